@@ -1,0 +1,1 @@
+"""Query and sync Django models over one exact change feed."""

@@ -1,0 +1,105 @@
+"""The app's own tables. Triggers write most of them, and only the feed reads them."""
+
+from django.db import models
+
+
+class Clock(models.Model):
+    """A synced model's last stamp, and the oldest cursor that its feed accepts."""
+
+    model = models.CharField(primary_key=True, max_length=255)
+    head = models.BigIntegerField()
+    #: The first stamp, which is the head of an audience that has seen no change.
+    origin = models.BigIntegerField()
+    floor = models.BigIntegerField()
+    #: The kinds of key and scope that the model's tombstones were written for.
+    addressing = models.TextField(db_default="")
+    #: A migration changed the columns, and the rows have yet to be sent again.
+    reshaped = models.BooleanField(db_default=False)
+    #: Set while SQLite's triggers write a stamp, so that they ignore that write. Never committed as true.
+    stamping = models.BooleanField(db_default=False)
+
+    class Meta:
+        db_table = "fieldspace_clock"
+        default_permissions = ()
+
+    def __str__(self) -> str:
+        return self.model
+
+
+class Tombstone(models.Model):
+    """The last time that a record left an audience."""
+
+    model = models.CharField(max_length=255)
+    record_id = models.TextField()
+    audience = models.TextField()
+    position = models.BigIntegerField()
+    last_modified = models.BigIntegerField()
+
+    class Meta:
+        db_table = "fieldspace_tombstone"
+        default_permissions = ()
+        constraints = [
+            models.UniqueConstraint(fields=["model", "record_id", "audience"], name="fieldspace_tombstone_key")
+        ]
+        indexes = [
+            models.Index(fields=["model", "audience", "position"], name="fieldspace_tombstone_audience"),
+            models.Index(fields=["model", "position"], name="fieldspace_tombstone_position"),
+        ]
+
+    def __str__(self) -> str:
+        return f"{self.model} {self.record_id}"
+
+
+class Horizon(models.Model):
+    """The newest purged tombstone of an audience. A cursor before it may have missed a deletion."""
+
+    model = models.CharField(max_length=255)
+    audience = models.TextField()
+    position = models.BigIntegerField()
+
+    class Meta:
+        db_table = "fieldspace_horizon"
+        default_permissions = ()
+        constraints = [models.UniqueConstraint(fields=["model", "audience"], name="fieldspace_horizon_key")]
+        indexes = [models.Index(fields=["model", "position"], name="fieldspace_horizon_position")]
+
+    def __str__(self) -> str:
+        return f"{self.model} {self.audience}"
+
+
+class Reader(models.Model):
+    """The audience that a caller last had, and since when. An integer cursor cannot carry that itself."""
+
+    model = models.CharField(max_length=255)
+    key = models.CharField(max_length=64)
+    audience = models.CharField(max_length=64)
+    position = models.BigIntegerField()
+
+    class Meta:
+        db_table = "fieldspace_reader"
+        default_permissions = ()
+        constraints = [models.UniqueConstraint(fields=["model", "key"], name="fieldspace_reader_key")]
+
+    def __str__(self) -> str:
+        return f"{self.model} {self.key}"
+
+
+class ClearedLink(models.Model):
+    """A foreign key that a soft deletion set to null or a default, kept for ``restore()`` to put back."""
+
+    #: The model and field that hold the key, and the row.
+    model = models.CharField(max_length=255)
+    field = models.CharField(max_length=255)
+    record_id = models.TextField()
+    #: The deletion, and the value that pointed at the deleted row.
+    deletion = models.UUIDField()
+    target = models.TextField()
+    replacement = models.TextField(null=True)  # noqa: DJ001 (null is the usual replacement)
+
+    class Meta:
+        db_table = "fieldspace_cleared_link"
+        default_permissions = ()
+        indexes = [models.Index(fields=["deletion", "target"], name="fieldspace_cleared_deletion")]
+
+    def __str__(self) -> str:
+        return f"{self.model}.{self.field} {self.record_id}"

@@ -1,0 +1,78 @@
+"""The moves of a clock that Python makes rather than a trigger. Each needs an open transaction.
+
+These use plain SQL because they also run halfway through migrations.
+"""
+
+from typing import Any
+
+from django_fieldspace.tracking.base import Tracker, quote
+from django_fieldspace.tracking.layout import Layout
+
+START = """
+INSERT INTO fieldspace_clock (model, head, origin, floor)
+SELECT %s, moment, moment, CASE WHEN %s THEN moment ELSE 0 END FROM (SELECT {now} AS moment) AS now
+WHERE TRUE ON CONFLICT (model) DO NOTHING"""
+
+ADVANCE = """
+UPDATE fieldspace_clock SET head = %s + (SELECT max(stamp) FROM (
+    SELECT head AS stamp UNION ALL SELECT {now} - 1 UNION ALL SELECT %s - 1
+) AS candidates) WHERE model = %s"""
+
+
+def start(tracker: Tracker, label: str, *, refuse_earlier: bool) -> None:
+    """Create the clock unless it is there."""
+    tracker.execute(START.format(now=tracker.now_sql), [label, refuse_earlier])
+
+
+def read(tracker: Tracker, label: str, column: str) -> Any:
+    rows = tracker.fetch(f"SELECT {quote(column)} FROM fieldspace_clock WHERE model = %s", [label])
+    return rows[0][0] if rows else None
+
+
+def write(tracker: Tracker, label: str, column: str, value: Any) -> None:
+    tracker.execute(f"UPDATE fieldspace_clock SET {quote(column)} = %s WHERE model = %s", [value, label])
+
+
+def advance(tracker: Tracker, label: str, count: int = 1, at_least: int = 0) -> int:
+    """Take ``count`` stamps in a row and return the last. The clock stays locked until the commit."""
+    tracker.execute(ADVANCE.format(now=tracker.now_sql), [count, at_least, label])
+    return int(read(tracker, label, "head"))
+
+
+def latest_position(tracker: Tracker, layout: Layout) -> int:
+    return int(tracker.fetch(f"SELECT max({quote(layout.position)}) FROM {quote(layout.table)}")[0][0] or 0)
+
+
+def refuse_cursors(tracker: Tracker, layout: Layout) -> None:
+    """Make every client start again. The clock also passes any row that was loaded behind its back."""
+    floor = advance(tracker, layout.label, at_least=latest_position(tracker, layout) + 1)
+    write(tracker, layout.label, "floor", floor)
+
+
+def force(tracker: Tracker, layout: Layout, key: Any, last_modified: int) -> None:
+    """Replace the public stamp of a row, or its tombstones, that this transaction has just written.
+
+    ``key`` is the primary key as the database takes it. A backdated record keeps its position, so
+    pollers still get it. One dated ahead of the clock takes the clock along.
+    """
+    tracker.stamp_now()
+    table, position, key_column = quote(layout.table), quote(layout.position), quote(layout.key.name)
+    record_id = f"CAST(CAST(%s AS {layout.key.type}) AS text)" if tracker.stamps_at_commit else "CAST(%s AS text)"
+    own = f"model = %s AND record_id = {record_id}"
+    [(written,)] = tracker.fetch(
+        f"SELECT max(position) FROM (SELECT {position} AS position FROM {table} WHERE {key_column} = %s"
+        f" UNION ALL SELECT position FROM fieldspace_tombstone WHERE {own}) AS positions",
+        [key, layout.label, key],
+    )
+    moved = written
+    if last_modified > read(tracker, layout.label, "head"):
+        write(tracker, layout.label, "head", moved := last_modified)
+    with tracker.stamping(layout.label):
+        tracker.execute(
+            f"UPDATE {table} SET {quote(layout.stamp)} = %s, {position} = %s WHERE {key_column} = %s",
+            [last_modified, moved, key],
+        )
+    tracker.execute(
+        f"UPDATE fieldspace_tombstone SET last_modified = %s, position = %s WHERE {own} AND position = %s",
+        [last_modified, moved, layout.label, key, written],
+    )
