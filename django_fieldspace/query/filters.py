@@ -1,0 +1,137 @@
+"""The filter grammar: which field and operator a parameter names, and what its value is."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from django.utils.text import smart_split
+
+from django_fieldspace.conf import get_settings
+from django_fieldspace.query import values
+from django_fieldspace.query.attributes import Catalog, Target
+from django_fieldspace.query.parameters import IGNORED, RESERVED, Parameters, QueryError, nearest, shorten
+
+# "contains_any" is tried before "contains".
+PREFIXES = ("min", "max", "lt", "gt", "in", "not", "exclude", "like", "has", "contains_any", "contains", "eq")
+SUFFIXES = ("min", "max")
+COMPARISONS = {"min": "gte", "max": "lte", "lt": "lt", "gt": "gt"}
+LISTS = frozenset({"in", "exclude", "contains", "contains_any"})
+MAX_PATTERN = 1000
+
+
+@dataclass(frozen=True)
+class Filter:
+    target: Target
+    operator: str
+    #: A tuple for the operators in ``LISTS``.
+    value: Any
+
+
+@dataclass(frozen=True)
+class Filters:
+    fields: tuple[Filter, ...] = ()
+    terms: tuple[str, ...] = ()
+    #: Only changes after this position.
+    since: int | None = None
+    evict: bool = False
+
+    @property
+    def polling(self) -> bool:
+        """Whether the client asks about changes, and so gets tombstones."""
+        return self.since is not None or any(item.target.attribute.is_stamp for item in self.fields)
+
+
+@contextmanager
+def reading(parameter: str, text: str) -> Iterator[None]:
+    """Turn a value parser's complaint into one that names the parameter."""
+    try:
+        yield
+    except QueryError:
+        raise
+    except ValueError as error:
+        raise QueryError(parameter, f"{shorten(text)!r} is not {str(error).rstrip('.')}.") from error
+
+
+def parse_filters(parameters: Parameters, catalog: Catalog, foreign: Collection[str] = ()) -> Filters:
+    """``foreign`` names the parameters that something else reads. Any other unknown one is an error."""
+    limit = get_settings().MAX_FILTERS
+    pairs = parameters.without(RESERVED | IGNORED).pairs
+    if len(pairs) > limit:
+        raise QueryError(pairs[limit][0], f"there are {len(pairs)} filters, and the limit is {limit} (MAX_FILTERS).")
+    found = [_parse(name, text, catalog, foreign) for name, text in pairs if name not in foreign]
+    for name, operator in (("_since", "gt"), ("_before", "lt")):
+        if (text := parameters.get(name)) not in (None, "null"):
+            found.append(_parse(f"{operator}_last_modified", str(text), catalog, foreign, called=name))
+    bounds = [item for item in found if item.target.attribute.is_stamp and item.operator == "gt"]
+    with reading("_evict", evict := parameters.get("_evict") or "false"):
+        filters = Filters(
+            fields=tuple(item for item in found if item not in bounds),
+            terms=_terms(parameters.get("q") or "", limit),
+            since=max((item.value for item in bounds), default=None),
+            evict=values.boolean(evict),
+        )
+    if filters.evict and not filters.polling:
+        raise QueryError("_evict", "it only applies to a poll for changes. Add _since.")
+    return filters
+
+
+def _terms(text: str, limit: int) -> tuple[str, ...]:
+    if len(text) > MAX_PATTERN:
+        raise QueryError("q", f"it is longer than the limit of {MAX_PATTERN} characters.")
+    words = (word[1:-1] if word[0] == word[-1] == '"' else word for word in smart_split(text))
+    terms = tuple(dict.fromkeys(word for word in words if word))
+    if len(terms) > limit:
+        raise QueryError("q", f"it has {len(terms)} words, and the limit is {limit} (MAX_FILTERS).")
+    return terms
+
+
+def _readings(name: str) -> Iterator[tuple[str, str]]:
+    """The operator and field that a name could mean, best first."""
+    yield "eq", name
+    yield from ((prefix, name[len(prefix) + 1 :]) for prefix in PREFIXES if name.startswith(f"{prefix}_"))
+    yield from ((suffix, name[: -len(suffix) - 1]) for suffix in SUFFIXES if name.endswith(f"_{suffix}"))
+
+
+def _parse(name: str, text: str, catalog: Catalog, foreign: Collection[str], called: str = "") -> Filter:
+    for operator, field in _readings(name):
+        if target := catalog.find(field):
+            with reading(called or name, text):
+                return Filter(target, operator, _value(called or name, target, operator, text))
+    root, dot, path = name.partition(".")
+    spellings = ["{}", *(f"{prefix}_{{}}" for prefix in PREFIXES), *(f"{{}}_{suffix}" for suffix in SUFFIXES)]
+    valid = [spelling.format(field) for spelling in spellings for field in catalog.attributes]
+    if dot and root in valid:
+        raise QueryError(name, "a dotted path leads only into a JSON field, and has no empty step.")
+    suggestion = None if called else nearest(root, [*valid, *RESERVED, *foreign])
+    problem = "there is no such field to filter by."
+    if not suggestion:
+        problem += f" The fields are: {', '.join(catalog.attributes)}."
+    raise QueryError(called or name, problem, suggestion and suggestion + dot + shorten(path))
+
+
+def _value(name: str, target: Target, operator: str, text: str) -> Any:
+    attribute = target.attribute
+    if operator == "has":
+        return values.boolean(text)
+    if operator == "like":
+        if not attribute.is_text and not attribute.is_json:
+            raise QueryError(name, f"like_ matches text, and {attribute.name!r} is not text.")
+        if len(text) > MAX_PATTERN:
+            raise QueryError(name, f"the pattern is longer than the limit of {MAX_PATTERN} characters.")
+        return values.unquoted(text)
+    if operator.startswith("contains") and not attribute.is_json and not attribute.many:
+        hint = f"like_{attribute.name}" if attribute.is_text else f"in_{attribute.name}"
+        raise QueryError(name, f"{operator}_ looks into a list, and {attribute.name!r} is not one.", hint)
+    if operator in LISTS:
+        items, limit = values.split(text), get_settings().MAX_LIST_VALUES
+        if len(items) > limit:
+            raise QueryError(name, f"it has {len(items)} values, and the limit is {limit} (MAX_LIST_VALUES).")
+        return tuple(values.of_attribute(attribute, item) for item in items)
+    value = values.of_attribute(attribute, text)
+    unordered = attribute.is_json and (isinstance(value, bool) or not isinstance(value, int | float | str))
+    if operator in COMPARISONS and (value is None or unordered):
+        raise ValueError("something that can be greater or less")
+    return value

@@ -1,0 +1,65 @@
+"""A query string's parameters, and the error that names a bad one."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+PAGING = frozenset({"page", "per_page", "limit", "offset", "cursor", "_limit", "_token"})
+SORTING = frozenset({"sort", "order", "_sort"})
+PROJECTION = frozenset({"fields", "_fields"})
+POLLING = frozenset({"_since", "_before", "_evict"})
+RESERVED = PAGING | SORTING | PROJECTION | POLLING | {"q"}
+#: What clients add to get past caches.
+IGNORED = frozenset({"_", "_expected"})
+
+
+class QueryError(ValueError):
+    def __init__(self, parameter: str, problem: str, suggestion: str | None = None) -> None:
+        hint = f" Did you mean {suggestion!r}?" if suggestion else ""
+        self.parameter, self.suggestion = shorten(parameter), suggestion
+        super().__init__(f"Query parameter {self.parameter!r}: {problem}{hint}")
+
+
+def shorten(text: str) -> str:
+    """Enough of a client's text for them to recognise it in a message."""
+    return text if len(text) <= 80 else text[:77] + "..."
+
+
+def nearest(name: str, valid: Iterable[str]) -> str | None:
+    by_case = {candidate.lower(): candidate for candidate in valid}
+    return next((by_case[match] for match in difflib.get_close_matches(name[:80].lower(), by_case, 1, 0.6)), None)
+
+
+@dataclass(frozen=True)
+class Parameters:
+    pairs: tuple[tuple[str, str], ...]
+
+    def __post_init__(self) -> None:
+        for name, value in self.pairs:
+            if "\0" in name or "\0" in value:
+                raise QueryError(name, "it contains a NUL character, which no stored text can.")
+
+    def get(self, name: str) -> str | None:
+        """The value of a parameter that makes sense only once."""
+        values = {value for key, value in self.pairs if key == name}
+        if len(values) > 1:
+            raise QueryError(name, "it is given more than once, with different values.")
+        return values.pop() if values else None
+
+    def one_of(self, *names: str) -> tuple[str, str] | None:
+        """The name and value of whichever is given, among parameters that exclude each other."""
+        given = [(name, value) for name in names if (value := self.get(name)) is not None]
+        if len(given) > 1:
+            raise QueryError(given[1][0], f"it cannot be combined with {given[0][0]!r}. Use one of them.")
+        return given[0] if given else None
+
+    def without(self, names: Iterable[str]) -> Parameters:
+        dropped = set(names)
+        return Parameters(tuple(pair for pair in self.pairs if pair[0] not in dropped))
+
+
+def split_names(text: str) -> list[str]:
+    """A comma-separated list, with spaces and a trailing comma forgiven."""
+    return [name for part in text.split(",") if (name := part.strip())]

@@ -1,0 +1,54 @@
+"""The sort grammar: ``sort`` with ``order``, and ``_sort``."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from django.db import models
+from django.db.models import F, OrderBy
+
+from django_fieldspace.query.attributes import Catalog, Target
+from django_fieldspace.query.expressions import JSONPart
+from django_fieldspace.query.parameters import Parameters, QueryError, nearest, shorten, split_names
+
+MAX_SORT_FIELDS = 10
+
+
+def parse_sort(
+    parameters: Parameters, catalog: Catalog, default: Sequence[str], *, true_first: bool = True
+) -> list[OrderBy]:
+    """The order that the client asks for, or nothing if they ask for none.
+
+    ``default`` is what a lone ``order`` turns round. ``true_first`` is how ``_sort`` treats booleans.
+    """
+    parameter, text = parameters.one_of("sort", "_sort") or ("order", "")
+    order = (parameters.get("order") or "").strip().lower()
+    if order not in ("", "asc", "desc"):
+        raise QueryError("order", f"{shorten(order)!r} is neither asc nor desc.")
+    names = split_names(text) or [name.removeprefix("-") for name in default if order]
+    if len(names) > MAX_SORT_FIELDS:
+        raise QueryError(parameter, f"it has {len(names)} fields, and the limit is {MAX_SORT_FIELDS}.")
+    ordering: list[OrderBy] = []
+    for signed in names:
+        name = signed[1:] if signed[0] in "+-" else signed
+        target = catalog.find(name)
+        if target is None or target.attribute.many:
+            valid = [attribute.name for attribute in catalog.attributes.values() if not attribute.many]
+            problem = f"{shorten(name)!r} is not a field to sort by. Those are: {', '.join(valid)}."
+            raise QueryError(parameter, problem, nearest(name, valid))
+        descending = signed[0] == "-" or (order == "desc" and signed[0] != "+")
+        ordering += _order_by(target, descending, true_first and parameter == "_sort")
+    return ordering
+
+
+def _order_by(target: Target, descending: bool, true_first: bool) -> Iterator[OrderBy]:
+    keys: list[tuple[Any, bool]]
+    if target.attribute.is_json:
+        keys = [(JSONPart(target, part), part == "truth") for part in ("rank", "text", "number", "truth")]
+    else:
+        keys = [(F(target.attribute.lookup), isinstance(target.attribute.model_field, models.BooleanField))]
+    for expression, is_boolean in keys:
+        # Null is the greatest value, wherever true and false go.
+        nulls = {"nulls_first": True} if descending else {"nulls_last": True}
+        yield OrderBy(expression, descending=descending != (is_boolean and true_first), **nulls)
