@@ -1,0 +1,207 @@
+"""Binds a viewset to its feed: who the caller is, which rows they see, and what they may do with one."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from django.conf import settings
+from django.core import exceptions as django_exceptions
+from django.db import models
+from django.http import Http404, HttpResponse
+from django_filters.rest_framework import DjangoFilterBackend
+from rest_framework import exceptions, filters
+from rest_framework.generics import GenericAPIView
+from rest_framework.request import clone_request
+
+from django_fieldspace.api import media
+from django_fieldspace.api.errors import Missing
+from django_fieldspace.api.filters import FieldSpaceFilter, FieldSpaceOrdering
+from django_fieldspace.api.pagination import FieldSpacePagination
+from django_fieldspace.api.records import Presenter, parse_id
+from django_fieldspace.api.views import EnvelopeView
+from django_fieldspace.feed import ALL_SCOPES, Audience, Feed
+from django_fieldspace.feed.audience import Scopes, View
+from django_fieldspace.models.managers import database_of
+from django_fieldspace.query.filters import Filters
+from django_fieldspace.query.parameters import shorten
+from django_fieldspace.tracking.layout import AnyField, concrete, scope_field
+
+if TYPE_CHECKING:
+    Generic = GenericAPIView[Any]
+else:
+    Generic = GenericAPIView
+
+#: The backends that do what a client asks. Any other is taken to decide what the client may see.
+QUERY_BACKENDS = (DjangoFilterBackend, FieldSpaceOrdering, filters.SearchFilter, filters.OrderingFilter)
+DENIED = (
+    exceptions.PermissionDenied,
+    exceptions.NotAuthenticated,
+    django_exceptions.PermissionDenied,
+    Http404,
+)
+
+
+def is_owner(scope: AnyField | None) -> bool:
+    """Whether a scope field is a foreign key to the user model."""
+    if not isinstance(scope, models.ForeignKey):
+        return False
+    return concrete(scope.remote_field.model)._meta.label_lower == settings.AUTH_USER_MODEL.lower()
+
+
+class Resource(EnvelopeView, Generic):
+    action: str
+    filter_backends = (FieldSpaceFilter, FieldSpaceOrdering)
+    pagination_class = FieldSpacePagination
+    lookup_value_regex = "[^/]+"
+
+    #: The record fields that can be filtered and sorted by. By default, all that the serializer outputs.
+    filter_fields: Sequence[str] | None = None
+    ordering_fields: Sequence[str] | None = None
+    #: The fields that ``q`` searches.
+    search_fields: Sequence[str] | None = None
+    #: Query parameters that the viewset reads itself. Any other that is unknown is a 400.
+    extra_query_params: Sequence[str] = ()
+    #: Set this to narrow a model with no scope. Pollers then learn the ids of the rows that are left out.
+    reveal_excluded_ids = False
+    #: Fields that show related rows, and whose changes you pass on with ``touch()`` or accept as stale.
+    untracked_fields: Sequence[str] = ()
+
+    #: For adapters whose clients expect one long keyset page where ours get 20 records.
+    pages_for_sync = False
+    _feed_adds_scopes = False
+
+    def get_scopes(self) -> Scopes:
+        """The values of the model's ``sync_scope`` that the caller may read and write, or ``ALL_SCOPES``.
+
+        Override this unless the scope is a foreign key to the user model. When the answer changes for
+        a caller, their next poll is told to resync.
+        """
+        if not is_owner(scope := scope_field(self.model)):
+            raise django_exceptions.ImproperlyConfigured(f"{type(self).__name__} needs get_scopes() for {scope}.")
+        return [self.request.user] if getattr(self.request.user, "is_authenticated", False) else []
+
+    def get_reader(self) -> str:
+        """Names the holder of a cursor, so that a change in their scopes is noticed.
+
+        Override this if ``get_scopes()`` depends on more than the user and the URL's path, such as a token.
+        """
+        kwargs = sorted((name, str(value)) for name, value in self.kwargs.items())
+        return repr((type(self).__qualname__, str(getattr(self.request.user, "pk", None)), kwargs))
+
+    def get_queryset(self) -> models.QuerySet[Any]:
+        """As in DRF, and within the caller's scopes, so that extra actions can rely on it."""
+        rows = super().get_queryset()
+        if self._feed_adds_scopes:
+            return rows
+        return rows.filter(View(self.audience, rows.model, database_of(rows)).rows())
+
+    def get_object(self) -> Any:
+        given = self.kwargs[self.lookup_url_kwarg or self.lookup_field]
+        try:
+            row = self.find(parse_id(self.model, str(given)))
+        except ValueError:
+            row = None
+        if row is None:
+            raise self.not_found(given)
+        self.check_object_permissions(self.request, row)
+        return row
+
+    def get_resource_type(self) -> str:
+        return self.resource_type or str(self.model._meta.object_name)
+
+    # The rest is for this package's own handlers and adapters.
+
+    @cached_property
+    def model(self) -> type[models.Model]:
+        return (self._narrowed() if self.queryset is None else self.queryset).model
+
+    @cached_property
+    def audience(self) -> Audience:
+        if scope_field(self.model) is None:
+            return Audience(ALL_SCOPES)
+        scopes = self.get_scopes()
+        fixed = type(self).get_scopes is Resource.get_scopes
+        listed = scopes if scopes is ALL_SCOPES or isinstance(scopes, str | models.Model) else list(scopes)
+        return Audience(listed, None if fixed else self.get_reader())
+
+    @cached_property
+    def feed(self) -> Feed[Any]:
+        rows = self._narrowed().order_by()
+        for backend in self.filter_backends:
+            if not issubclass(backend, QUERY_BACKENDS):
+                rows = backend().filter_queryset(self.request, rows, self)
+        feed = Feed(rows, self.audience)
+        if feed.narrowed and feed.view.field is None and not self.reveal_excluded_ids:
+            raise django_exceptions.ImproperlyConfigured(
+                f"{type(self).__name__} narrows a model with no sync_scope. Give the model a scope, or set "
+                "reveal_excluded_ids = True to let pollers learn the ids of the rows that are left out."
+            )
+        return feed
+
+    @cached_property
+    def pages(self) -> FieldSpacePagination:
+        if not isinstance(self.paginator, FieldSpacePagination):
+            raise django_exceptions.ImproperlyConfigured(
+                f"{type(self).__name__}.pagination_class must be FieldSpacePagination or a subclass."
+            )
+        return self.paginator
+
+    def _narrowed(self) -> models.QuerySet[Any]:
+        """``get_queryset()`` less the scopes, which shows whether it leaves anything else out."""
+        self._feed_adds_scopes = True
+        try:
+            return self.get_queryset()
+        finally:
+            self._feed_adds_scopes = False
+
+    def query(self) -> tuple[Filters, models.QuerySet[Any]]:
+        """The request's filters, and the caller's rows that match, in order.
+
+        The grammar applies even if ``filter_backends`` omits it: a filter that is ignored would widen a DELETE.
+        """
+        backends = [backend() for backend in self.filter_backends if issubclass(backend, QUERY_BACKENDS)]
+        grammar = next((item for item in backends if isinstance(item, FieldSpaceFilter)), FieldSpaceFilter())
+        if not any(isinstance(backend, FieldSpaceOrdering) for backend in backends):
+            backends.append(FieldSpaceOrdering())
+        rows = self.feed.rows()
+        parsed = grammar.parse(self.request, rows, self)
+        rows = grammar.apply(self.request, rows, self, parsed)
+        for backend in backends:
+            if backend is not grammar:
+                rows = backend.filter_queryset(self.request, rows, self)
+        return parsed, rows
+
+    def find(self, key: Any) -> Any:
+        """The row with this key if the caller's feed has it, else None."""
+        return next(iter(self.feed.rows().filter(pk=key).order_by()[:1]), None)
+
+    def not_found(self, given: Any) -> Missing:
+        record_id = shorten(str(given))
+        return Missing(f"There is no {self.model._meta.verbose_name} with id {record_id!r}.", record_id)
+
+    @contextmanager
+    def acting_as(self, method: str, action: str) -> Iterator[None]:
+        """Make permissions and serializers see another request than the one that came."""
+        actual = self.request, self.action
+        self.request, self.action = clone_request(self.request, method), action
+        try:
+            yield
+        finally:
+            self.request, self.action = actual
+
+    def readable(self, row: Any) -> dict[str, Any] | None:
+        """The record as a GET would give it to this caller, or None if a GET would be refused."""
+        with self.acting_as("GET", "retrieve"):
+            try:
+                self.check_permissions(self.request)
+                self.check_object_permissions(self.request, row)
+            except DENIED:
+                return None
+            return Presenter(self.get_serializer(row), self.model).record(row)
+
+    def headers_only(self, headers: dict[str, str]) -> HttpResponse:
+        """The response to HEAD. DRF would drop the content type along with the body."""
+        return HttpResponse(content_type=media.CONTENT_TYPE, headers=headers)

@@ -1,0 +1,124 @@
+"""What every endpoint shares: authentication defaults, the envelopes, and the headers from settings."""
+
+from __future__ import annotations
+
+import json
+import time
+from collections.abc import Callable
+from datetime import UTC, datetime
+from typing import Any, Generic, TypeVar
+
+from django.core.signals import got_request_exception
+from django.db import connections
+from django.http import HttpRequest, HttpResponseBase
+from django.utils.cache import patch_vary_headers
+from django.utils.log import log_response
+from rest_framework import permissions
+from rest_framework.request import Request
+from rest_framework.response import Response
+from rest_framework.settings import api_settings
+from rest_framework.views import APIView
+
+from django_fieldspace.api import errors, media
+from django_fieldspace.api.authentication import default_authentication_classes
+from django_fieldspace.conf import get_settings
+
+ValueT = TypeVar("ValueT")
+
+
+class FromSettings(Generic[ValueT]):
+    """A class attribute that is worked out when read, and that a subclass or ``as_view()`` can replace."""
+
+    def __init__(self, read: Callable[[], ValueT]) -> None:
+        self.read = read
+
+    def __get__(self, instance: Any, owner: Any = None) -> ValueT:
+        return self.read()
+
+
+def default_permission_classes() -> list[Any]:
+    """A project's default can make our endpoints stricter, and never opens them."""
+    return list(dict.fromkeys([permissions.IsAuthenticated, *api_settings.DEFAULT_PERMISSION_CLASSES]))
+
+
+class EnvelopeView(APIView):
+    """A view that ignores the project's global renderers, parsers and exception handler."""
+
+    authentication_classes = FromSettings(default_authentication_classes)
+    permission_classes = FromSettings(default_permission_classes)
+    throttle_classes = FromSettings(lambda: api_settings.DEFAULT_THROTTLE_CLASSES)
+    renderer_classes = (media.JSONRenderer,)
+    parser_classes = (media.JSONParser, media.MergePatchParser, media.JSONPatchParser)
+    content_negotiation_class = media.Negotiation
+
+    #: ``meta.resourceType``.
+    resource_type: str | None = None
+    #: ``Cache-Control`` for successful reads, in place of the ``CACHE_CONTROL`` setting.
+    cache_control: str | None = None
+
+    def initialize_request(self, request: HttpRequest, *args: Any, **kwargs: Any) -> Request:
+        self._received, self._started = datetime.now(UTC), time.perf_counter()
+        self._in_transaction = {item.alias for item in connections.all(initialized_only=True) if item.in_atomic_block}
+        return super().initialize_request(request, *args, **kwargs)
+
+    def initial(self, request: Request, *args: Any, **kwargs: Any) -> None:
+        media.measure_chunked_body(request._request)
+        super().initial(request, *args, **kwargs)
+
+    def get_authenticate_header(self, request: Request) -> str | None:  # type: ignore[override]
+        """The first challenge that any authenticator has, so that a session listed first still gives 401."""
+        challenges = (authenticator.authenticate_header(request) for authenticator in self.get_authenticators())
+        return next(filter(None, challenges), None)
+
+    def get_resource_type(self) -> str:
+        return self.resource_type or type(self).__name__
+
+    def envelope(self, data: Any, **meta: Any) -> dict[str, Any]:
+        """The body of a successful response."""
+        meta |= {
+            "resourceType": self.get_resource_type(),
+            "responseTime": round((time.perf_counter() - self._started) * 1000),
+            "date": self._received.strftime("%Y-%m-%dT%H:%M:%SZ"),
+        }
+        if (user_id := getattr(self.request.user, "pk", None)) is not None:
+            meta["user"] = str(user_id)
+        return {"data": data, "meta": meta}
+
+    def error_body(self, problem: errors.Problem) -> dict[str, Any]:
+        return problem.body()
+
+    def get_exception_handler(self) -> Callable[[Exception, Any], Response]:
+        return self._respond_to
+
+    def _respond_to(self, error: Exception, context: Any) -> Response:
+        problem, request = errors.describe(error), self.request._request
+        response = Response(self.error_body(problem), problem.status, headers=problem.headers)
+        if problem is errors.UNEXPECTED:
+            got_request_exception.send(sender=None, request=request)
+        if problem.status >= 500:
+            reason = response.reason_phrase
+            log_response("%s: %s", reason, request.path, response=response, request=request, exception=error)
+        # No exception will reach the transactions that ATOMIC_REQUESTS opened round this view.
+        exempt: set[str] = getattr(
+            request.resolver_match and request.resolver_match.func, "_non_atomic_requests", set()
+        )
+        for alias in self._in_transaction - exempt:
+            if connections[alias].settings_dict["ATOMIC_REQUESTS"]:
+                connections[alias].set_rollback(True)
+        return response
+
+    def finalize_response(self, request: Request, response: Response, *args: Any, **kwargs: Any) -> Response:
+        response = super().finalize_response(request, response, *args, **kwargs)
+        is_read = request.method in ("GET", "HEAD") and response.status_code in (200, 304)
+        add_standard_headers(response, (self.cache_control or get_settings().CACHE_CONTROL) if is_read else "no-store")
+        return response
+
+
+def add_standard_headers(response: HttpResponseBase, cache_control: str) -> None:
+    settings = get_settings()
+    response.headers.setdefault("Cache-Control", cache_control)
+    patch_vary_headers(response, ("Accept", "Authorization", "Cookie"))
+    if settings.BACKOFF_SECONDS:
+        response["Backoff"] = str(settings.BACKOFF_SECONDS)
+    if settings.ALERT:
+        response["Alert"] = json.dumps(settings.ALERT)

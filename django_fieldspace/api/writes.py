@@ -1,0 +1,231 @@
+"""The write path. A precondition, its write and its stamp are one transaction."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from django.db import IntegrityError, models
+from django.http import Http404
+from rest_framework import exceptions
+
+from django_fieldspace.api import conflicts, media, submission
+from django_fieldspace.api.errors import Refusal, invalid
+from django_fieldspace.api.patches import parse_patch
+from django_fieldspace.api.placement import Placement
+from django_fieldspace.api.preconditions import ANY, Preconditions, collection_changed, record_changed
+from django_fieldspace.api.records import Presenter, parse_id, tombstone
+from django_fieldspace.api.submission import Submission, forced_stamp
+from django_fieldspace.models.deletion import vacate
+from django_fieldspace.models.mixins import force_stamp
+from django_fieldspace.query.parameters import shorten
+from django_fieldspace.tracking.layout import label_of
+from django_fieldspace.tracking.transactions import tracker_for
+
+if TYPE_CHECKING:
+    from django_fieldspace.api.viewsets import ResourceViewSet
+
+
+@dataclass(frozen=True)
+class Outcome:
+    record: dict[str, Any]
+    created: bool = False
+    #: For a PATCH: the record before it, and the fields as the client gave them.
+    before: dict[str, Any] | None = None
+    sent: dict[str, Any] | None = None
+
+
+class Writer:
+    """One request's write. The viewset's ``perform_*`` hooks run inside its transaction."""
+
+    def __init__(self, view: ResourceViewSet) -> None:
+        self.view, self.feed, self.model = view, view.feed, view.model
+        self.tracker = tracker_for(self.feed.using)
+        self.preconditions = Preconditions.parse(view.request.headers)
+        self.placement = Placement(view)
+
+    def post(self, sent: Submission) -> Outcome:
+        key = None if sent.id is None else self._key(sent.id)
+        with self.transaction():
+            head = self.check_collection()
+            if key is not None and self._lock(key) and (row := self.view.find(key)):
+                if self.preconditions.none_match == ANY:
+                    raise self._precondition_failed(row)
+                if (record := self.view.readable(row)) is None:
+                    raise self.placement.taken()
+                return Outcome(record)
+            return self._create(sent, key, head)
+
+    def put(self, record_id: str, sent: Submission) -> Outcome:
+        key = self._key(record_id, sent.id)
+        with self.transaction():
+            row = self._current(key)
+            self._check_record(row)
+            if row is None:
+                with self.view.acting_as("POST", "create"):
+                    if "post" not in self.view.http_method_names:
+                        raise Refusal(403, "Records cannot be created in this collection.")
+                    self.view.check_permissions(self.view.request)
+                    return self._create(sent, key)
+            if sent.fields is None:
+                return Outcome(self._record(row))
+            return self._update(row, self._as_sent(row), sent, partial=False)
+
+    def patch(self, record_id: str, body: Any, media_type: str) -> Outcome:
+        with self.transaction():
+            row = self._existing(record_id)
+            sent = parse_patch(body, media_type, before := self._as_sent(row))
+            if sent.fields is None:
+                raise invalid("data", f"This is required. {submission.SHAPE}")
+            self._key(record_id, sent.id)
+            return self._update(row, before, sent, partial=True)
+
+    def delete(self, record_id: str, last_modified: int | None) -> Outcome:
+        with self.transaction():
+            row = self._existing(record_id)
+            key, forced = row.pk, forced_stamp(last_modified, row.last_modified)
+            self.view.perform_destroy(row)
+            self.stamp()
+            if forced:
+                force_stamp(self.model, key, forced, self.feed.using)
+            return Outcome(tombstone(key, self.feed.last_stamps([key]).get(key) or row.last_modified))
+
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        try:
+            with self.tracker.writing():
+                yield
+        except (models.ProtectedError, models.RestrictedError):
+            raise
+        except IntegrityError as error:
+            raise conflicts.explain(self.view, error) from error
+
+    def check_collection(self) -> int | None:
+        """Check the preconditions on the collection. Return the head if ``stamp()`` must confirm it."""
+        match, none_match = self.preconditions.match, self.preconditions.none_match
+        if match in (None, ANY) and none_match in (None, ANY):
+            return None
+        head = self.feed.head().position
+        if self.preconditions.fails_match(head) or (none_match != ANY and self.preconditions.fails_none_match(head)):
+            raise collection_changed()
+        return head if match not in (None, ANY) else None
+
+    def stamp(self, head: int | None = None) -> None:
+        """Take the stamps. Only now is the clock held, so only now is it sure that ``head`` still stood."""
+        self.tracker.stamp_now(check_keys=True)
+        if head is not None and self.feed.changed_before_own_writes(head):
+            raise collection_changed()
+
+    def _key(self, record_id: Any, repeated: Any = None) -> Any:
+        try:
+            key = parse_id(self.model, record_id)
+            if repeated is not None and parse_id(self.model, record_id := repeated) != key:
+                raise invalid("id", "This differs from the id in the URL. A record's id cannot change.")
+        except ValueError as error:
+            raise invalid("id", f"{shorten(str(record_id))!r} is not {error}.") from error
+        return key
+
+    def _lock(self, key: Any) -> bool:
+        """Keep other writers off this id until the commit. Return whether any row holds it."""
+        held = self.model._base_manager.using(self.feed.using).filter(pk=key).select_for_update(no_key=True)
+        if held.exists():
+            return True
+        self.tracker.lock_record(label_of(self.model), str(key))
+        return held.exists()
+
+    def _current(self, key: Any) -> Any:
+        try:
+            return self.view.get_object() if self._lock(key) else None
+        except (exceptions.NotFound, Http404):
+            return None
+
+    def _existing(self, record_id: str) -> Any:
+        try:
+            row = self._current(self._key(record_id))
+        except exceptions.ValidationError:
+            row = None
+        # A client that holds a stamp learns more from "it is gone" than from "it has changed".
+        if row is None and self.preconditions.match != ANY:
+            raise self.view.not_found(record_id)
+        self._check_record(row)
+        return row
+
+    def _check_record(self, row: Any) -> None:
+        stamp = None if row is None else row.last_modified
+        if self.preconditions.fails_match(stamp) or self.preconditions.fails_none_match(stamp):
+            raise self._precondition_failed(row)
+
+    def _precondition_failed(self, row: Any) -> Refusal:
+        return record_changed(None if row is None else self.view.readable(row), exists=row is not None)
+
+    def _create(self, sent: Submission, key: Any, head: int | None = None) -> Outcome:
+        fields, previous = dict(sent.fields or {}), None
+        if key is not None:
+            previous, occupied = self.placement.claim(key)
+            if occupied:
+                vacate(self.model, key, self.feed.using)
+        forced = forced_stamp(sent.last_modified, previous)
+        serializer = self._validated(None, fields, key=key, known=(), partial=False)
+        self.view.perform_create(serializer)
+        self.placement.check_id(serializer.instance.pk)
+        record = self._finish(serializer.instance, forced, head)
+        if previous is None:  # What is sent back over a tombstone has the deleted record's values.
+            read_only = submission.read_only_part(serializer, sent.fields or {})
+            given = {name: value for name, value in read_only.items() if value is not None}
+            submission.check_unchanged(serializer, given, media.as_sent(record) if given else {})
+        return Outcome(record, created=True)
+
+    def _update(self, row: Any, before: dict[str, Any], sent: Submission, *, partial: bool) -> Outcome:
+        fields, forced = dict(sent.fields or {}), forced_stamp(sent.last_modified, row.last_modified)
+        serializer = self._validated(row, fields, key=row.pk, known=before, partial=partial, removed=sent.removed)
+        read_only = submission.read_only_part(serializer, dict.fromkeys(sent.removed) | fields)
+        submission.check_unchanged(serializer, read_only, before)
+        submission.fill_defaults(
+            serializer, self.model, sent.removed & set(serializer.fields) if partial else serializer.fields
+        )
+        if partial and not forced and not submission.changes_something(serializer, row):
+            return Outcome(before, before=before, sent=sent.fields)
+        self.view.perform_update(serializer)
+        return Outcome(self._finish(serializer.instance, forced), before=before, sent=sent.fields)
+
+    def _validated(
+        self,
+        row: Any,
+        fields: dict[str, Any],
+        *,
+        key: Any,
+        known: Collection[str],
+        partial: bool,
+        removed: Collection[str] = (),
+    ) -> Any:
+        # The serializer keeps this dict, so what is put in it below is validated with the rest.
+        serializer: Any = self.view.get_serializer(row, data=fields, partial=partial)
+        submission.check_names(serializer, self.model, [*fields, *removed], known)
+        for name in removed:
+            if (field := serializer.fields.get(name)) is not None and (field.allow_null or field.required):
+                fields[name] = None
+        self.placement.prepare(serializer, fields, key, row)
+        conflicts.drop_unique_validators(serializer, self.model)
+        serializer.is_valid(raise_exception=True)
+        self.placement.complete(serializer, key, row)
+        return serializer
+
+    def _finish(self, written: Any, forced: int | None, head: int | None = None) -> dict[str, Any]:
+        """Stamp, then read the row back: hooks, defaults and the database have all had their say by now."""
+        self.stamp(head)
+        if forced:
+            force_stamp(self.model, written.pk, forced, self.feed.using)
+        row = self.view.find(written.pk)
+        if row is None:
+            row = self.model._base_manager.using(self.feed.using).get(pk=written.pk)
+            self.placement.check_scope(row)
+        written.last_modified, written.sync_position = row.last_modified, row.sync_position
+        return self._record(row)
+
+    def _record(self, row: Any) -> dict[str, Any]:
+        return Presenter(self.view.get_serializer(row), self.model).record(row)
+
+    def _as_sent(self, row: Any) -> dict[str, Any]:
+        return dict(media.as_sent(self._record(row)))

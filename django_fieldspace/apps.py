@@ -1,0 +1,23 @@
+"""Connects the app to Django's migration and check hooks."""
+
+from django.apps import AppConfig
+from django.db.backends.signals import connection_created
+from django.db.models.signals import post_migrate, pre_migrate, pre_save
+
+
+class FieldSpaceConfig(AppConfig):
+    name = "django_fieldspace"
+    verbose_name = "FieldSpace"
+    default_auto_field = "django.db.models.BigAutoField"
+
+    def ready(self) -> None:
+        from django_fieldspace import checks
+        from django_fieldspace.feed.maintenance import keep_loaded_clock_ahead
+        from django_fieldspace.query import sqlite_functions
+        from django_fieldspace.tracking import installation, operations
+
+        checks.register()
+        pre_migrate.connect(operations.guard_plan, sender=self)
+        post_migrate.connect(installation.after_migrate, sender=self)
+        pre_save.connect(keep_loaded_clock_ahead, sender=self.get_model("Clock"))
+        connection_created.connect(sqlite_functions.register)

@@ -1,0 +1,5 @@
+"""Authenticators for any DRF view."""
+
+from django_fieldspace.api.authentication import BearerTokenAuthentication, CachedBasicAuthentication
+
+__all__ = ["BearerTokenAuthentication", "CachedBasicAuthentication"]
