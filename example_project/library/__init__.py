@@ -1,0 +1,1 @@
+"""Public videos, and articles that belong to their owners."""

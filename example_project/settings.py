@@ -1,0 +1,86 @@
+"""Settings for the example. Its key and passwords are public: serve it on loopback only."""
+
+import os
+from pathlib import Path
+
+import dj_database_url
+from corsheaders.defaults import default_headers
+
+from django_fieldspace.conf import ALLOW_HEADERS, EXPOSE_HEADERS
+
+BASE_DIR = Path(__file__).resolve().parent.parent
+
+SECRET_KEY = "the-example-key-is-not-a-secret"
+DEBUG = os.environ.get("DEBUG") == "1"
+ALLOWED_HOSTS = ["127.0.0.1", "localhost"]
+
+INSTALLED_APPS = [
+    "django.contrib.admin",
+    "django.contrib.auth",
+    "django.contrib.contenttypes",
+    "django.contrib.messages",
+    "django.contrib.sessions",
+    "django.contrib.staticfiles",
+    "corsheaders",
+    "rest_framework.authtoken",
+    "django_fieldspace",
+    "example_project.library",
+]
+
+MIDDLEWARE = [
+    "corsheaders.middleware.CorsMiddleware",
+    "django.middleware.security.SecurityMiddleware",
+    "django.contrib.sessions.middleware.SessionMiddleware",
+    "django.middleware.common.CommonMiddleware",
+    "django.middleware.csrf.CsrfViewMiddleware",
+    "django.contrib.auth.middleware.AuthenticationMiddleware",
+    "django.contrib.messages.middleware.MessageMiddleware",
+    "django.middleware.clickjacking.XFrameOptionsMiddleware",
+]
+
+database = dj_database_url.parse(os.environ.get("DATABASE_URL") or f"sqlite:///{BASE_DIR / 'demo.sqlite3'}")
+options = database.setdefault("OPTIONS", {})
+if "sqlite" in database["ENGINE"]:
+    # Readers and the writer do not wait for each other, and writers queue instead of failing.
+    options.update(init_command="PRAGMA journal_mode = WAL", transaction_mode="IMMEDIATE")
+elif "postgresql" in database["ENGINE"]:
+    # Under ASGI each request has a thread of its own, and without a pool a new connection too.
+    options["pool"] = {"min_size": 2, "max_size": int(os.environ.get("DATABASE_POOL", "10")), "timeout": 5}
+    database["CONN_HEALTH_CHECKS"] = True
+DATABASES = {"default": database}
+DEFAULT_AUTO_FIELD = "django.db.models.BigAutoField"
+
+if redis_url := os.environ.get("REDIS_URL"):
+    CACHES = {"default": {"BACKEND": "django.core.cache.backends.redis.RedisCache", "LOCATION": redis_url}}
+    CHANNEL_LAYERS = {"default": {"BACKEND": "channels_redis.core.RedisChannelLayer", "CONFIG": {"hosts": [redis_url]}}}
+
+CORS_ALLOW_ALL_ORIGINS = True
+CORS_ALLOW_HEADERS = [*default_headers, *ALLOW_HEADERS]
+CORS_EXPOSE_HEADERS = EXPOSE_HEADERS
+
+ROOT_URLCONF = "example_project.urls"
+ASGI_APPLICATION = "example_project.asgi.application"
+STATIC_URL = "static/"
+TIME_ZONE = "UTC"
+
+TEMPLATES = [
+    {
+        "BACKEND": "django.template.backends.django.DjangoTemplates",
+        "APP_DIRS": True,
+        "OPTIONS": {
+            "context_processors": [
+                "django.contrib.auth.context_processors.auth",
+                "django.contrib.messages.context_processors.messages",
+                "django.template.context_processors.request",
+            ]
+        },
+    }
+]
+
+LOGGING = {
+    "version": 1,
+    "disable_existing_loggers": False,
+    "handlers": {"console": {"class": "logging.StreamHandler"}},
+    "root": {"handlers": ["console"], "level": "WARNING"},
+    "loggers": {"django.request": {"level": "ERROR"}},
+}
