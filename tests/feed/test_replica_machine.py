@@ -1,0 +1,112 @@
+"""Whatever happens in whatever order, each user's replica ends as exactly what they may see."""
+
+import datetime
+
+import pytest
+from django.contrib.auth.models import User
+from django.db import transaction
+from hypothesis import settings
+from hypothesis import strategies as st
+from hypothesis.stateful import RuleBasedStateMachine, rule, run_state_machine_as_test
+
+from django_fieldspace import feed
+from django_fieldspace.testing import Replica
+from tests.conftest import Caller
+from tests.testapp.models import Folder, Note, Tag, Task
+
+users, slots = st.integers(0, 1), st.integers(0, 3)
+teams = st.sampled_from("abc")
+
+
+def note_id(slot):
+    return f"00000000-0000-4000-8000-{slot:012}"
+
+
+class Machine(RuleBasedStateMachine):
+    def __init__(self, callers):
+        super().__init__()
+        for model in (Note, Task, Tag, Folder):
+            model._base_manager.all().delete()
+        self.callers, self.tag, self.folder = callers, Tag.objects.create(code="t"), Folder.objects.create()
+        self.replicas = []
+        for number, caller in enumerate(callers):
+            caller.join("ab"[number])
+            for slot in (number, number + 2):
+                Note.objects.create(pk=note_id(slot), owner=caller.user, folder=self.folder).tags.add(self.tag)
+                Task.objects.create(pk=slot + 1, team="ab"[number])
+            notes = Note.objects.filter(owner=caller.user)
+            tasks = Task.objects.filter(team__in=caller.user.groups.values("name"))
+            self.replicas += [
+                (Replica(caller, "/api/notes", {"_limit": 1}), notes),
+                (Replica(caller, "/api/current-notes", {"_limit": 2, "_sort": "stars"}), notes.filter(archived=False)),
+                (Replica(caller, "/api/notes", {"_limit": 1, "min_stars": 3, "_evict": 1}), notes.filter(stars__gte=3)),
+                (Replica(caller, "/api/tasks", {"_limit": 1, "_sort": "last_modified"}), tasks),
+            ]
+        for replica, _ in self.replicas:
+            replica.poll()
+
+    @rule(
+        user=users,
+        slot=slots,
+        method=st.sampled_from(["PUT", "PATCH", "DELETE"]),
+        stars=st.integers(1, 5),
+        forced=st.sampled_from([None, 1000]),
+    )
+    def request(self, user, slot, method, stars, forced):
+        data = None if method == "DELETE" else {"stars": stars, "last_modified": forced}
+        assert self.callers[user].send(method, f"/api/notes/{note_id(slot)}", data).status_code in (200, 201, 403, 404)
+
+    @rule(slot=slots, action=st.sampled_from(["delete", "restore", "hard_delete", "touch"]))
+    def change_note(self, slot, action):
+        getattr(Note.all_objects.filter(pk=note_id(slot)), action)()
+
+    @rule(chosen=st.sets(slots), user=users, archived=st.booleans(), commit=st.booleans())
+    def move_notes(self, chosen, user, archived, commit):
+        with transaction.atomic():
+            notes = Note.all_objects.filter(pk__in=map(note_id, chosen))
+            notes.update(owner=self.callers[user].user)
+            notes.update(archived=archived)
+            transaction.set_rollback(not commit)
+
+    @rule(which=st.sampled_from(["tag", "folder"]), action=st.sampled_from(["delete", "restore"]))
+    def change_related(self, which, action):
+        getattr(getattr(self, which), action)()
+
+    @rule(slot=slots, team=st.none() | teams)
+    def put_task(self, slot, team):
+        Task.objects.update_or_create(pk=slot + 1, defaults={"team": team})
+
+    @rule(slot=slots)
+    def delete_task(self, slot):
+        Task.objects.filter(pk=slot + 1).delete()
+
+    @rule(user=users, joined=st.sets(teams))
+    def change_teams(self, user, joined):
+        self.callers[user].join(*joined)
+
+    @rule(model=st.sampled_from([Note, Task]))
+    def purge(self, model):
+        feed.purge(model, datetime.timedelta(0))
+
+    @rule(user=users)
+    def fetch_one_page(self, user):
+        for replica, _ in self.replicas[user * 4 : user * 4 + 4]:
+            replica.step()
+
+    @rule(number=st.integers(0, 7))
+    def catch_up(self, number):
+        replica, visible = self.replicas[number]
+        replica.assert_exact()
+        assert {key: record["last_modified"] for key, record in replica.records.items()} == {
+            str(key): stamp for key, stamp in visible.values_list("pk", "last_modified")
+        }
+
+    def teardown(self):
+        for number in range(len(self.replicas)):
+            self.catch_up(number)
+
+
+@pytest.mark.django_db(transaction=True)
+def test_each_replica_equals_what_its_user_may_see():
+    callers = [Caller(User.objects.create(username=name)) for name in ("ann", "bob")]
+    run_state_machine_as_test(lambda: Machine(callers), settings=settings(max_examples=20, stateful_step_count=25))

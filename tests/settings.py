@@ -1,0 +1,44 @@
+"""Test settings: SQLite files, or the PostgreSQL server that DATABASE_URL names.
+
+No app has migrations here, so the whole suite also shows that triggers exist under --no-migrations.
+"""
+
+import os
+import tempfile
+from pathlib import Path
+
+import dj_database_url
+
+from example_project.settings import MIDDLEWARE, SECRET_KEY, STATIC_URL, TEMPLATES  # noqa: F401
+
+
+def database(name):
+    name = f"fieldspace_test_{os.getpid()}_{name}"
+    if os.environ.get("DATABASE_URL", "").startswith("postgres"):
+        return dj_database_url.config() | {"TEST": {"NAME": name}}
+    # Django's default options, on a file so that threads share it.
+    path = str(Path(tempfile.gettempdir()) / f"{name}.sqlite3")
+    return {"ENGINE": "django.db.backends.sqlite3", "NAME": path, "TEST": {"NAME": path}}
+
+
+DATABASES = {"default": database("default"), "other": database("other")}
+DATABASE_ROUTERS = ["tests.testapp.routing.Router"]
+DEFAULT_AUTO_FIELD = "django.db.models.BigAutoField"
+
+INSTALLED_APPS = [
+    "django.contrib.admin",
+    "django.contrib.auth",
+    "django.contrib.contenttypes",
+    "django.contrib.messages",
+    "django.contrib.sessions",
+    "django.contrib.staticfiles",
+    "rest_framework.authtoken",
+    "django_fieldspace",
+    "tests.testapp",
+    "tests.migrating",
+]
+MIGRATION_MODULES = {app.rpartition(".")[2]: None for app in INSTALLED_APPS}
+
+ROOT_URLCONF = "tests.testapp.urls"
+PASSWORD_HASHERS = ["django.contrib.auth.hashers.MD5PasswordHasher"]
+TIME_ZONE = "UTC"

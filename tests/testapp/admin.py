@@ -1,0 +1,23 @@
+from django.contrib import admin
+
+from django_fieldspace.admin import SyncAdminMixin
+from tests.testapp import models
+
+
+@admin.register(models.Folder)
+class FolderAdmin(SyncAdminMixin, admin.ModelAdmin):
+    search_fields = ["name"]
+    ordering = ["name"]
+
+
+@admin.register(models.Note)
+class NoteAdmin(SyncAdminMixin, admin.ModelAdmin):
+    fields = ["owner", "text", "slug", "folder"]
+    autocomplete_fields = ["folder"]
+    list_display = ["text", "stars"]
+    list_editable = ["stars"]
+
+
+@admin.register(models.Sheet, models.Task, models.Remark)
+class DefaultAdmin(SyncAdminMixin, admin.ModelAdmin):
+    pass
