@@ -1,6 +1,7 @@
 """The ``FIELDSPACE`` setting: its keys, their defaults, and live access to them."""
 
 from dataclasses import dataclass, fields
+from typing import Any
 
 from django.conf import settings
 
@@ -23,6 +24,9 @@ class Settings:
     BACKOFF_SECONDS: int | None = None
     ALERT: dict[str, str] | None = None
     PUBLIC_URL: str | None = None
+    #: Each optional app reads and checks a dict of its own.
+    ICAR: dict[str, Any] | None = None
+    GPODDER: dict[str, Any] | None = None
 
 
 #: The response headers that a browser hides from another origin's scripts unless CORS exposes them.

@@ -1,6 +1,8 @@
 import json
+import os
 import sys
 import types
+from pathlib import Path
 
 import pytest
 from django.conf import settings as django_settings
@@ -110,3 +112,12 @@ def mount(settings, monkeypatch):
         return f"/{prefix}things"
 
     return mount
+
+
+@pytest.fixture(scope="session")
+def third_party_data():
+    """The folder of ICAR and FieldSpace schemas and samples, in `icar/` and `fieldspace/`."""
+    if not (folder := os.environ.get("FIELDSPACE_TEST_DATA")):
+        pytest.skip("FIELDSPACE_TEST_DATA is not set.")
+    assert Path(folder).is_dir(), f"FIELDSPACE_TEST_DATA names {folder}, which is not a folder."
+    return Path(folder)

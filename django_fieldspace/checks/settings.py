@@ -14,7 +14,10 @@ Rule = tuple[str, Callable[[Any], Any]]
 
 POSITIVE: Rule = ("a whole number of 1 or more", lambda value: type(value) is int and value > 0)
 NOT_NEGATIVE: Rule = ("a whole number of 0 or more", lambda value: type(value) is int and value >= 0)
+SECTION: Rule = ("a dict", lambda value: isinstance(value, dict))
 RULES: dict[str, Rule] = {
+    "ICAR": SECTION,
+    "GPODDER": SECTION,
     "BASIC_AUTH_CACHE_SECONDS": NOT_NEGATIVE,
     "MIGRATION_RESEND_ROWS": NOT_NEGATIVE,
     "MAX_FORCED_AHEAD_SECONDS": NOT_NEGATIVE,
