@@ -1,8 +1,9 @@
 """Connects the app to Django's migration and check hooks."""
 
 from django.apps import AppConfig
+from django.conf import settings
 from django.db.backends.signals import connection_created
-from django.db.models.signals import post_migrate, pre_migrate, pre_save
+from django.db.models.signals import post_delete, post_migrate, pre_migrate, pre_save
 
 
 class FieldSpaceConfig(AppConfig):
@@ -11,7 +12,7 @@ class FieldSpaceConfig(AppConfig):
     default_auto_field = "django.db.models.BigAutoField"
 
     def ready(self) -> None:
-        from django_fieldspace import checks
+        from django_fieldspace import checks, state
         from django_fieldspace.feed.maintenance import keep_loaded_clock_ahead
         from django_fieldspace.query import sqlite_functions
         from django_fieldspace.tracking import installation, operations
@@ -21,3 +22,4 @@ class FieldSpaceConfig(AppConfig):
         post_migrate.connect(installation.after_migrate, sender=self)
         pre_save.connect(keep_loaded_clock_ahead, sender=self.get_model("Clock"))
         connection_created.connect(sqlite_functions.register)
+        post_delete.connect(state.forget_user, sender=settings.AUTH_USER_MODEL)

@@ -1,6 +1,7 @@
 """The ``FIELDSPACE`` setting: its keys, their defaults, and live access to them."""
 
-from dataclasses import dataclass, fields
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 from django.conf import settings
@@ -24,6 +25,18 @@ class Settings:
     BACKOFF_SECONDS: int | None = None
     ALERT: dict[str, str] | None = None
     PUBLIC_URL: str | None = None
+    MAX_BATCH_REQUESTS: int = 100
+    PROVIDER_ID: str = "org.example.provider"
+    PROVIDER_NAME: str = "FieldSpace provider"
+    REFRESH_INTERVAL_SECONDS: int = 5
+    STATE_PUBLIC: bool = False
+    STATE_SECTIONS: dict[str, dict[str, Any]] = field(default_factory=dict)
+    STREAM_HEARTBEAT_SECONDS: float = 15
+    STREAM_RECHECK_SECONDS: float = 60
+    STREAM_POLL_SECONDS: float | None = None
+    STREAM_TICKET_SECONDS: int = 60
+    STREAM_ORIGINS: Sequence[str] = ()
+    MAX_STREAMS_PER_USER: int = 100
     #: Each optional app reads and checks a dict of its own.
     ICAR: dict[str, Any] | None = None
     GPODDER: dict[str, Any] | None = None
@@ -43,12 +56,13 @@ EXPOSE_HEADERS = (
     "Total-Records",
 )
 #: The request headers that CORS must allow, beyond the defaults of django-cors-headers.
-ALLOW_HEADERS = ("if-match", "if-none-match", "response-behavior")
+ALLOW_HEADERS = ("if-match", "if-none-match", "last-event-id", "response-behavior")
 
-NAMES = frozenset(field.name for field in fields(Settings))
+DEFAULTS = Settings()
+NAMES = frozenset(item.name for item in fields(Settings))
 
 
 def get_settings() -> Settings:
     """Read the setting now, so that ``override_settings`` applies. Unknown keys are the checks' job."""
-    given = getattr(settings, "FIELDSPACE", {})
-    return Settings(**{name: value for name, value in given.items() if name in NAMES})
+    given = getattr(settings, "FIELDSPACE", None)
+    return Settings(**{name: value for name, value in given.items() if name in NAMES}) if given else DEFAULTS

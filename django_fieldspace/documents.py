@@ -87,6 +87,26 @@ def merged(target: Any, patch: Any) -> Any:
     return result
 
 
+def difference(old: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
+    """The JSON Merge Patch that turns one object into another."""
+    patch: dict[str, Any] = dict.fromkeys(key for key in old if key not in new)
+    for key, value in new.items():
+        if key not in old or not same(old[key], value):
+            both = isinstance(old.get(key), dict) and isinstance(value, dict)
+            patch[key] = difference(old[key], value) if both else value
+    return patch
+
+
+def keys_of(*objects: Any) -> dict[str, Any]:
+    """Every key that any of the objects has, at any depth, as nested objects with no values."""
+    found = [item for item in objects if isinstance(item, dict)]
+    return {key: keys_of(*(item.get(key) for item in found)) for key in {key: None for item in found for key in item}}
+
+
+def count_keys(keys: dict[str, Any]) -> int:
+    return sum(1 + count_keys(inner) for inner in keys.values())
+
+
 def _check_text(text: str) -> None:
     if found := UNSTORABLE.search(text):
         kind = "a NUL character" if found[0] == "\0" else "half of a surrogate pair"

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import json
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any
 from urllib.parse import urlencode
 
-__all__ = ["Replica"]
+__all__ = ["Event", "Replica", "read_events"]
 
 
 class Replica:
@@ -76,3 +78,23 @@ def _data(response: Any, url: str) -> list[dict[str, Any]]:
     if response.status_code != 200:
         raise AssertionError(f"GET {url} answered {response.status_code}: {response.content[:500]!r}")
     return list(response.json()["data"])
+
+
+@dataclass(frozen=True)
+class Event:
+    name: str
+    data: Any
+    id: str | None = None
+
+
+def read_events(lines: Iterable[str]) -> Iterator[Event]:
+    """The events in a server-sent stream, given its lines: ``read_events(response.iter_lines())`` with httpx."""
+    fields: dict[str, str] = {}
+    for line in lines:
+        name, _, value = line.rstrip("\r\n").partition(":")
+        if name:
+            fields[name] = value.removeprefix(" ")
+        elif not line.strip():
+            if "data" in fields:
+                yield Event(fields.get("event", "message"), json.loads(fields["data"]), fields.get("id"))
+            fields = {}

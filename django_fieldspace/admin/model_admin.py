@@ -14,10 +14,10 @@ from django.utils import formats, timezone
 from django.utils.html import format_html
 from django.utils.translation import gettext_lazy as _
 
-from django_fieldspace.admin import deletion, staleness
+from django_fieldspace.admin import deletion, sharing, staleness
 from django_fieldspace.models.managers import with_deleted
 from django_fieldspace.models.relations import is_soft
-from django_fieldspace.tracking.layout import is_synced
+from django_fieldspace.tracking.layout import is_shareable, is_synced
 from django_fieldspace.tracking.transactions import writing
 
 if TYPE_CHECKING:
@@ -80,6 +80,7 @@ class SyncAdminMixin(Base):
         fieldsets: list[Any] = list(super().get_fieldsets(request, obj))
         listed = admin.utils.flatten_fieldsets(fieldsets)
         guard = [staleness.STAMP_FIELD] if self._guards(request, obj) else []
+        guard += sharing.FIELDS * self._edits_sharing(request, obj)
         if missing := [name for name in (*self._facts(obj), *guard) if name not in listed]:
             fieldsets.append((None, {"fields": missing}))
         return fieldsets
@@ -87,6 +88,8 @@ class SyncAdminMixin(Base):
     def get_form(self, request: HttpRequest, obj: Any = None, change: bool = False, **kwargs: Any) -> Any:
         if self._guards(request, obj):
             kwargs["form"] = staleness.guarded_form(kwargs.get("form", self.form))
+        if self._edits_sharing(request, obj):
+            kwargs["form"] = sharing.sharing_form(kwargs.get("form", self.form))
         return super().get_form(request, obj, change, **kwargs)
 
     def get_changelist_instance(self, request: HttpRequest) -> Any:
@@ -129,6 +132,9 @@ class SyncAdminMixin(Base):
         if obj is None:
             return []
         return ["last_modified_at"] * self._synced + ["deleted"] * (self._soft and obj.deleted)
+
+    def _edits_sharing(self, request: HttpRequest, obj: Any) -> bool:
+        return is_shareable(self.model) and (obj is None or self.has_change_permission(request, obj))
 
     def _guards(self, request: HttpRequest, obj: Any) -> bool:
         return self._synced and obj is not None and self.has_change_permission(request, obj)

@@ -30,6 +30,8 @@ def delete_records(view: ResourceViewSet) -> Response:
     _refuse_what_could_widen(parameters_of(view.request))
     writer, feed, paginator = Writer(view), view.feed, view.pages
     _, rows = view.query()
+    if feed.view.principals:  # What the caller may only read is no part of what they ask to delete.
+        rows = rows.filter(feed.view.rows(writable=True))
     paginator.begin(view.request, rows, for_sync=True)
     size, token = paginator.paging.size, paginator.token
     with writer.transaction():
@@ -46,6 +48,7 @@ def delete_records(view: ResourceViewSet) -> Response:
         paginator.total = token.total if token else walk.rows.count() if following else len(page)
         keys = _delete(view, walk.rows, [row.pk for row in page])
         writer.stamp(checked)
+        writer.announce("delete", keys)
         stamps, etag = feed.last_stamps(keys), feed.head().position
     if following:
         paginator.continue_at((end, walk.place_of(following[-1])), head)

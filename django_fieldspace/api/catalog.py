@@ -16,7 +16,7 @@ from django_fieldspace.query.projection import Tree
 from django_fieldspace.tracking.layout import is_synced, value_field
 
 #: The mixins' columns that are no part of a record, even with ``fields = "__all__"``.
-INTERNAL = ("sync_position", "sync_deletion")
+INTERNAL = ("sync_position", "sync_deletion", "sync_permissions")
 OPAQUE = (models.FileField, models.BinaryField)
 
 
@@ -140,6 +140,8 @@ def _attribute(source: Source, annotations: Mapping[str, Any]) -> Attribute | No
 def is_stock(field: Any) -> bool:
     """Whether DRF's own code produces the field's output."""
     methods = (type(field).to_representation, type(field).get_attribute)
+    if inner := getattr(field, "child_relation", None) or getattr(field, "child", None):
+        methods += (type(inner).to_representation,)  # type: ignore[assignment]
     return all(method.__module__.startswith("rest_framework.") for method in methods)
 
 

@@ -57,7 +57,7 @@ def explain(view: Resource, error: IntegrityError) -> Exception:
             if rival := rivals(model, row, names, condition, view.feed.using).first():
                 telling = [name for name in names if name != scope] or list(names)
                 name = next((public[name] for name in reversed(telling) if name in public), telling[-1])
-                existing = (seen := view.find(rival.pk)) and view.readable(seen)
+                existing = (seen := view.feed.find(rival.pk)) and view.readable(seen)
                 return Refusal(409, f"Another record has this {name}.", field=name, existing=existing or None)
         for field in model._meta.fields:
             if not (field.null or field.generated or field.primary_key) and getattr(row, field.attname) is None:

@@ -7,21 +7,20 @@ from contextvars import ContextVar
 from typing import Any
 
 from django.conf import settings
-from django.db import transaction
 from django.urls import ResolverMatch, URLPattern, URLResolver, get_resolver, get_urlconf, is_valid_path
 from django.urls.resolvers import RegexPattern
 from django.utils.regex_helper import normalize
 from rest_framework import exceptions
 from rest_framework.request import Request
 
-from django_fieldspace.api.views import EnvelopeView
+from django_fieldspace.api.views import EnvelopeView, without_atomic_requests
 from django_fieldspace.query.parameters import shorten
 
 _looking_further: ContextVar[bool] = ContextVar("looking_further", default=False)
 
 
 class UnknownRoute(EnvelopeView):
-    authentication_classes = permission_classes = throttle_classes = ()  # type: ignore[assignment]
+    authentication_classes = permission_classes = throttle_classes = ()
     versioning_class = None
     schema = None
 
@@ -34,7 +33,7 @@ class Fallback(URLPattern):
     """Matches only what nothing else in the project does, so it hides no route that is listed after it."""
 
     def __init__(self, view: Any = None) -> None:
-        callback = transaction.non_atomic_requests(view or UnknownRoute.as_view())
+        callback = without_atomic_requests(view or UnknownRoute.as_view())
         super().__init__(RegexPattern(r"^[\s\S]*$", is_endpoint=True), callback)
 
     def resolve(self, path: str) -> ResolverMatch | None:
@@ -43,7 +42,7 @@ class Fallback(URLPattern):
         urlconf = get_urlconf()
         token = _looking_further.set(True)
         try:
-            for mount in self._mounts(get_resolver(urlconf).url_patterns, "/"):
+            for mount in self.mounts():
                 spellings = [mount + path, *([f"{mount}{path}/"] if settings.APPEND_SLASH else [])]
                 # At the root, an unknown path is the project's to answer.
                 if mount == "/" or any(is_valid_path(spelling, urlconf) for spelling in spellings):
@@ -52,8 +51,11 @@ class Fallback(URLPattern):
             _looking_further.reset(token)
         return super().resolve(path)
 
-    def _mounts(self, patterns: Iterable[Any], prefix: str) -> Iterable[str]:
+    def mounts(self) -> Iterable[str]:
         """The paths that this pattern is included under. A parameter in one is stood in for by "1"."""
+        return self._mounts(get_resolver(get_urlconf()).url_patterns, "/")
+
+    def _mounts(self, patterns: Iterable[Any], prefix: str) -> Iterable[str]:
         for pattern in patterns:
             if pattern is self:
                 yield prefix

@@ -21,12 +21,12 @@ if TYPE_CHECKING:
 
 def list_records(view: Resource) -> HttpResponse:
     request, feed, paginator = view.request, view.feed, view.pages
-    filters, rows = view.query()
-    paginator.begin(request, rows, for_sync=filters.polling or view.pages_for_sync)
+    head = feed.head()
+    filters, rows = view.query(head)
+    paginator.begin(request, rows, for_sync=filters.polling)
     presenter = Presenter(view.get_serializer(), feed.model, parameters_of(request))
     preconditions = Preconditions.parse(request.headers)
 
-    head = feed.head()
     head.require(filters.since or 0)
     if preconditions.fails_match(head.position):
         raise collection_changed()

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import codecs
+import io
 import json
 from collections.abc import Iterable, Mapping
 from typing import IO, Any
 
 import orjson
+from django.core.handlers.asgi import ASGIRequest
 from django.http import HttpRequest
 from django.utils.http import parse_header_parameters
 from rest_framework import exceptions, negotiation, parsers, renderers
@@ -122,9 +124,13 @@ class Negotiation(negotiation.DefaultContentNegotiation):
 def measure_chunked_body(request: HttpRequest) -> None:
     """DRF takes a body with no Content-Length to be empty, which would lose the client's write."""
     if "chunked" in request.headers.get("Transfer-Encoding", "").lower() and not request.META.get("CONTENT_LENGTH"):
-        if not request.body:
-            raise Refusal(400, "This server did not receive the chunked body. Send it with a Content-Length.")
-        request.META["CONTENT_LENGTH"] = str(len(request.body))
+        # Under ASGI the body is already in a file. Reading request.body would apply Django's own, lower limit.
+        stream = getattr(request, "_stream", None)
+        if not isinstance(request, ASGIRequest) or stream is None:
+            raise Refusal(400, "This server cannot read a chunked body. Send it with a Content-Length.")
+        start = stream.tell()
+        request.META["CONTENT_LENGTH"] = str(stream.seek(0, io.SEEK_END))
+        stream.seek(start)
 
 
 def _charset(content_type: str) -> str | None:

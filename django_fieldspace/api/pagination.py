@@ -50,9 +50,8 @@ class FieldSpacePagination(BasePagination):
 
     def begin(self, request: Request, rows: models.QuerySet[Any], *, for_sync: bool = False) -> None:
         """Read the paging parameters. A client that syncs gets large keyset pages unless it says otherwise."""
-        self.request, self.parameters, settings = request, parameters_of(request), get_settings()
-        size = settings.POLL_PAGE_SIZE if for_sync else self.page_size or settings.PAGE_SIZE
-        self.paging: Paging = parse_paging(self.parameters, size, Style.KEYSET if for_sync else Style.NUMBER)
+        self.request, self.parameters = request, parameters_of(request)
+        self.paging: Paging = parse_paging(self.parameters, *self.get_defaults(for_sync=for_sync))
         asked = sorted(self.parameters.without(PAGING | PROJECTION | IGNORED).pairs)
         caller = getattr(request.user, "pk", None)
         self._query = repr((request.method == "DELETE", request.path.rstrip("/"), str(caller), asked))
@@ -60,6 +59,17 @@ class FieldSpacePagination(BasePagination):
         self.next_cursor: str | None = None
         if self.paging.token:
             self.token = read_token(self.paging.token_name, self.paging.token, self._query, rows)
+
+    def get_defaults(self, *, for_sync: bool) -> tuple[int, Style]:
+        settings = get_settings()
+        return (
+            (settings.POLL_PAGE_SIZE, Style.KEYSET)
+            if for_sync
+            else (self.page_size or settings.PAGE_SIZE, Style.NUMBER)
+        )
+
+    def needs_total(self) -> bool:
+        return True
 
     def read(self, walk: Walk, head: int | None = None) -> list[Any]:
         paging, token = self.paging, self.token
@@ -75,7 +85,7 @@ class FieldSpacePagination(BasePagination):
             )
         else:
             page = walk.read(paging.size)
-            if page.has_more:
+            if page.has_more and self.needs_total():
                 self._count(walk, head)
             else:
                 self._length, self.total = (

@@ -11,19 +11,29 @@ import jsonpointer
 from django_fieldspace import documents
 from django_fieldspace.api import media
 from django_fieldspace.api.errors import Refusal
+from django_fieldspace.api.sharing import Permissions
 from django_fieldspace.api.submission import Submission
 from django_fieldspace.conf import get_settings
+from django_fieldspace.models.sharing import PERMISSIONS
 
 
-def parse_patch(body: Any, media_type: str, record: dict[str, Any]) -> Submission:
+def parse_patch(body: Any, media_type: str, record: dict[str, Any], permissions: Permissions | None) -> Submission:
     if media_type == media.JSON_PATCH:
-        patched = _apply_operations(body, {"data": copy.deepcopy(record)})
+        # A principal is a step of the path, so each list is shown to the patch as an object.
+        lists = {name: dict.fromkeys((permissions or {}).get(name, ()), True) for name in PERMISSIONS}
+        patched = _apply_operations(body, copy.deepcopy({"data": record, "permissions": lists}))
         if not isinstance(patched, dict) or not isinstance(data := patched.get("data"), dict):
             raise Refusal(400, "The JSON Patch must leave an object at /data.")
         changed = {
             name: value for name, value in data.items() if name not in record or not documents.same(value, record[name])
         }
-        return Submission.parse({**patched, "data": changed}, removed=set(record) - set(data))
+        after = patched.get("permissions", {})
+        if isinstance(after, dict):
+            after = {name: list(item) if isinstance(item, dict) else item for name, item in after.items()}
+            after = {
+                name: after.get(name) for name in {*lists, *after} if after.get(name) != list(lists.get(name, "?"))
+            }
+        return Submission.parse({**patched, "data": changed, "permissions": after}, removed=set(record) - set(data))
     if media_type == media.MERGE_PATCH and isinstance(body, dict) and isinstance(data := body.get("data"), dict):
         merged = {name: documents.merged(record.get(name), value) for name, value in data.items() if value is not None}
         return Submission.parse({**body, "data": merged}, removed=set(data) - set(merged))
@@ -39,6 +49,8 @@ def _apply_operations(operations: Any, document: Any) -> Any:
     moved = 0
     for index, operation in enumerate(operations):
         try:
+            if operation["path"].startswith("/permissions/") and operation["path"].count("/") == 3:
+                operation = {**operation, "value": True}
             patch = jsonpatch.JsonPatch([operation])
             if operation["op"] in ("copy", "move"):
                 # A few copies of the document into itself would fill the memory.

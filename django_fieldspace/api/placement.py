@@ -10,13 +10,15 @@ from rest_framework import serializers
 
 from django_fieldspace.api.errors import Refusal, invalid
 from django_fieldspace.api.records import RESERVED_IDS
-from django_fieldspace.api.resource import is_owner
 from django_fieldspace.api.submission import model_field_of
 from django_fieldspace.models.relations import is_soft
-from django_fieldspace.tracking.layout import AnyField, value_field
+from django_fieldspace.tracking.layout import AnyField, is_owner, value_field
 
 if TYPE_CHECKING:
     from django_fieldspace.api.resource import Resource
+
+
+NOT_BORROWED = object()
 
 
 class Placement:
@@ -24,6 +26,8 @@ class Placement:
         self.view, self.model, self.audience = view, view.model, view.feed.view
         self.key_field, self.scope_field = self.model._meta.pk, self.audience.field
         self._left_to_hooks = False
+        #: The scope of a row that the caller writes only because it is shared with them.
+        self._borrowed: Any = NOT_BORROWED
 
     def claim(self, key: Any) -> tuple[int | None, bool]:
         """Check that a new record may take an id that the caller sees no record under.
@@ -32,7 +36,7 @@ class Placement:
         """
         feed = self.view.feed
         held: Any = self.model._base_manager.using(feed.using).filter(pk=key).first()
-        if held is not None and is_soft(self.model) and held.deleted and self._in_scope(held):
+        if held is not None and is_soft(self.model) and held.deleted and self._could_create(held):
             return feed.last_stamps([key]).get(key, held.last_modified), True
         previous = feed.last_stamps([key]).get(key) if held is None else None
         # The same answer whether or not someone else holds it.
@@ -82,7 +86,18 @@ class Placement:
                 validated[self.key_field.attname] = key
         if (field := self.scope_field) is None:
             return
-        if field.name in validated or field.attname in validated:
+        if row is not None and not self._in_scope(row):
+            self._borrowed = getattr(row, field.attname)
+            sent = any(
+                item.source in (field.name, field.attname)
+                for name, item in serializer.fields.items()
+                if name in serializer.initial_data
+            )
+            if sent and _given(validated, field, self._borrowed) != self._borrowed:
+                raise Refusal(403, f"This record is only shared with you: its {field.name} stays.", field=field.name)
+            for name in (field.name, field.attname):
+                validated.pop(name, None)
+        elif field.name in validated or field.attname in validated:
             if not self.audience.includes(_given(validated, field, None)):
                 raise self._foreign_scope()
         elif row is None and (scope := self._own_scope()) is not None:
@@ -96,16 +111,26 @@ class Placement:
         else:
             self._left_to_hooks = row is None
 
+    def keep_owner(self, row: Any) -> None:
+        """Undo a hook's ``save(owner=request.user)`` on a shared row."""
+        field = self.scope_field
+        if field and self._borrowed is not NOT_BORROWED and getattr(row, field.attname) != self._borrowed:
+            setattr(row, field.attname, self._borrowed)
+            row.save(update_fields=[field.name])
+
     def check_scope(self, row: Any) -> None:
         """After the write, since a hook or ``save()`` can set the scope too."""
-        if self._in_scope(row):
+        if self._in_scope(row) or self._borrowed is not NOT_BORROWED:
             return
         if self._left_to_hooks and self.scope_field:
             raise invalid(self.scope_field.name, "This field is required, because you have more than one.")
         raise self._foreign_scope()
 
     def _in_scope(self, row: Any) -> bool:
-        return self.scope_field is None or self.audience.includes(getattr(row, self.scope_field.attname))
+        return self.scope_field is None or self.audience.in_scope(row)
+
+    def _could_create(self, row: Any) -> bool:
+        return self.audience.in_scope(row) if self.scope_field else self.audience.writes(row)
 
     def _own_scope(self) -> Any:
         """Where a new row goes when the client does not say: the caller's own scope, or their only one."""

@@ -43,6 +43,18 @@ class Presenter:
         self._sources = list(sources(serializer, model))
         self._hidden = [name for name in serializer.fields if is_internal(model, name)]
 
+    @property
+    def shows_stamp_once(self) -> bool:
+        """Whether nothing in a record but ``last_modified`` can depend on the stamp."""
+        return self.is_plain and all(
+            item.name == "last_modified" or item.steps[0].name != "last_modified" for item in self._sources
+        )
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether DRF's own code makes each record, from columns and relations alone."""
+        return self._stock and all(item.complete and is_stock(item.field) for item in self._sources)
+
     def narrow(self, rows: models.QuerySet[Any], needed: Iterable[str] = ()) -> models.QuerySet[Any]:
         """Leave out of the SELECT the columns that neither the projection nor ``needed`` uses."""
         annotations = rows.query.annotations
@@ -52,6 +64,7 @@ class Presenter:
         used = {
             "last_modified",
             "sync_position",
+            "sync_permissions",
             *needed,
             *(item.steps[0].name for item in self._sources if item.steps),
         }

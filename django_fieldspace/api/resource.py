@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-from django.conf import settings
 from django.core import exceptions as django_exceptions
 from django.db import models
 from django.http import Http404, HttpResponse
@@ -24,10 +24,12 @@ from django_fieldspace.api.records import Presenter, parse_id
 from django_fieldspace.api.views import EnvelopeView
 from django_fieldspace.feed import ALL_SCOPES, Audience, Feed
 from django_fieldspace.feed.audience import Scopes, View
+from django_fieldspace.feed.head import Head
 from django_fieldspace.models.managers import database_of
+from django_fieldspace.models.sharing import AUTHENTICATED, EVERYONE, principal_of
 from django_fieldspace.query.filters import Filters
 from django_fieldspace.query.parameters import shorten
-from django_fieldspace.tracking.layout import AnyField, concrete, scope_field
+from django_fieldspace.tracking.layout import is_owner, is_shareable, scope_field
 
 if TYPE_CHECKING:
     Generic = GenericAPIView[Any]
@@ -44,11 +46,11 @@ DENIED = (
 )
 
 
-def is_owner(scope: AnyField | None) -> bool:
-    """Whether a scope field is a foreign key to the user model."""
-    if not isinstance(scope, models.ForeignKey):
-        return False
-    return concrete(scope.remote_field.model)._meta.label_lower == settings.AUTH_USER_MODEL.lower()
+def default_principals(user: Any) -> list[str]:
+    if not getattr(user, "is_authenticated", False):
+        return [EVERYONE]
+    groups = user.groups.values_list("pk", flat=True) if hasattr(user, "groups") else ()
+    return [EVERYONE, AUTHENTICATED, principal_of(user), *(f"group:{key}" for key in groups)]
 
 
 class Resource(EnvelopeView, Generic):
@@ -69,8 +71,6 @@ class Resource(EnvelopeView, Generic):
     #: Fields that show related rows, and whose changes you pass on with ``touch()`` or accept as stale.
     untracked_fields: Sequence[str] = ()
 
-    #: For adapters whose clients expect one long keyset page where ours get 20 records.
-    pages_for_sync = False
     _feed_adds_scopes = False
 
     def get_scopes(self) -> Scopes:
@@ -83,10 +83,14 @@ class Resource(EnvelopeView, Generic):
             raise django_exceptions.ImproperlyConfigured(f"{type(self).__name__} needs get_scopes() for {scope}.")
         return [self.request.user] if getattr(self.request.user, "is_authenticated", False) else []
 
-    def get_reader(self) -> str:
-        """Names the holder of a cursor, so that a change in their scopes is noticed.
+    def get_principals(self) -> Iterable[str]:
+        """What a record can be shared with to reach this caller. Extend this to add principals of your own."""
+        return default_principals(self.request.user)
 
-        Override this if ``get_scopes()`` depends on more than the user and the URL's path, such as a token.
+    def get_reader(self) -> str:
+        """Names the holder of a cursor, so that a change in their scopes or principals is noticed.
+
+        Override this if those depend on more than the user and the URL's path, such as a token.
         """
         kwargs = sorted((name, str(value)) for name, value in self.kwargs.items())
         return repr((type(self).__qualname__, str(getattr(self.request.user, "pk", None)), kwargs))
@@ -101,7 +105,7 @@ class Resource(EnvelopeView, Generic):
     def get_object(self) -> Any:
         given = self.kwargs[self.lookup_url_kwarg or self.lookup_field]
         try:
-            row = self.find(parse_id(self.model, str(given)))
+            row = self.feed.find(parse_id(self.model, str(given)))
         except ValueError:
             row = None
         if row is None:
@@ -120,12 +124,12 @@ class Resource(EnvelopeView, Generic):
 
     @cached_property
     def audience(self) -> Audience:
-        if scope_field(self.model) is None:
-            return Audience(ALL_SCOPES)
-        scopes = self.get_scopes()
-        fixed = type(self).get_scopes is Resource.get_scopes
+        scoped, shareable = scope_field(self.model) is not None, is_shareable(self.model)
+        scopes = self.get_scopes() if scoped else [] if shareable else ALL_SCOPES
         listed = scopes if scopes is ALL_SCOPES or isinstance(scopes, str | models.Model) else list(scopes)
-        return Audience(listed, None if fixed else self.get_reader())
+        if shareable:
+            return Audience(listed, self.get_reader(), tuple(self.get_principals()))
+        return Audience(listed, None if type(self).get_scopes is Resource.get_scopes else self.get_reader())
 
     @cached_property
     def feed(self) -> Feed[Any]:
@@ -134,7 +138,7 @@ class Resource(EnvelopeView, Generic):
             if not issubclass(backend, QUERY_BACKENDS):
                 rows = backend().filter_queryset(self.request, rows, self)
         feed = Feed(rows, self.audience)
-        if feed.narrowed and feed.view.field is None and not self.reveal_excluded_ids:
+        if feed.narrowed and feed.view.field is None and not feed.view.shareable and not self.reveal_excluded_ids:
             raise django_exceptions.ImproperlyConfigured(
                 f"{type(self).__name__} narrows a model with no sync_scope. Give the model a scope, or set "
                 "reveal_excluded_ids = True to let pollers learn the ids of the rows that are left out."
@@ -157,8 +161,8 @@ class Resource(EnvelopeView, Generic):
         finally:
             self._feed_adds_scopes = False
 
-    def query(self) -> tuple[Filters, models.QuerySet[Any]]:
-        """The request's filters, and the caller's rows that match, in order.
+    def query(self, head: Head | None = None, *, whole: bool = False) -> tuple[Filters, models.QuerySet[Any]]:
+        """The request's filters, and the caller's rows that match, in order. ``whole`` sets ``_since`` aside.
 
         The grammar applies even if ``filter_backends`` omits it: a filter that is ignored would widen a DELETE.
         """
@@ -166,17 +170,13 @@ class Resource(EnvelopeView, Generic):
         grammar = next((item for item in backends if isinstance(item, FieldSpaceFilter)), FieldSpaceFilter())
         if not any(isinstance(backend, FieldSpaceOrdering) for backend in backends):
             backends.append(FieldSpaceOrdering())
-        rows = self.feed.rows()
-        parsed = grammar.parse(self.request, rows, self)
-        rows = grammar.apply(self.request, rows, self, parsed)
+        parsed = grammar.parse(self.request, self.feed.queryset, self)
+        applied = replace(parsed, since=None) if whole else parsed
+        rows = grammar.apply(self.request, self.feed.rows(applied.since or 0, head), self, applied)
         for backend in backends:
             if backend is not grammar:
                 rows = backend.filter_queryset(self.request, rows, self)
         return parsed, rows
-
-    def find(self, key: Any) -> Any:
-        """The row with this key if the caller's feed has it, else None."""
-        return next(iter(self.feed.rows().filter(pk=key).order_by()[:1]), None)
 
     def not_found(self, given: Any) -> Missing:
         record_id = shorten(str(given))

@@ -11,8 +11,8 @@ from django.core.exceptions import ValidationError as DjangoValidationError
 from django.db import models
 from rest_framework import exceptions, serializers
 
-from django_fieldspace.api.catalog import is_internal
 from django_fieldspace.api.errors import MOST_FIELD_ERRORS, Refusal, invalid
+from django_fieldspace.api.sharing import Permissions, parse_permissions
 from django_fieldspace.conf import get_settings
 from django_fieldspace.documents import same
 from django_fieldspace.query import values
@@ -30,21 +30,23 @@ class Submission:
     last_modified: int | None = None
     #: The fields that a merge patch or a JSON Patch takes away.
     removed: frozenset[str] = field(default_factory=frozenset)
+    permissions: Permissions | None = None
 
     @classmethod
     def parse(cls, body: Any, removed: Collection[str] = ()) -> Submission:
         if not isinstance(body, Mapping):
             raise Refusal(400, f"The body is not a JSON object. {SHAPE}")
         # "meta" is let through so that a response can be sent back as it came.
-        if unknown := [name for name in body if name not in ("data", "meta")]:
+        if unknown := [name for name in body if name not in ("data", "permissions", "meta")]:
             raise invalid(unknown[0], f"This is not a member of the body. {SHAPE}")
+        permissions = parse_permissions(body.get("permissions"))
         if "data" not in body:
-            return cls(None)
+            return cls(None, permissions=permissions)
         if not isinstance(body["data"], dict):
             raise invalid("data", f"This is not an object. {SHAPE}")
         fields = dict(body["data"])
         record_id, stamp = fields.pop("id", None), fields.pop("last_modified", None)
-        return cls(fields, record_id, parse_forced(stamp), frozenset(removed) - {"id", "last_modified"})
+        return cls(fields, record_id, parse_forced(stamp), frozenset(removed) - {"id", "last_modified"}, permissions)
 
 
 def parse_forced(given: Any) -> int | None:
@@ -67,10 +69,10 @@ def forced_stamp(given: int | None, current: int | None) -> int | None:
     return given
 
 
-def check_names(serializer: Any, model: type[models.Model], names: Collection[str], shown: Collection[str]) -> None:
+def check_names(serializer: Any, names: Collection[str], shown: Collection[str]) -> None:
     """``shown`` is what the stored record has, which ``to_representation()`` can add to."""
     known = {name for name, item in serializer.fields.items() if not isinstance(item, serializers.HiddenField)}
-    known = {name for name in known if not is_internal(model, name)} | set(shown)
+    known |= set(shown)
     problems = {}
     for name in [name for name in names if name not in known][:MOST_FIELD_ERRORS]:
         match = nearest(name, known)

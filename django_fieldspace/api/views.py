@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import json
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from datetime import UTC, datetime
 from typing import Any, Generic, TypeVar
 
 from django.core.signals import got_request_exception
-from django.db import connections
+from django.db import connections, transaction
 from django.http import HttpRequest, HttpResponseBase
 from django.utils.cache import patch_vary_headers
 from django.utils.log import log_response
@@ -21,6 +21,7 @@ from rest_framework.views import APIView
 
 from django_fieldspace.api import errors, media
 from django_fieldspace.api.authentication import default_authentication_classes
+from django_fieldspace.api.batch_context import BatchContext
 from django_fieldspace.conf import get_settings
 
 ValueT = TypeVar("ValueT")
@@ -41,12 +42,19 @@ def default_permission_classes() -> list[Any]:
     return list(dict.fromkeys([permissions.IsAuthenticated, *api_settings.DEFAULT_PERMISSION_CLASSES]))
 
 
+def without_atomic_requests(view: ValueT) -> ValueT:
+    """For a view that opens the transactions that it needs, or that must answer with the database away."""
+    for alias in connections:
+        view = transaction.non_atomic_requests(alias)(view)  # type: ignore[type-var]
+    return view
+
+
 class EnvelopeView(APIView):
     """A view that ignores the project's global renderers, parsers and exception handler."""
 
-    authentication_classes = FromSettings(default_authentication_classes)
-    permission_classes = FromSettings(default_permission_classes)
-    throttle_classes = FromSettings(lambda: api_settings.DEFAULT_THROTTLE_CLASSES)
+    authentication_classes: Any = FromSettings(default_authentication_classes)
+    permission_classes: Any = FromSettings(default_permission_classes)
+    throttle_classes: Any = FromSettings(lambda: api_settings.DEFAULT_THROTTLE_CLASSES)
     renderer_classes = (media.JSONRenderer,)
     parser_classes = (media.JSONParser, media.MergePatchParser, media.JSONPatchParser)
     content_negotiation_class = media.Negotiation
@@ -55,15 +63,21 @@ class EnvelopeView(APIView):
     resource_type: str | None = None
     #: ``Cache-Control`` for successful reads, in place of the ``CACHE_CONTROL`` setting.
     cache_control: str | None = None
+    batch: BatchContext | None = None
 
     def initialize_request(self, request: HttpRequest, *args: Any, **kwargs: Any) -> Request:
         self._received, self._started = datetime.now(UTC), time.perf_counter()
+        self.batch = getattr(request, "fieldspace_batch", None)
         self._in_transaction = {item.alias for item in connections.all(initialized_only=True) if item.in_atomic_block}
         return super().initialize_request(request, *args, **kwargs)
 
     def initial(self, request: Request, *args: Any, **kwargs: Any) -> None:
         media.measure_chunked_body(request._request)
         super().initial(request, *args, **kwargs)
+
+    def get_authenticators(self) -> list[Any]:
+        own = super().get_authenticators()
+        return self.batch.authenticators(own) if self.batch else own
 
     def get_authenticate_header(self, request: Request) -> str | None:  # type: ignore[override]
         """The first challenge that any authenticator has, so that a session listed first still gives 401."""
@@ -73,7 +87,7 @@ class EnvelopeView(APIView):
     def get_resource_type(self) -> str:
         return self.resource_type or type(self).__name__
 
-    def envelope(self, data: Any, **meta: Any) -> dict[str, Any]:
+    def envelope(self, data: Any, permissions: Any = None, **meta: Any) -> dict[str, Any]:
         """The body of a successful response."""
         meta |= {
             "resourceType": self.get_resource_type(),
@@ -82,7 +96,7 @@ class EnvelopeView(APIView):
         }
         if (user_id := getattr(self.request.user, "pk", None)) is not None:
             meta["user"] = str(user_id)
-        return {"data": data, "meta": meta}
+        return {"data": data, **({} if permissions is None else {"permissions": permissions}), "meta": meta}
 
     def error_body(self, problem: errors.Problem) -> dict[str, Any]:
         return problem.body()
@@ -93,6 +107,7 @@ class EnvelopeView(APIView):
     def _respond_to(self, error: Exception, context: Any) -> Response:
         problem, request = errors.describe(error), self.request._request
         response = Response(self.error_body(problem), problem.status, headers=problem.headers)
+        response.cause = error  # type: ignore[attr-defined]
         if problem is errors.UNEXPECTED:
             got_request_exception.send(sender=None, request=request)
         if problem.status >= 500:
@@ -102,7 +117,7 @@ class EnvelopeView(APIView):
         exempt: set[str] = getattr(
             request.resolver_match and request.resolver_match.func, "_non_atomic_requests", set()
         )
-        for alias in self._in_transaction - exempt:
+        for alias in () if self.batch else self._in_transaction - exempt:
             if connections[alias].settings_dict["ATOMIC_REQUESTS"]:
                 connections[alias].set_rollback(True)
         return response
@@ -112,6 +127,24 @@ class EnvelopeView(APIView):
         is_read = request.method in ("GET", "HEAD") and response.status_code in (200, 304)
         add_standard_headers(response, (self.cache_control or get_settings().CACHE_CONTROL) if is_read else "no-store")
         return response
+
+
+class RouterWideView(EnvelopeView):
+    """Serves a whole router, and so takes any credentials that one of its views does."""
+
+    #: The router's URL patterns, relative to this view's parent path.
+    patterns: Sequence[Any] = ()
+    versioning_class = None
+
+    def get_authenticators(self) -> list[Any]:
+        views = (pattern.callback.cls for pattern in self.patterns if hasattr(pattern.callback, "cls"))
+        return [kind() for kind in dict.fromkeys(kind for view in views for kind in view.authentication_classes)]
+
+
+def variant_of(viewset: type, bases: tuple[type, ...], **attributes: Any) -> Any:
+    """A subclass for another protocol. It keeps the name, by which the feed knows a viewset's readers."""
+    names = {"__module__": viewset.__module__, "__qualname__": viewset.__qualname__, "__doc__": viewset.__doc__}
+    return type(viewset.__name__, bases, names | attributes)
 
 
 def add_standard_headers(response: HttpResponseBase, cache_control: str) -> None:

@@ -21,6 +21,7 @@ from django_fieldspace.api.pagination import absolute_url
 from django_fieldspace.api.preconditions import ANY, Preconditions, record_changed, validators
 from django_fieldspace.api.records import Presenter
 from django_fieldspace.api.resource import Resource
+from django_fieldspace.api.sharing import Sharing
 from django_fieldspace.api.submission import Submission, parse_forced
 from django_fieldspace.api.writes import Outcome, Writer
 from django_fieldspace.documents import same
@@ -59,7 +60,7 @@ class ReadOnlyResourceViewSet(ViewSetMixin, Resource):
         if preconditions.fails_none_match(row.last_modified):
             return Response(status=304, headers=validators(row.last_modified))
         record = Presenter(self.get_serializer(row), self.model, parameters_of(request)).record(row)
-        return Response(self.envelope(record), headers=validators(row.last_modified))
+        return Response(self.envelope(record, Sharing(self).shown(row)), headers=validators(row.last_modified))
 
 
 class ResourceViewSet(ReadOnlyResourceViewSet):
@@ -120,5 +121,14 @@ class ResourceViewSet(ReadOnlyResourceViewSet):
         return str(self.kwargs[self.lookup_url_kwarg or self.lookup_field])
 
     def _respond(self, outcome: Outcome, part: dict[str, Any] | None = None) -> Response:
-        body = self.envelope(outcome.record if part is None else part)
-        return Response(body, 201 if outcome.created else 200, headers=validators(outcome.record["last_modified"]))
+        body = self.envelope(outcome.record, outcome.permissions) if part is None else self.envelope(part)
+        response = Response(body, 201 if outcome.created else 200, headers=validators(outcome.record["last_modified"]))
+
+        def report(stamp: int) -> None:
+            outcome.record["last_modified"] = stamp
+            for name, value in validators(stamp).items():
+                response[name] = value
+
+        if self.batch and outcome.unstamped is not None:
+            self.batch.when_stamped(self.model, self.feed.using, outcome.unstamped, report)
+        return response

@@ -2,25 +2,30 @@
 
 from __future__ import annotations
 
+import dataclasses
+import functools
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from django.db import IntegrityError, models
+from django.db import IntegrityError, models, transaction
 from django.http import Http404
 from rest_framework import exceptions
 
 from django_fieldspace.api import conflicts, media, submission
+from django_fieldspace.api.catalog import is_internal
 from django_fieldspace.api.errors import Refusal, invalid
 from django_fieldspace.api.patches import parse_patch
 from django_fieldspace.api.placement import Placement
 from django_fieldspace.api.preconditions import ANY, Preconditions, collection_changed, record_changed
 from django_fieldspace.api.records import Presenter, parse_id, tombstone
+from django_fieldspace.api.sharing import Permissions, Sharing
 from django_fieldspace.api.submission import Submission, forced_stamp
 from django_fieldspace.models.deletion import vacate
 from django_fieldspace.models.mixins import force_stamp
 from django_fieldspace.query.parameters import shorten
+from django_fieldspace.signals import records_committed
 from django_fieldspace.tracking.layout import label_of
 from django_fieldspace.tracking.transactions import tracker_for
 
@@ -31,7 +36,10 @@ if TYPE_CHECKING:
 @dataclass(frozen=True)
 class Outcome:
     record: dict[str, Any]
+    permissions: Permissions | None = None
     created: bool = False
+    #: The record's key, while its stamp is left for the end of a batch.
+    unstamped: Any = None
     #: For a PATCH: the record before it, and the fields as the client gave them.
     before: dict[str, Any] | None = None
     sent: dict[str, Any] | None = None
@@ -44,18 +52,18 @@ class Writer:
         self.view, self.feed, self.model = view, view.feed, view.model
         self.tracker = tracker_for(self.feed.using)
         self.preconditions = Preconditions.parse(view.request.headers)
-        self.placement = Placement(view)
+        self.placement, self.sharing = Placement(view), Sharing(view)
 
     def post(self, sent: Submission) -> Outcome:
         key = None if sent.id is None else self._key(sent.id)
         with self.transaction():
             head = self.check_collection()
-            if key is not None and self._lock(key) and (row := self.view.find(key)):
+            if key is not None and self._lock(key) and (row := self.feed.find(key)):
                 if self.preconditions.none_match == ANY:
                     raise self._precondition_failed(row)
                 if (record := self.view.readable(row)) is None:
                     raise self.placement.taken()
-                return Outcome(record)
+                return Outcome(record, self.sharing.shown(row))
             return self._create(sent, key, head)
 
     def put(self, record_id: str, sent: Submission) -> Outcome:
@@ -69,18 +77,16 @@ class Writer:
                         raise Refusal(403, "Records cannot be created in this collection.")
                     self.view.check_permissions(self.view.request)
                     return self._create(sent, key)
-            if sent.fields is None:
-                return Outcome(self._record(row))
-            return self._update(row, self._as_sent(row), sent, partial=False)
+            return self._update(row, self._as_sent(row), sent, replace=True)
 
     def patch(self, record_id: str, body: Any, media_type: str) -> Outcome:
         with self.transaction():
             row = self._existing(record_id)
-            sent = parse_patch(body, media_type, before := self._as_sent(row))
-            if sent.fields is None:
+            sent = parse_patch(body, media_type, before := self._as_sent(row), self.sharing.shown(row))
+            if sent.fields is None and sent.permissions is None:
                 raise invalid("data", f"This is required. {submission.SHAPE}")
             self._key(record_id, sent.id)
-            return self._update(row, before, sent, partial=True)
+            return self._update(row, before, sent, replace=False)
 
     def delete(self, record_id: str, last_modified: int | None) -> Outcome:
         with self.transaction():
@@ -88,6 +94,7 @@ class Writer:
             key, forced = row.pk, forced_stamp(last_modified, row.last_modified)
             self.view.perform_destroy(row)
             self.stamp()
+            self.announce("delete", [key])
             if forced:
                 force_stamp(self.model, key, forced, self.feed.using)
             return Outcome(tombstone(key, self.feed.last_stamps([key]).get(key) or row.last_modified))
@@ -118,6 +125,13 @@ class Writer:
         if head is not None and self.feed.changed_before_own_writes(head):
             raise collection_changed()
 
+    def announce(self, action: str, keys: list[Any]) -> None:
+        if keys and records_committed.has_listeners(self.model):
+            send = functools.partial(
+                records_committed.send_robust, self.model, action=action, ids=keys, request=self.view.request
+            )
+            transaction.on_commit(send, self.feed.using)
+
     def _key(self, record_id: Any, repeated: Any = None) -> Any:
         try:
             key = parse_id(self.model, record_id)
@@ -129,17 +143,17 @@ class Writer:
 
     def _lock(self, key: Any) -> bool:
         """Keep other writers off this id until the commit. Return whether any row holds it."""
-        held = self.model._base_manager.using(self.feed.using).filter(pk=key).select_for_update(no_key=True)
-        if held.exists():
-            return True
-        self.tracker.lock_record(label_of(self.model), str(key))
-        return held.exists()
+        self.tracker.lock_records(label_of(self.model), [str(key)])
+        return self.model._base_manager.using(self.feed.using).filter(pk=key).select_for_update(no_key=True).exists()
 
     def _current(self, key: Any) -> Any:
         try:
-            return self.view.get_object() if self._lock(key) else None
+            row = self.view.get_object() if self._lock(key) else None
         except (exceptions.NotFound, Http404):
             return None
+        if row is not None:
+            self.sharing.require_write(row)
+        return row
 
     def _existing(self, record_id: str) -> Any:
         try:
@@ -161,49 +175,47 @@ class Writer:
         return record_changed(None if row is None else self.view.readable(row), exists=row is not None)
 
     def _create(self, sent: Submission, key: Any, head: int | None = None) -> Outcome:
-        fields, previous = dict(sent.fields or {}), None
+        previous = None
         if key is not None:
             previous, occupied = self.placement.claim(key)
             if occupied:
                 vacate(self.model, key, self.feed.using)
         forced = forced_stamp(sent.last_modified, previous)
-        serializer = self._validated(None, fields, key=key, known=(), partial=False)
+        serializer = self._validated(None, sent, key=key, known=(), partial=False)
         self.view.perform_create(serializer)
         self.placement.check_id(serializer.instance.pk)
-        record = self._finish(serializer.instance, forced, head)
-        if previous is None:  # What is sent back over a tombstone has the deleted record's values.
-            read_only = submission.read_only_part(serializer, sent.fields or {})
-            given = {name: value for name, value in read_only.items() if value is not None}
-            submission.check_unchanged(serializer, given, media.as_sent(record) if given else {})
-        return Outcome(record, created=True)
+        self.sharing.assign_to_new(serializer.instance, sent.permissions)
+        outcome = self._finish("create", serializer, forced, head)
+        read_only = submission.read_only_part(serializer, sent.fields or {})
+        # What is sent back over a tombstone has the deleted record's values.
+        if previous is None and (given := {name: value for name, value in read_only.items() if value is not None}):
+            submission.check_unchanged(serializer, given, media.as_sent(outcome.record))
+        return dataclasses.replace(outcome, created=True)
 
-    def _update(self, row: Any, before: dict[str, Any], sent: Submission, *, partial: bool) -> Outcome:
-        fields, forced = dict(sent.fields or {}), forced_stamp(sent.last_modified, row.last_modified)
-        serializer = self._validated(row, fields, key=row.pk, known=before, partial=partial, removed=sent.removed)
-        read_only = submission.read_only_part(serializer, dict.fromkeys(sent.removed) | fields)
+    def _update(self, row: Any, before: dict[str, Any], sent: Submission, *, replace: bool) -> Outcome:
+        forced, partial = forced_stamp(sent.last_modified, row.last_modified), not replace or sent.fields is None
+        serializer = self._validated(row, sent, key=row.pk, known=before, partial=partial)
+        read_only = submission.read_only_part(serializer, dict.fromkeys(sent.removed) | (sent.fields or {}))
         submission.check_unchanged(serializer, read_only, before)
-        submission.fill_defaults(
-            serializer, self.model, sent.removed & set(serializer.fields) if partial else serializer.fields
-        )
-        if partial and not forced and not submission.changes_something(serializer, row):
-            return Outcome(before, before=before, sent=sent.fields)
+        omitted = sent.removed & set(serializer.fields) if partial else serializer.fields
+        submission.fill_defaults(serializer, self.model, omitted)
+        reshared = self.sharing.changes(row, sent.permissions, replace=replace)
+        if partial and not (forced or reshared or submission.changes_something(serializer, row)):
+            return Outcome(before, self.sharing.shown(row), before=before, sent=sent.fields)
+        self.sharing.assign(row, sent.permissions, replace=replace)
         self.view.perform_update(serializer)
-        return Outcome(self._finish(serializer.instance, forced), before=before, sent=sent.fields)
+        self.placement.keep_owner(serializer.instance)
+        return dataclasses.replace(self._finish("update", serializer, forced), before=before, sent=sent.fields)
 
-    def _validated(
-        self,
-        row: Any,
-        fields: dict[str, Any],
-        *,
-        key: Any,
-        known: Collection[str],
-        partial: bool,
-        removed: Collection[str] = (),
-    ) -> Any:
+    def _validated(self, row: Any, sent: Submission, *, key: Any, known: Collection[str], partial: bool) -> Any:
+        self.sharing.require_shareable(sent.permissions)
         # The serializer keeps this dict, so what is put in it below is validated with the rest.
+        fields = dict(sent.fields or {})
         serializer: Any = self.view.get_serializer(row, data=fields, partial=partial)
-        submission.check_names(serializer, self.model, [*fields, *removed], known)
-        for name in removed:
+        for name in [name for name in serializer.fields if is_internal(self.model, name)]:
+            del serializer.fields[name]
+        submission.check_names(serializer, [*fields, *sent.removed], known)
+        for name in sent.removed:
             if (field := serializer.fields.get(name)) is not None and (field.allow_null or field.required):
                 fields[name] = None
         self.placement.prepare(serializer, fields, key, row)
@@ -212,20 +224,24 @@ class Writer:
         self.placement.complete(serializer, key, row)
         return serializer
 
-    def _finish(self, written: Any, forced: int | None, head: int | None = None) -> dict[str, Any]:
+    def _finish(self, action: str, serializer: Any, forced: int | None, head: int | None = None) -> Outcome:
         """Stamp, then read the row back: hooks, defaults and the database have all had their say by now."""
-        self.stamp(head)
+        written, presenter = serializer.instance, Presenter(serializer, self.model)
+        self.sharing.save(written)
+        # A batch stamps once, at its end, so that it holds the clock no longer than a single write does.
+        in_batch = self.view.batch is not None and self.tracker.stamps_at_commit
+        later = in_batch and not forced and head is None and presenter.shows_stamp_once
+        if not later:
+            self.stamp(head)
         if forced:
             force_stamp(self.model, written.pk, forced, self.feed.using)
-        row = self.view.find(written.pk)
-        if row is None:
-            row = self.model._base_manager.using(self.feed.using).get(pk=written.pk)
-            self.placement.check_scope(row)
+        row: Any = self.feed.find(written.pk) or self.model._base_manager.using(self.feed.using).get(pk=written.pk)
+        self.placement.check_scope(row)
+        row.sync_position = max(row.sync_position, 0)  # Reading a pending row's stamp would take it now.
         written.last_modified, written.sync_position = row.last_modified, row.sync_position
-        return self._record(row)
-
-    def _record(self, row: Any) -> dict[str, Any]:
-        return Presenter(self.view.get_serializer(row), self.model).record(row)
+        self.announce(action, [row.pk])
+        serializer.instance = row
+        return Outcome(presenter.record(row), self.sharing.shown(row), unstamped=row.pk if later else None)
 
     def _as_sent(self, row: Any) -> dict[str, Any]:
-        return dict(media.as_sent(self._record(row)))
+        return dict(media.as_sent(Presenter(self.view.get_serializer(row), self.model).record(row)))

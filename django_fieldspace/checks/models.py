@@ -7,7 +7,7 @@ from django.apps import AppConfig, apps
 from django.core.checks import CheckMessage, Error, Warning
 from django.db import models
 
-from django_fieldspace.models import LastModifiedMixin, SoftDeleteMixin, SyncQuerySet, UniqueAmongLive
+from django_fieldspace.models import LastModifiedMixin, ShareableMixin, SoftDeleteMixin, SyncQuerySet, UniqueAmongLive
 from django_fieldspace.models.managers import hides_deleted
 from django_fieldspace.models.relations import is_soft
 from django_fieldspace.tracking.layout import is_synced, scope_field, value_field
@@ -34,6 +34,8 @@ def check_model(model: Model) -> Iterator[CheckMessage]:
     if not is_soft(model) and any(isinstance(item, UniqueAmongLive) for item in model._meta.constraints):
         hint = "Inherit SoftDeleteMixin or SyncModel, or use a plain UniqueConstraint."
         yield Error("UniqueAmongLive is on a model with no soft deletion.", hint, model, "fieldspace.E108")
+    if issubclass(model, ShareableMixin) and not issubclass(model, LastModifiedMixin):
+        yield Error("Only a synced model can be shared.", "Inherit SyncModel too.", model, "fieldspace.E110")
     if not uses_mixin(model):
         return
     if structure := list(_structure(model)):

@@ -4,10 +4,12 @@ import re
 from collections.abc import Callable
 from typing import Any
 
+import jsonschema
 from django.conf import settings
 from django.core.checks import CheckMessage, Error
 
-from django_fieldspace.conf import NAMES, Settings
+from django_fieldspace.conf import DEFAULTS, NAMES
+from django_fieldspace.models.state import NAME, RESERVED_NAMES
 from django_fieldspace.query.parameters import nearest
 
 Rule = tuple[str, Callable[[Any], Any]]
@@ -15,7 +17,43 @@ Rule = tuple[str, Callable[[Any], Any]]
 POSITIVE: Rule = ("a whole number of 1 or more", lambda value: type(value) is int and value > 0)
 NOT_NEGATIVE: Rule = ("a whole number of 0 or more", lambda value: type(value) is int and value >= 0)
 SECTION: Rule = ("a dict", lambda value: isinstance(value, dict))
+SECONDS: Rule = ("a number above 0", lambda value: type(value) in (int, float) and value > 0)
+
+
+def _describes_sections(value: Any) -> bool:
+    rules = {
+        "schema": lambda schema: jsonschema.Draft7Validator(jsonschema.Draft7Validator.META_SCHEMA).is_valid(schema),
+        "refresh_interval_seconds": POSITIVE[1],
+    }
+    return isinstance(value, dict) and all(
+        re.fullmatch(NAME, str(name))
+        and name not in RESERVED_NAMES
+        and isinstance(options, dict)
+        and all(key in rules and rules[key](given) for key, given in options.items())
+        for name, options in value.items()
+    )
+
+
 RULES: dict[str, Rule] = {
+    "STREAM_HEARTBEAT_SECONDS": SECONDS,
+    "STREAM_RECHECK_SECONDS": SECONDS,
+    "STREAM_POLL_SECONDS": SECONDS,
+    "STATE_PUBLIC": ("True or False", lambda value: isinstance(value, bool)),
+    "STATE_SECTIONS": (
+        "a dict such as {'playback': {'schema': <a JSON Schema>, 'refresh_interval_seconds': 1}}",
+        _describes_sections,
+    ),
+    "STREAM_ORIGINS": (
+        "a list such as ['https://app.example.com']",
+        lambda value: (
+            isinstance(value, list | tuple) and all(re.fullmatch(r"\w[\w+.-]*://[^/]+", str(x)) for x in value)
+        ),
+    ),
+    "PROVIDER_ID": (
+        "a reversed domain in lower case, such as 'com.example.media'",
+        lambda value: re.fullmatch(r"[a-z][a-z0-9]*(\.[a-z][a-z0-9-]*)+", str(value)),
+    ),
+    "PROVIDER_NAME": ("text of 1 to 64 characters", lambda value: isinstance(value, str) and 0 < len(value) <= 64),
     "ICAR": SECTION,
     "GPODDER": SECTION,
     "BASIC_AUTH_CACHE_SECONDS": NOT_NEGATIVE,
@@ -59,7 +97,7 @@ def check_settings(**kwargs: Any) -> list[CheckMessage]:
             found.append(Error(f"FIELDSPACE has no setting {name!r}.", hint=hint, id="fieldspace.E001"))
             continue
         expected, is_valid = RULES.get(name, POSITIVE)
-        if not is_valid(value) and not (value is None and getattr(Settings, name) is None):
+        if not is_valid(value) and not (value is None and getattr(DEFAULTS, name) is None):
             found.append(
                 Error(f"FIELDSPACE[{name!r}] is {value!r}.", hint=f"Make it {expected}.", id="fieldspace.E002")
             )

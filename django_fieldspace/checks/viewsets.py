@@ -12,16 +12,18 @@ from django.urls import URLResolver, get_resolver
 from django_fieldspace.api.catalog import Source, catalog_of, output_fields, sources
 from django_fieldspace.api.filters import search_fields_of
 from django_fieldspace.api.pagination import FieldSpacePagination
-from django_fieldspace.api.resource import QUERY_BACKENDS, Resource, is_owner
+from django_fieldspace.api.resource import QUERY_BACKENDS, Resource
 from django_fieldspace.models.managers import narrows
-from django_fieldspace.tracking.layout import is_synced, scope_field
+from django_fieldspace.tracking.layout import is_owner, is_shareable, is_synced, scope_field
 
 Model = type[models.Model]
 
 
 def check_viewsets(**kwargs: Any) -> list[CheckMessage]:
     patterns = get_resolver().url_patterns if getattr(settings, "ROOT_URLCONF", None) else []
-    return [message for viewset in dict.fromkeys(_viewsets(patterns)) for message in check_viewset(viewset)]
+    # A viewset's stream and Kinto routes have subclasses of the same name.
+    by_name = {(viewset.__module__, viewset.__qualname__): viewset for viewset in reversed([*_viewsets(patterns)])}
+    return [message for viewset in by_name.values() for message in check_viewset(viewset)]
 
 
 def _viewsets(patterns: Iterable[Any]) -> Iterator[type[Resource]]:
@@ -77,7 +79,12 @@ def _access(viewset: type[Resource], rows: models.QuerySet[Any]) -> Iterator[tup
         yield "E304", "get_scopes() has no effect: the model has no scope.", "Set sync_scope on the model."
     custom = viewset.get_queryset is not Resource.get_queryset
     guarded = not all(issubclass(backend, QUERY_BACKENDS) for backend in viewset.filter_backends)
-    if not scope and not viewset.reveal_excluded_ids and (custom or guarded or narrows(rows)):
+    if (
+        not scope
+        and not is_shareable(rows.model)
+        and not viewset.reveal_excluded_ids
+        and (custom or guarded or narrows(rows))
+    ):
         yield (
             "E302",
             "The viewset can leave out rows of a model with no scope, and pollers would get their ids as tombstones.",

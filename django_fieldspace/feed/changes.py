@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import heapq
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any, Generic, TypeVar
@@ -16,7 +16,7 @@ from django_fieldspace.feed.head import Head, read_head
 from django_fieldspace.feed.tombstones import live_rows, stored_tombstones, tombstones_of, visible_tombstones
 from django_fieldspace.models.managers import database_of, hides_deleted, narrows
 from django_fieldspace.models.relations import batches, is_soft
-from django_fieldspace.tracking.layout import is_synced, label_of, scope_field
+from django_fieldspace.tracking.layout import is_shareable, is_synced, label_of, scope_field
 from django_fieldspace.tracking.transactions import tracker_for
 
 ModelT = TypeVar("ModelT", bound=models.Model)
@@ -48,6 +48,18 @@ class Page(Generic[ModelT]):
     has_more: bool
 
 
+@dataclass(frozen=True)
+class Selection:
+    """The part of a feed that a follower with filters wants."""
+
+    rows: models.QuerySet[Any]
+    #: Whether ``rows`` is narrower than the feed, so that a row can change its way out of it.
+    evicts: bool
+    tombstones: Callable[[models.QuerySet[Any]], models.QuerySet[Any]]
+    #: A follower who starts from nothing has no use for what left before they began.
+    skips_old_tombstones: bool
+
+
 class Feed(Generic[ModelT]):
     """The feed of a model, or of a queryset. Rows that the queryset leaves out come as deletions.
 
@@ -60,14 +72,14 @@ class Feed(Generic[ModelT]):
         self.model: type[ModelT] = queryset.model
         if not is_synced(self.model):
             raise TypeError(f"{self.model.__name__} has no feed: it does not inherit LastModifiedMixin.")
-        if audience is None and scope_field(self.model):
+        if audience is None and (scope_field(self.model) or is_shareable(self.model)):
             raise TypeError(f"{self.model.__name__} is scoped: pass Audience([...]) or Audience(ALL_SCOPES).")
         self.using = database_of(queryset)
         self.view = View(audience or Audience(ALL_SCOPES), self.model, self.using)
         self.narrowed = narrows(queryset)
         if is_soft(self.model) and not hides_deleted(queryset):
             queryset = queryset.filter(deleted=False)
-        self._rows = queryset.using(self.using).filter(self.view.rows())
+        self.queryset = queryset.using(self.using)
 
     def changes(self, after: str | int = 0, *, limit: int = 1000) -> Page[ModelT]:
         """The oldest changes after a cursor, a stamp, or 0 for the start. Each record comes once.
@@ -76,33 +88,50 @@ class Feed(Generic[ModelT]):
         """
         if limit < 1:
             raise ValueError(f"limit must be at least 1, not {limit}.")
-        head, audience = self.head(), self.view.fingerprint[:16]
+        audience = self.view.fingerprint[:16]
         cursor = Cursor.parse(after) if isinstance(after, str) else Cursor(after, 0, audience)
         if cursor.audience != audience:
             raise ResyncRequired("access_changed")
+        changes, reached, has_more = self.read(cursor, limit)
+        return Page(changes, str(reached), has_more)
+
+    # The rest is for this package's own adapters, and can change between releases.
+
+    def read(
+        self, cursor: Cursor, limit: int, selection: Selection | None = None
+    ) -> tuple[list[Change[ModelT]], Cursor, bool]:
+        head = self.head()
         began = cursor.began if cursor.position else head.position
         head.require(trusted := max(cursor.position, began))
         found: list[Change[ModelT]] = []
         if cursor.position < head.position:
-            rows = between(self.rows(), "sync_position", cursor.position, head.position)
+            kept = selection.rows if selection else self.rows(cursor.position, head)
+            rows = between(kept, "sync_position", cursor.position, head.position)
             streams = [[Change.of(row) for row in rows.order_by("sync_position")[: limit + 1]]]
-            for gone in self.departures(cursor.position, head.position):
+            after = trusted if selection and selection.skips_old_tombstones else cursor.position
+            for gone in self.departures(after, head.position, kept if selection and selection.evicts else None):
+                gone = selection.tombstones(gone) if selection else gone
                 values = gone.order_by("at").values_list("key", "last_modified", "at")[: limit + 1]
                 streams.append([Change(*value) for value in values])
             found = list(islice(heapq.merge(*streams, key=lambda change: change.position), limit + 1))
             self.head().require(trusted)  # A purge may have committed since the first look.
         has_more = len(found) > limit
         reached = found[limit - 1].position if has_more else max(head.position, cursor.position)
-        return Page(found[:limit], str(Cursor(reached, began if began > reached else 0, audience)), has_more)
-
-    # The rest is for this package's own adapters, and can change between releases.
+        return found[:limit], Cursor(reached, began if began > reached else 0, cursor.audience), has_more
 
     def head(self) -> Head:
         return read_head(self.model, self.view)
 
-    def rows(self) -> models.QuerySet[ModelT]:
-        """The rows that the audience sees."""
-        return self._rows.all()
+    def rows(self, after: int = 0, head: Head | None = None) -> models.QuerySet[ModelT]:
+        """The rows that the audience sees. What the caller knows of ``after`` and ``head`` makes it cheaper."""
+        return self.queryset.filter(self.view.rows(after) if head is None or head.shared else self.view.scoped())
+
+    def find(self, key: Any) -> ModelT | None:
+        """The row with this key, if the audience sees it."""
+        rows = self.queryset.filter(pk=key).order_by()
+        if not self.view.principals:
+            return next(iter(rows.filter(self.view.scoped())[:1]), None)
+        return next((row for row in rows[:1] if self.view.reads(row)), None)
 
     def departures(
         self, after: int, until: int, kept: models.QuerySet[ModelT] | None = None
@@ -113,8 +142,8 @@ class Feed(Generic[ModelT]):
         """
         sources = [visible_tombstones(self.model, self.view).annotate(at=models.F("position"))]
         if kept is not None or self.narrowed:
-            same = (self.rows() if kept is None else kept).filter(pk=models.OuterRef("pk"))
-            excluded = self._scope_rows().filter(~models.Exists(same))
+            same = (self.queryset if kept is None else kept).filter(pk=models.OuterRef("pk"))
+            excluded = self._scope_rows(after).filter(~models.Exists(same))
             sources.append(excluded.annotate(key=models.F("pk"), at=models.F("sync_position")))
         return [between(source, "at", after, until) for source in sources]
 
@@ -122,7 +151,8 @@ class Feed(Generic[ModelT]):
         """The public stamp of the audience's last news of each record, whether a row or a tombstone."""
         news: list[tuple[int, Any, int]] = []
         for batch in batches(keys):
-            news += self._scope_rows().filter(pk__in=batch).values_list("sync_position", "pk", "last_modified")
+            rows = live_rows(self.model, self.using).filter(pk__in=batch)
+            news += [(row.sync_position, row.pk, row.last_modified) for row in rows if self.view.reads(row)]
             gone = tombstones_of(self.model, batch, self.using).filter(self.view.tombstones())
             news += gone.values_list("position", "key", "last_modified")
         return {key: stamp for _, key, stamp in sorted(news)}
@@ -134,12 +164,12 @@ class Feed(Generic[ModelT]):
             return False
         tombstones = stored_tombstones(self.model, self.using).filter(self.view.tombstones())
         return (
-            between(self._scope_rows(), "sync_position", after, until).exists()
+            between(self._scope_rows(after), "sync_position", after, until).exists()
             or between(tombstones, "position", after, until).exists()
         )
 
-    def _scope_rows(self) -> models.QuerySet[Any]:
-        return live_rows(self.model, self.using).filter(self.view.rows())
+    def _scope_rows(self, after: int) -> models.QuerySet[Any]:
+        return live_rows(self.model, self.using).filter(self.view.rows(after))
 
 
 def between(rows: models.QuerySet[ModelT], position: str, after: int, until: int) -> models.QuerySet[ModelT]:

@@ -23,21 +23,23 @@ WITH scopes (value, audience) AS ({scopes}),
 marks AS (
     SELECT value,
         coalesce((SELECT max(position) FROM fieldspace_horizon WHERE model = %s {in_audience}), 0) AS purged,
-        coalesce((SELECT max(position) FROM fieldspace_tombstone WHERE model = %s {in_audience}), 0) AS departed
+        coalesce((SELECT max(position) FROM fieldspace_tombstone WHERE model = %s {in_audience}), 0) AS departed,
+        {granted} AS granted
     FROM scopes
 ),
 latest AS (
-    SELECT max(purged) AS purged, max(departed) AS departed, max((
+    SELECT max(purged) AS purged, max(departed) AS departed, max(granted) AS granted, max((
         SELECT max(held.{position}) FROM {table} AS held
         WHERE held.{position} > CASE WHEN purged > departed THEN marks.purged ELSE marks.departed END {visible}
     )) AS written
     FROM marks
 )
-SELECT clock.origin, clock.floor, latest.purged, latest.departed, latest.written, reader.position, reader.audience
+SELECT clock.origin, clock.floor, purged, departed, granted, written, reader.position, reader.audience
 FROM fieldspace_clock AS clock CROSS JOIN latest
 LEFT JOIN fieldspace_reader AS reader ON reader.model = clock.model AND reader.key = %s
 WHERE clock.model = %s"""
 
+GRANTED = "(SELECT max(position) FROM fieldspace_grant WHERE model = %s AND audience = scopes.audience)"
 NO_SCOPES = "SELECT {null}, CAST(NULL AS text) WHERE FALSE"
 
 
@@ -47,6 +49,8 @@ class Head:
     position: int
     #: The oldest cursor accepted, by each reason to refuse an older one.
     limits: dict[str, int]
+    #: Whether any row is shared with the audience.
+    shared: bool = False
 
     def require(self, cursor: int) -> None:
         for reason, oldest in self.limits.items():
@@ -59,15 +63,15 @@ def read_head(model: type[models.Model], view: View) -> Head:
     stamp_now(view.using)
     sql, params = _statement(model, view, tracker)
     for _ in range(5):
-        rows = tracker.fetch(sql, [*params, label, label, view.reader or "", label])
+        rows = tracker.fetch(sql, params)
         if not rows:
             _restart_clock(model, tracker)
         elif view.reader and rows[0][-1] != view.fingerprint:
             _remember(label, view, tracker)
         else:
-            origin, floor, purged, departed, written, joined = (mark or 0 for mark in rows[0][:-1])
+            origin, floor, purged, departed, granted, written, joined = (mark or 0 for mark in rows[0][:-1])
             limits = {"reset": floor, "access_changed": joined, "purged": purged}
-            return Head(max(origin, departed, written, *limits.values()), limits)
+            return Head(max(origin, departed, granted, written, *limits.values()), limits, granted > 0)
     raise OperationalError(f"The scopes of one reader of {label} keep changing between requests.")
 
 
@@ -75,24 +79,30 @@ def _statement(model: type[models.Model], view: View, tracker: Tracker) -> tuple
     position, deleted = field_with_role(model, "position"), field_with_role(model, "deleted")
     assert position is not None
     visible = f"AND NOT held.{quote(str(deleted.column))}" if deleted else ""
-    scopes, in_audience = "VALUES (NULL, NULL)", ""
-    if view.field is not None and view.values is not None:
+    scopes, in_audience, label = "VALUES (NULL, NULL)", "", label_of(model)
+    members = [
+        *((value, audience) for audience, value in view.stored.items()),
+        *((None, name) for name in view.granted),
+    ]
+    if view.values is not None:
         # A cast to varchar(n) would cut a longer value short, and so turn it into another scope.
-        field = value_field(view.field)
+        field = value_field(view.field) if view.field else models.CharField()
         kind = "text" if isinstance(field, models.CharField) else field.cast_db_type(tracker.connection)
         value = f"CAST(%s AS {kind})" if tracker.connection.vendor == "postgresql" else "%s"
-        rows = ", ".join([f"({value}, %s)"] * len(view.stored))
+        rows = ", ".join([f"({value}, %s)"] * len(members))
         scopes = f"VALUES {rows}" if rows else NO_SCOPES.format(null=value % "NULL")
         in_audience = "AND audience = scopes.audience"
-        visible += f" AND held.{quote(str(view.field.column))} = marks.value"
+        visible += f" AND held.{quote(str(view.field.column))} = marks.value" if view.field else " AND FALSE"
     sql = HEAD.format(
         scopes=scopes,
         in_audience=in_audience,
+        granted=GRANTED if view.granted else "0",
         visible=visible,
         table=quote(model._meta.db_table),
         position=quote(str(position.column)),
     )
-    return sql, [item for audience, value in view.stored.items() for item in (value, audience)]
+    labels = [label] * (3 if view.granted else 2)
+    return sql, [*(item for member in members for item in member), *labels, view.reader or "", label]
 
 
 def _remember(label: str, view: View, tracker: Tracker) -> None:

@@ -11,10 +11,11 @@ from typing import Any
 from django.db import models, router
 from django.db.models.functions import Cast, Concat
 
-from django_fieldspace.feed.tombstones import RecordKey, live_rows, stored_tombstones
-from django_fieldspace.models.tables import Clock, Horizon
+from django_fieldspace.feed.keys import RecordKey
+from django_fieldspace.feed.tombstones import live_rows, stored_tombstones
+from django_fieldspace.models.tables import Clock, Grant, Horizon
 from django_fieldspace.tracking import clocks
-from django_fieldspace.tracking.layout import SCOPE_AUDIENCE, Layout, layout_of, scope_field
+from django_fieldspace.tracking.layout import SCOPE_AUDIENCE, Layout, is_shareable, layout_of, scope_field
 from django_fieldspace.tracking.transactions import stamp_now, tracker_for
 
 BATCH = 900
@@ -107,13 +108,17 @@ def purge(
 
 
 def _still_needed(model: type[models.Model], tombstones: models.QuerySet[Any], using: str) -> models.QuerySet[Any]:
-    """Leave out the tombstones of rows that are back in the same scope. Nobody misses those."""
+    """Leave out the tombstones of rows that are back in the same audience. Nobody misses those."""
     back = live_rows(model, using).filter(pk=models.OuterRef("key"))
     if scope := scope_field(model):
         text = models.TextField()
         audience = Concat(models.Value(SCOPE_AUDIENCE), Cast(scope.attname, text), output_field=text)
         back = back.alias(sync_audience=audience).filter(sync_audience=models.OuterRef("audience"))
+    elif is_shareable(model):
+        back = back.none()
+    same = {name: models.OuterRef(name) for name in ("model", "record_id", "audience")}
     keyed: models.QuerySet[Any] = tombstones.alias(key=RecordKey(model))
+    keyed = keyed.filter(~models.Exists(Grant.objects.using(using).filter(**same)))
     return keyed.filter(~models.Exists(back))
 
 

@@ -1,41 +1,18 @@
-"""Queries on the tombstone table, whose record ids are text whatever the model's key is."""
+"""Queries on the tombstone table."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable
-from decimal import Decimal
 from typing import Any
 
 from django.db import connections, models
-from django.db.backends.base.base import BaseDatabaseWrapper
 from django.db.models.functions import Cast
-from django.db.models.sql.compiler import SQLCompiler
 
 from django_fieldspace.feed.audience import View
+from django_fieldspace.feed.keys import RecordKey
 from django_fieldspace.models.relations import is_soft
 from django_fieldspace.models.tables import Tombstone
 from django_fieldspace.tracking.layout import label_of, value_field
-
-
-class RecordKey(Cast):
-    """A tombstone's record id as a value of the model's primary key."""
-
-    def __init__(self, model: type[models.Model]) -> None:
-        super().__init__("record_id", value_field(model._meta.pk).clone())
-
-    def as_sqlite(self, compiler: SQLCompiler, connection: BaseDatabaseWrapper, **extra: Any) -> Any:
-        if isinstance(self.output_field, models.IntegerField | models.DecimalField | models.FloatField):
-            return super().as_sqlite(compiler, connection, **extra)
-        # SQLite holds every other kind of key as the same text, and Django's cast would round a time.
-        return compiler.compile(self.get_source_expressions()[0])
-
-    def get_db_converters(self, connection: BaseDatabaseWrapper) -> list[Any]:
-        converters, field = super().get_db_converters(connection), self.output_field
-        if not isinstance(field, models.DecimalField):
-            return converters
-        # SQLite drops a decimal's trailing zeros, and an id has to read as it does on the row.
-        step = Decimal(1).scaleb(-field.decimal_places)
-        return [*converters, lambda value, *_: value.quantize(step, context=field.context)]
 
 
 def stored_tombstones(model: type[models.Model], using: str) -> models.QuerySet[Tombstone]:
@@ -60,9 +37,11 @@ def live_rows(model: type[models.Model], using: str) -> models.QuerySet[Any]:
 def visible_tombstones(model: type[models.Model], view: View) -> models.QuerySet[Any]:
     """The last tombstone of each record that has left the audience and not come back, with its ``key``."""
     own = stored_tombstones(model, view.using).filter(view.tombstones())
-    back = live_rows(model, view.using).filter(view.rows(), pk=models.OuterRef("key"))
+    back = live_rows(model, view.using).filter(view.scoped(), pk=models.OuterRef("key"))
     tombstones = own.annotate(key=RecordKey(model)).filter(~models.Exists(back))
-    if view.field is None or (view.values is not None and len(view.values) == 1):
+    if view.principals:
+        tombstones = tombstones.filter(~models.Exists(view.grants().filter(record_id=models.OuterRef("record_id"))))
+    if (view.field is None and not view.shareable) or len(view.audiences or ()) == 1:
         return tombstones
     position = models.OuterRef("position")
     newer = models.Q(position__gt=position) | models.Q(position=position, pk__gt=models.OuterRef("pk"))

@@ -1,6 +1,25 @@
 """The app's own tables. Triggers write most of them, and only the feed reads them."""
 
+from typing import Any, ClassVar, Self
+
 from django.db import models
+
+
+class NoRows(models.Manager[Any]):
+    def get_queryset(self) -> models.QuerySet[Any]:
+        return super().get_queryset().none()
+
+
+class Derived(models.Model):
+    """A table that ``dumpdata`` leaves out. Loading a dump resets every client and rebuilds the grants."""
+
+    dumped = NoRows()
+    objects: ClassVar[models.Manager[Self]] = models.Manager()
+
+    class Meta:
+        abstract = True
+        base_manager_name = "dumped"
+        default_permissions = ()
 
 
 class Clock(models.Model):
@@ -26,7 +45,7 @@ class Clock(models.Model):
         return self.model
 
 
-class Tombstone(models.Model):
+class Tombstone(Derived):
     """The last time that a record left an audience."""
 
     model = models.CharField(max_length=255)
@@ -35,9 +54,8 @@ class Tombstone(models.Model):
     position = models.BigIntegerField()
     last_modified = models.BigIntegerField()
 
-    class Meta:
+    class Meta(Derived.Meta):
         db_table = "fieldspace_tombstone"
-        default_permissions = ()
         constraints = [
             models.UniqueConstraint(fields=["model", "record_id", "audience"], name="fieldspace_tombstone_key")
         ]
@@ -50,16 +68,15 @@ class Tombstone(models.Model):
         return f"{self.model} {self.record_id}"
 
 
-class Horizon(models.Model):
+class Horizon(Derived):
     """The newest purged tombstone of an audience. A cursor before it may have missed a deletion."""
 
     model = models.CharField(max_length=255)
     audience = models.TextField()
     position = models.BigIntegerField()
 
-    class Meta:
+    class Meta(Derived.Meta):
         db_table = "fieldspace_horizon"
-        default_permissions = ()
         constraints = [models.UniqueConstraint(fields=["model", "audience"], name="fieldspace_horizon_key")]
         indexes = [models.Index(fields=["model", "position"], name="fieldspace_horizon_position")]
 
@@ -67,7 +84,26 @@ class Horizon(models.Model):
         return f"{self.model} {self.audience}"
 
 
-class Reader(models.Model):
+class Grant(Derived):
+    """One principal's access to one live row, with the row's position. Triggers keep it from the row."""
+
+    model = models.CharField(max_length=255)
+    record_id = models.TextField()
+    audience = models.TextField()
+    can_write = models.BooleanField()
+    position = models.BigIntegerField()
+
+    class Meta(Derived.Meta):
+        db_table = "fieldspace_grant"
+        # The two begin with different columns, so a plan made while the table is small cannot mix them up.
+        constraints = [models.UniqueConstraint(fields=["record_id", "model", "audience"], name="fieldspace_grant_key")]
+        indexes = [models.Index(fields=["audience", "model", "position"], name="fieldspace_grant_audience")]
+
+    def __str__(self) -> str:
+        return f"{self.model} {self.record_id} {self.audience}"
+
+
+class Reader(Derived):
     """The audience that a caller last had, and since when. An integer cursor cannot carry that itself."""
 
     model = models.CharField(max_length=255)
@@ -75,10 +111,10 @@ class Reader(models.Model):
     audience = models.CharField(max_length=64)
     position = models.BigIntegerField()
 
-    class Meta:
+    class Meta(Derived.Meta):
         db_table = "fieldspace_reader"
-        default_permissions = ()
         constraints = [models.UniqueConstraint(fields=["model", "key"], name="fieldspace_reader_key")]
+        indexes = [models.Index(fields=["model", "position"], name="fieldspace_reader_position")]
 
     def __str__(self) -> str:
         return f"{self.model} {self.key}"

@@ -11,7 +11,7 @@ from django.db.backends.base.base import BaseDatabaseWrapper
 
 from django_fieldspace.tracking.layout import SCOPE_AUDIENCE, Layout, digest
 
-TABLES = frozenset({"fieldspace_clock", "fieldspace_tombstone", "fieldspace_horizon", "fieldspace_reader"})
+TABLES = frozenset(f"fieldspace_{name}" for name in ("clock", "tombstone", "horizon", "reader", "grant"))
 #: Stands in a trigger's SQL for its version, which is a digest of all the SQL for that model.
 VERSION = "<version>"
 
@@ -97,14 +97,18 @@ class Tracker(ABC):
     def set_stamping(self, label: str, on: bool) -> None:
         """Tell the model's triggers whether this transaction's updates write stamps themselves."""
 
+    @abstractmethod
+    def index_grants(self, layout: Layout) -> None:
+        """Fill the grant table, which has nothing for this shareable model, from its rows."""
+
     def stamp_now(self, *, check_keys: bool = False) -> None:  # noqa: B027
         """Give this transaction's writes their stamps. ``check_keys`` runs deferred checks first."""
 
     def before_altering(self) -> None:  # noqa: B027
         """Settle what earlier writes in this transaction have left that would bar a schema change."""
 
-    def lock_record(self, label: str, record_id: str) -> None:  # noqa: B027
-        """Wait for other requests that write this id, whether or not a row has it yet."""
+    def lock_records(self, label: str, record_ids: Iterable[str]) -> None:  # noqa: B027
+        """Wait for other requests that write these ids, whether or not rows have them yet."""
 
     def lock_table(self, table: str) -> None:  # noqa: B027
         """Keep other writers off the table until the transaction ends."""

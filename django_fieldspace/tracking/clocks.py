@@ -47,6 +47,14 @@ def refuse_cursors(tracker: Tracker, layout: Layout) -> None:
     """Make every client start again. The clock also passes any row that was loaded behind its back."""
     floor = advance(tracker, layout.label, at_least=latest_position(tracker, layout) + 1)
     write(tracker, layout.label, "floor", floor)
+    index_grants(tracker, layout)
+
+
+def index_grants(tracker: Tracker, layout: Layout) -> None:
+    """Build the model's grants anew, after its rows were changed behind the triggers' back."""
+    tracker.execute("DELETE FROM fieldspace_grant WHERE model = %s", [layout.label])
+    if layout.permissions:
+        tracker.index_grants(layout)
 
 
 def force(tracker: Tracker, layout: Layout, key: Any, last_modified: int) -> None:
@@ -76,3 +84,5 @@ def force(tracker: Tracker, layout: Layout, key: Any, last_modified: int) -> Non
         f"UPDATE fieldspace_tombstone SET last_modified = %s, position = %s WHERE {own} AND position = %s",
         [last_modified, moved, layout.label, key, written],
     )
+    if layout.permissions:
+        tracker.execute(f"UPDATE fieldspace_grant SET position = %s WHERE {own}", [moved, layout.label, key])

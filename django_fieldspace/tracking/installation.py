@@ -112,4 +112,5 @@ def _resend(tracker: Tracker, layout: Layout) -> None:
             with tracker.stamping(layout.label), tracker.connection.cursor() as cursor:
                 moves = [(first + number, value) for number, (value,) in enumerate(keys)]
                 cursor.executemany(f"UPDATE {table} SET {position} = %s WHERE {key} = %s", moves)
+            clocks.index_grants(tracker, layout)
         clocks.write(tracker, layout.label, "reshaped", False)

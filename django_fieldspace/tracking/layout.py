@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from django.apps.registry import Apps
+from django.conf import settings
 from django.db import models, router
 from django.db.backends.base.base import BaseDatabaseWrapper
 
@@ -23,6 +24,8 @@ else:
 PREFIX = "fieldspace_"
 #: A tombstone's audience is this and the scope's value as text, or empty when there is no scope.
 SCOPE_AUDIENCE = "scope:"
+#: The audience of a grant, and of the tombstone that its end leaves, is this and the principal.
+PRINCIPAL_AUDIENCE = "principal:"
 
 
 @dataclass(frozen=True)
@@ -64,6 +67,7 @@ class Layout:
     position: str
     scope: Column | None
     deleted: str | None
+    permissions: str | None
     links: tuple[Link, ...]
     #: What stored tombstones depend on. When it changes, no cursor can be trusted.
     addressing: str
@@ -74,7 +78,8 @@ class Layout:
 
     def columns(self) -> Iterator[tuple[str, str]]:
         """Every table and column that the triggers name."""
-        for name in (self.key.name, self.stamp, self.position, self.scope and self.scope.name, self.deleted):
+        scope = self.scope and self.scope.name
+        for name in (self.key.name, self.stamp, self.position, scope, self.deleted, self.permissions):
             if name:
                 yield self.table, name
         for link in self.links:
@@ -112,9 +117,20 @@ def is_synced(model: type[models.Model]) -> bool:
     return bool(field_with_role(model, "stamp") and field_with_role(model, "position"))
 
 
+def is_shareable(model: type[models.Model]) -> bool:
+    return field_with_role(model, "permissions") is not None
+
+
 def scope_field(model: type[models.Model]) -> AnyField | None:
     name = getattr(field_with_role(model, "position"), "scope", None)
     return next((field for field in model._meta.fields if name in (field.name, field.attname)), None)
+
+
+def is_owner(scope: AnyField | None) -> bool:
+    """Whether a scope field is a foreign key to the user model."""
+    if not isinstance(scope, models.ForeignKey):
+        return False
+    return concrete(scope.remote_field.model)._meta.label_lower == settings.AUTH_USER_MODEL.lower()
 
 
 def value_field(field: AnyField) -> AnyField:
@@ -145,6 +161,12 @@ def layout_of(model: type[models.Model], connection: BaseDatabaseWrapper) -> Lay
     if stamp is None or position is None or not model._meta.pk.column:
         return None
     scope, deleted = scope_field(model), field_with_role(model, "deleted")
+    permissions = field_with_role(model, "permissions")
+    addressing = [
+        _family(model._meta.pk),
+        *([scope.name, _family(scope)] if scope else []),
+        *["shared"] * bool(permissions),
+    ]
     links = (_link(model, field, connection) for field in model._meta.local_many_to_many)
     return Layout(
         label=label_of(model),
@@ -154,8 +176,9 @@ def layout_of(model: type[models.Model], connection: BaseDatabaseWrapper) -> Lay
         position=str(position.column),
         scope=_column(scope, connection) if scope else None,
         deleted=deleted.column if deleted else None,
+        permissions=permissions.column if permissions else None,
         links=tuple(link for link in links if link),
-        addressing=" ".join([_family(model._meta.pk), *([scope.name, _family(scope)] if scope else [])]),
+        addressing=" ".join(addressing),
     )
 
 

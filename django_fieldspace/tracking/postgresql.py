@@ -1,5 +1,6 @@
 """Triggers for PostgreSQL, where writers run side by side and are stamped as they commit."""
 
+from collections.abc import Iterable
 from contextlib import AbstractContextManager
 from functools import cached_property
 
@@ -17,7 +18,7 @@ from django_fieldspace.tracking.base import (
     live_sql,
     quote,
 )
-from django_fieldspace.tracking.layout import PREFIX, Layout, Link, prefix_for
+from django_fieldspace.tracking.layout import PREFIX, PRINCIPAL_AUDIENCE, Layout, Link, prefix_for
 
 SHARED = PREFIX + "_"
 COMMIT_TRIGGER = SHARED + "commit"
@@ -65,8 +66,12 @@ class PostgreSQLTracker(Tracker):
             "old_audience": audience_sql(layout, "OLD"),
             "gone_audience": audience_sql(layout, "gone"),
             "gone_live": live_sql(layout, "gone"),
+            "channel": sql.CHANNEL,
+            "principal": PRINCIPAL_AUDIENCE,
+            "share_rows": _share_rows(layout, "PERFORM", "_head") if layout.permissions else "",
+            "unshare_removed": sql.UNSHARE_REMOVED.format(label=literal(layout.label)) if layout.permissions else "0",
         }
-        shared = [sql.NOTE, sql.COMMIT, sql.CHECK_KEYS, sql.STAMP_ALL, sql.TRUNCATED]
+        shared = [sql.NOTE, sql.COMMIT, sql.CHECK_KEYS, sql.STAMP_ALL, sql.TRUNCATED, sql.SHARE]
         routines = [template.format(**names) for template in (*shared, sql.MARK, sql.DEPART, sql.STAMP)]
         touch_linked = ""
         for link in layout.links:
@@ -114,6 +119,9 @@ class PostgreSQLTracker(Tracker):
             return Health.MISSING
         return super().health(layout, installed)
 
+    def index_grants(self, layout: Layout) -> None:
+        self.execute(_share_rows(layout, "SELECT", "0"))
+
     def installed(self) -> dict[str, Trigger]:
         return {row[0]: Trigger(*row) for row in self.fetch(sql.INSTALLED)}
 
@@ -147,8 +155,8 @@ class PostgreSQLTracker(Tracker):
     def stamp_now(self, *, check_keys: bool = False) -> None:
         self.execute("SELECT fieldspace__stamp(%s)", [check_keys])
 
-    def lock_record(self, label: str, record_id: str) -> None:
-        self.execute("SELECT pg_advisory_xact_lock(hashtext(%s), hashtext(%s))", [label, record_id])
+    def lock_records(self, label: str, record_ids: Iterable[str]) -> None:
+        self.execute(sql.LOCK_RECORDS, [label, sorted(record_ids)])
 
     def lock_table(self, table: str) -> None:
         self.execute(f"LOCK TABLE {quote(table)} IN EXCLUSIVE MODE")
@@ -156,6 +164,14 @@ class PostgreSQLTracker(Tracker):
     def head_before_stamping(self, label: str) -> int | None:
         [(head,)] = self.fetch("SELECT current_setting(%s, true)", [f"fieldspace.{prefix_for(label)}before"])
         return int(head) if head else None
+
+
+def _share_rows(layout: Layout, verb: str, after: str) -> str:
+    columns = {"table": layout.table, "key": layout.key.name, "position": layout.position}
+    quoted = {name: quote(str(column)) for name, column in (columns | {"permissions": layout.permissions}).items()}
+    return sql.SHARE_ROWS.format(
+        verb=verb, after=after, label=literal(layout.label), live=live_sql(layout, "held"), **quoted
+    )
 
 
 def _not_stamping(label: str) -> str:
@@ -178,7 +194,8 @@ def _note(layout: Layout, role: str, events: str, table: str, condition: str) ->
 
 def _truncate(layout: Layout, role: str, table: str) -> Trigger:
     name = f"{layout.prefix}{role}truncate"
-    return _trigger(name, "AFTER TRUNCATE", table, "FOR EACH STATEMENT", SHARED + "truncated", layout.label)
+    arguments = [layout.label, *["shared"] * (table == layout.table and layout.permissions is not None)]
+    return _trigger(name, "AFTER TRUNCATE", table, "FOR EACH STATEMENT", SHARED + "truncated", *arguments)
 
 
 def _link_triggers(layout: Layout, link: Link) -> list[Trigger]:

@@ -4,6 +4,9 @@
 write a synced table is tracked without rights on ours.
 """
 
+#: Notified, with no payload, by each commit that moves a clock.
+CHANNEL = "fieldspace"
+
 NOW = "floor(extract(epoch FROM clock_timestamp()) * 1000)::bigint"
 
 # A pending row's position is minus the microsecond of its write. That keeps the order of writes,
@@ -111,8 +114,52 @@ BEGIN
     VALUES (TG_ARGV[1], moment, moment, moment)
     ON CONFLICT (model) DO UPDATE
     SET head = greatest(clock.head + 1, moment), floor = greatest(clock.head + 1, moment);
+    IF TG_ARGV[2] = 'shared' THEN
+        DELETE FROM fieldspace_grant WHERE model = TG_ARGV[1];
+    END IF;
+    PERFORM pg_notify('{channel}', '');
     RETURN NULL;
 END $$"""
+
+# Makes a record's grants those of its permissions, and leaves a tombstone for each that ends.
+SHARE = """
+CREATE OR REPLACE FUNCTION fieldspace__share(_model text, _record text, _permissions jsonb, _stamp bigint)
+RETURNS boolean LANGUAGE plpgsql AS $$
+BEGIN
+    WITH wanted AS (
+        SELECT '{principal}' || (entry #>> ARRAY[]::text[]) AS audience, bool_or(name = 'write') AS can_write
+        FROM unnest(ARRAY['read', 'write']) AS name, jsonb_array_elements(
+            CASE jsonb_typeof(_permissions -> name) WHEN 'array' THEN _permissions -> name END
+        ) AS entry
+        WHERE jsonb_typeof(entry) = 'string' GROUP BY 1
+    ), revoked AS (
+        DELETE FROM fieldspace_grant
+        WHERE record_id = _record AND model = _model AND audience NOT IN (SELECT audience FROM wanted)
+        RETURNING audience
+    ), granted AS (
+        INSERT INTO fieldspace_grant (model, record_id, audience, can_write, position)
+        SELECT _model, _record, audience, can_write, _stamp FROM wanted
+        ON CONFLICT (record_id, model, audience)
+        DO UPDATE SET can_write = excluded.can_write, position = excluded.position
+    )
+    INSERT INTO fieldspace_tombstone (model, record_id, audience, position, last_modified)
+    SELECT _model, _record, audience, _stamp, _stamp FROM revoked
+    ON CONFLICT (model, record_id, audience)
+    DO UPDATE SET position = excluded.position, last_modified = excluded.last_modified;
+    RETURN true;
+END $$"""
+
+# The first test saves the call for the usual row, which is not shared and was not.
+SHARE_ROWS = """
+    {verb} fieldspace__share(
+        {label}, CAST(held.{key} AS text), CASE WHEN {live} THEN held.{permissions} END, held.{position}
+    )
+    FROM {table} AS held WHERE held.{position} > {after} AND (
+        held.{permissions} <> jsonb_build_object()
+        OR EXISTS (SELECT FROM fieldspace_grant WHERE record_id = CAST(held.{key} AS text) AND model = {label} OFFSET 0)
+    );"""
+
+UNSHARE_REMOVED = "count(fieldspace__share({label}, record_id, NULL, stamp)) FILTER (WHERE removed)"
 
 # Until the commit, the stamp column holds an estimate and never the marker.
 MARK = """
@@ -227,7 +274,7 @@ BEGIN
     ) AS marked
     WHERE held.ctid = marked.place;
     GET DIAGNOSTICS _count = ROW_COUNT;
-    PERFORM set_config('fieldspace.stamping', '', true);
+    PERFORM set_config('fieldspace.stamping', '', true);{share_rows}
     _head := _head + _count;
 
     IF _departed THEN
@@ -236,7 +283,7 @@ BEGIN
             WHERE txid = txid_current() AND kind = 'departure' AND prefix = '{prefix}'
             RETURNING record_id, audience, CAST(record_id AS {key_type}) AS key
         ), stamped AS (
-            SELECT departed.record_id, departed.audience, coalesce(
+            SELECT departed.record_id, departed.audience, held.{position} IS NULL AS removed, coalesce(
                 held.{position},
                 _head + dense_rank() OVER (PARTITION BY held.{position} IS NULL ORDER BY departed.key)
             ) AS stamp
@@ -248,10 +295,13 @@ BEGIN
             ON CONFLICT (model, record_id, audience)
             DO UPDATE SET position = excluded.position, last_modified = excluded.last_modified
         )
-        SELECT greatest(_head, max(stamp)) INTO _head FROM stamped;
+        SELECT greatest(_head, max(stamp)), {unshare_removed} INTO _head, _count FROM stamped;
     END IF;
     UPDATE fieldspace_clock SET head = _head WHERE model = {label};
+    PERFORM pg_notify('{channel}', '');
 END $$"""
+
+LOCK_RECORDS = "SELECT pg_advisory_xact_lock(hashtext(%s), hashtext(id)) FROM unnest(%s::text[]) AS id"
 
 INSTALLED = """
 SELECT tgname, tgrelid::regclass::text, pg_get_triggerdef(oid), tgenabled IN ('O', 'A') FROM pg_trigger

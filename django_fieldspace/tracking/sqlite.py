@@ -17,7 +17,7 @@ from django_fieldspace.tracking.base import (
     live_sql,
     quote,
 )
-from django_fieldspace.tracking.layout import PREFIX, Layout, Link
+from django_fieldspace.tracking.layout import PREFIX, PRINCIPAL_AUDIENCE, Layout, Link
 
 NOW = "CAST((julianday('now') - 2440587.5) * 86400000 + 0.5 AS integer)"
 
@@ -39,6 +39,28 @@ LEAVE_TOMBSTONE = """
     FROM fieldspace_clock AS clock{join} WHERE clock.model = {label} AND {condition}
     ON CONFLICT (model, record_id, audience)
     DO UPDATE SET position = excluded.position, last_modified = excluded.last_modified;"""
+
+# Each principal that a row names, if it is live. {rows} brings the row in where no trigger provides it.
+PRINCIPALS = """
+    SELECT CAST({row}.{key} AS text) AS record_id, '{principal}' || entry.value AS audience,
+        max(list.key = 'write') AS can_write, {row}.{position} AS position
+    FROM {rows}json_each({row}.{permissions}) AS list,
+        json_each(CASE list.type WHEN 'array' THEN list.value END) AS entry
+    WHERE list.key IN ('read', 'write') AND entry.type = 'text' AND {live}
+    GROUP BY 1, 2"""
+
+REVOKE = """
+    INSERT INTO fieldspace_tombstone (model, record_id, audience, position, last_modified)
+    SELECT {label}, record_id, audience, clock.head, clock.head
+    FROM fieldspace_grant AS held JOIN fieldspace_clock AS clock USING (model)
+    WHERE model = {label} AND record_id = CAST({row}.{key} AS text) AND (record_id, audience) NOT IN ({kept})
+    ON CONFLICT (model, record_id, audience)
+    DO UPDATE SET position = excluded.position, last_modified = excluded.last_modified;
+    DELETE FROM fieldspace_grant WHERE model = {label} AND record_id = CAST({row}.{key} AS text);"""
+
+GRANT = """
+    INSERT INTO fieldspace_grant (model, record_id, audience, can_write, position)
+    SELECT {label}, record_id, audience, can_write, {stamp} FROM ({principals});"""
 
 TOUCH = """
     UPDATE {table} SET {position} = {position} WHERE {owner_key} IN ({owners});"""
@@ -75,8 +97,17 @@ class SQLiteTracker(Tracker):
         stamp = TICK.format(stamping=1, **names) + STAMP_ROW.format(**names)
         departure = tombstone("OLD", departure_sql(layout, "OLD", "NEW", "IS NOT"))
         delete = tick + tombstone("OLD", "TRUE")
+        insert = stamp
+        if layout.permissions:
+            principals = _principals(layout, "NEW")
+            kept = f"SELECT record_id, audience FROM ({principals})"
+            head = f"(SELECT head FROM fieldspace_clock WHERE model = {names['label']})"
+            grant = GRANT.format(label=names["label"], stamp=head, principals=principals)
+            insert += REVOKE.format(row="NEW", kept=kept, **names) + grant
+            departure += REVOKE.format(row="OLD", kept=kept, **names) + grant
+            delete += REVOKE.format(row="OLD", kept="SELECT '', '' WHERE FALSE", **names)
         triggers = [
-            _trigger(layout, "insert", "AFTER INSERT", "TRUE", stamp),
+            _trigger(layout, "insert", "AFTER INSERT", "TRUE", insert),
             _trigger(layout, "update", "AFTER UPDATE", NOT_STAMPING.format(**names), stamp + departure),
             _trigger(layout, "delete", "AFTER DELETE", live_sql(layout, "OLD"), delete),
         ]
@@ -91,6 +122,10 @@ class SQLiteTracker(Tracker):
         for link in layout.links:
             triggers += _link_triggers(layout, link, names)
         return triggers
+
+    def index_grants(self, layout: Layout) -> None:
+        principals = _principals(layout, "held", f"{quote(layout.table)} AS held, ")
+        self.execute(GRANT.format(label=literal(layout.label), stamp="position", principals=principals))
 
     def installed(self) -> dict[str, Trigger]:
         return {row[0]: Trigger(*row) for row in self.fetch(INSTALLED) if row[0].startswith(PREFIX)}
@@ -116,6 +151,12 @@ class SQLiteTracker(Tracker):
             stack.enter_context(transaction.atomic(self.connection.alias))
             self.execute(TAKE_WRITE_LOCK)
             yield
+
+
+def _principals(layout: Layout, row: str, rows: str = "") -> str:
+    columns = {"key": layout.key.name, "position": layout.position, "permissions": str(layout.permissions)}
+    quoted = {name: quote(column) for name, column in columns.items()}
+    return PRINCIPALS.format(row=row, rows=rows, principal=PRINCIPAL_AUDIENCE, live=live_sql(layout, row), **quoted)
 
 
 def _trigger(layout: Layout, role: str, event: str, when: str, body: str, table: str = "") -> Trigger:

@@ -1,0 +1,55 @@
+"""Builds the mount's URLs: ``path("v1/", include(kinto_urls(router)))``."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+from django.core.exceptions import ImproperlyConfigured
+from django.urls import re_path
+
+from django_fieldspace.api.fallback import Fallback
+from django_fieldspace.api.views import variant_of
+from django_fieldspace.contrib.kinto import server
+from django_fieldspace.contrib.kinto.dialect import KintoRecords
+from django_fieldspace.routers import RecordRouter
+from django_fieldspace.viewsets import ReadOnlyResourceViewSet
+
+__all__ = ["kinto_urls"]
+
+NAME = "[a-zA-Z0-9][a-zA-Z0-9_-]*"
+
+
+def kinto_urls(router: Any, bucket: str = "default") -> list[Any]:
+    """Each of the router's collections, under its URL prefix. One whose prefix is not a plain name is left out."""
+    if not re.fullmatch(NAME, bucket):
+        raise ImproperlyConfigured(f"{bucket!r} cannot name a bucket. Use letters, digits, - and _.")
+    collections = {
+        prefix: viewset
+        for prefix, viewset, _ in router.registry
+        if issubclass(viewset, ReadOnlyResourceViewSet) and re.fullmatch(NAME, prefix)
+    }
+    mounted = RecordRouter()
+    for name, viewset in collections.items():
+        prefix = f"buckets/{bucket}/collections/{name}/records"
+        mounted.register(prefix, variant_of(viewset, (KintoRecords, viewset)), f"kinto-{bucket}-{name}")
+    records = mounted.urls
+    containers = {"patterns": records, "bucket": bucket, "collections": collections}
+    reachable = [
+        *records,
+        re_path(r"^$", server.Root.as_view(patterns=records, bucket=bucket)),
+        *_container_urls("buckets", server.Containers.as_view(of_buckets=True, **containers)),
+        *_container_urls(f"buckets/{bucket}/collections", server.Containers.as_view(**containers)),
+    ]
+    unknown = server.Unknown.as_view()
+    return [
+        *reachable,
+        re_path(r"^batch/?$", server.Batch.as_view(patterns=[*reachable, re_path("^buckets/", unknown)])),
+        re_path(r"^__heartbeat__$", server.Heartbeat.as_view()),
+        re_path(r"^__lbheartbeat__$", server.LoadBalancerHeartbeat.as_view()),
+        Fallback(unknown),
+    ]
+
+
+def _container_urls(prefix: str, view: Any) -> list[Any]:
+    return [re_path(rf"^{prefix}/?$", view), re_path(rf"^{prefix}/(?P<name>[^/]+)/?$", view)]

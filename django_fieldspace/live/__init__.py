@@ -1,0 +1,1 @@
+"""State and collections as SSE and WebSocket streams."""

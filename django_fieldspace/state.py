@@ -1,0 +1,92 @@
+"""Named sections of JSON state, for the provider or for one user. Changes reach clients through the feed.
+
+A user's own section takes the place of the provider's. Invalid names and values raise ``ValidationError``.
+"""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable
+from typing import Any
+
+from asgiref.sync import sync_to_async
+from django.core.exceptions import ValidationError
+from django.core.serializers.json import DjangoJSONEncoder
+from django.db import router
+
+from django_fieldspace import documents
+from django_fieldspace.models.state import StateSection, validate_name
+from django_fieldspace.tracking.layout import label_of
+from django_fieldspace.tracking.transactions import tracker_for
+
+__all__ = ["adelete", "aget", "areplace", "aupdate", "delete", "get", "replace", "update"]
+
+Value = dict[str, Any]
+
+
+def get(section: str | None = None, user: Any = None) -> Value | None:
+    """A section as this user sees it, or None if there is none. With no name, all of them by name."""
+    sections = {name: row.value for name, row in visible_sections(owner_of(user), section).items()}
+    return sections if section is None else sections.get(section)
+
+
+def update(section: str, patch: Value, user: Any = None) -> Value:
+    """Merge a JSON Merge Patch into the section, creating it if need be. Return its new value."""
+    plain = _as_json(patch)
+    return _write(section, user, lambda value: documents.merged(value, plain))
+
+
+def replace(section: str, value: Value, user: Any = None) -> Value:
+    plain = _as_json(value)
+    return _write(section, user, lambda _: plain)
+
+
+def delete(section: str, user: Any = None) -> bool:
+    """Return whether there was such a section. Deleting a user's shows them the provider's again."""
+    return StateSection.objects.filter(pk=StateSection.key(owner_of(user), section)).delete()[0] > 0
+
+
+aget = sync_to_async(get)
+aupdate = sync_to_async(update)
+areplace = sync_to_async(replace)
+adelete = sync_to_async(delete)
+
+
+def owner_of(user: Any) -> str:
+    if user is not None and getattr(user, "pk", None) is None:
+        raise TypeError(f"user must be a saved user, or None for the provider, not {user!r}.")
+    return "" if user is None else str(user.pk)
+
+
+def visible_sections(owner: str, name: str | None = None) -> dict[str, StateSection]:
+    rows = StateSection.objects.using(router.db_for_write(StateSection)).filter(owner__in={"", owner})
+    rows = rows if name is None else rows.filter(name=name)
+    return {row.name: row for row in rows.order_by("name", "owner")}
+
+
+def forget_user(instance: Any, **kwargs: Any) -> None:
+    """Receive ``post_delete`` for users."""
+    StateSection.all_objects.filter(owner=owner_of(instance)).hard_delete()
+
+
+def _as_json(value: Any) -> Any:
+    try:
+        return documents.loads(json.dumps(value, cls=DjangoJSONEncoder))
+    except (TypeError, ValueError) as error:
+        raise ValidationError(f"The value cannot be stored as JSON: {error}") from error
+
+
+def _write(name: str, user: Any, change: Callable[[Value], Value]) -> Value:
+    validate_name(name)
+    owner, using = owner_of(user), router.db_for_write(StateSection)
+    key, tracker = StateSection.key(owner, name), tracker_for(using)
+    with tracker.writing():
+        tracker.lock_records(label_of(StateSection), [key])
+        stored = StateSection.all_objects.using(using).select_for_update(no_key=True).filter(pk=key).first()
+        row = stored or StateSection(owner=owner, name=name)
+        value = change({} if row.deleted else row.value)
+        if stored is None or row.deleted or not documents.same(value, row.value):
+            row.value, row.deleted, row.sync_deletion = value, False, None
+            row.clean()
+            row.save(using=using)
+    return value
