@@ -5,6 +5,8 @@ import os
 from django.contrib.staticfiles.handlers import ASGIStaticFilesHandler
 from django.core.asgi import get_asgi_application
 
+from django_fieldspace.asgi import LiveMiddleware
+
 os.environ.setdefault("DJANGO_SETTINGS_MODULE", "example_project.settings")
 
-application = ASGIStaticFilesHandler(get_asgi_application())
+application = LiveMiddleware(ASGIStaticFilesHandler(get_asgi_application()))

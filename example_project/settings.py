@@ -1,5 +1,6 @@
 """Settings for the example. Its key and passwords are public: serve it on loopback only."""
 
+import json
 import os
 from pathlib import Path
 
@@ -24,6 +25,7 @@ INSTALLED_APPS = [
     "corsheaders",
     "rest_framework.authtoken",
     "django_fieldspace",
+    "django_fieldspace.contrib.kinto",
     "example_project.library",
 ]
 
@@ -37,6 +39,8 @@ MIDDLEWARE = [
     "django.contrib.messages.middleware.MessageMiddleware",
     "django.middleware.clickjacking.XFrameOptionsMiddleware",
 ]
+if os.environ.get("GZIP") == "1":
+    MIDDLEWARE.insert(0, "django.middleware.gzip.GZipMiddleware")
 
 database = dj_database_url.parse(os.environ.get("DATABASE_URL") or f"sqlite:///{BASE_DIR / 'demo.sqlite3'}")
 options = database.setdefault("OPTIONS", {})
@@ -53,6 +57,24 @@ DEFAULT_AUTO_FIELD = "django.db.models.BigAutoField"
 if redis_url := os.environ.get("REDIS_URL"):
     CACHES = {"default": {"BACKEND": "django.core.cache.backends.redis.RedisCache", "LOCATION": redis_url}}
     CHANNEL_LAYERS = {"default": {"BACKEND": "channels_redis.core.RedisChannelLayer", "CONFIG": {"hosts": [redis_url]}}}
+
+FIELDSPACE = {
+    "PROVIDER_ID": "com.example.media",
+    "PROVIDER_NAME": "Example media",
+    "REFRESH_INTERVAL_SECONDS": 2,
+    "STATE_SECTIONS": {
+        "playback": {
+            "refresh_interval_seconds": 1,
+            "schema": {"type": "object", "properties": {"status": {"type": "string"}}},
+        },
+        "queue": {"schema": {"type": "object", "properties": {"items": {"type": "array"}}}},
+    },
+    "STREAM_RECHECK_SECONDS": 10,
+    "MAX_STREAMS_PER_USER": 10_000,  # Everyone who tries the example shares its three accounts.
+    **json.loads(os.environ.get("FIELDSPACE", "{}")),
+}
+
+LOGIN_REDIRECT_URL = LOGOUT_REDIRECT_URL = "/"
 
 CORS_ALLOW_ALL_ORIGINS = True
 CORS_ALLOW_HEADERS = [*default_headers, *ALLOW_HEADERS]

@@ -3,6 +3,8 @@
 import contextlib
 import os
 import re
+import shutil
+import signal
 import socket
 import subprocess
 import sys
@@ -120,5 +122,32 @@ def database_url(tmp_path):
 @pytest.fixture(scope="module")
 def server(tmp_path_factory):
     folder = tmp_path_factory.mktemp("server")
-    with scratch_database(folder) as url, Server(url, folder) as running:
-        yield running
+    with scratch_database(folder) as url, Server(url, folder) as started:
+        yield started
+
+
+@contextlib.contextmanager
+def running(command, port, log, **options):
+    """Another program of the test's own, once it listens."""
+    with log.open("a") as output:
+        process = subprocess.Popen(command, stdout=output, stderr=output, start_new_session=True, **options)
+
+    def listens():
+        assert process.poll() is None, log.read_text()
+        with socket.socket() as probe:
+            return probe.connect_ex(("127.0.0.1", port)) == 0
+
+    try:
+        wait_until(listens, 60, command[0])
+        yield process
+    finally:
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
+        process.wait()
+
+
+def required(program):
+    """The path of a program that a test needs. CI has them all; elsewhere the test is skipped."""
+    if found := shutil.which(program):
+        return found
+    return (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{program} is not installed.")

@@ -5,7 +5,7 @@ import uuid
 from django.conf import settings
 from django.db import models
 
-from django_fieldspace.models import SyncModel, UniqueAmongLive
+from django_fieldspace.models import ShareableMixin, SyncModel, UniqueAmongLive
 
 
 class Video(SyncModel):
@@ -20,7 +20,7 @@ class Video(SyncModel):
         return self.title
 
 
-class Article(SyncModel):
+class Article(ShareableMixin, SyncModel):
     id = models.UUIDField(primary_key=True, default=uuid.uuid4, editable=False)
     owner = models.ForeignKey(settings.AUTH_USER_MODEL, on_delete=models.CASCADE)
     title = models.CharField(max_length=200)

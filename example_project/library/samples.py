@@ -7,6 +7,7 @@ from datetime import UTC, datetime, timedelta
 from django.contrib.auth.models import User
 from django.db import transaction
 
+from django_fieldspace import state
 from example_project.library.models import Article, Video
 
 PASSWORD = "fieldspace"
@@ -66,3 +67,7 @@ def load() -> None:
             )
             for number, (category, title) in enumerate(titles[:120], 1)
         )
+    if state.get("playback") is None and (videos := list(Video.objects.order_by("pk")[:4])):
+        playing = {"current_item_id": str(videos[0].pk), "duration_seconds": videos[0].duration}
+        state.replace("playback", {"status": "paused", "position_seconds": 0, **playing})
+        state.replace("queue", {"items": [str(video.pk) for video in videos[1:]], "position": 0})

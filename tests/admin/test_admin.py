@@ -5,7 +5,7 @@ from django.contrib.admin.models import LogEntry
 from django.contrib.auth.models import Permission
 
 from django_fieldspace.testing import Replica
-from tests.testapp.models import Folder, Lease, Note, Remark, Sheet, Task, Visit
+from tests.testapp.models import Doc, Folder, Lease, Note, Remark, Sheet, Task, Visit
 
 FOLDERS, NOTES = "/admin/testapp/folder/", "/admin/testapp/note/"
 
@@ -159,3 +159,28 @@ def test_add_form_and_models_with_one_mixin(root):
         assert [root.get(url + path).status_code for path in ("", "add/", f"{row.pk}/change/")] == [200] * 3
         root.post(f"{url}{row.pk}/delete/", {"post": "yes"})
     assert (Task._base_manager.count(), Remark.objects.count(), Remark.all_objects.count()) == (0, 0, 1)
+
+
+def test_sharing_is_edited_on_the_records_form(root, bob):
+    doc = Doc.objects.create(pk="d", owner=root.user)
+    doc.grant("write", "group:1")
+    url, form = "/admin/testapp/doc/d/change/", {"id": "d", "owner": root.user.pk}
+    assert "group:1</textarea>" in root.get(url).text
+    assert "1 to 255" in root.post(url, {**form, "shared_read": "x" * 300}).text
+    root.post(url, {**form, "shared_read": f" user:{bob.user.pk} \r\n\r\n"})
+    assert Doc.objects.get().sync_permissions == {"read": [f"user:{bob.user.pk}"]}
+    assert len(bob.data("/api/docs")) == 1
+
+
+def test_state_is_edited(root):
+    url = "/admin/django_fieldspace/statesection/"
+    for form, problem in [
+        ({"name": "ws", "value": "{}"}, "cannot name a section"),
+        ({"name": "a", "value": "[1]"}, "JSON object"),
+        ({"name": "a", "value": "{}", "owner": "nobody"}, "no user with this ID"),
+    ]:
+        assert problem in root.post(f"{url}add/", form).text
+    root.post(f"{url}add/", {"name": "playback", "value": '{"at": 1}'})
+    assert "already such a section" in root.post(f"{url}add/", {"name": "playback", "value": "{}"}).text
+    root.post(f"{url}playback_3A/change/", {"value": '{"at": 2}'})
+    assert root.get("/api/state").json()["state"] == {"playback": {"at": 2}}

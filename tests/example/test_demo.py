@@ -44,7 +44,7 @@ def test_another_origin_may_send_preconditions_and_read_the_headers(server):
 
 def test_chunked_body_is_read(server):
     with server.client() as demo:
-        chunks = iter([b'{"data": {"title"', b': "chunked"}}'])
+        chunks = iter([b'{"data": {"title"', b" " * 3_000_000, b': "chunked"}}'])
         response = demo.post("/api/articles", content=chunks, headers={"Content-Type": "application/json"})
     assert response.json()["data"]["title"] == "chunked"
 

@@ -3,16 +3,17 @@
 import datetime
 
 import pytest
-from django.contrib.auth.models import User
+from django.contrib.auth.models import Group, User
 from django.db import transaction
 from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, rule, run_state_machine_as_test
 
 from django_fieldspace import feed
+from django_fieldspace.models import principal_of
 from django_fieldspace.testing import Replica
 from tests.conftest import Caller
-from tests.testapp.models import Folder, Note, Tag, Task
+from tests.testapp.models import Doc, Folder, Memo, Note, Tag, Task
 
 users, slots = st.integers(0, 1), st.integers(0, 3)
 teams = st.sampled_from("abc")
@@ -22,10 +23,25 @@ def note_id(slot):
     return f"00000000-0000-4000-8000-{slot:012}"
 
 
+class Shared:
+    """What a user may see of a shareable model, worked out from each row's own permissions."""
+
+    def __init__(self, model, user):
+        self.model, self.user = model, user
+
+    def values_list(self, *names):
+        mine = {"system.Everyone", "system.Authenticated", *map(principal_of, [self.user, *self.user.groups.all()])}
+        return [
+            (row.pk, row.last_modified)
+            for row in self.model.objects.all()
+            if getattr(row, "owner", None) == self.user or any(mine & set(x) for x in row.sync_permissions.values())
+        ]
+
+
 class Machine(RuleBasedStateMachine):
     def __init__(self, callers):
         super().__init__()
-        for model in (Note, Task, Tag, Folder):
+        for model in (Doc, Memo, Note, Task, Tag, Folder):
             model._base_manager.all().delete()
         self.callers, self.tag, self.folder = callers, Tag.objects.create(code="t"), Folder.objects.create()
         self.replicas = []
@@ -34,6 +50,8 @@ class Machine(RuleBasedStateMachine):
             for slot in (number, number + 2):
                 Note.objects.create(pk=note_id(slot), owner=caller.user, folder=self.folder).tags.add(self.tag)
                 Task.objects.create(pk=slot + 1, team="ab"[number])
+            Doc.objects.create(pk=number, owner=caller.user).grant("read", "system.Authenticated")
+            Memo.objects.create(pk=number).grant("write", caller.user)
             notes = Note.objects.filter(owner=caller.user)
             tasks = Task.objects.filter(team__in=caller.user.groups.values("name"))
             self.replicas += [
@@ -41,6 +59,8 @@ class Machine(RuleBasedStateMachine):
                 (Replica(caller, "/api/current-notes", {"_limit": 2, "_sort": "stars"}), notes.filter(archived=False)),
                 (Replica(caller, "/api/notes", {"_limit": 1, "min_stars": 3, "_evict": 1}), notes.filter(stars__gte=3)),
                 (Replica(caller, "/api/tasks", {"_limit": 1, "_sort": "last_modified"}), tasks),
+                (Replica(caller, "/api/docs", {"_limit": 1}), Shared(Doc, caller.user)),
+                (Replica(caller, "/api/memos", {"_limit": 1}), Shared(Memo, caller.user)),
             ]
         for replica, _ in self.replicas:
             replica.poll()
@@ -84,16 +104,43 @@ class Machine(RuleBasedStateMachine):
     def change_teams(self, user, joined):
         self.callers[user].join(*joined)
 
-    @rule(model=st.sampled_from([Note, Task]))
+    @rule(
+        model=st.sampled_from([Doc, Memo]),
+        key=users,
+        action=st.sampled_from(["grant", "revoke"]),
+        permission=st.sampled_from(["read", "write"]),
+        subject=st.sampled_from([0, 1, "a", "b", "system.Authenticated"]),
+    )
+    def share(self, model, key, action, permission, subject):
+        if subject in (0, 1):
+            subject = self.callers[subject].user
+        elif subject in "ab":
+            subject = Group.objects.get(name=subject)
+        for row in model._base_manager.filter(pk=key):
+            getattr(row, action)(permission, subject)
+
+    @rule(key=users, user=users, action=st.sampled_from(["delete", "restore", "hard_delete", "give", "put", "memo"]))
+    def change_shared(self, key, user, action):
+        docs, caller = Doc.all_objects.filter(pk=key), self.callers[user]
+        if action == "give":
+            docs.update(owner=caller.user)
+        elif action == "put":
+            assert caller.send("PUT", f"/api/docs/{key}", {"title": "x"}).status_code in (200, 201, 403)
+        elif action == "memo":
+            assert caller.send("DELETE", f"/api/memos/{key}").status_code in (200, 403, 404)
+        else:
+            getattr(docs, action)()
+
+    @rule(model=st.sampled_from([Note, Task, Doc, Memo]))
     def purge(self, model):
         feed.purge(model, datetime.timedelta(0))
 
     @rule(user=users)
     def fetch_one_page(self, user):
-        for replica, _ in self.replicas[user * 4 : user * 4 + 4]:
+        for replica, _ in self.replicas[user * 6 : user * 6 + 6]:
             replica.step()
 
-    @rule(number=st.integers(0, 7))
+    @rule(number=st.integers(0, 11))
     def catch_up(self, number):
         replica, visible = self.replicas[number]
         replica.assert_exact()
@@ -109,4 +156,4 @@ class Machine(RuleBasedStateMachine):
 @pytest.mark.django_db(transaction=True)
 def test_each_replica_equals_what_its_user_may_see():
     callers = [Caller(User.objects.create(username=name)) for name in ("ann", "bob")]
-    run_state_machine_as_test(lambda: Machine(callers), settings=settings(max_examples=20, stateful_step_count=25))
+    run_state_machine_as_test(lambda: Machine(callers), settings=settings(max_examples=20, stateful_step_count=35))

@@ -18,6 +18,6 @@ class NoteAdmin(SyncAdminMixin, admin.ModelAdmin):
     list_editable = ["stars"]
 
 
-@admin.register(models.Sheet, models.Task, models.Remark)
+@admin.register(models.Doc, models.Sheet, models.Task, models.Remark)
 class DefaultAdmin(SyncAdminMixin, admin.ModelAdmin):
     pass

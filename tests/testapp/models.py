@@ -5,7 +5,7 @@ from django.contrib.contenttypes.fields import GenericForeignKey, GenericRelatio
 from django.contrib.contenttypes.models import ContentType
 from django.db import models
 
-from django_fieldspace.models import LastModifiedMixin, SoftDeleteMixin, SyncModel, UniqueAmongLive
+from django_fieldspace.models import LastModifiedMixin, ShareableMixin, SoftDeleteMixin, SyncModel, UniqueAmongLive
 
 
 class Tag(SyncModel):
@@ -151,3 +151,21 @@ class Awkward(LastModifiedMixin):
 
     class Meta:
         db_table = "Awkward Order"
+
+
+class Doc(ShareableMixin, SyncModel):
+    id = models.CharField(primary_key=True, max_length=40, default=uuid.uuid4)
+    owner = models.ForeignKey(settings.AUTH_USER_MODEL, models.CASCADE)
+    title = models.CharField(max_length=50, blank=True)
+    slug = models.SlugField(blank=True)
+
+    sync_scope = "owner"
+
+    class Meta:
+        constraints = [UniqueAmongLive(fields=["slug"], name="doc_slug")]
+
+
+class Memo(ShareableMixin, LastModifiedMixin):
+    """No scope: only its grants decide who sees it."""
+
+    title = models.CharField(max_length=50, blank=True)

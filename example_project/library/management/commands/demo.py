@@ -19,11 +19,13 @@ Serving on {url}
 
   Accounts      demo, demo2 and admin, each with the password "{password}"
   Bearer token  {token}  (for demo)
+  Player        {url}/
   Admin         {url}/admin/
 
   curl -i '{url}/api/videos?category=music&sort=-duration'
   curl -i -u demo:{password} '{url}/api/articles?_since=0&_limit=5'
   curl -i -H 'Authorization: Bearer {token}' '{url}/api/articles'
+  curl -N -u demo:{password} '{url}/api/state/stream'
 """
 
 

@@ -1,0 +1,186 @@
+import base64
+import functools
+import random
+
+import pytest
+from django.contrib.auth.hashers import MD5PasswordHasher
+from django.db import connection
+from django.test.utils import CaptureQueriesContext
+from rest_framework import authentication, throttling
+
+from django_fieldspace.signals import records_committed
+from tests.conftest import Caller, refusal
+from tests.servers import wait_until
+from tests.testapp.api import viewset_for
+from tests.testapp.models import Folder, Note, Tag
+from tests.threads import Session, in_parallel
+from tests.tracking.test_concurrency import someone_waits
+
+
+def batch(caller, *requests, headers=None, **defaults):
+    response = caller.send("POST", "/api/batch", body={"defaults": defaults, "requests": requests}, **(headers or {}))
+    assert response.status_code == 200, response.content
+    return response.json()["responses"]
+
+
+def statuses(responses):
+    return [response["status"] for response in responses]
+
+
+def test_defaults_order_and_a_refusal_that_leaves_the_rest(ann):
+    responses = batch(
+        ann,
+        {"body": {"data": {"slug": "a"}}},
+        {"body": {"data": {"slug": "a"}}},
+        {"body": {"data": {"stars": "x"}}},
+        {"path": "/api/notes/", "body": {"data": {"text": "own"}}},
+        {"method": "get", "path": "/notes?_sort=last_modified", "body": None},
+        method="POST",
+        path="/notes",
+        body={"data": {"text": "default"}},
+    )
+    assert statuses(responses) == [201, 409, 400, 201, 200]
+    created = [responses[0]["body"]["data"], responses[3]["body"]["data"]]
+    assert responses[4]["body"]["data"] == created == ann.data("/api/notes?_sort=last_modified")
+    assert [record["text"] for record in created] == ["default", "own"]
+    assert responses[0]["headers"]["ETag"] == f'"{created[0]["last_modified"]}"'
+    assert (responses[0]["path"], responses[1]["body"]["error"]["details"]["field"]) == ("/notes", "slug")
+
+
+@pytest.mark.django_db(transaction=True)
+def test_each_write_to_one_record_reports_its_own_stamp(ann):
+    steps = [("PUT", "a"), ("PATCH", "b"), ("PATCH", "c"), ("DELETE", None), ("PUT", "d")]
+    calls = [{"method": method, "body": label and {"data": {"label": label}}} for method, label in steps]
+    responses = batch(ann, *calls, path="/tags/t")
+    stamps = [response["body"]["data"]["last_modified"] for response in responses]
+    assert stamps == sorted(set(stamps))
+    assert responses[-1]["body"]["data"] == ann.data("/api/tags/t")
+
+
+@pytest.mark.postgresql
+@pytest.mark.django_db(transaction=True)
+def test_batch_stamps_once(ann):
+    with CaptureQueriesContext(connection) as queries:
+        responses = batch(ann, *[{}] * 10, method="POST", path="/notes", body={"data": {}})
+    assert sum("fieldspace__stamp" in query["sql"] for query in queries) == 1
+    assert [response["body"]["data"] for response in responses] == ann.data("/api/notes?_sort=last_modified")
+
+
+def test_each_request_has_its_own_preconditions_and_the_outer_ones_do_not_leak(ann):
+    etag = ann.send("PUT", "/api/tags/t", {})["ETag"]
+    calls = [{"headers": {"if-match": '"1"'}}, {"headers": {"If-Match": etag}}, {"headers": {"If-Match": etag}}, {}]
+    responses = batch(ann, *calls, method="PUT", path="/tags/t", body={"data": {}}, headers={"If-Match": '"2"'})
+    assert statuses(responses) == [412, 200, 412, 200]
+
+
+def test_head_counts_several_collections(ann):
+    Folder.objects.bulk_create([Folder(), Folder()])
+    responses = batch(ann, {"path": "/folders"}, {"path": "/notes?text=é"}, method="HEAD")
+    assert [(item["headers"]["Total-Records"], item["body"]) for item in responses] == [("2", {}), ("0", {})]
+
+
+def test_next_page_can_be_followed_in_a_batch(ann):
+    Folder.objects.bulk_create([Folder(), Folder()])
+    [first] = batch(ann, {"path": "/folders?_limit=1"})
+    [second] = batch(ann, {"path": first["headers"]["Next-Page"]})
+    assert first["body"]["data"] + second["body"]["data"] == ann.data("/api/folders")
+
+
+def test_only_this_routers_routes_can_be_reached(ann):
+    paths = ["/admin/", "/../admin/", "/plain/", "/ping/", "/notes/stream", "/state/stream", "/ticket", "/state"]
+    assert statuses(batch(ann, *({"path": path} for path in paths))) == [404] * 7 + [200]
+    nested = ann.send("POST", "/api/batch", body={"requests": [{"method": "POST", "path": "/batch"}]})
+    assert "another batch" in refusal(nested, 400)["message"]
+
+
+@pytest.mark.parametrize(
+    ("body", "message"),
+    [
+        ([], "requests"),
+        ({"requests": [], "default": {}}, "default"),
+        ({"requests": [], "defaults": 1}, "defaults"),
+        ({"requests": [1]}, "requests.0"),
+        ({"requests": [{"path": "/notes"}, {}]}, "requests.1.path"),
+        ({"requests": [{"path": "//[/"}]}, "requests.0.path"),
+        ({"requests": [{"path": "/notes", "method": "BREW"}]}, "requests.0.method"),
+        ({"requests": [{"path": "/notes", "headers": {"If-Match": 1}}]}, "requests.0.headers"),
+        ({"requests": [{"path": "/notes"}] * 101}, "100 (MAX_BATCH_REQUESTS)"),
+    ],
+)
+def test_malformed_batch_is_named(ann, body, message):
+    assert message in refusal(ann.send("POST", "/api/batch", body=body), 400)["message"]
+
+
+def test_defaults_cannot_multiply_past_the_body_limit(ann):
+    body = {"defaults": {"path": "/notes", "body": "x" * 200_000}, "requests": [{}] * 100}
+    refusal(ann.send("POST", "/api/batch", body=body), 413)
+
+
+def test_authentication_is_done_once_and_cannot_be_swapped(ann, bob, settings, monkeypatch):
+    settings.FIELDSPACE, hashes, verify = {"BASIC_AUTH_CACHE_SECONDS": 0}, [], MD5PasswordHasher.verify
+    monkeypatch.setattr(MD5PasswordHasher, "verify", lambda *args: hashes.append(1) or verify(*args))
+    as_ann, as_bob = (
+        {"Authorization": f"Basic {base64.b64encode(x).decode()}"} for x in (b"ann:secret", b"bob:secret")
+    )
+    responses = batch(Caller(), {}, {"headers": as_bob}, path="/notes", headers=as_ann)
+    assert ([item["body"]["meta"]["user"] for item in responses], hashes) == ([str(ann.user.pk)] * 2, [1])
+    assert statuses(batch(Caller(), {"path": "/notes", "headers": as_bob})) == [401]
+
+
+def test_request_keeps_its_viewsets_authenticators_and_throttles(ann, mount):
+    class Twice(throttling.UserRateThrottle):
+        rate, scope = "2/hour", "test_batch"
+
+    mount(viewset_for(Folder, throttle_classes=[Twice]))
+    assert statuses(batch(ann, {}, {}, {}, path="/things")) == [200, 200, 429]
+    mount(viewset_for(Folder, authentication_classes=[authentication.BasicAuthentication]))
+    assert statuses(batch(ann, {"path": "/things"}, {"path": "/state"})) == [401, 200]
+
+
+@pytest.mark.django_db(transaction=True)
+def test_5xx_rolls_everything_back_and_announces_nothing(ann, mount):
+    announced = []
+
+    def receiver(sender, action, ids, **kwargs):
+        announced.append((sender, action, ids, connection.in_atomic_block))
+
+    mount(viewset_for(Folder, perform_create=lambda self, item: item.save(pk=1 // len(item.initial_data))))
+    calls = [{"method": "POST", "path": "/things", "body": {"data": data}} for data in ({"name": "x"}, {})]
+    records_committed.connect(receiver)
+    try:
+        response = Caller(ann.user, raise_request_exception=False).send("POST", "/api/batch", body={"requests": calls})
+        assert (refusal(response, 500)["details"], Folder.objects.count(), announced) == ({"index": 1}, 0, [])
+        batch(ann, calls[0])
+    finally:
+        records_committed.disconnect(receiver)
+    assert announced == [(Folder, "create", [1], False)]
+
+
+@pytest.mark.django_db(transaction=True)
+def test_concurrent_batches_over_the_same_records_all_finish(ann):
+    def work(caller, seed):
+        chance = random.Random(seed)
+        for _ in range(6):
+            keys = chance.sample("abcdef", 4)
+            calls = [{"path": f"/tags/{key}", "method": chance.choice(["PUT", "PUT", "DELETE"])} for key in keys]
+            calls.insert(chance.randrange(4), {"path": "/notes", "method": "POST"})
+            assert set(statuses(batch(caller, *calls, body={"data": {}}))) <= {200, 201, 404}
+
+    in_parallel(*(functools.partial(work, Caller(ann.user), seed) for seed in range(6)))
+    assert Note.objects.count() == 36
+
+
+@pytest.mark.postgresql
+@pytest.mark.django_db(transaction=True)
+def test_batch_that_loses_a_deadlock_is_tried_again(ann):
+    Tag.objects.bulk_create([Tag(code="a"), Tag(code="b")])
+    with Session() as application, Session() as server:
+        application.begin()
+        application.run(lambda: connection.cursor().execute("SET LOCAL deadlock_timeout = '20s'"))
+        application.run(Tag.objects.filter(pk="b").touch)
+        calls = [{"path": "/tags/a"}, {"path": "/tags/b"}]
+        running = server.start(lambda: batch(ann, *calls, method="PATCH", body={"data": {"label": "batch"}}))
+        wait_until(someone_waits)
+        application.run(Tag.objects.filter(pk="a").touch)
+        application.commit().result(20)
+        assert statuses(running.result(20)) == [200, 200]
