@@ -1,0 +1,36 @@
+"""``FIELDSPACE["GPODDER"]``: its keys, their defaults, and live access to them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+
+from django_fieldspace.conf import get_settings
+
+#: The only actions that apps written for API 2 can read.
+STANDARD_ACTIONS = ("play", "download", "flattr", "delete", "new")
+
+
+@dataclass(frozen=True)
+class GpodderSettings:
+    EXTRA_ACTIONS: Sequence[str] = ()
+    MAX_UPLOAD_EVENTS: int = 50_000
+    MAX_UPLOAD_BYTES: int = 50 * 1024 * 1024
+    MAX_INLINE_EVENTS: int = 1_000
+    PREPARED_SECONDS: int = 60 * 60
+    VIOLATIONS_PER_DAY: int = 100
+    VIOLATION_DAYS: int = 3
+    VIOLATION_WINDOW_DAYS: int = 7
+    MAX_REPORTS: int = 200
+    COOKIE_SECONDS: int = 30 * 24 * 60 * 60
+    AUTHENTICATION_CLASSES: Sequence[str] | None = None
+
+    @property
+    def actions(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys([*STANDARD_ACTIONS, *self.EXTRA_ACTIONS]))
+
+
+NAMES = frozenset(field.name for field in fields(GpodderSettings))
+
+
+def gpodder_settings() -> GpodderSettings:
+    given = get_settings().GPODDER or {}
+    return GpodderSettings(**{name: given[name] for name in NAMES & given.keys()})

@@ -1,0 +1,81 @@
+"""What the endpoints below a user's name share: who may call, and how an upload is read."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from django.conf import settings
+from django.db import models, transaction
+from rest_framework import exceptions
+from rest_framework.request import Request
+
+from django_fieldspace.api.errors import Refusal
+from django_fieldspace.api.views import EnvelopeView, FromSettings
+from django_fieldspace.contrib.gpodder.authentication import authentication_classes, goes_by
+from django_fieldspace.contrib.gpodder.bodies import UploadParser
+from django_fieldspace.contrib.gpodder.clients import Caller
+from django_fieldspace.contrib.gpodder.conf import gpodder_settings
+from django_fieldspace.contrib.gpodder.models import Event
+from django_fieldspace.contrib.gpodder.origins import refuse_forgery
+from django_fieldspace.contrib.gpodder.parsing import EventReader, Incoming
+from django_fieldspace.query.parameters import Parameters, QueryError, shorten
+
+ValueT = TypeVar("ValueT")
+
+
+class GpodderView(EnvelopeView):
+    parser_classes = (UploadParser,)  # type: ignore[assignment]
+    versioning_class = None
+    cache_control = "no-store"
+
+    @classmethod
+    def as_view(cls, **initkwargs: Any) -> Any:
+        """The views make their own transactions: a violation must stay recorded when its request is refused."""
+        view = super().as_view(**initkwargs)
+        for alias in settings.DATABASES:
+            view = transaction.non_atomic_requests(alias)(view)
+        return view
+
+
+class UserView(GpodderView):
+    authentication_classes = FromSettings(authentication_classes)
+    #: The methods that change something, which another site's page must not be able to send.
+    writing_methods: tuple[str, ...] = ("POST",)
+
+    caller: Caller
+
+    def get_queryset(self) -> models.QuerySet[Event]:
+        """Names the model, for a project whose default is ``DjangoModelPermissions``."""
+        return Event.objects.none()
+
+    def initial(self, request: Request, *args: Any, **kwargs: Any) -> None:
+        if request.method in self.writing_methods:
+            refuse_forgery(request._request)
+        self.prepare_body(request)
+        super().initial(request, *args, **kwargs)
+        if not goes_by(request.user, kwargs["username"]):
+            own = request.user.get_username()
+            raise exceptions.PermissionDenied(f"You are logged in as {own!r}, and can reach only that user's events.")
+        self.caller = Caller.of(request._request, request.user)
+        if (client := self.caller.client()) and client.blocked_because:
+            message = f"This client is blocked. {client.blocked_because} The server's administrator can unblock it."
+            raise Refusal(403, message, reason="blocked")
+
+    def prepare_body(self, request: Request) -> None:
+        """Runs before anything reads the body, which authentication by session does."""
+
+    def parameter(self, name: str, parse: Callable[[str], ValueT]) -> ValueT | None:
+        given = self.request.query_params.getlist(name)
+        if not (text := Parameters(tuple((name, value) for value in given)).get(name)):
+            return None
+        try:
+            return parse(text)
+        except ValueError as error:
+            raise QueryError(name, f"{shorten(text)!r} is not {error}.") from None
+
+    def read_events(self, items: list[Any], reader: EventReader) -> list[Incoming]:
+        if len(items) > (limit := gpodder_settings().MAX_UPLOAD_EVENTS):
+            message = f"{len(items)} events are more than the limit of {limit} (MAX_UPLOAD_EVENTS). Send them in parts."
+            raise Refusal(413, message, limit=limit)
+        return [reader.read(index, item) for index, item in enumerate(items)]

@@ -1,0 +1,72 @@
+"""A fixed stretch of one user's feed, read a chunk at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+from django.db import models
+from django.db.models.functions import RowNumber
+
+from django_fieldspace.contrib.gpodder.models import Event
+from django_fieldspace.feed import Audience, Feed
+from django_fieldspace.feed.changes import between
+from django_fieldspace.models.relations import batches
+
+CHUNK_ROWS = 1_000
+COLUMNS = ("action", "occurred", "podcast", "episode", "guid", "device", "started", "position", "total")
+
+Row = dict[str, Any]
+
+
+def feed_of(user: Any) -> Feed[Event]:
+    return Feed(Event, Audience([user.pk]))
+
+
+@dataclass(frozen=True)
+class Window:
+    """The events uploaded after ``since``, up to and including ``until``. No later commit can add to them."""
+
+    since: int
+    until: int
+    events: models.QuerySet[Event]
+
+    @classmethod
+    def after(cls, user: Any, since: int) -> Window:
+        """Everything new. After a reset of the feed, that is everything: ``since`` is then 0.
+
+        Purged tombstones do not matter, because neither protocol can tell a client that an event is gone.
+        """
+        feed = feed_of(user)
+        head = feed.head()
+        return cls(0 if since < head.limits["reset"] else since, head.position, feed.rows())
+
+    def narrowed(self, **conditions: Any) -> Window:
+        return replace(self, events=self.events.filter(**conditions))
+
+    def exceeds(self, count: int) -> bool:
+        return self._after(self.since).values("sync_position")[count:].exists()
+
+    def chunks(self) -> Iterator[list[Row]]:
+        """Each chunk is one short query, so no transaction or cursor stays open for a slow reader."""
+        reached = self.since
+        while chunk := _read(self._after(reached)[:CHUNK_ROWS]):
+            reached = chunk[-1]["sync_position"]
+            yield chunk
+            if len(chunk) < CHUNK_ROWS:
+                return
+
+    def latest_chunks(self) -> Iterator[list[Row]]:
+        """Only the event of each episode that happened last. This holds one integer for each episode."""
+        rank = models.Window(RowNumber(), partition_by="episode_key", order_by=["-occurred", "-sync_position"])
+        latest = self._after(self.since).annotate(rank=rank).filter(rank=1)
+        for positions in batches(list(latest.values_list("sync_position", flat=True))):
+            yield _read(self.events.filter(sync_position__in=positions).order_by("sync_position"))
+
+    def _after(self, position: int) -> models.QuerySet[Event]:
+        return between(self.events, "sync_position", position, self.until).order_by("sync_position")
+
+
+def _read(events: models.QuerySet[Any]) -> list[Row]:
+    return list(events.values("sync_position", *COLUMNS))
