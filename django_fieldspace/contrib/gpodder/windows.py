@@ -12,7 +12,6 @@ from django.db.models.functions import RowNumber
 from django_fieldspace.contrib.gpodder.models import Event
 from django_fieldspace.feed import Audience, Feed
 from django_fieldspace.feed.changes import between
-from django_fieldspace.models.relations import batches
 
 CHUNK_ROWS = 1_000
 COLUMNS = ("action", "occurred", "podcast", "episode", "guid", "device", "started", "position", "total")
@@ -60,9 +59,10 @@ class Window:
     def latest_chunks(self) -> Iterator[list[Row]]:
         """Only the event of each episode that happened last. This holds one integer for each episode."""
         rank = models.Window(RowNumber(), partition_by="episode_key", order_by=["-occurred", "-sync_position"])
-        latest = self._after(self.since).annotate(rank=rank).filter(rank=1)
-        for positions in batches(list(latest.values_list("sync_position", flat=True))):
-            yield _read(self.events.filter(sync_position__in=positions).order_by("sync_position"))
+        ranked = self._after(self.since).annotate(rank=rank)
+        latest = set(ranked.filter(rank=1).values_list("sync_position", flat=True))
+        for chunk in self.chunks():
+            yield [row for row in chunk if row["sync_position"] in latest]
 
     def _after(self, position: int) -> models.QuerySet[Event]:
         return between(self.events, "sync_position", position, self.until).order_by("sync_position")
