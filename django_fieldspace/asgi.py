@@ -7,11 +7,15 @@ from typing import Any
 from django.core.handlers.asgi import ASGIHandler, get_script_prefix
 from django.urls import Resolver404, resolve
 
+from django_fieldspace.live.backpressure import paced
+
 __all__ = ["LiveMiddleware"]
 
 
 class LiveMiddleware:
     """Serves the routers' ``stream`` and ``ws`` URLs, and passes everything else on.
+
+    It also makes any streamed response wait for a slow reader, which daphne alone does not.
 
     ``application`` is Django's own, or a ``ProtocolTypeRouter`` whose ``"http"`` is.
     """
@@ -30,7 +34,7 @@ class LiveMiddleware:
 
             await (StreamConsumer(self.application) if _is_stream(scope) else refuse)(scope, receive, send)
         else:
-            await self.application(scope, receive, send)
+            await self.application(scope, receive, paced(send) if scope["type"] == "http" else send)
 
     @property
     def _takes_websockets(self) -> bool:

@@ -25,6 +25,7 @@ INSTALLED_APPS = [
     "corsheaders",
     "rest_framework.authtoken",
     "django_fieldspace",
+    "django_fieldspace.contrib.gpodder",
     "django_fieldspace.contrib.kinto",
     "example_project.library",
 ]

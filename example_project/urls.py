@@ -18,6 +18,7 @@ urlpatterns = [
     path("api/", include(router.urls)),
     path("v1/", include(kinto_urls(router))),
     manifest_path(router),
+    path("", include("django_fieldspace.contrib.gpodder.urls")),
     path("admin/", admin.site.urls),
     path("", home),
     path("player", PlayerView.as_view()),

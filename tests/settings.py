@@ -34,6 +34,7 @@ INSTALLED_APPS = [
     "django.contrib.staticfiles",
     "rest_framework.authtoken",
     "django_fieldspace",
+    "django_fieldspace.contrib.gpodder",
     "tests.testapp",
     "tests.migrating",
 ]

@@ -38,3 +38,21 @@ class Gate:
 
     def stopProducing(self) -> None:
         self.open.set()
+
+
+def paced(send: Any) -> Any:
+    """Make a streamed response wait for its reader. One of known length is in memory already."""
+    gate: Gate | None = None
+
+    async def send_paced(message: Any) -> None:
+        nonlocal gate
+        if message["type"] == "http.response.start":
+            sized = any(name.lower() == b"content-length" for name, _ in message.get("headers", ()))
+            gate = None if sized else Gate(send)
+        elif gate and not message.get("more_body"):
+            gate.release()
+        await send(message)
+        if gate and message.get("more_body"):
+            await gate.open.wait()
+
+    return send_paced

@@ -57,7 +57,7 @@ class Receipt:
 def turn_of(user: Any) -> Iterator[None]:
     """A transaction that waits for the user's others, so that two copies of a request cannot both be new."""
     with writing(database()):
-        tracker_for(database()).lock_record(Event._meta.label, str(user.pk))
+        tracker_for(database()).lock_records(Event._meta.label, [str(user.pk)])
         yield
 
 
