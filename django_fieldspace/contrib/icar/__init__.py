@@ -1,0 +1,1 @@
+"""ICAR generic data exchange: datasets that are pulled and pushed, as server and as client."""

@@ -1,0 +1,128 @@
+"""Browse the store, manage access, force a full sync, and watch pulls and pushes."""
+
+from __future__ import annotations
+
+import json
+from typing import TYPE_CHECKING, Any
+
+from django.contrib import admin
+from django.db import models
+from django.http import HttpRequest
+from django.urls import reverse
+from django.utils.html import format_html, format_html_join
+
+from django_fieldspace.admin import SyncAdminMixin
+from django_fieldspace.contrib.icar.backings import ModelBacking
+from django_fieldspace.contrib.icar.client.links import start_again
+from django_fieldspace.contrib.icar.datasets import force_full_sync, get_datasets
+from django_fieldspace.contrib.icar.models import DatasetState, Grant, Link, Resource, database
+
+if TYPE_CHECKING:
+    ModelAdmin = admin.ModelAdmin[Any]
+else:
+    ModelAdmin = admin.ModelAdmin
+
+
+class ReadOnlyAdmin(ModelAdmin):
+    """Rows are written by the exchange. The change permission allows actions alone."""
+
+    def has_add_permission(self, request: HttpRequest) -> bool:
+        return False
+
+    def has_change_permission(self, request: HttpRequest, obj: Any = None) -> bool:
+        return False
+
+    def has_resync_permission(self, request: HttpRequest) -> bool:
+        return super().has_change_permission(request)
+
+
+class DatasetFilter(admin.SimpleListFilter):
+    title = parameter_name = "dataset"
+
+    def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, str]]:
+        return [(name, name) for name, dataset in get_datasets().items() if dataset.stores]
+
+    def queryset(self, request: HttpRequest, queryset: models.QuerySet[Any]) -> models.QuerySet[Any]:
+        if (name := self.value()) is None:
+            return queryset
+        dataset = get_datasets().get(name)
+        return queryset.filter(store__in=[item.store for item in dataset.stores] if dataset else [])
+
+
+@admin.register(Resource)
+class ResourceAdmin(SyncAdminMixin, ReadOnlyAdmin):
+    list_display = ["source_id", "resource_type", "location", "store"]
+    list_filter = [DatasetFilter, "resource_type", "location"]
+    search_fields = ["source_id", "location"]
+    ordering = ["-sync_position"]
+    show_full_result_count = False
+    fields = readonly_fields = ("source_id", "resource_type", "location", "store", "content")
+
+    def content(self, resource: Resource) -> str:
+        return format_html("<pre>{}</pre>", json.dumps(json.loads(resource.body), indent=2, ensure_ascii=False))
+
+
+@admin.register(Grant)
+class GrantAdmin(ModelAdmin):
+    list_display = ["__str__", "all_locations", "location_scheme", "location_id", "can_pull", "can_push"]
+    list_filter = ["dataset", "can_pull", "can_push"]
+    list_select_related = ["user"]
+    search_fields = ["subject", "location_id"]
+    raw_id_fields = ["user"]
+    save_as = True
+
+
+@admin.register(DatasetState)
+class DatasetAdmin(ReadOnlyAdmin):
+    list_display = fields = readonly_fields = ("name", "offers", "resources", "epoch", "forced_at")
+    actions = ["force_full_sync"]
+
+    def has_delete_permission(self, request: HttpRequest, obj: Any = None) -> bool:
+        return False
+
+    def get_queryset(self, request: HttpRequest) -> models.QuerySet[Any]:
+        return super().get_queryset(request).using(database()).filter(name__in=list(get_datasets())).order_by("name")
+
+    def get_changelist_instance(self, request: HttpRequest) -> Any:
+        """Datasets live in the settings, and get a row when it is first needed."""
+        rows = [DatasetState(name=name) for name in get_datasets()]
+        DatasetState.objects.using(database()).bulk_create(rows, ignore_conflicts=True)
+        return super().get_changelist_instance(request)
+
+    def offers(self, state: DatasetState) -> str:
+        dataset = get_datasets()[state.name]
+        return ", ".join(["pull"] * dataset.pull + ["push"] * dataset.push)
+
+    def resources(self, state: DatasetState) -> str:
+        dataset = get_datasets()[state.name]
+        places = [(item.model, item.resource_type, "") for item in dataset.backings if isinstance(item, ModelBacking)]
+        places += [(Resource, "Built-in store", f"?dataset={dataset.name}")] * bool(dataset.stores)
+        return format_html_join(", ", "{}", ([self._link(*place)] for place in places))
+
+    def _link(self, model: type[models.Model], text: str, query: str) -> str:
+        if not self.admin_site.is_registered(model):
+            return text
+        name = f"admin:{model._meta.app_label}_{model._meta.model_name}_changelist"
+        return format_html('<a href="{}{}">{}</a>', reverse(name, current_app=self.admin_site.name), query, text)
+
+    @admin.action(description="Force a full sync of the selected datasets", permissions=["resync"])
+    def force_full_sync(self, request: HttpRequest, queryset: models.QuerySet[DatasetState]) -> None:
+        names: set[str] = set()
+        for state in queryset:
+            names.update(force_full_sync(state.name))
+            self.log_change(request, state, "Forced a full sync.")
+        self.message_user(request, f"Every client of {', '.join(sorted(names))} will start again.")
+
+
+@admin.register(Link)
+class LinkAdmin(ReadOnlyAdmin):
+    list_display = fields = ("dataset", "direction", "url", "caught_up_at", "in_full_sync", "generation", "error")
+    list_filter = ["direction", "dataset"]
+    actions = ["start_again"]
+
+    @admin.action(description="Start the selected links again with a full sync", permissions=["resync"])
+    def start_again(self, request: HttpRequest, queryset: models.QuerySet[Link]) -> None:
+        for link in queryset:
+            start_again(link)
+            self.log_change(request, link, "Asked for a full sync.")
+        self.message_user(request, "The next run of each will be a full sync.")

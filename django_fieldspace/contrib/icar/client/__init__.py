@@ -1,0 +1,1 @@
+"""The client side: pulling a remote dataset, and pushing to one."""

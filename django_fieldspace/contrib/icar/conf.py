@@ -1,0 +1,66 @@
+"""The ``FIELDSPACE["ICAR"]`` setting: its keys, their defaults, and live access to them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any, TypeVar
+
+from django_fieldspace.conf import get_settings
+
+SectionT = TypeVar("SectionT")
+
+
+@dataclass(frozen=True)
+class DatasetSettings:
+    PULL: bool = True
+    PUSH: bool = False
+    #: Dotted paths of ``ModelBacking`` subclasses.
+    MODELS: Sequence[str] = ()
+    #: Parts of the built-in store. Unless given, a dataset without models has the part of its own name.
+    STORES: Sequence[str] | None = None
+    #: The resource types that the dataset writes to the store. Empty means any.
+    TYPES: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class JWTSettings:
+    ALGORITHMS: Sequence[str] = ()
+    ISSUER: str = ""
+    AUDIENCE: str = ""
+    SECRET: str | None = field(default=None, repr=False)
+    PUBLIC_KEY: str | None = None
+    JWKS_URL: str | None = None
+    LEEWAY_SECONDS: int = 30
+    DATASETS_CLAIM: str = "icar_datasets"
+    LOCATIONS_CLAIM: str = "icar_locations"
+
+
+@dataclass(frozen=True)
+class IcarSettings:
+    DATASETS: Mapping[str, DatasetSettings] = field(default_factory=dict)
+    #: ``meta.source`` of the resources that come from this project's models.
+    SOURCE: str = ""
+    JWT: JWTSettings | None = None
+    SCHEMAS: str | Path | None = None
+    PAGE_SIZE: int = 1_000
+    MAX_PAGE_BYTES: int = 10 * 1024 * 1024
+    MAX_PUSH_BYTES: int = 50 * 1024 * 1024
+
+
+def names_of(section: Any) -> frozenset[str]:
+    return frozenset(item.name for item in fields(section))
+
+
+def get_icar_settings() -> IcarSettings:
+    """Read the setting now, so that ``override_settings`` applies. Unknown keys are the checks' job."""
+    given = dict(get_settings().ICAR or {})
+    given["DATASETS"] = {name: _build(DatasetSettings, item) for name, item in given.get("DATASETS", {}).items()}
+    if given.get("JWT") is not None:
+        given["JWT"] = _build(JWTSettings, given["JWT"])
+    return _build(IcarSettings, given)
+
+
+def _build(section: type[SectionT], given: Mapping[str, Any]) -> SectionT:
+    return section(**{name: given[name] for name in names_of(section) & given.keys()})

@@ -1,0 +1,182 @@
+"""What the ICAR commands share: their options, credentials, progress and endless mode."""
+
+from __future__ import annotations
+
+import base64
+import contextlib
+import math
+import os
+import re
+import time
+from argparse import ArgumentTypeError
+from collections import Counter
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit
+
+from django import db
+from django.core.management.base import BaseCommand, CommandError, CommandParser
+from django.utils.text import capfirst
+from tqdm import tqdm
+
+from django_fieldspace import documents
+from django_fieldspace.contrib.icar.client import links
+from django_fieldspace.contrib.icar.client.remote import ExchangeError, Remote
+from django_fieldspace.contrib.icar.datasets import Dataset, get_dataset
+from django_fieldspace.contrib.icar.locations import Location
+from django_fieldspace.contrib.icar.models import Link, database
+
+WORDS = {"outdated": "older than the copy held", "elsewhere": "skipped as part of another dataset"}
+#: Without a terminal there is no bar, and a line this often instead.
+LOG_SECONDS = 10
+
+
+def seconds(text: str) -> float:
+    if not (math.isfinite(value := float(text)) and 0 < value <= 10**6):
+        raise ArgumentTypeError(f"{text!r} is not a number of seconds above 0 and up to a million.")
+    return value
+
+
+def whole(text: str) -> int:
+    if not 0 <= (value := int(text)) <= 100_000:
+        raise ArgumentTypeError(f"{text!r} is not a whole number from 0 to 100000.")
+    return value
+
+
+def location(text: str) -> Location:
+    try:
+        return Location.parse(text)
+    except ValueError as error:
+        raise ArgumentTypeError(str(error)) from error
+
+
+def summary(counts: Counter[str]) -> str:
+    return ", ".join(f"{count} {WORDS.get(name, name)}" for name, count in counts.items() if count) or "nothing new"
+
+
+class IcarCommand(BaseCommand):
+    def execute(self, *args: Any, **options: Any) -> Any:
+        try:
+            return super().execute(*args, **options)
+        except db.Error as error:
+            raise CommandError(f"The database refused: {error}. Has `manage.py migrate` been run?") from error
+
+    def get_dataset(self, name: str) -> Dataset:
+        try:
+            return get_dataset(name)
+        except LookupError as error:
+            raise CommandError(error) from error
+
+    def bar(self, verbosity: int) -> tqdm[Any]:
+        return tqdm(unit=" resources", delay=0.5, leave=False, disable=None if verbosity else True)
+
+
+class ExchangeCommand(IcarCommand):
+    direction: str
+
+    def add_arguments(self, parser: CommandParser) -> None:
+        credentials = parser.add_mutually_exclusive_group()
+        credentials.add_argument("--token", help="A bearer token. Default: the ICAR_TOKEN environment variable.")
+        credentials.add_argument("--token-file", help="A file with a bearer token, read anew for each request.")
+        credentials.add_argument(
+            "--user", metavar="NAME[:PASSWORD]", help="For Basic authentication. Default password: ICAR_PASSWORD."
+        )
+        parser.add_argument("--follow", action="store_true", help="Keep running, and outlast outages.")
+        parser.add_argument("--interval", type=seconds, default=30, help="Seconds between rounds. Default: 30.")
+        parser.add_argument("--timeout", type=seconds, default=60, help="Seconds to wait for a reply. Default: 60.")
+        parser.add_argument("--retries", type=whole, default=5, help="Further tries of a failed request. Default: 5.")
+        parser.add_argument("--full-sync", action="store_true", help="Forget the place reached, and start again.")
+
+    def exchange(self, link: Link, dataset: Dataset, remote: Remote, reporter: links.Reporter) -> Counter[str]:
+        raise NotImplementedError
+
+    def handle(self, *args: Any, **options: Any) -> None:
+        self.options, dataset = options, self.get_dataset(options["dataset"])
+        try:
+            remote = Remote(
+                options["url"],
+                self._authorization,
+                timeout=options["timeout"],
+                retries=options["retries"],
+                warn=self._warn,
+            )
+            parts = urlsplit(remote.url)
+            if (
+                self._authorization()
+                and parts.scheme == "http"
+                and parts.hostname not in ("127.0.0.1", "::1", "localhost")
+            ):
+                self._warn("The credentials will travel unencrypted. Use an https:// URL if the server has one.")
+            if options["full_sync"]:
+                links.start_again(links.open_link(self.direction, dataset.name, remote.url))
+            if options["follow"]:
+                self._follow(dataset, remote)
+            else:
+                self._round(dataset, remote)
+        except ExchangeError as error:
+            raise CommandError(error) from error
+        except KeyboardInterrupt:
+            raise CommandError("Interrupted. The next run goes on from the last whole page.", returncode=130) from None
+
+    def _follow(self, dataset: Dataset, remote: Remote) -> None:
+        while True:
+            wait = self.options["interval"]
+            try:
+                self._round(dataset, remote)
+            except ExchangeError as error:
+                if not error.passing:
+                    raise
+                wait = max(wait, error.wait or 0)
+                self._warn(f"{error} Next round in {wait:g} s.")
+            except (db.OperationalError, db.InterfaceError) as error:
+                self._warn(f"The database is busy or away: {error}. Next round in {wait:g} s.")
+            db.close_old_connections()
+            time.sleep(wait)
+
+    def _round(self, dataset: Dataset, remote: Remote) -> None:
+        link, verbosity = links.open_link(self.direction, dataset.name, remote.url), self.options["verbosity"]
+        done, logged = 0, time.monotonic()
+
+        def advance(count: int) -> None:
+            nonlocal done, logged
+            done += count
+            bar.update(count)
+            if count and (verbosity > 1 or (verbosity and bar.disable and time.monotonic() - logged > LOG_SECONDS)):
+                logged = time.monotonic()
+                self._say(f"{done} resources so far.")
+
+        with self.bar(verbosity) as bar:
+            try:
+                counts = self.exchange(link, dataset, remote, links.Reporter(advance, self._say))
+            except ExchangeError as error:
+                with contextlib.suppress(db.Error):
+                    Link.objects.using(database()).filter(pk=link.pk).update(error=str(error))
+                raise
+        if counts.total() or not self.options["follow"] or verbosity > 1:
+            self._say(f"{capfirst(str(link))}: {summary(counts)}.")
+
+    def _authorization(self) -> str | None:
+        if user := self.options["user"]:
+            if ":" not in user and "ICAR_PASSWORD" not in os.environ:
+                raise CommandError("--user needs a password: write NAME:PASSWORD, or set ICAR_PASSWORD.")
+            pair = user if ":" in user else f"{user}:{os.environ['ICAR_PASSWORD']}"
+            return "Basic " + base64.b64encode(os.fsencode(pair)).decode()
+        token = self.options["token"] or os.environ.get("ICAR_TOKEN")
+        if path := self.options["token_file"]:
+            try:
+                token = documents.decode(Path(path).read_bytes())
+            except (OSError, documents.DocumentError) as error:
+                raise CommandError(f"Cannot read the token file: {error}") from error
+        elif not token:
+            return None
+        if not (match := re.fullmatch(r"\s*(?:Bearer +)?([!-~]+)\s*", token)):
+            raise CommandError("The token must be one word of ASCII characters.")
+        return f"Bearer {match[1]}"
+
+    def _say(self, message: str) -> None:
+        if self.options["verbosity"]:
+            self.stdout.write(message)
+            self.stdout.flush()
+
+    def _warn(self, message: str) -> None:
+        self.stderr.write(message)
