@@ -1,0 +1,1 @@
+"""A herd register, served as ICAR datasets."""
