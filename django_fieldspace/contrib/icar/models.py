@@ -136,7 +136,7 @@ class Link(models.Model):
 
     class Meta:
         default_permissions = ("view", "change", "delete")
-        constraints = [models.UniqueConstraint(fields=["direction", "dataset", "url"], name="fieldspace_icar_link")]
+        constraints = [models.UniqueConstraint(fields=["direction", "dataset", "url"], name="fieldspace_icar_link_key")]
 
     def __str__(self) -> str:
         return f"{self.direction} {self.dataset} {'from' if self.direction == 'pull' else 'to'} {self.url}"
@@ -153,7 +153,7 @@ class Delivery(models.Model):
 
     class Meta:
         default_permissions = ()
-        constraints = [models.UniqueConstraint(fields=["link", "source_id"], name="fieldspace_icar_delivery")]
+        constraints = [models.UniqueConstraint(fields=["link", "source_id"], name="fieldspace_icar_delivery_key")]
         indexes = [models.Index(fields=["link", "generation"], name="fieldspace_icar_delivery_age")]
 
     def __str__(self) -> str:

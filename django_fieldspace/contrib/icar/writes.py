@@ -18,13 +18,15 @@ from django_fieldspace.contrib.icar.datasets import Dataset, get_datasets
 from django_fieldspace.contrib.icar.locations import Locations
 from django_fieldspace.contrib.icar.models import Receipt, database
 from django_fieldspace.contrib.icar.resources import Entry, Rejected
+from django_fieldspace.contrib.icar.upserts import upsert
 from django_fieldspace.contrib.icar.versions import Known
 from django_fieldspace.tracking.transactions import writing
 
 #: What can become of a resource: written, deleted, already so, older than what is held, or in another dataset.
 OUTCOMES = ("stored", "deleted", "unchanged", "outdated", "elsewhere")
 
-TAKE_TURN = "SELECT pg_advisory_xact_lock(hashtext('fieldspace_icar'))"
+#: The lock's number is "FSICAR" in ASCII.
+TAKE_TURN = f"SELECT pg_advisory_xact_lock({int.from_bytes(b'FSICAR')})"
 
 
 @dataclass(frozen=True)
@@ -196,10 +198,8 @@ class Batch:
                 if outcomes[source_id] == "unchanged" and sent is not None:
                     fresh = fresh._replace(version=max(sent, known.version))
             if fresh != known:
-                rows.append(Receipt(source_id=source_id, **fresh._asdict()))
-        Receipt.objects.using(database()).bulk_create(
-            rows, 1000, update_conflicts=True, unique_fields=["source_id"], update_fields=Known._fields
-        )
+                rows.append((source_id, *fresh))
+        upsert(Receipt, ("source_id", *Known._fields), rows)
 
 
 def remove(dataset: Dataset, source_ids: Collection[str], origin: str = "") -> int:

@@ -48,6 +48,15 @@ def test_nothing_is_open_without_a_grant(client, ann):
     refusal(push(ann, resource("a")), 404)
 
 
+def test_a_projects_default_permissions_apply_without_a_model(client, root, ann, settings):
+    classes = [
+        "rest_framework.permissions.DjangoModelPermissionsOrAnonReadOnly",
+        "rest_framework.permissions.IsAdminUser",
+    ]
+    settings.REST_FRAMEWORK = {"DEFAULT_PERMISSION_CLASSES": classes}
+    assert [caller.get("/datasets").status_code for caller in (client, ann, root)] == [401, 403, 200]
+
+
 def test_grants_are_per_dataset_location_and_direction(root, ann):
     grant(ann, "1", dataset="inbox", can_push=False)
     grant(ann, "2", dataset="inbox", can_pull=False)

@@ -1,6 +1,7 @@
 """Real servers that exchange with each other, and with this process."""
 
 import contextlib
+import json
 import random
 import signal
 import uuid
@@ -8,6 +9,7 @@ import uuid
 import pytest
 
 from django_fieldspace.contrib.icar.models import Resource
+from django_fieldspace.models import stamp_now
 from tests.contrib.icar.conftest import BACKINGS, CONTEXT, Follower, deletion, pushed, resource, run, stored
 from tests.servers import Server, scratch_database
 from tests.testapp.models import Note
@@ -23,7 +25,7 @@ from django.db import connection
 
 def die(execute, sql, params, many, context):
     result = execute(sql, params, many, context)
-    if sql.startswith('INSERT INTO "fieldspace_icar_resource"') and "cow-1500" in params:
+    if sql.startswith('INSERT INTO "fieldspace_icar_resource"') and "cow-1500" in repr(params):
         os.kill(os.getpid(), signal.SIGKILL)
     return result
 
@@ -87,6 +89,24 @@ def test_the_example_gives_each_account_its_own_herd(servers):
 def test_the_example_follows_the_published_schemas(servers, root, configure, third_party_data):
     configure(SCHEMAS=third_party_data / "icar")
     assert pushed(root, *content(servers[0], "everything", "demo2").values()) == {"stored": 6}
+
+
+def test_a_large_push_can_be_sent_in_chunks(servers):
+    item = resource("large", "elsewhere", text="x" * 3_000_000)
+    with servers[2].client("admin", headers={"Content-Type": "application/json"}) as client:
+        response = client.post("/datasets/inbox/resources", content=iter([json.dumps([item]).encode()]))
+    assert response.request.headers["Transfer-Encoding"] == "chunked"
+    assert response.json()["stored"] == 1
+
+
+def test_a_pull_can_write_to_models(servers):
+    source, target = servers[0], servers[1]
+    command = ["icar_pull", f"{source.url}/datasets/animals", "animals", "--user", "demo2:fieldspace"]
+    assert "3 stored" in target.manage(*command).stdout
+    assert "3 unchanged" in target.manage(*command, "--full-sync").stdout
+    copies = content(target, "animals", "demo2")
+    for source_id, original in content(source, "animals", "demo2").items():
+        assert copies[source_id] | {"meta": None} == original | {"meta": None}
 
 
 class Peer:
@@ -172,6 +192,7 @@ def test_rows_of_our_own_models_do_not_come_back_as_copies(peer, root, configure
     run("icar_push", "notes", peer.url, *ADMIN)
     keys = {str(kept.pk), str(gone.pk)}
     gone.hard_delete()
+    stamp_now()  # In place of the commit.
     assert "1 skipped as part of another dataset" in peer.pull()
     assert not keys & set(stored())
     run("icar_push", "notes", peer.url, *ADMIN)

@@ -114,6 +114,8 @@ class ModelBacking(Backing):
         if not source_id.startswith(self.prefix):
             return None
         field, text = value_field(self.model._meta.pk), source_id.removeprefix(self.prefix)
+        if isinstance(field, models.UUIDField) and len(text) != 36:  # Every pulled sourceId is tried here.
+            return None
         try:
             key = field.to_python(text)
             field.run_validators(key)

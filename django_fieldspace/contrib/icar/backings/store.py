@@ -13,6 +13,7 @@ from django_fieldspace.contrib.icar.backings.base import Backing, Held, Outgoing
 from django_fieldspace.contrib.icar.locations import Location, Locations
 from django_fieldspace.contrib.icar.models import Resource, database
 from django_fieldspace.contrib.icar.resources import Entry, digest_of
+from django_fieldspace.contrib.icar.upserts import upsert
 from django_fieldspace.feed import ALL_SCOPES, Audience, Change, Feed
 from django_fieldspace.feed.scopes import last_scopes
 from django_fieldspace.models.relations import batches
@@ -100,22 +101,11 @@ class StoreBacking(Backing):
                 replaced.append(old.row)
             digests[entry.source_id] = "" if entry.document is None else digest_of(entry.document)
             if entry.document is not None:
-                rows.append(
-                    Resource(
-                        key=key,
-                        scope=self._scope(entry.location),
-                        store=self.store,
-                        source_id=entry.source_id,
-                        resource_type=entry.type,
-                        location=str(entry.location),
-                        body=dumps(entry.document).decode(),
-                    )
-                )
-        table = Resource.objects.using(database())
+                scope, body = self._scope(entry.location), dumps(entry.document).decode()
+                rows.append((key, scope, self.store, entry.source_id, entry.type, str(entry.location), body))
         for batch in batches(replaced):
-            table.filter(pk__in=batch).delete()
-        changing = ["scope", "location", "body"]
-        table.bulk_create(rows, 1000, update_conflicts=True, unique_fields=["key"], update_fields=changing)
+            Resource.objects.using(database()).filter(pk__in=batch).delete()
+        upsert(Resource, ("key", "scope", "store", "source_id", "resource_type", "location", "body"), rows)
         return digests
 
     def source_ids(self) -> list[str]:

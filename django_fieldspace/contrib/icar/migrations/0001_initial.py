@@ -59,7 +59,7 @@ class Migration(migrations.Migration):
             options={
                 "default_permissions": ("view", "change", "delete"),
                 "constraints": [
-                    models.UniqueConstraint(fields=("direction", "dataset", "url"), name="fieldspace_icar_link")
+                    models.UniqueConstraint(fields=("direction", "dataset", "url"), name="fieldspace_icar_link_key")
                 ],
             },
         ),
@@ -170,7 +170,9 @@ class Migration(migrations.Migration):
             options={
                 "default_permissions": (),
                 "indexes": [models.Index(fields=["link", "generation"], name="fieldspace_icar_delivery_age")],
-                "constraints": [models.UniqueConstraint(fields=("link", "source_id"), name="fieldspace_icar_delivery")],
+                "constraints": [
+                    models.UniqueConstraint(fields=("link", "source_id"), name="fieldspace_icar_delivery_key")
+                ],
             },
         ),
     ]
