@@ -48,6 +48,7 @@ EXPOSE_HEADERS = (
     "Backoff",
     "Content-Length",
     "ETag",
+    "icar-full-sync",
     "Last-Modified",
     "Link",
     "Location",

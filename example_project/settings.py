@@ -8,6 +8,7 @@ import dj_database_url
 from corsheaders.defaults import default_headers
 
 from django_fieldspace.conf import ALLOW_HEADERS, EXPOSE_HEADERS
+from example_project.farm.settings import ICAR
 
 BASE_DIR = Path(__file__).resolve().parent.parent
 
@@ -26,7 +27,9 @@ INSTALLED_APPS = [
     "rest_framework.authtoken",
     "django_fieldspace",
     "django_fieldspace.contrib.gpodder",
+    "django_fieldspace.contrib.icar",
     "django_fieldspace.contrib.kinto",
+    "example_project.farm",
     "example_project.library",
 ]
 
@@ -72,6 +75,7 @@ FIELDSPACE = {
     },
     "STREAM_RECHECK_SECONDS": 10,
     "MAX_STREAMS_PER_USER": 10_000,  # Everyone who tries the example shares its three accounts.
+    "ICAR": ICAR,
     **json.loads(os.environ.get("FIELDSPACE", "{}")),
 }
 

@@ -19,6 +19,7 @@ urlpatterns = [
     path("v1/", include(kinto_urls(router))),
     manifest_path(router),
     path("", include("django_fieldspace.contrib.gpodder.urls")),
+    path("", include("django_fieldspace.contrib.icar.urls")),
     path("admin/", admin.site.urls),
     path("", home),
     path("player", PlayerView.as_view()),

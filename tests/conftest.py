@@ -7,6 +7,9 @@ from pathlib import Path
 import pytest
 from django.conf import settings as django_settings
 from django.contrib.auth.models import Group, User
+from django.contrib.contenttypes.management import create_contenttypes
+from django.contrib.contenttypes.models import ContentType
+from django.db.models.signals import post_migrate
 from django.test import Client
 from django.urls import include, path
 from hypothesis import HealthCheck
@@ -121,3 +124,11 @@ def third_party_data():
         pytest.skip("FIELDSPACE_TEST_DATA is not set.")
     assert Path(folder).is_dir(), f"FIELDSPACE_TEST_DATA names {folder}, which is not a folder."
     return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def django_db_setup(django_db_setup):
+    """Permissions are made once. Making them again after each flush would double the suite's time."""
+    post_migrate.disconnect(dispatch_uid="django.contrib.auth.management.create_permissions")
+    post_migrate.disconnect(create_contenttypes)
+    post_migrate.connect(lambda **kwargs: ContentType.objects.clear_cache(), weak=False)

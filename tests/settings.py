@@ -35,6 +35,7 @@ INSTALLED_APPS = [
     "rest_framework.authtoken",
     "django_fieldspace",
     "django_fieldspace.contrib.gpodder",
+    "django_fieldspace.contrib.icar",
     "tests.testapp",
     "tests.migrating",
 ]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,11 +10,18 @@ from django.db import models
 from rest_framework.authentication import BaseAuthentication
 from rest_framework.request import Request
 
-from django_fieldspace.models import relations
 from django_fieldspace.tracking.layout import concrete
 from django_fieldspace.tracking.transactions import tracker_for
 
-Waiting = dict[Any, Callable[[int], None]]
+Record = dict[str, Any]
+
+
+@dataclass
+class Waiting:
+    """The written records of one serializer, and how to finish each one's response."""
+
+    read: Callable[[list[Any], str], dict[Any, Record]]
+    reports: dict[Any, Callable[[Record], None]] = field(default_factory=dict)
 
 
 class Inherited(BaseAuthentication):
@@ -34,25 +40,28 @@ class Inherited(BaseAuthentication):
 @dataclass
 class BatchContext:
     outer: Request
-    _waiting: defaultdict[tuple[type[models.Model], str], Waiting] = field(default_factory=lambda: defaultdict(dict))
+    _waiting: dict[tuple[Any, str], Waiting] = field(default_factory=dict)
+    _unstamped: set[tuple[type[models.Model], str, Any]] = field(default_factory=set)
 
     def authenticators(self, own: list[Any]) -> list[Any]:
         """A viewset that would not have accepted the batch's credentials does not get them."""
         accepted = type(self.outer.successful_authenticator) in map(type, own)
         return [Inherited(self.outer)] if accepted else own
 
-    def when_stamped(self, model: type[models.Model], using: str, key: Any, report: Callable[[int], None]) -> None:
-        self._waiting[concrete(model), using][key] = report
+    def when_stamped(self, presenter: Any, using: str, key: Any, report: Callable[[Record], None]) -> None:
+        self._waiting.setdefault((presenter.blueprint, using), Waiting(presenter.stored)).reports[key] = report
+        self._unstamped.add((concrete(presenter.model), using, key))
 
     def is_waiting(self, model: type[models.Model], using: str, key: Any) -> bool:
-        return key in self._waiting.get((concrete(model), using), ())
+        return (concrete(model), using, key) in self._unstamped
 
     def settle(self) -> None:
-        """Stamp the writes so far, and put the stamps into their responses."""
+        """Stamp the writes so far, read them back, and put the records into their responses."""
         for using in sorted({using for _, using in self._waiting}):
             tracker_for(using).stamp_now(check_keys=True)
-        for (model, using), waiting in self._waiting.items():
-            for rows in relations.by_keys(model, waiting, using):
-                for key, stamp in rows.values_list("pk", "last_modified"):
-                    waiting[key](stamp)
+        for (_, using), waiting in self._waiting.items():
+            records = waiting.read(list(waiting.reports), using)
+            for key, report in waiting.reports.items():
+                report(records.get(key) or {"id": str(key), "last_modified": 0, "deleted": True})
         self._waiting.clear()
+        self._unstamped.clear()

@@ -29,7 +29,7 @@ def delete_records(view: ResourceViewSet) -> Response:
     """
     _refuse_what_could_widen(parameters_of(view.request))
     writer, feed, paginator = Writer(view), view.feed, view.pages
-    _, rows = view.query()
+    rows = view.matching().filter(sync_position__gt=view.filters.since or 0)
     if feed.view.principals:  # What the caller may only read is no part of what they ask to delete.
         rows = rows.filter(feed.view.rows(writable=True))
     paginator.begin(view.request, rows, for_sync=True)

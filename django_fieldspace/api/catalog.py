@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -143,6 +143,10 @@ def is_stock(field: Any) -> bool:
     if inner := getattr(field, "child_relation", None) or getattr(field, "child", None):
         methods += (type(inner).to_representation,)  # type: ignore[assignment]
     return all(method.__module__.startswith("rest_framework.") for method in methods)
+
+
+def is_plain(shown: Iterable[Source]) -> bool:
+    return all(source.complete and is_stock(source.field) for source in shown)
 
 
 def outline_of(serializer: Any, model: type[models.Model]) -> Tree:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
 from typing import Any, TypeVar
 
 from django.core.exceptions import ImproperlyConfigured
@@ -23,6 +24,7 @@ from django_fieldspace.query.sorting import parse_sort
 from django_fieldspace.tracking.layout import is_synced
 
 RowsT = TypeVar("RowsT", bound=models.QuerySet[Any])
+_filtersets: dict[Any, Any] = {}
 Everything = (None, "__all__")
 
 
@@ -40,9 +42,19 @@ def parameters_of(request: Request) -> Parameters:
     return Parameters(tuple((name, value) for name, given in request.query_params.lists() for value in given))
 
 
+@cache
+def _bare_catalog(model: Any) -> Catalog:
+    return catalog_of(None, model._base_manager.all())
+
+
+def _whole_catalog(view: Any, queryset: models.QuerySet[Any]) -> Catalog:
+    blueprint = None if queryset.query.annotations else getattr(view, "blueprint", None)
+    return blueprint.catalog if blueprint else catalog_of(view.get_serializer(), queryset)
+
+
 def catalog_for(view: Any, queryset: models.QuerySet[Any], attribute: str) -> Catalog:
     allowed = getattr(view, attribute, None)
-    return catalog_of(view.get_serializer(), queryset).narrowed(None if allowed in Everything else allowed)
+    return _whole_catalog(view, queryset).narrowed(None if allowed in Everything else allowed)
 
 
 def search_fields_of(names: Sequence[str], catalog: Catalog) -> list[SearchField]:
@@ -76,16 +88,23 @@ class FieldSpaceFilter(DjangoFilterBackend):  # type: ignore[misc]
         if parameters.without(RESERVED | IGNORED).pairs:
             catalog = catalog_for(view, queryset, "filter_fields")
             return parse_filters(parameters, catalog, set(self._foreign(request, queryset, view)))
-        return parse_filters(parameters, catalog_of(None, queryset))
+        return parse_filters(parameters, _bare_catalog(queryset.model))  # type: ignore[arg-type]
 
     def apply(self, request: Request, queryset: RowsT, view: Any, filters: Filters) -> RowsT:
         search: list[SearchField] = []
         if filters.terms:
             if not (names := getattr(view, "search_fields", None)):
                 raise QueryError("q", "this collection cannot be searched. Filter it with like_<field>.")
-            search = search_fields_of(names, catalog_of(view.get_serializer(), queryset))
+            search = search_fields_of(names, _whole_catalog(view, queryset))
         queryset = super().filter_queryset(request, queryset, view)
         return filtered(queryset, filters, search)  # type: ignore[return-value]
+
+    def get_filterset_class(self, view: Any, queryset: Any = None) -> Any:
+        """django-filter builds a class from ``filterset_fields`` on each call."""
+        key = (type(self), type(view), getattr(queryset, "model", None), repr(getattr(view, "filterset_fields", None)))
+        if getattr(view, "filterset_class", None) or not getattr(view, "filterset_fields", None):
+            return super().get_filterset_class(view, queryset)
+        return _filtersets.get(key) or _filtersets.setdefault(key, super().get_filterset_class(view, queryset))
 
     def get_filterset_kwargs(self, request: Request, queryset: models.QuerySet[Any], view: Any) -> dict[str, Any]:
         data = request.query_params.copy()

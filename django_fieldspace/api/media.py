@@ -5,7 +5,9 @@ from __future__ import annotations
 import codecs
 import io
 import json
-from collections.abc import Iterable, Mapping
+from collections import UserList
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
 from typing import IO, Any
 
 import orjson
@@ -29,9 +31,32 @@ CONTENT_TYPE = f"{JSON}; charset=utf-8"
 _encoder = JSONEncoder()
 
 
+class Printed(UserList[dict[str, Any]]):
+    """Records that the database has printed. They are parsed only if some code looks at them."""
+
+    def __init__(self, texts: Sequence[Any]) -> None:
+        self.texts = texts
+        if texts and not isinstance(texts[0], str):  # UserList makes slices and sums this way.
+            self.data = list(texts)
+
+    @cached_property
+    def data(self) -> list[dict[str, Any]]:  # type: ignore[override]
+        return list(json.loads(f"[{','.join(self.texts)}]"))
+
+    def tolist(self) -> list[dict[str, Any]]:
+        """What DRF's encoder looks for."""
+        return self.data
+
+
+def _encodable(value: Any) -> Any:
+    if isinstance(value, Printed) and "data" not in vars(value):
+        return orjson.Fragment(f"[{','.join(value.texts)}]")
+    return _encoder.default(value)
+
+
 def dumps(document: Any) -> bytes:
     try:
-        return orjson.dumps(document, _encoder.default, orjson.OPT_PASSTHROUGH_DATETIME)
+        return orjson.dumps(document, _encodable, orjson.OPT_PASSTHROUGH_DATETIME)
     except TypeError:  # An integer beyond 64 bits, or a key that is not a string.
         return json.dumps(document, cls=JSONEncoder, separators=(",", ":")).encode()
 

@@ -18,7 +18,7 @@ from django_fieldspace.query.counting import count
 from django_fieldspace.query.paging import Paging, Style, parse_paging
 from django_fieldspace.query.parameters import IGNORED, PAGING, PROJECTION, QueryError
 from django_fieldspace.query.tokens import Token, read_token, write_token
-from django_fieldspace.query.walk import Slice, Walk
+from django_fieldspace.query.walk import Gone, Slice, Walk
 
 STARTS = ("page", "offset", "cursor", "_token")
 
@@ -90,7 +90,7 @@ class FieldSpacePagination(BasePagination):
             else:
                 self._length, self.total = (
                     len(page.items),
-                    sum(isinstance(item, models.Model) for item in page.items),
+                    sum(type(item) is not Gone for item in page.items),
                 )
         if page.has_more:
             self.continue_at(page.places, head)

@@ -17,6 +17,7 @@ from rest_framework.generics import GenericAPIView
 from rest_framework.request import clone_request
 
 from django_fieldspace.api import media
+from django_fieldspace.api.blueprints import Blueprint, blueprint_of
 from django_fieldspace.api.errors import Missing
 from django_fieldspace.api.filters import FieldSpaceFilter, FieldSpaceOrdering
 from django_fieldspace.api.pagination import FieldSpacePagination
@@ -72,6 +73,7 @@ class Resource(EnvelopeView, Generic):
     untracked_fields: Sequence[str] = ()
 
     _feed_adds_scopes = False
+    _ignore_model_permissions = False
 
     def get_scopes(self) -> Scopes:
         """The values of the model's ``sync_scope`` that the caller may read and write, or ``ALL_SCOPES``.
@@ -113,6 +115,12 @@ class Resource(EnvelopeView, Generic):
         self.check_object_permissions(self.request, row)
         return row
 
+    def get_serializer(self, *args: Any, **kwargs: Any) -> Any:
+        serializer = super().get_serializer(*args, **kwargs)
+        if not kwargs.get("many") and (blueprint := blueprint_of(type(serializer), self.model)):
+            blueprint.furnish(serializer)
+        return serializer
+
     def get_resource_type(self) -> str:
         return self.resource_type or str(self.model._meta.object_name)
 
@@ -121,6 +129,11 @@ class Resource(EnvelopeView, Generic):
     @cached_property
     def model(self) -> type[models.Model]:
         return (self._narrowed() if self.queryset is None else self.queryset).model
+
+    @property
+    def blueprint(self) -> Blueprint | None:
+        own = type(self).get_serializer is Resource.get_serializer
+        return blueprint_of(self.get_serializer_class(), self.model) if own else None
 
     @cached_property
     def audience(self) -> Audience:
@@ -161,22 +174,29 @@ class Resource(EnvelopeView, Generic):
         finally:
             self._feed_adds_scopes = False
 
-    def query(self, head: Head | None = None, *, whole: bool = False) -> tuple[Filters, models.QuerySet[Any]]:
-        """The request's filters, and the caller's rows that match, in order. ``whole`` sets ``_since`` aside.
-
-        The grammar applies even if ``filter_backends`` omits it: a filter that is ignored would widen a DELETE.
-        """
+    @cached_property
+    def _query_backends(self) -> list[Any]:
+        """The grammar comes first, even if ``filter_backends`` omits it: an ignored filter would widen a DELETE."""
         backends = [backend() for backend in self.filter_backends if issubclass(backend, QUERY_BACKENDS)]
-        grammar = next((item for item in backends if isinstance(item, FieldSpaceFilter)), FieldSpaceFilter())
-        if not any(isinstance(backend, FieldSpaceOrdering) for backend in backends):
-            backends.append(FieldSpaceOrdering())
-        parsed = grammar.parse(self.request, self.feed.queryset, self)
-        applied = replace(parsed, since=None) if whole else parsed
-        rows = grammar.apply(self.request, self.feed.rows(applied.since or 0, head), self, applied)
-        for backend in backends:
-            if backend is not grammar:
-                rows = backend.filter_queryset(self.request, rows, self)
-        return parsed, rows
+        grammar = next((item for item in backends if isinstance(item, FieldSpaceFilter)), None) or FieldSpaceFilter()
+        ordering = [] if any(isinstance(item, FieldSpaceOrdering) for item in backends) else [FieldSpaceOrdering()]
+        return [grammar, *(item for item in backends if item is not grammar), *ordering]
+
+    @cached_property
+    def filters(self) -> Filters:
+        return self._query_backends[0].parse(self.request, self.feed.queryset, self)  # type: ignore[no-any-return]
+
+    def matching(self, head: Head | None = None, after: int = 0) -> models.QuerySet[Any]:
+        """The caller's rows that match the request's filters other than ``_since``, in order.
+
+        Those at or before the position ``after`` may be left out.
+        """
+        grammar, *others = self._query_backends
+        applied = replace(self.filters, since=None)
+        rows: models.QuerySet[Any] = grammar.apply(self.request, self.feed.rows(after, head), self, applied)
+        for backend in others:
+            rows = backend.filter_queryset(self.request, rows, self)
+        return rows
 
     def not_found(self, given: Any) -> Missing:
         record_id = shorten(str(given))
@@ -200,7 +220,7 @@ class Resource(EnvelopeView, Generic):
                 self.check_object_permissions(self.request, row)
             except DENIED:
                 return None
-            return Presenter(self.get_serializer(row), self.model).record(row)
+            return Presenter(self, row=row).record(row)
 
     def headers_only(self, headers: dict[str, str]) -> HttpResponse:
         """The response to HEAD. DRF would drop the content type along with the body."""

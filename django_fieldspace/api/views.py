@@ -64,6 +64,8 @@ class EnvelopeView(APIView):
     #: ``Cache-Control`` for successful reads, in place of the ``CACHE_CONTROL`` setting.
     cache_control: str | None = None
     batch: BatchContext | None = None
+    # A project-wide DjangoModelPermissions has no model to ask about, except on a viewset.
+    _ignore_model_permissions = True
 
     def initialize_request(self, request: HttpRequest, *args: Any, **kwargs: Any) -> Request:
         self._received, self._started = datetime.now(UTC), time.perf_counter()

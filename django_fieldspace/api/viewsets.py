@@ -59,7 +59,7 @@ class ReadOnlyResourceViewSet(ViewSetMixin, Resource):
             raise record_changed(self.readable(row), exists=True)
         if preconditions.fails_none_match(row.last_modified):
             return Response(status=304, headers=validators(row.last_modified))
-        record = Presenter(self.get_serializer(row), self.model, parameters_of(request)).record(row)
+        record = Presenter(self, parameters_of(request), row=row).record(row)
         return Response(self.envelope(record, Sharing(self).shown(row)), headers=validators(row.last_modified))
 
 
@@ -95,7 +95,9 @@ class ResourceViewSet(ReadOnlyResourceViewSet):
         if behavior not in ("full", "light", "diff"):
             problem = f"Response-Behavior: {shorten(behavior)!r} is not full, light or diff."
             raise Refusal(400, problem, header="Response-Behavior")
-        outcome = Writer(self).patch(self._record_id, request.data, media.media_type_of(request.content_type))
+        outcome = Writer(self, can_wait=behavior == "full").patch(
+            self._record_id, request.data, media.media_type_of(request.content_type)
+        )
         if behavior == "full":
             return self._respond(outcome)
         record, other = (
@@ -122,13 +124,15 @@ class ResourceViewSet(ReadOnlyResourceViewSet):
 
     def _respond(self, outcome: Outcome, part: dict[str, Any] | None = None) -> Response:
         body = self.envelope(outcome.record, outcome.permissions) if part is None else self.envelope(part)
-        response = Response(body, 201 if outcome.created else 200, headers=validators(outcome.record["last_modified"]))
+        response = Response(body, 201 if outcome.created else 200)
 
-        def report(stamp: int) -> None:
-            outcome.record["last_modified"] = stamp
-            for name, value in validators(stamp).items():
+        def complete(record: dict[str, Any]) -> None:
+            outcome.record.update(record)
+            for name, value in validators(record["last_modified"]).items():
                 response[name] = value
 
-        if self.batch and outcome.unstamped is not None:
-            self.batch.when_stamped(self.model, self.feed.using, outcome.unstamped, report)
+        if outcome.when_stamped:
+            outcome.when_stamped(complete)
+        else:
+            complete(outcome.record)
         return response

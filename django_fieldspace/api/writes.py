@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -26,7 +26,7 @@ from django_fieldspace.models.deletion import vacate
 from django_fieldspace.models.mixins import force_stamp
 from django_fieldspace.query.parameters import shorten
 from django_fieldspace.signals import records_committed
-from django_fieldspace.tracking.layout import label_of
+from django_fieldspace.tracking.layout import label_of, value_field
 from django_fieldspace.tracking.transactions import tracker_for
 
 if TYPE_CHECKING:
@@ -38,8 +38,8 @@ class Outcome:
     record: dict[str, Any]
     permissions: Permissions | None = None
     created: bool = False
-    #: The record's key, while its stamp is left for the end of a batch.
-    unstamped: Any = None
+    #: In a batch, the record has only its id until it is stamped. This asks to be given the rest then.
+    when_stamped: Callable[[Callable[[dict[str, Any]], None]], None] | None = None
     #: For a PATCH: the record before it, and the fields as the client gave them.
     before: dict[str, Any] | None = None
     sent: dict[str, Any] | None = None
@@ -48,7 +48,9 @@ class Outcome:
 class Writer:
     """One request's write. The viewset's ``perform_*`` hooks run inside its transaction."""
 
-    def __init__(self, view: ResourceViewSet) -> None:
+    def __init__(self, view: ResourceViewSet, *, can_wait: bool = True) -> None:
+        #: A batch stamps once, at its end, so that it holds the clock no longer than a single write does.
+        self.batch = view.batch if can_wait else None
         self.view, self.feed, self.model = view, view.feed, view.model
         self.tracker = tracker_for(self.feed.using)
         self.preconditions = Preconditions.parse(view.request.headers)
@@ -185,10 +187,11 @@ class Writer:
         self.view.perform_create(serializer)
         self.placement.check_id(serializer.instance.pk)
         self.sharing.assign_to_new(serializer.instance, sent.permissions)
-        outcome = self._finish("create", serializer, forced, head)
         read_only = submission.read_only_part(serializer, sent.fields or {})
         # What is sent back over a tombstone has the deleted record's values.
-        if previous is None and (given := {name: value for name, value in read_only.items() if value is not None}):
+        given = {name: value for name, value in read_only.items() if value is not None and previous is None}
+        outcome = self._finish("create", serializer, forced, head, at_once=bool(given))
+        if given:
             submission.check_unchanged(serializer, given, media.as_sent(outcome.record))
         return dataclasses.replace(outcome, created=True)
 
@@ -224,24 +227,27 @@ class Writer:
         self.placement.complete(serializer, key, row)
         return serializer
 
-    def _finish(self, action: str, serializer: Any, forced: int | None, head: int | None = None) -> Outcome:
+    def _finish(
+        self, action: str, serializer: Any, forced: int | None, head: int | None = None, *, at_once: bool = False
+    ) -> Outcome:
         """Stamp, then read the row back: hooks, defaults and the database have all had their say by now."""
-        written, presenter = serializer.instance, Presenter(serializer, self.model)
-        self.sharing.save(written)
-        # A batch stamps once, at its end, so that it holds the clock no longer than a single write does.
-        in_batch = self.view.batch is not None and self.tracker.stamps_at_commit
-        later = in_batch and not forced and head is None and presenter.shows_stamp_once
-        if not later:
-            self.stamp(head)
-        if forced:
-            force_stamp(self.model, written.pk, forced, self.feed.using)
-        row: Any = self.feed.find(written.pk) or self.model._base_manager.using(self.feed.using).get(pk=written.pk)
+        row, using, presenter = serializer.instance, self.feed.using, Presenter(self.view, serializer=serializer)
+        key, plain = value_field(self.model._meta.pk).to_python(row.pk), presenter.blueprint and presenter.is_plain
+        self.sharing.save(row)
         self.placement.check_scope(row)
-        row.sync_position = max(row.sync_position, 0)  # Reading a pending row's stamp would take it now.
-        written.last_modified, written.sync_position = row.last_modified, row.sync_position
-        self.announce(action, [row.pk])
-        serializer.instance = row
-        return Outcome(presenter.record(row), self.sharing.shown(row), unstamped=row.pk if later else None)
+        self.announce(action, [key])
+        if self.batch and plain and not (at_once or forced or head is not None):
+            row.sync_position = max(row.sync_position, 0)  # Nothing reads its stamp, so the commit need not fetch it.
+            wait = functools.partial(self.batch.when_stamped, presenter, using, key)
+            return Outcome({"id": str(key)}, self.sharing.shown(row), when_stamped=wait)
+        self.stamp(head)
+        if forced:
+            force_stamp(self.model, key, forced, using)
+        if not (plain and (record := presenter.stored([key], using).get(key))):
+            serializer.instance = self.feed.find(key) or self.model._base_manager.using(using).get(pk=key)
+            record = presenter.record(serializer.instance)
+        row.last_modified, row.sync_position = record["last_modified"], max(row.sync_position, 0)
+        return Outcome(record, self.sharing.shown(row))
 
     def _as_sent(self, row: Any) -> dict[str, Any]:
-        return dict(media.as_sent(Presenter(self.view.get_serializer(row), self.model).record(row)))
+        return dict(media.as_sent(Presenter(self.view, row=row).record(row)))

@@ -17,7 +17,7 @@ from django_fieldspace.feed.tombstones import live_rows, stored_tombstones, tomb
 from django_fieldspace.models.managers import database_of, hides_deleted, narrows
 from django_fieldspace.models.relations import batches, is_soft
 from django_fieldspace.tracking.layout import is_shareable, is_synced, label_of, scope_field
-from django_fieldspace.tracking.transactions import tracker_for
+from django_fieldspace.tracking.transactions import stamp_now, tracker_for
 
 ModelT = TypeVar("ModelT", bound=models.Model)
 
@@ -109,12 +109,15 @@ class Feed(Generic[ModelT]):
             rows = between(kept, "sync_position", cursor.position, head.position)
             streams = [[Change.of(row) for row in rows.order_by("sync_position")[: limit + 1]]]
             after = trusted if selection and selection.skips_old_tombstones else cursor.position
-            for gone in self.departures(after, head.position, kept if selection and selection.evicts else None):
+            evicts = selection is not None and selection.evicts
+            any_left = head.departed > after or evicts or self.narrowed
+            for gone in self.departures(after, head.position, kept if evicts else None) if any_left else ():
                 gone = selection.tombstones(gone) if selection else gone
                 values = gone.order_by("at").values_list("key", "last_modified", "at")[: limit + 1]
                 streams.append([Change(*value) for value in values])
             found = list(islice(heapq.merge(*streams, key=lambda change: change.position), limit + 1))
-            self.head().require(trusted)  # A purge may have committed since the first look.
+            if head.departed > trusted:
+                self.head().require(trusted)  # A purge may have committed since the first look.
         has_more = len(found) > limit
         reached = found[limit - 1].position if has_more else max(head.position, cursor.position)
         return found[:limit], Cursor(reached, began if began > reached else 0, cursor.audience), has_more
@@ -149,6 +152,7 @@ class Feed(Generic[ModelT]):
 
     def last_stamps(self, keys: Collection[Any]) -> dict[Any, int]:
         """The public stamp of the audience's last news of each record, whether a row or a tombstone."""
+        stamp_now(self.using)
         news: list[tuple[int, Any, int]] = []
         for batch in batches(keys):
             rows = live_rows(self.model, self.using).filter(pk__in=batch)

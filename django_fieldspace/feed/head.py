@@ -2,45 +2,51 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 from typing import Any
 
 from django.core.exceptions import ImproperlyConfigured
-from django.db import OperationalError, models
+from django.db import OperationalError, connections, models
 
 from django_fieldspace.feed.audience import View
 from django_fieldspace.feed.cursor import ResyncRequired
 from django_fieldspace.models.tables import Reader
 from django_fieldspace.tracking import clocks
-from django_fieldspace.tracking.base import Health, Tracker, quote
-from django_fieldspace.tracking.layout import field_with_role, label_of, layout_of, value_field
+from django_fieldspace.tracking.base import Health, Tracker, literal, live_sql, quote
+from django_fieldspace.tracking.layout import label_of, layout_of, scope_field, value_field
 from django_fieldspace.tracking.transactions import stamp_now, tracker_for
 
 # Stamps are ordered as commits are, so in one snapshot nothing below the newest is still to come.
-# A deleted row is no newer than its tombstone: starting from there skips a mass deletion's rows.
+# There is a row for each scope and principal. The outer LIMIT keeps each mark from being looked up twice.
 HEAD = """
-WITH scopes (value, audience) AS ({scopes}),
-marks AS (
-    SELECT value,
-        coalesce((SELECT max(position) FROM fieldspace_horizon WHERE model = %s {in_audience}), 0) AS purged,
-        coalesce((SELECT max(position) FROM fieldspace_tombstone WHERE model = %s {in_audience}), 0) AS departed,
-        {granted} AS granted
-    FROM scopes
-),
-latest AS (
-    SELECT max(purged) AS purged, max(departed) AS departed, max(granted) AS granted, max((
-        SELECT max(held.{position}) FROM {table} AS held
-        WHERE held.{position} > CASE WHEN purged > departed THEN marks.purged ELSE marks.departed END {visible}
-    )) AS written
-    FROM marks
-)
-SELECT clock.origin, clock.floor, purged, departed, granted, written, reader.position, reader.audience
-FROM fieldspace_clock AS clock CROSS JOIN latest
-LEFT JOIN fieldspace_reader AS reader ON reader.model = clock.model AND reader.key = %s
-WHERE clock.model = %s"""
+SELECT origin, floor, diverged, purged, departed, granted, ({written}), {reader}
+FROM fieldspace_clock, (
+    SELECT column1 AS value, ({purged}) AS purged, ({departed}) AS departed, ({granted}) AS granted
+    FROM (VALUES {members}) AS members LIMIT 1000000000
+) AS marks WHERE model = {label}"""
 
-GRANTED = "(SELECT max(position) FROM fieldspace_grant WHERE model = %s AND audience = scopes.audience)"
-NO_SCOPES = "SELECT {null}, CAST(NULL AS text) WHERE FALSE"
+NEWEST = "SELECT position FROM {table} WHERE model = {label} ORDER BY position DESC LIMIT 1"
+# Written as a range, the audience or scope stays part of the order. Only the index that begins with it
+# can then serve the query, where statistics would often choose to walk everyone's newest changes.
+NEWEST_OF_MEMBER = """
+    SELECT position FROM {table} WHERE model = {label} AND audience BETWEEN column2 AND column2
+    ORDER BY audience DESC, position DESC LIMIT 1"""
+GRANTED = (
+    "SELECT position FROM fieldspace_grant WHERE audience = column2 AND model = {label} ORDER BY position DESC LIMIT 1"
+)
+
+# A deleted row is no newer than its tombstone: starting from there skips a mass deletion's rows.
+AFTER = "coalesce(CASE WHEN marks.purged > coalesce(marks.departed, 0) THEN marks.purged ELSE marks.departed END, 0)"
+WRITTEN = (
+    "SELECT {position} FROM {table} AS held WHERE {position} > {after} AND {live} ORDER BY {position} DESC LIMIT 1"
+)
+WRITTEN_IN_SCOPE = """
+    SELECT {position} FROM {table} AS held
+    WHERE ({scope}, {position}) > (marks.value, {after}) AND {scope} BETWEEN marks.value AND marks.value AND {live}
+    ORDER BY {scope} DESC, {position} DESC LIMIT 1"""
+
+READER = "(SELECT CAST(position AS text) || ' ' || audience FROM fieldspace_reader WHERE model = {label} AND key = %s)"
 
 
 @dataclass(frozen=True)
@@ -51,6 +57,13 @@ class Head:
     limits: dict[str, int]
     #: Whether any row is shared with the audience.
     shared: bool = False
+    #: The position of its newest tombstone.
+    departed: int = 0
+    diverged: int = 0
+
+    def position_column(self, after: int) -> str:
+        """The stamp, if it can stand for the position from here on. Then one index both filters and sorts."""
+        return "last_modified" if self.diverged <= after else "sync_position"
 
     def require(self, cursor: int) -> None:
         for reason, oldest in self.limits.items():
@@ -59,50 +72,53 @@ class Head:
 
 
 def read_head(model: type[models.Model], view: View) -> Head:
-    tracker, label = tracker_for(view.using), label_of(model)
+    tracker = tracker_for(view.using)
     stamp_now(view.using)
-    sql, params = _statement(model, view, tracker)
+    members = [*((value, name) for name, value in view.stored.items()), *((None, name) for name in view.granted)]
+    shape = (view.values is not None, len(members), bool(view.granted), bool(view.reader))
+    sql = _statement(model, view.using, *shape)
+    params = [*([view.reader] if view.reader else []), *(item for member in members for item in member)]
     for _ in range(5):
-        rows = tracker.fetch(sql, params)
-        if not rows:
+        if not (rows := tracker.fetch(sql, params)):
             _restart_clock(model, tracker)
-        elif view.reader and rows[0][-1] != view.fingerprint:
-            _remember(label, view, tracker)
-        else:
-            origin, floor, purged, departed, granted, written, joined = (mark or 0 for mark in rows[0][:-1])
-            limits = {"reset": floor, "access_changed": joined, "purged": purged}
-            return Head(max(origin, departed, granted, written, *limits.values()), limits, granted > 0)
-    raise OperationalError(f"The scopes of one reader of {label} keep changing between requests.")
+            continue
+        joined, _space, audience = (rows[0][-1] or "0").partition(" ")
+        if view.reader and audience != view.fingerprint:
+            _remember(label_of(model), view, tracker)
+            continue
+        marks = (max(row[at] or 0 for row in rows) for at in range(7))
+        origin, floor, diverged, purged, departed, granted, written = marks
+        limits = {"reset": floor, "access_changed": int(joined), "purged": purged}
+        return Head(max(origin, departed, granted, written, *limits.values()), limits, granted > 0, departed, diverged)
+    raise OperationalError(f"The scopes of one reader of {label_of(model)} keep changing between requests.")
 
 
-def _statement(model: type[models.Model], view: View, tracker: Tracker) -> tuple[str, list[Any]]:
-    position, deleted = field_with_role(model, "position"), field_with_role(model, "deleted")
-    assert position is not None
-    visible = f"AND NOT held.{quote(str(deleted.column))}" if deleted else ""
-    scopes, in_audience, label = "VALUES (NULL, NULL)", "", label_of(model)
-    members = [
-        *((value, audience) for audience, value in view.stored.items()),
-        *((None, name) for name in view.granted),
-    ]
-    if view.values is not None:
-        # A cast to varchar(n) would cut a longer value short, and so turn it into another scope.
-        field = value_field(view.field) if view.field else models.CharField()
-        kind = "text" if isinstance(field, models.CharField) else field.cast_db_type(tracker.connection)
-        value = f"CAST(%s AS {kind})" if tracker.connection.vendor == "postgresql" else "%s"
-        rows = ", ".join([f"({value}, %s)"] * len(members))
-        scopes = f"VALUES {rows}" if rows else NO_SCOPES.format(null=value % "NULL")
-        in_audience = "AND audience = scopes.audience"
-        visible += f" AND held.{quote(str(view.field.column))} = marks.value" if view.field else " AND FALSE"
-    sql = HEAD.format(
-        scopes=scopes,
-        in_audience=in_audience,
-        granted=GRANTED if view.granted else "0",
-        visible=visible,
-        table=quote(model._meta.db_table),
-        position=quote(str(position.column)),
+@functools.lru_cache(maxsize=1024)
+def _statement(model: Any, using: str, restricted: bool, members: int, granted: bool, reader: bool) -> str:
+    connection, scope = connections[using], scope_field(model)
+    layout = layout_of(model, connection)
+    assert layout is not None
+    names = {"label": literal(layout.label), "after": AFTER, "live": live_sql(layout, "held")}
+    names |= {
+        "position": f"held.{quote(layout.position)}",
+        "scope": f"held.{quote(layout.scope.name if layout.scope else '')}",
+    }
+    # A cast to varchar(n) would cut a longer value short, and so turn it into another scope.
+    kind = (
+        layout.scope.type if scope and layout.scope and not isinstance(value_field(scope), models.CharField) else "text"
     )
-    labels = [label] * (3 if view.granted else 2)
-    return sql, [*(item for member in members for item in member), *labels, view.reader or "", label]
+    value = f"CAST(%s AS {kind})" if connection.vendor == "postgresql" else "%s"
+    newest = NEWEST_OF_MEMBER if restricted else NEWEST
+    written = WRITTEN if not restricted else WRITTEN_IN_SCOPE if scope else "0"
+    return HEAD.format(
+        label=names["label"],
+        members=", ".join([f"({value}, %s)"] * members) or f"({value % 'NULL'}, CAST(NULL AS text))",
+        purged=newest.format(table="fieldspace_horizon", **names),
+        departed=newest.format(table="fieldspace_tombstone", **names),
+        granted=GRANTED.format(**names) if granted else "0",
+        written=written.format(table=quote(layout.table), **names),
+        reader=READER.format(**names) if reader else "NULL",
+    )
 
 
 def _remember(label: str, view: View, tracker: Tracker) -> None:

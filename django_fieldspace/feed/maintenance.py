@@ -136,4 +136,5 @@ def keep_loaded_clock_ahead(instance: Clock, raw: bool, using: str, **kwargs: An
         stamp_now(using)
         current = Clock.objects.using(using).filter(model=instance.model).first()
         instance.head = instance.floor = max(instance.head, current.head if current else 0, int(time.time() * 1000)) + 1
+        instance.diverged = instance.head
         instance.addressing = current.addressing if current else ""

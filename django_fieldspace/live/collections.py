@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import functools
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -41,7 +42,7 @@ class Place:
 class Changes(Update):
     place: Place
     #: None when there is nothing to say.
-    records: list[dict[str, Any]] | None = None
+    records: Sequence[dict[str, Any]] | None = None
 
     def body(self) -> dict[str, Any]:
         return {"data": self.records, "cursor": str(self.place.position), "has_more": self.has_more}
@@ -70,12 +71,12 @@ class Resync(Update):
 
 class CollectionSource(Source):
     def __init__(self, view: Resource) -> None:
-        self.filters, rows = view.query(whole=True)
+        self.filters, rows = view.filters, view.matching()
         # Streams of many callers share this feed, so it must not remember an audience for one of them.
         self.feed = copy.copy(view.feed)
         self.feed.view = copy.copy(view.feed.view)
         self.has_readers, self.feed.view.reader = view.feed.view.reader is not None, None
-        self.presenter = Presenter(view.get_serializer(), view.model, parameters_of(view.request))
+        self.presenter = Presenter(view, parameters_of(view.request))
         self.rows = self.presenter.narrow(rows.order_by())
         self.evicts = rows.query.where != self.feed.rows().query.where
         self.zone, self.language = timezone.get_current_timezone(), translation.get_language()

@@ -30,6 +30,8 @@ class Clock(models.Model):
     #: The first stamp, which is the head of an audience that has seen no change.
     origin = models.BigIntegerField()
     floor = models.BigIntegerField()
+    #: After this position, every row's stamp equals its position. Forced stamps and migrations move it.
+    diverged = models.BigIntegerField(db_default=0)
     #: The kinds of key and scope that the model's tombstones were written for.
     addressing = models.TextField(db_default="")
     #: A migration changed the columns, and the rows have yet to be sent again.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any, TypeAlias
@@ -11,12 +11,12 @@ from typing import Any, TypeAlias
 from django.core.exceptions import ImproperlyConfigured
 from django.db import models
 from django.db.models import F, OrderBy, Q
-from django.db.models.expressions import Col
 
 from django_fieldspace.query.conditions import any_of
 
 #: The values of a row's keys.
 Place: TypeAlias = tuple[Any, ...]
+Fetch: TypeAlias = Callable[[models.QuerySet[Any]], list[Any]]
 
 
 @dataclass(frozen=True)
@@ -57,19 +57,19 @@ class Key:
 def keyed(rows: models.QuerySet[Any]) -> tuple[models.QuerySet[Any], list[Key]]:
     """Make the queryset's order total, and each row's place readable from its attributes."""
     meta, keys = rows.model._meta, []
+    columns = {"pk": meta.pk} | {name: field for field in meta.fields for name in (field.name, field.attname)}
     ordering = rows.query.order_by or (meta.ordering if rows.query.default_ordering else None) or ()
     for index, item in enumerate([*ordering, "pk"]):
         order = _as_order_by(item)
-        name = f"sync_sort_{index}"
-        annotated = rows.annotate(**{name: order.expression})
-        column = annotated.query.annotations[name]
-        own = isinstance(column, Col) and column.alias == annotated.query.base_table
-        if own:
-            name = column.target.attname
+        name, column = f"sync_sort_{index}", None
+        if type(order.expression) is F and (plain := vars(order.expression)["name"]) not in rows.query.annotations:
+            column = columns.get(plain)
+        if column:
+            name = column.attname
         else:
-            rows = annotated
+            rows = rows.annotate(**{name: order.expression})
         nulls_first = bool(order.nulls_first or (order.descending and not order.nulls_last))
-        keys.append(Key(name, order.descending, nulls_first, not own or column.target.null))
+        keys.append(Key(name, order.descending, nulls_first, not column or column.null))
         if name == meta.pk.attname:
             break
     return rows.order_by(*(key.order_by() for key in keys)), keys
@@ -96,17 +96,19 @@ def up_to(keys: Sequence[Key], place: Place) -> Q:
     return after([key.reversed() for key in keys], place) | at
 
 
-def read_after(rows: models.QuerySet[Any], keys: Sequence[Key], place: Place | None, count: int) -> list[Any]:
+def read_after(
+    rows: models.QuerySet[Any], keys: Sequence[Key], place: Place | None, count: int, fetch: Fetch = list
+) -> list[Any]:
     """The next ``count`` rows of a queryset that is ordered by ``keys``.
 
     An index serves a range of values, or nulls, but not both in one scan. So the rows on this side of
     that border come first, and a second query crosses it only when they run out.
     """
     if place is None:
-        return list(rows[:count])
+        return fetch(rows[:count])
     first, value = keys[0], place[0]
     near = first.null(True) if value is None else first.beyond(value, or_equal=True)
-    found = list(rows.filter(near, after(keys, place))[:count])
+    found = fetch(rows.filter(near, after(keys, place))[:count])
     if len(found) < count and (far := first.across_nulls(value)) is not None:
-        found += rows.filter(far)[: count - len(found)]
+        found += fetch(rows.filter(far)[: count - len(found)])
     return found

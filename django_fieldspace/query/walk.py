@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cmp_to_key
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from django.db import models
 
@@ -29,6 +29,22 @@ class Slice:
     places: tuple[Place | None, ...]
 
 
+class Reader(Protocol):
+    """How rows are fetched, and their keys read."""
+
+    def fetch(self, rows: models.QuerySet[Any]) -> list[Any]: ...
+
+    def value(self, row: Any, name: str) -> Any: ...
+
+
+class Instances:
+    def fetch(self, rows: models.QuerySet[Any]) -> list[Any]:
+        return list(rows)
+
+    def value(self, row: Any, name: str) -> Any:
+        return getattr(row, name)
+
+
 class Walk:
     """Rows in their queryset's order, with tombstones sorted as if their other fields were null.
 
@@ -38,6 +54,7 @@ class Walk:
 
     def __init__(self, rows: models.QuerySet[Any], tombstones: Sequence[models.QuerySet[Any]] = ()) -> None:
         self.rows, self.keys = keyed(rows)
+        self.reader: Reader = Instances()
         #: The model's columns that a row's place is read from.
         self.columns = [key.name for key in self.keys if key.name not in self.rows.query.annotations]
         self._shared = {rows.model._meta.pk.attname: "key", "last_modified": "last_modified"}
@@ -49,10 +66,10 @@ class Walk:
         # Whether a queryset needs a source for the rows that it leaves out can differ between pages.
         reached = [*(places or ()), *[None] * (1 + len(self.tombstones))][: 1 + len(self.tombstones)]
         if offset and not self.tombstones:
-            sources, offset = [list(self.rows[offset : offset + size + 1])], 0
+            sources, offset = [self.reader.fetch(self.rows[offset : offset + size + 1])], 0
         else:
             wanted = offset + size + 1
-            sources = [read_after(self.rows, self.keys, reached[0], wanted)]
+            sources = [read_after(self.rows, self.keys, reached[0], wanted, self.reader.fetch)]
             for source, place in zip(self.tombstones, reached[1:], strict=True):
                 sources.append([Gone(*found) for found in read_after(source, self._gone_keys, place, wanted)])
         if any(sources[1:]):
@@ -67,12 +84,14 @@ class Walk:
         return Slice(items, sum(map(len, sources)) > offset + size, tuple(reached))
 
     def place_of(self, item: Any) -> Place:
-        return tuple(getattr(item, key.name) for key in (self._gone_keys if isinstance(item, Gone) else self.keys))
+        if isinstance(item, Gone):
+            return tuple(getattr(item, key.name) for key in self._gone_keys)
+        return tuple(self.reader.value(item, key.name) for key in self.keys)
 
     def _value(self, item: Any, key: Key) -> Any:
         if isinstance(item, Gone):
             return getattr(item, self._shared[key.name]) if key.name in self._shared else None
-        return getattr(item, key.name)
+        return self.reader.value(item, key.name)
 
     def _compare(self, left: tuple[int, Any], right: tuple[int, Any]) -> int:
         for key in self.keys:

@@ -46,7 +46,8 @@ def latest_position(tracker: Tracker, layout: Layout) -> int:
 def refuse_cursors(tracker: Tracker, layout: Layout) -> None:
     """Make every client start again. The clock also passes any row that was loaded behind its back."""
     floor = advance(tracker, layout.label, at_least=latest_position(tracker, layout) + 1)
-    write(tracker, layout.label, "floor", floor)
+    for column in ("floor", "diverged"):
+        write(tracker, layout.label, column, floor)
     index_grants(tracker, layout)
 
 
@@ -75,6 +76,7 @@ def force(tracker: Tracker, layout: Layout, key: Any, last_modified: int) -> Non
     moved = written
     if last_modified > read(tracker, layout.label, "head"):
         write(tracker, layout.label, "head", moved := last_modified)
+    write(tracker, layout.label, "diverged", read(tracker, layout.label, "head"))
     with tracker.stamping(layout.label):
         tracker.execute(
             f"UPDATE {table} SET {quote(layout.stamp)} = %s, {position} = %s WHERE {key_column} = %s",

@@ -112,5 +112,6 @@ def _resend(tracker: Tracker, layout: Layout) -> None:
             with tracker.stamping(layout.label), tracker.connection.cursor() as cursor:
                 moves = [(first + number, value) for number, (value,) in enumerate(keys)]
                 cursor.executemany(f"UPDATE {table} SET {position} = %s WHERE {key} = %s", moves)
+            clocks.write(tracker, layout.label, "diverged", first + len(keys) - 1)
             clocks.index_grants(tracker, layout)
         clocks.write(tracker, layout.label, "reshaped", False)

@@ -129,4 +129,4 @@ def test_migrations_are_complete_and_reversible(database_url):
     manage(database_url, "shell", "-c", f"{write}; Video.objects.bulk_create([Video()])")
     assert manage(database_url, "fieldspace", "status", check=False).returncode == 1
     manage(database_url, "migrate")
-    assert "library.video    default   ok" in manage(database_url, "fieldspace", "status").stdout
+    assert "library.video default ok" in " ".join(manage(database_url, "fieldspace", "status").stdout.split())

@@ -95,7 +95,7 @@ def test_write_wakes_only_the_audience_that_it_concerns(ann, bob, queries):
             await asyncio.sleep(0.1)
 
     run(work())
-    assert sum("WITH scopes" in sql for sql in queries) == 2
+    assert sum("AS members" in sql for sql in queries) == 1
 
 
 def test_output_that_depends_on_the_caller_is_not_shared(ann, bob, mount):

@@ -169,3 +169,26 @@ class Memo(ShareableMixin, LastModifiedMixin):
     """No scope: only its grants decide who sees it."""
 
     title = models.CharField(max_length=50, blank=True)
+
+
+class Specimen(LastModifiedMixin):
+    """Each kind of column that a read plan takes."""
+
+    text = models.TextField(null=True)
+    char = models.CharField(max_length=20, null=True)
+    email = models.EmailField(null=True)
+    choice = models.CharField(max_length=20, choices=[("a", "A")], null=True)
+    grade = models.IntegerField(choices=[(1, "One")], null=True)
+    small = models.SmallIntegerField(null=True)
+    big = models.BigIntegerField(null=True)
+    flag = models.BooleanField(null=True)
+    ratio = models.FloatField(null=True)
+    price = models.DecimalField(max_digits=8, decimal_places=2, null=True)
+    day = models.DateField(null=True)
+    moment = models.DateTimeField(null=True)
+    clock = models.TimeField(null=True)
+    span = models.DurationField(null=True)
+    ref = models.UUIDField(null=True)
+    address = models.GenericIPAddressField(null=True)
+    extra = models.JSONField(null=True)
+    tag = models.ForeignKey(Tag, models.CASCADE, null=True)

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from django.core.handlers.asgi import ASGIRequest
 from django.db import transaction
 from django.urls import reverse
 from rest_framework import exceptions
@@ -42,8 +41,6 @@ class IcarView(EnvelopeView):
     authentication_classes = FromSettings(authentication_classes)
     parser_classes = (PushParser,)  # type: ignore[assignment]
     versioning_class = None
-    #: As on DRF's own root view: a project-wide DjangoModelPermissions has no one model to check here.
-    _ignore_model_permissions = True
     #: A shared cache would hand one client's locations to another.
     cache_control = "private, no-cache"
 
@@ -121,14 +118,6 @@ class ChangesView(IcarView):
 
 
 class ResourcesView(IcarView):
-    def initial(self, request: Request, *args: Any, **kwargs: Any) -> None:
-        # Measuring a chunked body would hold it to DATA_UPLOAD_MAX_MEMORY_SIZE. Under ASGI any length
-        # makes DRF read to the end, and the parser applies the push's own limit.
-        is_chunked = "chunked" in request.headers.get("Transfer-Encoding", "").lower()
-        if is_chunked and isinstance(request._request, ASGIRequest):
-            request.META.setdefault("CONTENT_LENGTH", "1")
-        super().initial(request, *args, **kwargs)
-
     def post(self, request: Request, name: str, **kwargs: Any) -> Response:
         """Apply a context object and resources, in order and all or nothing."""
         dataset = self.get_dataset(name)

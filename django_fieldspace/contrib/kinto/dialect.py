@@ -92,7 +92,7 @@ class KintoRecords(KintoErrors):
         super().initial(request, *args, **kwargs)
 
     def envelope(self, data: Any, permissions: Any = None, **meta: Any) -> dict[str, Any]:
-        if isinstance(data, list) or "id" not in data or self.request.method == "DELETE":
+        if not isinstance(data, dict) or "id" not in data or self.request.method == "DELETE":
             return {"data": data}
         return {"data": data, "permissions": permissions or {}}
 

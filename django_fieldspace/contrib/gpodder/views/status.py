@@ -19,7 +19,7 @@ class ClientStatusView(GpodderView):
     """Whether the application whose key is in `X-Client-Key` is blocked, and the rules that it broke."""
 
     # The key ships inside the application, so nothing here names a user or shows what one sent.
-    authentication_classes = permission_classes = ()  # type: ignore[assignment]
+    authentication_classes = permission_classes = ()
 
     def get(self, request: Request) -> Response:
         if (application := application_of(request._request)) is None:

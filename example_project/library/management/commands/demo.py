@@ -11,6 +11,7 @@ from django.core.management.base import BaseCommand, CommandError, CommandParser
 from django.db import OperationalError, connections
 from rest_framework.authtoken.models import Token
 
+from example_project.farm import samples as farm_samples
 from example_project.library import samples
 
 HOST = "127.0.0.1"
@@ -45,6 +46,7 @@ class Command(BaseCommand):
         except OperationalError as error:
             raise CommandError(f"Cannot use the database: {error}. Check DATABASE_URL.") from error
         samples.load()
+        farm_samples.load()
         token, _ = Token.objects.get_or_create(user=User.objects.get(username="demo"))
         connections.close_all()
         self.stdout.write(WELCOME.format(url=f"http://{HOST}:{port}", password=samples.PASSWORD, token=token.key))

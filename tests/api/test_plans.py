@@ -1,0 +1,149 @@
+"""A read plan gives what DRF gives, for every field type and time zone, and steps aside when it cannot."""
+
+import datetime
+import json
+
+import pytest
+from django.db import connection
+from django.db.models.signals import post_init
+from django.utils import timezone
+from hypothesis import given
+from hypothesis import settings as hypothesis_settings
+from hypothesis import strategies as st
+from rest_framework import serializers
+
+from django_fieldspace.api import media
+from django_fieldspace.api.blueprints import blueprint_of
+from django_fieldspace.api.plans import PrintedPlan, plan_for
+from tests.testapp.api import serializer_for, viewset_for
+from tests.testapp.models import Folder, Item, Specimen, Tag
+
+text = st.text(st.characters(codec="utf-8", exclude_characters="\0"), max_size=8)
+scalars = st.none() | st.booleans() | text | st.integers(-(2**80), 2**80) | st.sampled_from([0.1, -2.5e-7, 1.0])
+VALUES = {
+    "text": text,
+    "char": text,
+    "email": st.sampled_from(["", "a@example.com"]),
+    "choice": st.sampled_from(["", "a", "unlisted"]),
+    "grade": st.integers(0, 3),
+    "small": st.integers(-(2**15), 2**15 - 1),
+    "big": st.integers(-(2**63), 2**63 - 1),
+    "flag": st.booleans(),
+    "ratio": st.floats(allow_nan=False) | st.sampled_from([2.0, 1e15, 1e16, -0.0]),
+    "price": st.decimals(-999_999, 999_999, places=2),
+    "day": st.dates(),
+    "moment": st.datetimes(datetime.datetime(2, 1, 1), datetime.datetime(9998, 1, 1), timezones=st.just(datetime.UTC))
+    | st.just(datetime.datetime(2020, 10, 25, 1, 30, tzinfo=datetime.UTC)),
+    "clock": st.times(),
+    "span": st.timedeltas(datetime.timedelta(-9999), datetime.timedelta(9999)),
+    "ref": st.uuids(),
+    "address": st.ip_addresses().map(str),
+    "extra": st.recursive(
+        scalars, lambda inner: st.lists(inner, max_size=2) | st.dictionaries(text, inner, max_size=2)
+    ),
+    "tag_id": st.just('a "b"'),
+}
+PRINTABLE = [name.removesuffix("_id") for name in VALUES if name not in ("grade", "clock", "span", "address")]
+FORMATS = {"DATETIME_FORMAT": "%d.%m.%Y %H:%M", "DATE_FORMAT": "%d.%m.", "COERCE_DECIMAL_TO_STRING": False}
+
+
+def canonical(records):
+    return json.dumps(records, sort_keys=True)
+
+
+@pytest.mark.parametrize(
+    ("zone", "fields", "formats"),
+    [
+        *(("UTC", PRINTABLE, {}), ("UTC", "__all__", {}), ("UTC", PRINTABLE, FORMATS)),
+        *((zone, PRINTABLE, {}) for zone in ("Europe/London", "Asia/Kathmandu", "America/St_Johns")),
+    ],
+)
+def test_plan_equals_drf(ann, mount, settings, zone, fields, formats):
+    settings.REST_FRAMEWORK = formats
+    Tag.objects.create(code='a "b"')
+    viewset = viewset_for(Specimen, fields)
+    url = mount(viewset)
+
+    @hypothesis_settings(max_examples=30)
+    @given(
+        st.lists(
+            st.fixed_dictionaries({name: st.none() | value for name, value in VALUES.items()}), min_size=1, max_size=4
+        )
+    )
+    def check(rows):
+        Specimen.objects.all().delete()
+        Specimen.objects.bulk_create(Specimen(**row) for row in rows)
+        expected = [
+            {**viewset.serializer_class(row).data, "id": str(row.pk), "last_modified": row.last_modified}
+            for row in Specimen.objects.order_by("pk")
+        ]
+        assert canonical(ann.everything(f"{url}?sort=id&_limit=3")) == canonical(media.as_sent(expected))
+
+    with timezone.override(zone):
+        plan = plan_for(blueprint_of(viewset.serializer_class, Specimen), "default")
+        printed = (connection.vendor, zone, fields, formats) == ("postgresql", "UTC", PRINTABLE, {})
+        assert (plan is not None, isinstance(plan, PrintedPlan)) == (True, printed)
+        check()
+
+
+class Loud(serializers.CharField):
+    def to_representation(self, value):
+        return value.upper()
+
+
+def redact(self, instance):
+    return {"name": "X"}
+
+
+def per_request(self):
+    return {"name": Loud() if self.context["request"].user.username == "ann" else serializers.CharField()}
+
+
+@pytest.mark.parametrize(
+    "custom",
+    [
+        {"name": Loud()},
+        {"name": serializers.SerializerMethodField(), "get_name": lambda self, row: "X"},
+        {"to_representation": redact},
+        {"get_fields": per_request},
+    ],
+)
+def test_custom_code_is_run(ann, mount, custom):
+    url = mount(viewset_for(Folder, serializer_class=type("Custom", (serializer_for(Folder, ["name"]),), custom)))
+    assert (
+        ann.send("POST", url, {} if "get_name" in custom or "to_representation" in custom else {"name": "x"}).json()[
+            "data"
+        ]["name"]
+        == "X"
+    )
+    assert [record["name"] for record in ann.data(url)] == ["X"]
+
+
+def test_model_that_changes_itself_on_load_is_instantiated(ann):
+    def shout(instance, **kwargs):
+        instance.name = instance.name.upper()
+
+    Folder.objects.create(name="x")
+    post_init.connect(shout, Folder)
+    try:
+        assert ann.data("/api/folders")[0]["name"] == "X"
+    finally:
+        post_init.disconnect(shout, Folder)
+
+
+def test_view_can_still_edit_the_records_of_its_response(ann, mount):
+    class Editing(viewset_for(Folder)):
+        def list(self, request):
+            response = super().list(request)
+            response.data["data"][0]["name"] = f"{len(response.data['data'][:5])} edited"
+            return response
+
+    Folder.objects.create()
+    assert ann.data(mount(Editing))[0]["name"] == "1 edited"
+
+
+def test_one_requests_changes_to_its_fields_do_not_reach_the_next(ann, mount):
+    url = mount(viewset_for(Item, ["name", "year"]))
+    ann.create(url, name="x", year=1)
+    assert set(ann.data(f"{url}?fields=name")[0]) == {"id", "name"}
+    assert ann.create(url, year=2)["year"] == ann.data(url)[0]["year"] == 2

@@ -1,0 +1,70 @@
+"""`make bench [OUT=file.json]`. It needs PostgreSQL, at DATABASE_URL or on this host, and redis-server."""
+
+import contextlib
+import json
+import os
+import resource
+import sys
+import tempfile
+from importlib import metadata
+from pathlib import Path
+
+from tests.benchmarks import commits, growth, requests, streams
+from tests.benchmarks.rig import Rig
+from tests.servers import free_port, required, running, scratch_database
+
+TARGETS = {"page_20": 2.5, "page_1000": 2, "full_sync": 2.5, "poll_304": 4, "create": 2, "batch_25": 4, "fanout": 3}
+
+
+def measure(folder, stack):
+    small, large = (Rig(folder, stack.enter_context(scratch_database(folder))) for _ in range(2))
+    small.seed()
+    with small.django("gunicorn") as django, small.kinto() as kinto, small.django("daphne") as daphne:
+        on_gunicorn, on_daphne = requests.collections(django, kinto), requests.collections(daphne)
+        reads, daphne_reads = requests.reads(on_gunicorn), requests.reads(on_daphne, 0.3)
+        yield "shared_reader_ms", requests.shared_reader(django)
+        yield "gunicorn_ms", reads | requests.writes(on_gunicorn)
+        yield "daphne_ms", daphne_reads | requests.writes(on_daphne, 0.3)
+        yield "first_count_ms", requests.first_count(django)
+        writers = {name: on_gunicorn[name] for name in ("ours", "kinto", "drf")} | {"ours_daphne": on_daphne["ours"]}
+        yield "creates_a_second_from_8_writers", requests.concurrent_creates(writers)
+    port = free_port()
+    redis = [required("redis-server"), "--port", str(port), "--bind", "127.0.0.1", "--save", ""]
+    with (
+        running(redis, port, folder / "redis.log", cwd=folder),
+        small.django("daphne") as ours,
+        small.django("daphne", REDIS_URL=f"redis://127.0.0.1:{port}/0") as stock,
+    ):
+        yield "deliveries_a_second", streams.fanout(ours, stock)
+    with small.django("daphne") as ours:
+        yield "streams", streams.idle(small, ours)
+    yield "commits_a_second", commits.ceiling(small)
+    growth.grow(large)
+    small.sql("DELETE FROM site_record WHERE title = %s", requests.NEW["title"])
+    small.sql("TRUNCATE fieldspace_tombstone")
+    small.sql("VACUUM ANALYZE site_record, site_owned")
+    with small.django("gunicorn") as one, large.django("gunicorn") as other:
+        yield "growth", growth.compare(one, other)
+
+
+def main():
+    os.environ.setdefault("DATABASE_URL", "postgres://postgres@127.0.0.1:5432/postgres")
+    resource.setrlimit(
+        resource.RLIMIT_NOFILE, (min(most := resource.getrlimit(resource.RLIMIT_NOFILE)[1], 20_000), most)
+    )
+    results = {"versions": {name: metadata.version(name) for name in ("django", "djangorestframework", "kinto")}}
+    with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
+        for name, found in measure(Path(folder), stack):
+            results[name] = found
+            print(name, json.dumps(found), flush=True)
+    rows, deliveries = results["gunicorn_ms"], results["deliveries_a_second"]
+    for key, peer in (("ratios", "kinto"), ("ratios_to_drf", "drf")):
+        results[key] = {name: round(row[peer] / row["ours"], 2) for name, row in rows.items() if peer in row}
+    results["ratios"]["fanout"] = round(deliveries["ours"] / deliveries["channels"], 2)
+    for name, ratio in results["ratios"].items():
+        print(f"{name:<10} {ratio:>6}x  target {TARGETS[name]}x  {'met' if ratio >= TARGETS[name] else 'MISSED'}")
+    if sys.argv[1:]:
+        Path(sys.argv[1]).write_text(json.dumps(results, indent=2) + "\n")
+
+
+main()

@@ -1,0 +1,155 @@
+"""The HTTP rows. Each work is a function that does it once, checks the response, and returns its time."""
+
+import functools
+import statistics
+from concurrent.futures import ThreadPoolExecutor
+from time import perf_counter
+from urllib.parse import urlsplit
+
+from tests.benchmarks.rig import KINTO, NEW, RECORDS
+
+
+def interleaved(works, rounds):
+    """Each work's median, in milliseconds, after a round of warming up."""
+    times = [{name: work() for name, work in works.items()} for _ in range(rounds + 1)][1:]
+    return {name: round(statistics.median(one[name] for one in times), 2) for name in works}
+
+
+def records_of(reply, count):
+    assert reply.status == 200, reply.raw[:300]
+    body = reply.json()
+    records = body.get("data", body.get("results"))
+    assert len(records) == count, len(records)
+    assert set(records[0]) == set(records[-1]) == {"id", "last_modified", *NEW}
+    return records
+
+
+def page(peer, path, count, total=None, user="many"):
+    reply = peer.send("GET", path, user=user)
+    records_of(reply, count)
+    assert total is None or reply.headers["Total-Records"] == str(total)
+    return reply.milliseconds
+
+
+def following(reply):
+    url = reply.headers["Next-Page"] or reply.json().get("next")
+    return url and "{0.path}?{0.query}".format(urlsplit(url))
+
+
+def full_sync(peer, path, expected=RECORDS, each=None):
+    seen, times, first = set(), [], path
+    while path and len(seen) < expected:
+        reply = peer.send("GET", path)
+        records = records_of(reply, 10_000)
+        seen.update(record["id"] for record in records)
+        times.append(reply.milliseconds)
+        path = f"{first}&_before={records[-1]['last_modified']}" if first.startswith("/floor") else following(reply)
+        if each:
+            each()
+    assert len(seen) == expected
+    return statistics.median(times)
+
+
+def unchanged(peer, path, etag, user="many"):
+    reply = peer.send("GET", f"{path}?_since={etag[1:-1]}", user=user, **{"If-None-Match": etag})
+    assert reply.status == 304
+    return reply.milliseconds
+
+
+def create(peer, path):
+    plain = path.startswith("/drf")
+    reply = peer.send("POST", path, NEW if plain else {"data": NEW})
+    assert reply.status == 201, reply.raw
+    assert (reply.json() if plain else reply.json()["data"]).items() >= NEW.items()
+    return reply.milliseconds
+
+
+def batch(peer, path):
+    mount, _, collection = path[1:].partition("/")
+    calls = [{"method": "POST", "path": f"/{collection}", "body": {"data": NEW}}] * 25
+    reply = peer.send("POST", f"/{mount}/batch", {"requests": calls})
+    assert (
+        len({part["body"]["data"]["last_modified"] for part in reply.json()["responses"] if part["status"] == 201})
+        == 25
+    )
+    return reply.milliseconds
+
+
+def collections(django, kinto=None):
+    found = {"ours": (django, "/api/records"), "drf": (django, "/drf/records"), "floor": (django, "/floor")}
+    found |= {"scoped": (django, "/api/owned"), "shared": (django, "/api/shared")}
+    return found | ({"kinto": (kinto, KINTO)} if kinto else {})
+
+
+def reads(peers, scale=1.0):
+    def works(build, leave_out=()):
+        return {name: functools.partial(*build(name, *where)) for name, where in peers.items() if name not in leave_out}
+
+    def oldest_of(peer, path, count):
+        return records_of(peer.send("GET", f"{path}?_limit={count}"), count)[-1]["last_modified"]
+
+    def etag(name, peer, path):
+        return peer.send("GET", f"{'/api/records' if name == 'floor' else path}?_limit=1").headers["ETag"]
+
+    def rounds(count):
+        return max(int(count * scale), 1)
+
+    owned = {"ours": RECORDS, "scoped": RECORDS - 100, "shared": RECORDS - 100}
+    return {
+        "page_20": interleaved(
+            works(lambda name, peer, path: (page, peer, f"{path}?_limit=20", 20, owned.get(name))), rounds(300)
+        ),
+        "page_1000": interleaved(
+            works(lambda _, peer, path: (page, peer, f"{path}?_limit=1000&_since={oldest_of(peer, path, 5000)}", 1000)),
+            rounds(60),
+        ),
+        "full_sync": interleaved(
+            works(
+                lambda name, peer, path: (
+                    full_sync,
+                    peer,
+                    f"{path}?_since=0&_limit=10000",
+                    owned.get(name, RECORDS) // 10_000 * 10_000,
+                )
+            ),
+            rounds(3),
+        ),
+        "poll_304": interleaved(
+            works(lambda name, peer, path: (unchanged, peer, path, etag(name, peer, path)), ["drf"]), rounds(300)
+        ),
+    }
+
+
+def writes(peers, scale=1.0):
+    def works(work, *leave_out):
+        return {name: functools.partial(work, *where) for name, where in peers.items() if name not in leave_out}
+
+    return {
+        "create": interleaved(works(create, "floor"), int(200 * scale)),
+        "batch_25": interleaved(works(batch, "floor", "drf"), int(20 * scale)),
+    }
+
+
+def shared_reader(django):
+    """A user who owns 100 rows and has 1,000 shared with them."""
+    etag = django.send("GET", "/api/shared", user="few").headers["ETag"]
+    works = {
+        "page_20": functools.partial(page, django, "/api/shared", 20, 1100, "few"),
+        "poll_304": functools.partial(unchanged, django, "/api/shared", etag, "few"),
+    }
+    return interleaved(works, 100)
+
+
+def first_count(django):
+    """A page of 20 right after a write, which the remembered total does not survive."""
+    return interleaved({"page_20": lambda: create(django, "/api/records") and page(django, "/api/records", 20)}, 20)
+
+
+def concurrent_creates(peers):
+    rates = {}
+    for name, where in peers.items():
+        with ThreadPoolExecutor(8) as pool:
+            start = perf_counter()
+            list(pool.map(lambda _, where=where: create(*where), range(400)))
+            rates[name] = round(400 / (perf_counter() - start))
+    return rates

@@ -1,0 +1,45 @@
+import uuid
+
+from django.conf import settings
+from django.db import models
+
+from django_fieldspace.models import ShareableMixin, SyncModel
+
+FIELDS = ["title", "url", "category", "duration", "rating", "featured", "published_at", "extra"]
+
+
+class Fields(models.Model):
+    id = models.UUIDField(primary_key=True, default=uuid.uuid4, editable=False)
+    title = models.CharField(max_length=200)
+    url = models.URLField()
+    category = models.CharField(max_length=50)
+    duration = models.IntegerField()
+    rating = models.FloatField()
+    featured = models.BooleanField()
+    published_at = models.DateTimeField()
+    extra = models.JSONField()
+
+    class Meta:
+        abstract = True
+
+
+class Record(Fields, SyncModel):
+    pass
+
+
+class Owned(Fields, SyncModel):
+    owner = models.ForeignKey(settings.AUTH_USER_MODEL, models.CASCADE)
+    sync_scope = "owner"
+
+
+class Shared(Fields, ShareableMixin, SyncModel):
+    owner = models.ForeignKey(settings.AUTH_USER_MODEL, models.CASCADE)
+    sync_scope = "owner"
+
+
+class Live(Fields, SyncModel):
+    pass
+
+
+class Plain(Fields):
+    last_modified = models.BigIntegerField(db_index=True, default=0)
