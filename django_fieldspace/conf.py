@@ -57,7 +57,7 @@ EXPOSE_HEADERS = (
     "Total-Records",
 )
 #: The request headers that CORS must allow, beyond the defaults of django-cors-headers.
-ALLOW_HEADERS = ("if-match", "if-none-match", "last-event-id", "response-behavior")
+ALLOW_HEADERS = ("if-match", "if-none-match", "last-event-id", "response-behavior", "x-client-key")
 
 DEFAULTS = Settings()
 NAMES = frozenset(item.name for item in fields(Settings))

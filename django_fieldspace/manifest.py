@@ -14,6 +14,7 @@ from rest_framework.schemas.openapi import AutoSchema
 
 from django_fieldspace import state
 from django_fieldspace.api.catalog import output_fields
+from django_fieldspace.api.openapi import OBJECT, Operation
 from django_fieldspace.api.pagination import absolute_url
 from django_fieldspace.api.resource import DENIED, Resource
 from django_fieldspace.api.state import refresh_interval
@@ -34,6 +35,7 @@ class ManifestView(EnvelopeView):
     """Public, as clients read it to learn how to authenticate. It has names and schemas, and no data."""
 
     router: Any = None
+    operations = {"get": Operation("Get the FieldSpace manifest", {200: OBJECT})}
     authentication_classes = permission_classes = ()
     versioning_class = None
 

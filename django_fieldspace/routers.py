@@ -46,13 +46,14 @@ class FieldSpaceRouter(RecordRouter):
         records = super().get_urls()
         state = [
             re_path(r"^state/?$", StateView.as_view(), name="fieldspace-state"),
-            re_path(rf"^state/(?!(?:stream|ws)/?$)(?P<section>{NAME})/?$", StateView.as_view()),
+            re_path(rf"^state/(?P<section>{NAME})/?$", StateView.as_view()),
         ]
         reachable = [*records, *state]
         return [
             *self._stream_urls(),
-            *reachable,
+            *records,
             *(re_path(rf"^state/{name}/?$", StateStreamView.as_view(websocket=ws)) for name, ws in TRANSPORTS),
+            *state,
             re_path(r"^batch/?$", BatchView.as_view(patterns=reachable), name="fieldspace-batch"),
             re_path(r"^ticket/?$", TicketView.as_view(patterns=reachable), name="fieldspace-ticket"),
             re_path(r"^health/?$", HealthView.as_view(), name="fieldspace-health"),

@@ -24,6 +24,8 @@ INSTALLED_APPS = [
     "django.contrib.sessions",
     "django.contrib.staticfiles",
     "corsheaders",
+    "drf_spectacular",
+    "drf_spectacular_sidecar",
     "rest_framework.authtoken",
     "django_fieldspace",
     "django_fieldspace.contrib.gpodder",
@@ -77,6 +79,15 @@ FIELDSPACE = {
     "MAX_STREAMS_PER_USER": 10_000,  # Everyone who tries the example shares its three accounts.
     "ICAR": ICAR,
     **json.loads(os.environ.get("FIELDSPACE", "{}")),
+}
+
+REST_FRAMEWORK = {"DEFAULT_SCHEMA_CLASS": "drf_spectacular.openapi.AutoSchema"}
+SPECTACULAR_SETTINGS = {
+    "TITLE": "django-fieldspace example",
+    "VERSION": "1.0.0",
+    "SERVE_INCLUDE_SCHEMA": False,
+    "SWAGGER_UI_DIST": "SIDECAR",
+    "SWAGGER_UI_FAVICON_HREF": "SIDECAR",
 }
 
 LOGIN_REDIRECT_URL = LOGOUT_REDIRECT_URL = "/"

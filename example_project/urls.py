@@ -3,6 +3,7 @@
 from django.contrib import admin
 from django.contrib.auth.views import LoginView, LogoutView
 from django.urls import include, path
+from drf_spectacular.views import SpectacularAPIView, SpectacularSwaggerView
 
 from django_fieldspace.contrib.kinto.urls import kinto_urls
 from django_fieldspace.manifest import manifest_path
@@ -16,6 +17,8 @@ router.register("articles", ArticleViewSet)
 
 urlpatterns = [
     path("api/", include(router.urls)),
+    path("api/schema", SpectacularAPIView.as_view(), name="schema"),
+    path("api/docs", SpectacularSwaggerView.as_view()),
     path("v1/", include(kinto_urls(router))),
     manifest_path(router),
     path("", include("django_fieldspace.contrib.gpodder.urls")),

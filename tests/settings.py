@@ -16,9 +16,10 @@ def database(name):
     name = f"fieldspace_test_{os.getpid()}_{name}"
     if os.environ.get("DATABASE_URL", "").startswith("postgres"):
         return dj_database_url.config() | {"TEST": {"NAME": name}}
-    # Django's default options, on a file so that threads share it.
+    # Django's default locking, on a file so that threads share it.
     path = str(Path(tempfile.gettempdir()) / f"{name}.sqlite3")
-    return {"ENGINE": "django.db.backends.sqlite3", "NAME": path, "TEST": {"NAME": path}}
+    options = {"init_command": "PRAGMA synchronous = OFF"}
+    return {"ENGINE": "django.db.backends.sqlite3", "NAME": path, "TEST": {"NAME": path}, "OPTIONS": options}
 
 
 DATABASES = {"default": database("default"), "other": database("other")}

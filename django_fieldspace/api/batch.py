@@ -17,8 +17,9 @@ from rest_framework.response import Response
 
 from django_fieldspace.api import errors
 from django_fieldspace.api.batch_context import BatchContext
+from django_fieldspace.api.openapi import INTEGER, OBJECT, STRING, Operation, array, record
 from django_fieldspace.api.records import parse_id
-from django_fieldspace.api.subrequests import Call, SubRequest, parse_batch
+from django_fieldspace.api.subrequests import METHODS, Call, SubRequest, parse_batch
 from django_fieldspace.api.views import RouterWideView, without_atomic_requests
 from django_fieldspace.models import relations
 from django_fieldspace.models.managers import database_of
@@ -28,6 +29,8 @@ from django_fieldspace.tracking.transactions import is_supported, tracker_for, w
 
 ATTEMPTS = 4
 DEADLOCK = "40P01"
+CALL = record(method={**STRING, "enum": list(METHODS)}, path={**STRING, "pattern": "^/"}, headers=OBJECT, body={})
+ANSWER = record({"status": INTEGER, "path": STRING, "headers": OBJECT, "body": {}})
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,13 @@ class BatchView(RouterWideView):
     """A request that is refused leaves the others standing. One that fails with a 5xx undoes them all."""
 
     permission_classes = throttle_classes = ()  # Each request has its own.
+    operations = {
+        "post": Operation(
+            "Make several requests in one transaction",
+            {200: record({"responses": array(ANSWER)})},
+            record({"requests": array(CALL)}, defaults=CALL),
+        )
+    }
 
     @classmethod
     def as_view(cls, **initkwargs: Any) -> Any:

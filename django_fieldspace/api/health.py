@@ -11,6 +11,7 @@ from rest_framework.request import Request
 from rest_framework.response import Response
 
 from django_fieldspace.api.errors import Refusal
+from django_fieldspace.api.openapi import META, OBJECT, Operation, record
 from django_fieldspace.api.views import EnvelopeView, without_atomic_requests
 from django_fieldspace.tracking.base import Health
 from django_fieldspace.tracking.layout import layouts_of, synced_models
@@ -43,6 +44,7 @@ class HealthView(EnvelopeView):
     authentication_classes = permission_classes = throttle_classes = ()
     versioning_class = None
     resource_type = "Health"
+    operations = {"get": Operation("Check the databases and triggers", {200: record({"data": OBJECT, "meta": META})})}
     cache_control = "no-store"
 
     @classmethod

@@ -20,6 +20,7 @@ from django_fieldspace.api import media
 from django_fieldspace.api.blueprints import Blueprint, blueprint_of
 from django_fieldspace.api.errors import Missing
 from django_fieldspace.api.filters import FieldSpaceFilter, FieldSpaceOrdering
+from django_fieldspace.api.openapi import Schema, record
 from django_fieldspace.api.pagination import FieldSpacePagination
 from django_fieldspace.api.records import Presenter, parse_id
 from django_fieldspace.api.views import EnvelopeView
@@ -72,6 +73,8 @@ class Resource(EnvelopeView, Generic):
     #: Fields that show related rows, and whose changes you pass on with ``touch()`` or accept as stale.
     untracked_fields: Sequence[str] = ()
 
+    #: False for an adapter that takes only the parameters that begin with an underscore.
+    speaks_native = True
     _feed_adds_scopes = False
     _ignore_model_permissions = False
 
@@ -129,6 +132,13 @@ class Resource(EnvelopeView, Generic):
     @cached_property
     def model(self) -> type[models.Model]:
         return (self._narrowed() if self.queryset is None else self.queryset).model
+
+    @property
+    def is_shareable(self) -> bool:
+        return is_shareable(self.model)
+
+    def envelope_schema(self, data: Schema, meta: Schema, others: dict[str, Schema]) -> Schema:
+        return record({"data": data, "meta": meta}, **others)
 
     @property
     def blueprint(self) -> Blueprint | None:

@@ -12,6 +12,7 @@ from rest_framework.response import Response
 
 from django_fieldspace import state
 from django_fieldspace.api.errors import Refusal
+from django_fieldspace.api.openapi import OBJECT, POSITIVE, PRECONDITIONS, STRING, VALIDATORS, Operation, record
 from django_fieldspace.api.preconditions import Preconditions, validators
 from django_fieldspace.api.views import EnvelopeView, FromSettings, default_permission_classes
 from django_fieldspace.conf import get_settings
@@ -41,7 +42,20 @@ def current_state(owner: str, section: str | None = None) -> dict[str, Any]:
     return declared | {name: row.value for name, row in state.visible_sections(owner, section).items()}
 
 
+STATE = record(
+    {
+        "provider_id": STRING,
+        "timestamp": STRING,
+        "state": OBJECT,
+        "metadata": record({"refresh_interval_seconds": POSITIVE}),
+    }
+)
+
+
 class StateView(EnvelopeView):
+    operations = {
+        "get": Operation("Get the state", {200: STATE, 304: None}, parameters=PRECONDITIONS, headers=VALIDATORS)
+    }
     permission_classes = FromSettings(
         lambda: [permissions.AllowAny] if get_settings().STATE_PUBLIC else default_permission_classes()
     )

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import json
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from datetime import UTC, datetime
 from typing import Any, Generic, TypeVar
 
+from django.apps import apps
 from django.core.signals import got_request_exception
 from django.db import connections, transaction
 from django.http import HttpRequest, HttpResponseBase
@@ -19,7 +20,7 @@ from rest_framework.response import Response
 from rest_framework.settings import api_settings
 from rest_framework.views import APIView
 
-from django_fieldspace.api import errors, media
+from django_fieldspace.api import errors, media, openapi
 from django_fieldspace.api.authentication import default_authentication_classes
 from django_fieldspace.api.batch_context import BatchContext
 from django_fieldspace.conf import get_settings
@@ -40,6 +41,20 @@ class FromSettings(Generic[ValueT]):
 def default_permission_classes() -> list[Any]:
     """A project's default can make our endpoints stricter, and never opens them."""
     return list(dict.fromkeys([permissions.IsAuthenticated, *api_settings.DEFAULT_PERMISSION_CLASSES]))
+
+
+class OptionalSchema:
+    """Our OpenAPI description where drf-spectacular is in use, and the project's default otherwise."""
+
+    def __get__(self, view: Any, owner: Any = None) -> Any:
+        if apps.is_installed("drf_spectacular"):
+            from django_fieldspace.api.schema import EnvelopeSchema
+
+            inspector: Any = EnvelopeSchema()
+        else:
+            inspector = api_settings.DEFAULT_SCHEMA_CLASS()
+        inspector.view = view
+        return inspector
 
 
 def without_atomic_requests(view: ValueT) -> ValueT:
@@ -66,6 +81,18 @@ class EnvelopeView(APIView):
     batch: BatchContext | None = None
     # A project-wide DjangoModelPermissions has no model to ask about, except on a viewset.
     _ignore_model_permissions = True
+
+    schema: Any = OptionalSchema()
+    #: How OpenAPI describes each method, and the name and schema of an error.
+    operations: Mapping[str, openapi.Operation] = {}
+    error_schema = ("Error", openapi.error_envelope())
+    has_record_operation = False
+
+    def get_operations(self) -> Mapping[str, openapi.Operation]:
+        return self.operations
+
+    def get_openapi_tag(self, path: str) -> str:
+        return next((part for part in path.split("/") if part not in ("", "api")), "api")
 
     def initialize_request(self, request: HttpRequest, *args: Any, **kwargs: Any) -> Request:
         self._received, self._started = datetime.now(UTC), time.perf_counter()

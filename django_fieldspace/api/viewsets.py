@@ -44,6 +44,10 @@ class ReadOnlyResourceViewSet(ViewSetMixin, Resource):
         alias = DEFAULT_DB_ALIAS if cls.queryset is None else database_of(cls.queryset.all())
         return transaction.non_atomic_requests(alias)(view)
 
+    @property
+    def has_record_operation(self) -> bool:  # type: ignore[override]
+        return self.action in OWN_ACTIONS
+
     def list(self, request: Request, *args: Any, **kwargs: Any) -> HttpResponse:
         return list_records(self)
 

@@ -1,8 +1,9 @@
-"""System checks for what would break sync without an error. ``docs/checks.md`` lists them."""
+"""System checks for what would break sync without an error. ``docs/reference.md`` lists them."""
 
 from django.core import checks
 
 from django_fieldspace.checks.database import check_routing, check_triggers
+from django_fieldspace.checks.deployment import check_deployment
 from django_fieldspace.checks.models import check_models
 from django_fieldspace.checks.settings import check_settings
 from django_fieldspace.checks.viewsets import check_viewsets
@@ -10,6 +11,7 @@ from django_fieldspace.checks.viewsets import check_viewsets
 
 def register() -> None:
     checks.register(check_settings)
+    checks.register(check_deployment, deploy=True)
     checks.register(check_models, checks.Tags.models)
     checks.register(check_routing, checks.Tags.models)
     checks.register(check_triggers, checks.Tags.database)

@@ -60,14 +60,17 @@ def status(model: type[models.Model], *, using: str | None = None) -> Status:
     )
 
 
-def resync(model: type[models.Model], *, using: str | None = None) -> None:
-    """Refuse every cursor issued so far, so that each client reads the model from the start."""
+def resync(model: type[models.Model], *, using: str | None = None, ahead: timedelta = timedelta(0)) -> None:
+    """Refuse every cursor issued so far, so that each client reads the model from the start.
+
+    After a restore, ``ahead`` is how far beyond real time the lost database's stamps can have been.
+    """
     using, layout = _locate(model, using)
     tracker = tracker_for(using)
     with tracker.writing():
         tracker.stamp_now()
         clocks.start(tracker, layout.label, refuse_earlier=True)
-        clocks.refuse_cursors(tracker, layout)
+        clocks.refuse_cursors(tracker, layout, int((time.time() + ahead.total_seconds()) * 1000))
 
 
 def purge(

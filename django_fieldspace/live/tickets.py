@@ -20,16 +20,19 @@ from rest_framework import authentication, exceptions, permissions
 from rest_framework.request import Request
 from rest_framework.response import Response
 
+from django_fieldspace.api.openapi import INTEGER, META, STRING, Operation, record
 from django_fieldspace.api.views import RouterWideView
 from django_fieldspace.conf import get_settings
 
 VERSION = 1
 SALT = "django_fieldspace.ticket"
+TICKET = record({"ticket": STRING, "expires_in": INTEGER})
 
 
 class TicketView(RouterWideView):
     permission_classes = (permissions.IsAuthenticated,)
     resource_type = "Ticket"
+    operations = {"post": Operation("Get a ticket for streams", {201: record({"data": TICKET, "meta": META})})}
 
     def post(self, request: Request, *args: Any, **kwargs: Any) -> Response:
         authenticator, user = request.successful_authenticator, request.user

@@ -12,7 +12,9 @@ from rest_framework.request import Request
 
 from django_fieldspace.api import media
 from django_fieldspace.api.errors import Refusal, invalid
+from django_fieldspace.api.openapi import STRING, Operation, parameter
 from django_fieldspace.api.pagination import absolute_url
+from django_fieldspace.api.record_operations import SINCE, filter_parameters
 from django_fieldspace.api.state import StateView
 from django_fieldspace.api.views import EnvelopeView, variant_of
 from django_fieldspace.api.viewsets import ReadOnlyResourceViewSet
@@ -56,6 +58,18 @@ class Admitting(Base):
     @property
     def admission(self) -> Admission | None:
         return getattr(self.request, "scope", {}).get(SCOPE_KEY)
+
+    has_record_operation = False
+
+    def get_operations(self) -> dict[str, Operation]:
+        """OpenAPI has no words for a WebSocket."""
+        asked = [
+            parameter("ticket", "From the ticket endpoint."),
+            parameter("Last-Event-ID", "Resume.", location="header"),
+        ]
+        asked += [SINCE, *filter_parameters(self)] if isinstance(self, ReadOnlyResourceViewSet) else []
+        follow = Operation("Follow as server-sent events", {200: STRING}, parameters=asked, media_type=EVENT_STREAM)
+        return {} if self.websocket else {"get": follow}
 
     def get_authenticators(self) -> list[Any]:
         own = super().get_authenticators()

@@ -41,7 +41,8 @@ class Clock(models.Model):
 
     class Meta:
         db_table = "fieldspace_clock"
-        default_permissions = ()
+        default_permissions = ("view",)
+        verbose_name = "feed"
 
     def __str__(self) -> str:
         return self.model

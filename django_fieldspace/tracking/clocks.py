@@ -43,9 +43,9 @@ def latest_position(tracker: Tracker, layout: Layout) -> int:
     return int(tracker.fetch(f"SELECT max({quote(layout.position)}) FROM {quote(layout.table)}")[0][0] or 0)
 
 
-def refuse_cursors(tracker: Tracker, layout: Layout) -> None:
+def refuse_cursors(tracker: Tracker, layout: Layout, at_least: int = 0) -> None:
     """Make every client start again. The clock also passes any row that was loaded behind its back."""
-    floor = advance(tracker, layout.label, at_least=latest_position(tracker, layout) + 1)
+    floor = advance(tracker, layout.label, at_least=max(at_least, latest_position(tracker, layout) + 1))
     for column in ("floor", "diverged"):
         write(tracker, layout.label, column, floor)
     index_grants(tracker, layout)

@@ -76,6 +76,7 @@ END $$"""
 ADD_NOTE = "INSERT INTO fieldspace_pending (prefix, kind) VALUES (%s, 'note')"
 
 # Every row lock comes before the first clock, and clocks are taken in name order: no cycle can form.
+# A model's lock and stamp routines are called from here alone, and inherit these rights and settings.
 STAMP_ALL = """
 CREATE OR REPLACE FUNCTION fieldspace__stamp(check_keys boolean) RETURNS void
 LANGUAGE plpgsql {definer} {plans} AS $$
@@ -217,7 +218,7 @@ TOUCH_LINKED = """
 # does. The locks those checks need are taken here, before any clock. They are found in the catalogue,
 # so that they stay right whatever happens to the tables that the keys point to.
 LOCK = """
-CREATE FUNCTION {prefix}lock() RETURNS void LANGUAGE plpgsql {definer} {plans} AS $$
+CREATE FUNCTION {prefix}lock() RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
     _owners {key_type}[];
     _lock text;
@@ -242,7 +243,7 @@ END $$"""
 
 # A row that is still in the table shares its stamp with the tombstones it leaves.
 STAMP = """
-CREATE FUNCTION {prefix}stamp() RETURNS void LANGUAGE plpgsql {definer} {plans} AS $$
+CREATE FUNCTION {prefix}stamp() RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
     _first bigint := {first_marker};
     _departed boolean;

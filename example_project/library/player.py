@@ -34,6 +34,7 @@ class PlayerView(APIView):
 
     authentication_classes = [SessionAuthentication]
     permission_classes = [IsAuthenticated]
+    schema = None
 
     def post(self, request: Request) -> Response:
         command = Command(data=request.data)

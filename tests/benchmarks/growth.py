@@ -9,9 +9,14 @@ LARGE = 1_000_000
 
 
 def grow(rig):
-    rig.seed()
-    rig.fill("site_record", RECORDS + 1, LARGE)
-    rig.fill("site_owned", RECORDS + 1, LARGE, owner_id="1")
+    """The extra rows are loaded with their stamps, past the triggers, to save a minute."""
+    rig.seed(for_peers=False)
+    for table, more in (("record", {}), ("owned", {"owner_id": "1"})):
+        [(head,)] = rig.sql(f"SELECT head FROM fieldspace_clock WHERE model = 'site.{table}'")
+        rig.sql(f"ALTER TABLE site_{table} DISABLE TRIGGER ALL")
+        rig.fill(f"site_{table}", RECORDS + 1, LARGE, last_modified=f"{head} + n", sync_position=f"{head} + n", **more)
+        rig.sql(f"ALTER TABLE site_{table} ENABLE TRIGGER ALL")
+        rig.sql(f"UPDATE fieldspace_clock SET head = head + {LARGE} WHERE model = 'site.{table}'")
 
 
 def works_on(peer, size):
@@ -30,7 +35,7 @@ def works_on(peer, size):
 
 def compare(small, large):
     pairs = works_on(small, RECORDS), works_on(large, LARGE)
-    found = {name: interleaved({"100k": pairs[0][name], "1M": pairs[1][name]}, 150) for name in pairs[0]}
+    found = {name: interleaved({"100k": pairs[0][name], "1M": pairs[1][name]}, 100) for name in pairs[0]}
     memory = []
     full_sync(large, "/api/records?_since=0&_limit=10000", LARGE, lambda: memory.append(large.kilobytes() // 1024))
     found = {name: times | {"ratio": round(times["1M"] / times["100k"], 2)} for name, times in found.items()}

@@ -10,8 +10,8 @@ from tests.benchmarks.rig import KINTO, NEW, RECORDS
 
 
 def interleaved(works, rounds):
-    """Each work's median, in milliseconds, after a round of warming up."""
-    times = [{name: work() for name, work in works.items()} for _ in range(rounds + 1)][1:]
+    """Each work's median, in milliseconds, after a round of warming up if the rounds are short and many."""
+    times = [{name: work() for name, work in works.items()} for _ in range(rounds + (rounds > 2))][rounds > 2 :]
     return {name: round(statistics.median(one[name] for one in times), 2) for name in works}
 
 
@@ -97,11 +97,11 @@ def reads(peers, scale=1.0):
     owned = {"ours": RECORDS, "scoped": RECORDS - 100, "shared": RECORDS - 100}
     return {
         "page_20": interleaved(
-            works(lambda name, peer, path: (page, peer, f"{path}?_limit=20", 20, owned.get(name))), rounds(300)
+            works(lambda name, peer, path: (page, peer, f"{path}?_limit=20", 20, owned.get(name))), rounds(150)
         ),
         "page_1000": interleaved(
             works(lambda _, peer, path: (page, peer, f"{path}?_limit=1000&_since={oldest_of(peer, path, 5000)}", 1000)),
-            rounds(60),
+            rounds(30),
         ),
         "full_sync": interleaved(
             works(
@@ -112,10 +112,10 @@ def reads(peers, scale=1.0):
                     owned.get(name, RECORDS) // 10_000 * 10_000,
                 )
             ),
-            rounds(3),
+            rounds(2),
         ),
         "poll_304": interleaved(
-            works(lambda name, peer, path: (unchanged, peer, path, etag(name, peer, path)), ["drf"]), rounds(300)
+            works(lambda name, peer, path: (unchanged, peer, path, etag(name, peer, path)), ["drf"]), rounds(150)
         ),
     }
 
@@ -125,8 +125,8 @@ def writes(peers, scale=1.0):
         return {name: functools.partial(work, *where) for name, where in peers.items() if name not in leave_out}
 
     return {
-        "create": interleaved(works(create, "floor"), int(200 * scale)),
-        "batch_25": interleaved(works(batch, "floor", "drf"), int(20 * scale)),
+        "create": interleaved(works(create, "floor"), int(120 * scale)),
+        "batch_25": interleaved(works(batch, "floor", "drf"), int(12 * scale)),
     }
 
 
@@ -150,6 +150,6 @@ def concurrent_creates(peers):
     for name, where in peers.items():
         with ThreadPoolExecutor(8) as pool:
             start = perf_counter()
-            list(pool.map(lambda _, where=where: create(*where), range(400)))
-            rates[name] = round(400 / (perf_counter() - start))
+            list(pool.map(lambda _, where=where: create(*where), range(240)))
+            rates[name] = round(240 / (perf_counter() - start))
     return rates

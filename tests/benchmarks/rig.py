@@ -89,7 +89,7 @@ class Rig:
             cursor = connection.execute(statement, params or None)
             return cursor.fetchall() if cursor.description else None
 
-    def seed(self):
+    def seed(self, for_peers=True):
         """User "many" owns every row but 100, which are "few"'s. Of the shareable rows, 1,000 are shared with "few"."""
         self.sql(
             "INSERT INTO auth_user (id, username, password, first_name, last_name, email, is_superuser, is_staff,"
@@ -99,9 +99,10 @@ class Rig:
         owner = f"CASE WHEN n % 1000 = 0 AND n <= {RECORDS} THEN 2 ELSE 1 END"
         grants = """CASE WHEN n % 100 = 1 THEN '{"read": ["user:2"]}'::jsonb ELSE '{}' END"""
         self.fill("site_record", 1, RECORDS)
-        self.fill("site_plain", 1, RECORDS, last_modified="n")
         self.fill("site_owned", 1, RECORDS, owner_id=owner)
-        self.fill("site_shared", 1, RECORDS, owner_id=owner, sync_permissions=grants)
+        if for_peers:
+            self.fill("site_plain", 1, RECORDS, last_modified="n")
+            self.fill("site_shared", 1, RECORDS, owner_id=owner, sync_permissions=grants)
 
     def fill(self, table, first, last, **more):
         columns, values = ("".join(f", {item}" for item in part) for part in (more, more.values()))

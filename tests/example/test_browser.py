@@ -9,6 +9,8 @@ from selenium.webdriver.common.by import By
 
 from tests.servers import required, wait_until
 
+pytestmark = pytest.mark.sqlite
+
 QUIET = ["background-networking", "component-update", "sync", "gpu", "quic"]
 
 

@@ -270,6 +270,7 @@ def test_paused_reader_is_coalesced_and_ends_up_right(server, demo2, transport):
     assert len(ratings) < 40
 
 
+@pytest.mark.postgresql
 def test_stream_that_has_been_idle_for_15_seconds_still_delivers(server, demo2):
     with events(server, "/api/articles/stream", "demo2") as stream:
         next(stream)

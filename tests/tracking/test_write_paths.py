@@ -160,14 +160,12 @@ def assert_follows(world):
         assert replica.resyncs == 0
 
 
-@pytest.mark.parametrize("name", WRITES)
-def test_write_reaches_the_replica(world, name):
-    WRITES[name](world)
-    assert_follows(world)
+# Several statements are stamped together in a transaction, and apart outside one.
+SEVERAL = ["save of a stale copy", "delete and create again", "scope move and back", "savepoint", "m2m add"]
 
 
-@pytest.mark.parametrize("name", WRITES)
-def test_write_counts_only_if_its_transaction_commits(world, name):
+@pytest.mark.parametrize(("name", "in_transaction"), [*((x, False) for x in WRITES), *((x, True) for x in SEVERAL)])
+def test_write_reaches_the_replica_unless_rolled_back(world, name, in_transaction):
     cursors, key = [replica.cursor for replica in world.replicas], world.note.pk
     with transaction.atomic():
         WRITES[name](world)
@@ -176,7 +174,7 @@ def test_write_counts_only_if_its_transaction_commits(world, name):
     assert [replica.cursor for replica in world.replicas] == cursors
 
     world.note, world.folder, world.red = Note.objects.get(pk=key), Folder.objects.get(), Tag.objects.get(pk="red")
-    with transaction.atomic():
+    with transaction.atomic() if in_transaction else contextlib.nullcontext():
         WRITES[name](world)
     assert_follows(world)
 

@@ -15,7 +15,7 @@ from django_fieldspace.api import media
 from django_fieldspace.api.authentication import default_authentication_classes
 from django_fieldspace.api.errors import Refusal
 from django_fieldspace.api.views import EnvelopeView, FromSettings
-from django_fieldspace.contrib.icar import resources, writes
+from django_fieldspace.contrib.icar import openapi, resources, writes
 from django_fieldspace.contrib.icar.access import Access, Direction
 from django_fieldspace.contrib.icar.authentication import JWTAuthentication
 from django_fieldspace.contrib.icar.changes import read_changes
@@ -54,6 +54,9 @@ class IcarView(EnvelopeView):
         super().initial(request, *args, **kwargs)
         self.access = Access(request.user)
 
+    def get_openapi_tag(self, path: str) -> str:
+        return "icar"
+
     def get_datasets(self) -> dict[str, Dataset]:
         """Those that the client may pull or push."""
         return {
@@ -85,18 +88,24 @@ class IcarView(EnvelopeView):
 
 
 class DatasetListView(IcarView):
+    operations = openapi.DATASETS
+
     def get(self, request: Request, **kwargs: Any) -> Response:
         """List the datasets that you may pull or push."""
         return Response([self.describe(dataset) for dataset in self.get_datasets().values()])
 
 
 class DatasetView(IcarView):
+    operations = openapi.ONE_DATASET
+
     def get(self, request: Request, name: str, **kwargs: Any) -> Response:
         """Describe one dataset."""
         return Response(self.describe(self.get_dataset(name)))
 
 
 class ChangesView(IcarView):
+    operations = openapi.CHANGES
+
     def get(self, request: Request, name: str, **kwargs: Any) -> Response:
         """Get a context object, the resources that changed after the token `since`, and the next token."""
         dataset = self.get_dataset(name)
@@ -118,6 +127,8 @@ class ChangesView(IcarView):
 
 
 class ResourcesView(IcarView):
+    operations = openapi.PUSH
+
     def post(self, request: Request, name: str, **kwargs: Any) -> Response:
         """Apply a context object and resources, in order and all or nothing."""
         dataset = self.get_dataset(name)

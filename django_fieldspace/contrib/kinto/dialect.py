@@ -13,6 +13,7 @@ from rest_framework.request import Request
 from rest_framework.response import Response
 
 from django_fieldspace.api.errors import Problem
+from django_fieldspace.api.openapi import INTEGER, STRING, Schema, record
 from django_fieldspace.api.pagination import FieldSpacePagination
 from django_fieldspace.api.views import EnvelopeView
 from django_fieldspace.conf import get_settings
@@ -36,6 +37,14 @@ GZIP = f"{GZipMiddleware.__module__}.{GZipMiddleware.__name__}"
 
 
 class KintoErrors(Base):
+    error_schema = (
+        "KintoError",
+        record({"code": INTEGER, "errno": INTEGER, "error": STRING, "message": STRING}, details={}),
+    )
+
+    def get_openapi_tag(self, path: str) -> str:
+        return "kinto"
+
     def error_body(self, problem: Problem) -> dict[str, Any]:
         details: Any = dict(problem.details)
         errno = details.pop("errno", ERRNOS.get(problem.status, UNDEFINED))
@@ -81,7 +90,10 @@ class KintoPagination(FieldSpacePagination):
 
 class KintoRecords(KintoErrors):
     pagination_class = KintoPagination
-    sorts_true_first = False
+    sorts_true_first = speaks_native = False
+
+    def envelope_schema(self, data: Schema, meta: Schema, others: dict[str, Schema]) -> Schema:
+        return record({"data": data}, **others)
 
     def initial(self, request: Request, *args: Any, **kwargs: Any) -> None:
         parameters = request._request.GET.copy()

@@ -15,6 +15,7 @@ from django_fieldspace.api.batch import BatchView, Step
 from django_fieldspace.api.errors import Refusal
 from django_fieldspace.api.fallback import UnknownRoute
 from django_fieldspace.api.health import HealthView, health_checks
+from django_fieldspace.api.openapi import OBJECT, Operation, record
 from django_fieldspace.api.pagination import absolute_url
 from django_fieldspace.api.preconditions import ANY, Preconditions, record_changed, validators
 from django_fieldspace.api.resource import DENIED, default_principals
@@ -32,6 +33,9 @@ NEVER_MODIFIED = 1
 class Root(KintoErrors, RouterWideView):
     permission_classes = ()
     bucket = ""
+    operations = {
+        "get": Operation("Get the server's settings, and the caller", {200: record({"settings": OBJECT}, user=OBJECT)})
+    }
 
     def get(self, request: Request) -> Response:
         body = {
@@ -49,12 +53,16 @@ class Root(KintoErrors, RouterWideView):
 
 
 class Heartbeat(KintoErrors, HealthView):
+    operations = {"get": Operation("Check the databases and triggers", {200: OBJECT, 503: OBJECT})}
+
     def get(self, request: Request, *args: Any, **kwargs: Any) -> Response:
         healthy = all(health_checks().values())
         return Response(dict.fromkeys(("storage", "permission"), healthy), 200 if healthy else 503)
 
 
 class LoadBalancerHeartbeat(KintoErrors, HealthView):
+    operations = {"get": Operation("Check that the process answers", {200: OBJECT})}
+
     def get(self, request: Request, *args: Any, **kwargs: Any) -> Response:
         return Response({})
 
@@ -81,6 +89,7 @@ class Containers(KintoErrors, RouterWideView):
     collections: Mapping[str, Any] = {}
     #: Whether this route is for buckets or for collections.
     of_buckets = False
+    operations = {"get": Operation("Get read-only buckets or collections", {200: record({"data": {}})})}
 
     def get(self, request: Request, name: str | None = None) -> Response:
         visible = self._visible(name)

@@ -39,11 +39,17 @@ class Command(BaseCommand):
         )
         purge.add_argument("--dry-run", action="store_true", help="Count, and remove nothing.")
         resync = actions.add_parser("resync", help="Make every client of a model start again.")
-        for action, count in ((status, "*"), (purge, "*"), (resync, "+")):
-            action.add_argument("models", nargs=count, metavar="MODEL", help="As app_label.ModelName.")
+        resync.add_argument("--all", action="store_true", help="Every synced model, as after restoring a backup.")
+        resync.add_argument(
+            "--ahead", type=age, default="0", metavar="AGE", help="Also move the clock this far past now."
+        )
+        for action in (status, purge, resync):
+            action.add_argument("models", nargs="*", metavar="MODEL", help="As app_label.ModelName.")
             action.add_argument("--database", choices=tuple(connections), help="Default: the router's choice.")
 
     def handle(self, *, action: str, models: list[str], database: str | None, **options: Any) -> None:
+        if action == "resync" and bool(models) == options["all"]:
+            raise CommandError("Name the models to resync, or pass --all.")
         targets = list(_targets(models, database))
         try:
             if action == "status":
@@ -52,7 +58,7 @@ class Command(BaseCommand):
                 self._purge(targets, options["older_than"], options["dry_run"], options["verbosity"])
             else:
                 for model, using in targets:
-                    feed.resync(model, using=using)
+                    feed.resync(model, using=using, ahead=options["ahead"])
                     self.stdout.write(f"{model._meta.label_lower}: every client will start again.")
         except DatabaseError as error:
             raise CommandError(f"The database refused: {error}. Has `manage.py migrate` been run?") from error

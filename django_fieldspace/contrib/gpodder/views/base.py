@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from django.conf import settings
-from django.db import models, transaction
+from django.db import models
 from rest_framework import exceptions
 from rest_framework.request import Request
 
 from django_fieldspace.api.errors import Refusal
-from django_fieldspace.api.views import EnvelopeView, FromSettings
+from django_fieldspace.api.openapi import error_envelope
+from django_fieldspace.api.views import EnvelopeView, FromSettings, without_atomic_requests
 from django_fieldspace.contrib.gpodder.authentication import authentication_classes, goes_by
 from django_fieldspace.contrib.gpodder.bodies import UploadParser
 from django_fieldspace.contrib.gpodder.clients import Caller
@@ -28,14 +28,15 @@ class GpodderView(EnvelopeView):
     parser_classes = (UploadParser,)  # type: ignore[assignment]
     versioning_class = None
     cache_control = "no-store"
+    error_schema = ("GpodderError", error_envelope("expired"))
 
     @classmethod
     def as_view(cls, **initkwargs: Any) -> Any:
         """The views make their own transactions: a violation must stay recorded when its request is refused."""
-        view = super().as_view(**initkwargs)
-        for alias in settings.DATABASES:
-            view = transaction.non_atomic_requests(alias)(view)
-        return view
+        return without_atomic_requests(super().as_view(**initkwargs))
+
+    def get_openapi_tag(self, path: str) -> str:
+        return "gpodder"
 
 
 class UserView(GpodderView):
@@ -44,6 +45,7 @@ class UserView(GpodderView):
     writing_methods: tuple[str, ...] = ("POST",)
 
     caller: Caller
+    _ignore_model_permissions = False
 
     def get_queryset(self) -> models.QuerySet[Event]:
         """Names the model, for a project whose default is ``DjangoModelPermissions``."""

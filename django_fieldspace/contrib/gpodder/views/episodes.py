@@ -12,7 +12,7 @@ from rest_framework.response import Response
 from django_fieldspace.api import media
 from django_fieldspace.api.errors import Refusal
 from django_fieldspace.api.views import FromSettings
-from django_fieldspace.contrib.gpodder import uploads
+from django_fieldspace.contrib.gpodder import openapi, uploads
 from django_fieldspace.contrib.gpodder.authentication import app_authentication_classes, remember_login, set_app_cookie
 from django_fieldspace.contrib.gpodder.conf import STANDARD_ACTIONS, gpodder_settings
 from django_fieldspace.contrib.gpodder.parsing import EpisodeActionReader
@@ -29,6 +29,7 @@ SEEN_COOKIE = "gpodder_seen"
 class EpisodeActionsView(UserView):
     """Upload or download episode actions, as the apps written for gpodder.net do."""
 
+    operations = openapi.EPISODE_ACTIONS
     authentication_classes = FromSettings(app_authentication_classes)
 
     #: Set once the request is authenticated.

@@ -14,7 +14,7 @@ from rest_framework.response import Response
 
 from django_fieldspace.api.errors import Problem, Refusal
 from django_fieldspace.api.pagination import absolute_url
-from django_fieldspace.contrib.gpodder import conduct, devices, uploads
+from django_fieldspace.contrib.gpodder import conduct, devices, openapi, uploads
 from django_fieldspace.contrib.gpodder.conf import gpodder_settings
 from django_fieldspace.contrib.gpodder.models import Rule
 from django_fieldspace.contrib.gpodder.parsing import DEVICE_ID, DEVICE_RULE, EventReader, Incoming
@@ -43,6 +43,8 @@ class DownloadView(UserView):
 
 class EventsView(DownloadView):
     """Upload episode events, or download those that were uploaded after `since`."""
+
+    operations = openapi.EVENTS
 
     def get(self, request: Request, username: str) -> Response:
         try:
@@ -82,6 +84,7 @@ class EventsView(DownloadView):
 class DeviceEventsView(DownloadView):
     """Download the events that a device has not been sent yet. `reset=true` starts it again."""
 
+    operations = openapi.DEVICE
     writing_methods = ("GET",)
 
     def get(self, request: Request, username: str, device_id: str) -> Response:
@@ -104,6 +107,8 @@ class DeviceEventsView(DownloadView):
 
 class PreparedEventsView(UserView):
     """Download the events that a 303 pointed to."""
+
+    operations = openapi.PREPARED
 
     def get(self, request: Request, username: str, response_id: str) -> HttpResponseBase:
         if (prepared := Prepared.from_id(self.caller.user, response_id)) is None:

@@ -9,7 +9,7 @@ from rest_framework.request import Request
 from rest_framework.response import Response
 
 from django_fieldspace.api.errors import Refusal
-from django_fieldspace.contrib.gpodder import conduct, times
+from django_fieldspace.contrib.gpodder import conduct, openapi, times
 from django_fieldspace.contrib.gpodder.clients import KEY_HEADER, application_of
 from django_fieldspace.contrib.gpodder.conf import gpodder_settings
 from django_fieldspace.contrib.gpodder.views.base import GpodderView
@@ -18,6 +18,7 @@ from django_fieldspace.contrib.gpodder.views.base import GpodderView
 class ClientStatusView(GpodderView):
     """Whether the application whose key is in `X-Client-Key` is blocked, and the rules that it broke."""
 
+    operations = openapi.STATUS
     # The key ships inside the application, so nothing here names a user or shows what one sent.
     authentication_classes = permission_classes = ()
 

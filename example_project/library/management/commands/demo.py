@@ -21,6 +21,7 @@ Serving on {url}
   Accounts      demo, demo2 and admin, each with the password "{password}"
   Bearer token  {token}  (for demo)
   Player        {url}/
+  API docs      {url}/api/docs
   Admin         {url}/admin/
 
   curl -i '{url}/api/videos?category=music&sort=-duration'

@@ -1,0 +1,41 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+
+def test_schema_is_valid_and_has_no_warning(server, tmp_path):
+    server.manage("spectacular", "--validate", "--fail-on-warn", "--file", str(tmp_path / "schema.yml"))
+    with server.client(None) as client:
+        schema, docs = client.get("/api/schema?format=json").json(), client.get("/api/docs").text
+        assert client.get("/static/drf_spectacular_sidecar/swagger-ui-dist/swagger-ui.css").status_code == 200
+    assert "https://" not in docs
+    tags = {tag for path in schema["paths"].values() for operation in path.values() for tag in operation["tags"]}
+    assert tags >= {"articles", "videos", "state", "batch", "kinto", "icar", "gpodder"}
+    listing = schema["paths"]["/api/articles/"]["get"]
+    assert {"_since", "rating", "If-None-Match", "cursor"} <= {parameter["name"] for parameter in listing["parameters"]}
+    assert {"ETag", "Next-Page"} <= set(listing["responses"]["200"]["headers"])
+
+
+@pytest.mark.postgresql  # The stricter of the two.
+def test_generated_requests_get_no_500_and_responses_match_the_schema(server, tmp_path):
+    (tmp_path / "schemathesis.toml").write_text('[parameters]\n"path.username" = "admin"\n"path.name" = "inbox"\n')
+    checks = "not_a_server_error,status_code_conformance,content_type_conformance,response_schema_conformance"
+    command = [Path(sys.executable).with_name("st"), "run", f"{server.url}/api/schema", "--auth", "admin:fieldspace"]
+    command += [
+        "--checks",
+        checks,
+        "--phases",
+        "fuzzing",
+        "--seed",
+        "1",
+        "--max-examples",
+        "12",
+        "--max-redirects",
+        "0",
+    ]
+    command += ["--exclude-path-regex", "/stream", "--generation-database", "none", "--suppress-health-check", "all"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stdout[-6000:] + done.stderr
+    assert "Traceback" not in server.log.read_text()

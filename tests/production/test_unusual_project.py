@@ -1,0 +1,10 @@
+"""The record API in a project with a UUID user key, no time zones, ATOMIC_REQUESTS and DRF settings of its own."""
+
+from tests.servers import manage
+
+
+def test_core_works_there(database_url):
+    options = {"DJANGO_SETTINGS_MODULE": "tests.production.unusual.settings"}
+    manage(database_url, "migrate", "--run-syncdb", **options)
+    done = manage(database_url, "shell", "-v", "0", "-c", "import tests.production.unusual.scenario", **options)
+    assert done.stdout == "exact\n"
