@@ -51,7 +51,7 @@ def scratch_database(folder):
 
 
 def example_environment(database_url, **more):
-    return os.environ | {"DATABASE_URL": database_url, "DJANGO_SETTINGS_MODULE": "example_project.settings", **more}
+    return os.environ | {"DATABASE_URL": database_url, "DJANGO_SETTINGS_MODULE": "tests.served_settings", **more}
 
 
 def manage(database_url, *arguments, check=True, **environment):

@@ -58,6 +58,10 @@ class SyncAdminMixin(Base):
         hidden = '{}<input type="hidden" name="{}" value="{}">'
         return format_html(hidden, cell, staleness.list_stamp_name(obj), opened_at)
 
+    @admin.display(description=_("live"), boolean=True, ordering="-deleted")
+    def is_live(self, obj: Any) -> bool:
+        return not obj.deleted
+
     def get_queryset(self, request: HttpRequest) -> models.QuerySet[Any]:
         """With the deleted rows, except where a row is being chosen for another's foreign key."""
         rows = super().get_queryset(request)
@@ -70,7 +74,7 @@ class SyncAdminMixin(Base):
     def get_list_display(self, request: HttpRequest) -> Any:
         extra = ["last_modified_at"] * self._synced
         if self._soft and request.GET.get(deletion.DeletedFilter.parameter_name) == "all":
-            extra.append("deleted")
+            extra.append("is_live")
         return _with(super().get_list_display(request), extra)
 
     def get_readonly_fields(self, request: HttpRequest, obj: Any = None) -> Any:

@@ -40,7 +40,7 @@ class Placement:
             return feed.last_stamps([key]).get(key, held.last_modified), True
         previous = feed.last_stamps([key]).get(key) if held is None else None
         # The same answer whether or not someone else holds it.
-        if previous is None and self.key_field is self.model._meta.auto_field:
+        if previous is None and isinstance(self.key_field, models.AutoField):
             raise invalid("id", "The server assigns the ids of this collection. POST the record without one.")
         if held is not None:
             raise self.taken()

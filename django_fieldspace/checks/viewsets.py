@@ -53,6 +53,10 @@ def _problems(viewset: type[Resource]) -> Iterator[tuple[str, str, str]]:
         return
     rows = model._default_manager.all() if viewset.queryset is None else viewset.queryset.all()
     yield from _access(viewset, rows)
+    for action in getattr(viewset, "get_extra_actions", list)():
+        if hasattr(Resource, action.__name__):
+            hint = f"Rename the method, and keep its URL with @action(url_path={action.__name__!r})."
+            yield "E310", f"The action {action.__name__!r} hides an attribute that the viewset needs.", hint
     if viewset.lookup_field not in ("pk", model._meta.pk.name):
         yield "E308", "lookup_field is not the primary key.", "Remove it: a record's id is its primary key."
     if not issubclass(getattr(viewset, "pagination_class", None) or object, FieldSpacePagination):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import functools
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -22,6 +22,7 @@ from django_fieldspace.feed.changes import Selection
 from django_fieldspace.feed.cursor import Cursor
 from django_fieldspace.live.sources import Source, Subscription, Update, event
 from django_fieldspace.query.conditions import for_tombstones
+from django_fieldspace.query.counting import statement_key
 from django_fieldspace.query.parameters import PAGING, SORTING, QueryError
 from django_fieldspace.query.walk import Gone
 
@@ -82,33 +83,21 @@ class CollectionSource(Source):
         self.zone, self.language = timezone.get_current_timezone(), translation.get_language()
         self.key = self._key(view)
 
-    def _key(self, view: Resource) -> Any:
+    def _key(self, view: Resource) -> Hashable:
         """The caller is part of it, unless the SQL and the serializer's fields are all that shapes a record."""
-        statement = None
+        statement: Hashable = ""
         with suppress(EmptyResultSet):
-            statement = repr(self.rows.query.get_compiler(self.feed.using).as_sql())
-        request, serializer = view.request, self.presenter.serializer
-        impersonal = self.presenter.is_plain and not self.rows._prefetch_related_lookups  # type: ignore[attr-defined]
-        impersonal = impersonal and type(serializer).__init__.__module__.startswith("rest_framework.")
-        impersonal = impersonal and type(serializer).get_fields.__module__.startswith("rest_framework.")
-        caller = (
-            None
-            if impersonal
-            else (
-                getattr(request.user, "pk", None),
-                request.headers.get("Authorization"),
-                request.query_params.get("ticket"),
-            )
-        )
+            statement = statement_key(*self.rows.query.get_compiler(self.feed.using).as_sql()) or object()
+        request, caller = view.request, None
+        prefetches = self.rows._prefetch_related_lookups  # type: ignore[attr-defined]
+        if prefetches or not (view.blueprint and self.presenter.is_plain):
+            credentials = request.headers.get("Authorization"), request.query_params.get("ticket")
+            caller = (getattr(request.user, "pk", None), *credentials)
         asked = parameters_of(request).without({"_since", "ticket"})
-        shape = (
-            type(serializer),
-            tuple(serializer.fields),
-            str(self.zone),
-            self.language,
-            request.build_absolute_uri("/"),
-        )
-        return (self.feed.using, self.feed.view.fingerprint, statement, asked, shape, caller, type(view).__qualname__)
+        serializer = self.presenter.serializer
+        output = type(serializer), tuple(serializer.fields), str(self.zone), self.language
+        origin = type(view).__qualname__, request.build_absolute_uri(request.path).rstrip("/").rpartition("/")[0]
+        return self.feed.using, self.feed.view.fingerprint, statement, asked, output, origin, caller
 
     def read(self, place: Place) -> Update:
         tombstones = functools.partial(for_tombstones, filters=self.filters)

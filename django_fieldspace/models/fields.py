@@ -5,7 +5,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any
 
 from django.db import models
@@ -21,6 +23,19 @@ else:
 
 #: On an instance, a negative position means that the database has, or will have, a newer stamp.
 UNREAD = -1
+
+
+_in_passing: ContextVar[bool] = ContextVar("in_passing", default=False)
+
+
+@contextmanager
+def in_passing() -> Iterator[None]:
+    """For Django's own loops over every field, which must not take a clock just by reading the stamp."""
+    token = _in_passing.set(True)
+    try:
+        yield
+    finally:
+        _in_passing.reset(token)
 
 
 def read_stamp(instance: models.Model) -> None:
@@ -39,9 +54,11 @@ def is_unread(instance: models.Model) -> bool:
 
 class StampAttribute(DeferredAttribute):
     def __get__(self, instance: models.Model | None, cls: type[models.Model] | None = None) -> Any:
-        if instance is not None and is_unread(instance):
-            read_stamp(instance)
-        return super().__get__(instance, cls)
+        value = super().__get__(instance, cls)
+        if instance is None or not is_unread(instance) or _in_passing.get():
+            return value
+        read_stamp(instance)
+        return instance.__dict__[self.field.attname]
 
     def __set__(self, instance: models.Model, value: Any) -> None:
         instance.__dict__[self.field.attname] = value

@@ -16,6 +16,7 @@ from django_fieldspace.models.fields import (
     DeletedField,
     PositionField,
     StampField,
+    in_passing,
     is_unread,
     read_stamp,
 )
@@ -56,7 +57,12 @@ class LastModifiedMixin(models.Model):
     ) -> None:
         if fields is not None and "last_modified" in (fields := list(fields)):
             fields.append("sync_position")
-        super().refresh_from_db(using, fields, from_queryset)
+        with in_passing():
+            super().refresh_from_db(using, fields, from_queryset)
+
+    def full_clean(self, *args: Any, **kwargs: Any) -> None:
+        with in_passing():
+            super().full_clean(*args, **kwargs)
 
     @alters_data
     def touch(self, *, last_modified: int | None = None, using: str | None = None) -> None:

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import datetime
+from collections.abc import Iterable, Iterator
+from decimal import Decimal
 from typing import Any
+from uuid import UUID
 
 from django.core.exceptions import EmptyResultSet
 from django.db import connections, models
@@ -18,6 +21,8 @@ from django_fieldspace.tracking.layout import digest
 STEADY = (WhereNode, models.Lookup, Col, models.Value, JSONPart, Like)
 
 
+PLAIN_VALUES = (str, int, float, type(None), Decimal, UUID, datetime.date, datetime.time, datetime.timedelta)
+
 _counts: RecentValues[int] = RecentValues(4096)
 
 
@@ -31,16 +36,18 @@ def count(rows: models.QuerySet[Any], head: int | None) -> int:
         where = query.get_compiler(connection=connection).compile(query.where) if query.where else None
     except EmptyResultSet:
         return 0
-    key = (
-        rows.db,
-        connection.settings_dict["NAME"],
-        rows.model._meta.db_table,
-        head,
-        digest(repr(where), 32),
-    )
+    if (condition := statement_key(*where or ("", ()))) is None:
+        return rows.count()
+    key = (rows.db, connection.settings_dict["NAME"], rows.model._meta.db_table, head, condition)
     if (known := _counts.get(key)) is None:
         _counts.put(key, known := rows.count())
     return known
+
+
+def statement_key(sql: str, params: Iterable[Any]) -> str | None:
+    """Equal only for equal statements. None if a value is in a driver's wrapper, whose repr is cut short."""
+    values = [item for param in params for item in (param if isinstance(param, list | tuple) else [param])]
+    return digest(repr((sql, params)), 32) if all(isinstance(value, PLAIN_VALUES) for value in values) else None
 
 
 def _depends_on_own_rows(query: models.sql.Query) -> bool:

@@ -105,6 +105,7 @@ class PostgreSQLTracker(Tracker):
             self.execute(sql.PENDING_TRIGGER)
         elif not commit_trigger.enabled:
             self.execute(f"ALTER TABLE fieldspace_pending ENABLE TRIGGER {COMMIT_TRIGGER}")
+        self.execute_all(revocation for (revocation,) in self.fetch(sql.PRIVILEGED))
         # A migration may have written rows before it replaced the routines that stamp them.
         self.execute(sql.ADD_NOTE, [layout.prefix])
 

@@ -312,4 +312,10 @@ ROUTINES = """
 SELECT proname, oid::regprocedure::text FROM pg_proc
 WHERE starts_with(proname, 'fieldspace_') AND pg_function_is_visible(oid)"""
 
+# Triggers fire whatever the writer's rights. Without this, any role could attach these to a table of its own.
+PRIVILEGED = """
+SELECT format('REVOKE EXECUTE ON FUNCTION %s FROM PUBLIC', oid::regprocedure) FROM pg_proc
+WHERE starts_with(proname, 'fieldspace_') AND pg_function_is_visible(oid)
+    AND prosecdef AND prorettype = 'trigger'::regtype AND has_function_privilege('public', oid, 'EXECUTE')"""
+
 SEARCH_PATH = "SELECT quote_ident(name) FROM unnest(current_schemas(false)) AS name"

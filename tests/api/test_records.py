@@ -10,7 +10,7 @@ from rest_framework import permissions, serializers
 from django_fieldspace.testing import Replica
 from tests.conftest import ids, refusal
 from tests.testapp.api import NoteViewSet, viewset_for
-from tests.testapp.models import Folder, Item, Lease, Note, Sheet, Tag, Task, Visit
+from tests.testapp.models import Folder, FolderProxy, Item, Lease, Note, Sheet, Tag, Task, Visit
 
 NOTES = "/api/notes"
 
@@ -388,3 +388,9 @@ class TestForcedStamps:
         task = ann.create("/api/tasks")
         ann.send("DELETE", f"/api/tasks/{task['id']}?last_modified={future}")
         assert ann.data("/api/tasks?_since=0") == [{"id": task["id"], "last_modified": future, "deleted": True}]
+
+
+def test_auto_incremented_id_cannot_be_chosen_through_a_proxy(ann, mount):
+    url = mount(viewset_for(FolderProxy))
+    refusal(ann.send("PUT", f"{url}/999", {}), 400)
+    assert ann.create(url) == ann.data(url)[0]

@@ -4,6 +4,7 @@ from django.core.exceptions import ImproperlyConfigured
 from django.db import connection, models
 from django.test.utils import isolate_apps
 from rest_framework import pagination, serializers
+from rest_framework.decorators import action
 
 from django_fieldspace.checks.database import check_routing, check_triggers
 from django_fieldspace.checks.models import check_model
@@ -79,6 +80,10 @@ def with_field(model, **fields):
     return viewset_for(model, serializer_class=type("S", (serializers.ModelSerializer,), {"Meta": meta, **fields}))
 
 
+def feed(self, request):
+    """An action with an unlucky name."""
+
+
 VIEWSETS = {
     "E301": [viewset_for(Plain)],
     "E302": [
@@ -103,6 +108,7 @@ VIEWSETS = {
         for name in ("search_fields", "filter_fields", "ordering_fields")
     ],
     "E308": [viewset_for(Note, lookup_field="slug")],
+    "E310": [viewset_for(Note, feed=action(detail=False)(feed))],
     "E309": [viewset_for(Note, pagination_class=pagination.CursorPagination)],
     None: [
         viewset_for(Folder, queryset=Folder.objects.filter(name="public"), reveal_excluded_ids=True),
@@ -120,6 +126,7 @@ def test_viewsets(expected, viewset):
     assert found(check_viewset(viewset)) == ([expected] if expected else [])
 
 
+@pytest.mark.django_db(databases=["default", "other"])
 def test_viewsets_are_found_through_the_urls_and_narrowing_is_refused_without_checks_too(ann, mount):
     url = mount(VIEWSETS["E302"][1])
     assert found(checks.run_checks()) == ["E302"]

@@ -192,3 +192,8 @@ class Specimen(LastModifiedMixin):
     address = models.GenericIPAddressField(null=True)
     extra = models.JSONField(null=True)
     tag = models.ForeignKey(Tag, models.CASCADE, null=True)
+
+
+class FolderProxy(Folder):
+    class Meta:
+        proxy = True

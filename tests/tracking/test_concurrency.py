@@ -185,3 +185,17 @@ def test_collection_precondition_sees_a_write_that_commits_during_the_request(an
     url = mount(Interrupted)
     assert ann.send("POST", url, {"text": "mine"}, If_Match=ann.get(url)["ETag"]).status_code == 412
     assert [note.text for note in Note.objects.all()] == ["meanwhile"]
+
+
+@pytest.mark.postgresql
+def test_refreshing_and_validating_a_saved_row_takes_no_clock():
+    connection.cursor().execute("SET lock_timeout = '2s'")
+    with Session() as slow:
+        slow.begin()
+        folder = slow.run(Folder.objects.create)
+        slow.run(folder.refresh_from_db)
+        slow.run(folder.full_clean)
+        other = Folder.objects.create()
+        slow.commit().result()
+    connection.close()
+    assert folder.last_modified == Folder.objects.get(pk=folder.pk).last_modified > other.last_modified

@@ -9,7 +9,7 @@ import uuid
 import pytest
 from django.contrib.auth.models import User
 from django.core.management import call_command
-from django.db import connection, transaction
+from django.db import ProgrammingError, connection, transaction
 from django.db.models import F
 
 from django_fieldspace.testing import Replica
@@ -220,6 +220,9 @@ def test_role_with_rights_on_the_table_alone_is_tracked(world):
     sql(f"CREATE ROLE {role}; GRANT SELECT, UPDATE ON testapp_note TO {role}; SET ROLE {role}")
     try:
         sql("UPDATE testapp_note SET deleted = TRUE WHERE text = 'first'")
+        sql("CREATE TEMPORARY TABLE own (n int)")
+        with pytest.raises(ProgrammingError, match="permission denied"):
+            sql("CREATE TRIGGER own AFTER TRUNCATE ON own EXECUTE FUNCTION fieldspace__truncated('', 'testapp.note')")
     finally:
         sql(f"RESET ROLE; DROP OWNED BY {role}; DROP ROLE {role}")
     assert_follows(world)
