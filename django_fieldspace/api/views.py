@@ -155,7 +155,14 @@ class EnvelopeView(APIView):
         response = super().finalize_response(request, response, *args, **kwargs)
         is_read = request.method in ("GET", "HEAD") and response.status_code in (200, 304)
         add_standard_headers(response, (self.cache_control or get_settings().CACHE_CONTROL) if is_read else "no-store")
+        if isinstance(response, Response):
+            response.add_post_render_callback(self._let_go)
         return response
+
+    def _let_go(self, response: Any) -> None:
+        """DRF ties a response into reference cycles, where large pages would pile up between garbage collections."""
+        response.renderer_context.pop("response", None)
+        vars(self).pop("response", None)
 
 
 class RouterWideView(EnvelopeView):

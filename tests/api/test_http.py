@@ -1,13 +1,17 @@
 """Media types, errors, headers and URLs."""
 
 import codecs
+import gc
 import json
+import weakref
 
 import pytest
 from django.db import OperationalError, connection
+from django.test.client import FakePayload
 from rest_framework import filters, throttling
 from rest_framework.decorators import action
 from rest_framework.response import Response
+from rest_framework.test import APIRequestFactory, force_authenticate
 
 from django_fieldspace.testing import Replica
 from tests.conftest import Caller, refusal
@@ -46,8 +50,6 @@ def test_unsupported_media_type(ann, method, content_type):
 
 
 def payload(raw):
-    from django.test.client import FakePayload
-
     return {"CONTENT_LENGTH": str(len(raw)), "wsgi.input": FakePayload(raw)}
 
 
@@ -246,3 +248,14 @@ def test_options_and_head(ann):
     assert "POST" in ann.options(NOTES).json()["actions"]
     assert ann.options(f"{NOTES}/{note['id']}").status_code == 200
     assert ann.head(f"{NOTES}/{note['id']}")["ETag"] == f'"{note["last_modified"]}"'
+
+
+def test_rendered_page_is_freed_without_the_garbage_collector(ann):
+    request = APIRequestFactory().get(NOTES)
+    force_authenticate(request, ann.user)
+    gc.disable()
+    try:
+        page = weakref.ref(NoteViewSet.as_view({"get": "list"})(request).render())
+        assert page() is None
+    finally:
+        gc.enable()

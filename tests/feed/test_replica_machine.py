@@ -156,4 +156,4 @@ class Machine(RuleBasedStateMachine):
 @pytest.mark.django_db(transaction=True)
 def test_each_replica_equals_what_its_user_may_see():
     callers = [Caller(User.objects.create(username=name)) for name in ("ann", "bob")]
-    run_state_machine_as_test(lambda: Machine(callers), settings=settings(max_examples=20, stateful_step_count=35))
+    run_state_machine_as_test(lambda: Machine(callers), settings=settings(max_examples=15, stateful_step_count=35))

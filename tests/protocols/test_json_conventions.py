@@ -4,6 +4,8 @@ import datetime
 
 import pytest
 
+pytestmark = pytest.mark.sqlite  # What they reach of the databases, tests/api and tests/query run on both.
+
 VIDEOS = "/api/videos"
 
 

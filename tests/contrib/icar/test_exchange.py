@@ -86,6 +86,7 @@ def test_the_example_gives_each_account_its_own_herd(servers):
         }
 
 
+@pytest.mark.sqlite
 def test_the_example_follows_the_published_schemas(servers, root, configure, third_party_data):
     configure(SCHEMAS=third_party_data / "icar")
     assert pushed(root, *content(servers[0], "everything", "demo2").values()) == {"stored": 6}

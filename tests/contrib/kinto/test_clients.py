@@ -26,6 +26,7 @@ def refused(call):
     return body["code"], body["errno"]
 
 
+@pytest.mark.postgresql
 def test_kinto_js_devices_converge(server, tmp_path):
     for name in ("package.json", "devices.js"):
         shutil.copy(Path(__file__).with_name(name), tmp_path)

@@ -11,6 +11,8 @@ from kinto_http import Client
 
 from tests.contrib.kinto.reference import kinto_server
 
+pytestmark = pytest.mark.sqlite
+
 RECORDS = "/buckets/default/collections/articles/records"
 HEADERS = ("ETag", "Last-Modified", "Total-Records", "Total-Objects", "Next-Page")
 KEYS = [str(uuid.UUID(int=number, version=4)) for number in range(5)]
