@@ -148,6 +148,8 @@ def running(command, port, log, **options):
 
 def required(program):
     """The path of a program that a test needs. CI has them all; elsewhere the test is skipped."""
-    if found := shutil.which(program):
-        return found
-    return (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{program} is not installed.")
+    return shutil.which(program) or shutil.which(program, path="/usr/sbin") or missing(program)
+
+
+def missing(what):
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{what} is not installed.")

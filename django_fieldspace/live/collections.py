@@ -95,7 +95,7 @@ class CollectionSource(Source):
             caller = (getattr(request.user, "pk", None), *credentials)
         asked = parameters_of(request).without({"_since", "ticket"})
         serializer = self.presenter.serializer
-        output = type(serializer), tuple(serializer.fields), str(self.zone), self.language
+        output: tuple[Any, ...] = type(serializer), tuple(serializer.fields), str(self.zone), self.language
         origin = type(view).__qualname__, request.build_absolute_uri(request.path).rstrip("/").rpartition("/")[0]
         return self.feed.using, self.feed.view.fingerprint, statement, asked, output, origin, caller
 

@@ -1,94 +1,29 @@
 """Real processes fail under write load, on services that the tests start themselves."""
 
 import contextlib
-import glob
-import os
 import resource
-import shutil
 import socket
 import sqlite3
 import subprocess
-import tempfile
-import threading
-import uuid
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-import httpx
 import pytest
+from django.db import connection
 
 from django_fieldspace.testing import Replica
 from tests.live.clients import basic
-from tests.servers import Server, free_port, manage, required, wait_until
+from tests.production.load import Load
+from tests.production.services import WallClock, own_postgresql
+from tests.servers import Server, manage, required, wait_until
 
-
-class Load:
-    """Two writers and a replica. Nothing may hang, and a refusal must be a 503 that says when to retry."""
-
-    def __init__(self, server):
-        self.server, self.acknowledged, self.refused, self.stop = server, [], [], threading.Event()
-        self.replica = Replica(server.client("demo2"), "/api/articles", {"_limit": 20})
-
-    def __enter__(self):
-        self.pool = ThreadPoolExecutor(3)
-        self.jobs = [self.pool.submit(self.repeat, step) for step in (self.write, self.write, self.follow)]
-        return self.progress()
-
-    def __exit__(self, kind, *details):
-        self.stop.set()
-        self.pool.shutdown()
-        with contextlib.closing(self.replica.client):
-            if kind is None:
-                assert [job.result() for job in self.jobs] == [None] * 3
-                self.replica.assert_exact()
-                assert set(self.acknowledged) <= set(self.replica.records)
-                assert self.replica.resyncs == 0
-
-    def repeat(self, step):
-        with self.server.client("demo2") as client:
-            while not self.stop.wait(0.02):
-                with contextlib.suppress(httpx.NetworkError, httpx.RemoteProtocolError):
-                    step(client)
-
-    def write(self, client):
-        response = client.put(f"/api/articles/{(key := str(uuid.uuid4()))}", json={"data": {"title": "x"}})
-        assert response.status_code == 201 or (response.status_code, response.headers["Retry-After"]) == (503, "5")
-        (self.acknowledged if response.status_code == 201 else self.refused).append(key)
-
-    def follow(self, client):
-        try:
-            self.replica.step()
-        except AssertionError as error:
-            if "answered 503" not in str(error):
-                raise
-
-    def progress(self):
-        count = len(self.acknowledged)
-        wait_until(lambda: len(self.acknowledged) > count + 15 or any(job.done() for job in self.jobs), 60, "writes")
-        return self
-
-
-@pytest.fixture
-def own_postgresql():
-    """A server's URL, and a function that runs pg_ctl on it."""
-    programs = Path(max(glob.glob("/usr/lib/postgresql/*/bin/pg_ctl"), default=None) or required("pg_ctl")).parent
-    folder, port, user = tempfile.mkdtemp(), free_port(), "postgres" if os.geteuid() == 0 else None
-    if user:
-        shutil.chown(folder, user)
-
-    def run(program, *arguments, check=True):
-        subprocess.run(
-            [programs / program, "-D", folder, *arguments], user=user, cwd="/", check=check, stdout=subprocess.DEVNULL
-        )
-
-    def start():
-        run("pg_ctl", "-w", "-l", f"{folder}/log", "-o", f"-p {port} -h 127.0.0.1 -k {folder}", "start")
-
-    run("initdb", "-A", "trust", "-U", "postgres", "-E", "UTF8", "--no-sync")
-    start()
-    yield f"postgres://postgres@127.0.0.1:{port}/postgres", lambda: run("pg_ctl", "-m", "immediate", "stop"), start
-    run("pg_ctl", "-m", "immediate", "stop", check=False)
-    shutil.rmtree(folder)
+IN_ONE_TRANSACTION = """
+from django.db import transaction
+with transaction.atomic():
+    Video.objects.create(title="One")
+    with open({clock!r}, "r+") as clock:
+        clock.write("-7200")
+    Video.objects.create(title="Two")
+"""
 
 
 def test_killed_server_loses_no_acknowledged_write(server):
@@ -99,14 +34,13 @@ def test_killed_server_loses_no_acknowledged_write(server):
 
 
 @pytest.mark.postgresql
-def test_postgresql_crashes_and_comes_back(own_postgresql, tmp_path):
-    url, crash, start = own_postgresql
-    with Server(url, tmp_path) as server, Load(server) as load:
-        crash()
+def test_postgresql_crashes_and_comes_back(tmp_path):
+    with own_postgresql() as database, Server(database.url, tmp_path) as server, Load(server) as load:
+        database.crash()
         wait_until(lambda: load.refused, 30, "a refusal")
         with server.client(None) as monitor:
             assert monitor.get("/api/health").json()["error"]["details"]["database"] is False
-            start()
+            database.start()
             load.progress()
             assert monitor.get("/api/health").json()["data"] == {"database": True, "triggers": True}
 
@@ -120,18 +54,28 @@ def test_sqlite_lock_is_held(server):
         load.progress()
 
 
-def test_stamps_rise_when_the_wall_clock_is_behind_them(server):
-    """A database whose wall clock has stepped back an hour has a head that is an hour ahead of it."""
-    with server.client("admin") as client:
-        step = "connection.cursor().execute('UPDATE fieldspace_clock SET head = head + 3600000')"
-        server.run(f"from django.db import connection; {step}")
-        replica = Replica(client, "/api/videos")
-        replica.poll()
-        stamps = [
-            client.post("/api/videos", json={"data": {"title": "x"}}).json()["data"]["last_modified"] for _ in range(3)
-        ]
-        assert stamps == list(range(stamps[0], stamps[0] + 3))
-        assert len(replica.poll()) == 3
+def test_stamps_rise_when_the_wall_clock_steps_back(tmp_path):
+    with contextlib.ExitStack() as stack:
+        clock, url = stack.enter_context(WallClock()), f"sqlite:///{tmp_path / 'db.sqlite3'}"
+        if connection.vendor == "postgresql":
+            url = stack.enter_context(own_postgresql(**clock.environment)).url
+        server = stack.enter_context(Server(url, tmp_path, **clock.environment))
+        client = stack.enter_context(server.client("admin"))
+        with Load(server) as load:
+            first = client.post("/api/videos", json={"data": {"title": "Before"}})
+            clock.step(-3600)
+            later = [client.post("/api/videos", json={"data": {"title": "After"}}) for _ in range(3)]
+            load.progress()
+        stamp = first.json()["data"]["last_modified"]
+        assert [response.json()["data"]["last_modified"] - stamp for response in later] == [1, 2, 3]
+        assert later[0].json()["meta"]["date"] < first.json()["meta"]["date"]
+
+        # This time it steps between two writes of one transaction.
+        server.run(IN_ONE_TRANSACTION.format(clock=str(clock.file)))
+        assert [video["title"] for video in client.get(f"/api/videos?_since={stamp + 3}").json()["data"]] in (
+            ["One", "Two"],
+            ["Two", "One"],
+        )
 
 
 @pytest.mark.parametrize("tool", ["dumpdata", pytest.param("pg_dump", marks=pytest.mark.postgresql)])
