@@ -96,6 +96,10 @@ class SyncAdminMixin(Base):
             kwargs["form"] = sharing.sharing_form(kwargs.get("form", self.form))
         return super().get_form(request, obj, change, **kwargs)
 
+    def get_inlines(self, request: HttpRequest, obj: Any = None) -> Any:
+        inlines = super().get_inlines(request, obj)
+        return [staleness.guarded_inline(inline) if is_synced(inline.model) else inline for inline in inlines]
+
     def get_changelist_instance(self, request: HttpRequest) -> Any:
         changelist = super().get_changelist_instance(request)
         if "_save" in request.POST:  # A refused list is shown again with its old values, so with their stamps.

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 from django import forms
+from django.contrib.admin.utils import flatten_fieldsets
 from django.db import models
+from django.http import HttpRequest
 from django.utils.translation import gettext_lazy as _
 
 STAMP_FIELD = "sync_opened_at"
@@ -28,8 +31,8 @@ def refuse_if_changed(row: models.Model, opened_at: str | None) -> None:
             raise forms.ValidationError(CHANGED, code="changed")
 
 
-def guarded_form(base: type[forms.ModelForm[Any]]) -> type[forms.ModelForm[Any]]:
-    """For the change page: a hidden field holds the stamp that the form was opened at."""
+def guarded_form(base: type[forms.ModelForm[Any]], *, always_saved: bool = True) -> type[forms.ModelForm[Any]]:
+    """A hidden field holds the stamp that the form was opened at. An inline is saved only if it has changed."""
 
     class Guarded(base):  # type: ignore[valid-type,misc]
         sync_opened_at = forms.CharField(required=False, widget=forms.HiddenInput)
@@ -39,9 +42,34 @@ def guarded_form(base: type[forms.ModelForm[Any]]) -> type[forms.ModelForm[Any]]
             if not self.instance._state.adding:
                 self.initial[STAMP_FIELD] = str(self.instance.last_modified)
 
+        @cached_property
+        def changed_data(self) -> list[str]:
+            return [name for name in super().changed_data if name != STAMP_FIELD]
+
         def clean(self) -> Any:
-            refuse_if_changed(self.instance, self.cleaned_data.get(STAMP_FIELD))
+            if always_saved or self.has_changed():
+                refuse_if_changed(self.instance, self.cleaned_data.get(STAMP_FIELD))
             return super().clean()
+
+    return Guarded
+
+
+def guarded_inline(base: Any) -> Any:
+    class Guarded(base):  # type: ignore[misc]
+        def get_formset(self, request: HttpRequest, obj: Any = None, **kwargs: Any) -> Any:
+            if self._guards(request, obj):
+                kwargs["form"] = guarded_form(kwargs.get("form") or self.form, always_saved=False)
+            return super().get_formset(request, obj, **kwargs)
+
+        def get_fieldsets(self, request: HttpRequest, obj: Any = None) -> Any:
+            fieldsets = super().get_fieldsets(request, obj)
+            if not (fieldsets and self._guards(request, obj)) or STAMP_FIELD in flatten_fieldsets(fieldsets):
+                return fieldsets
+            *others, (name, options) = fieldsets
+            return [*others, (name, {**options, "fields": [*options["fields"], STAMP_FIELD]})]
+
+        def _guards(self, request: HttpRequest, obj: Any) -> bool:
+            return obj is not None and bool(self.has_change_permission(request, obj))
 
     return Guarded
 

@@ -152,6 +152,24 @@ def test_editable_list_refuses_too(root):
     assert Note.objects.get().stars == 1
 
 
+def test_inline_refuses_to_overwrite_and_lets_other_changes_be(root):
+    folder, first, second = (Folder.objects.create() for _ in range(3))
+    sheet, url = Sheet.objects.create(folder=folder, copy_in=first), f"/admin/testapp/binder/{folder.pk}/change/"
+    page = root.get(url)
+    assert "Sync opened at" not in re.sub(r"<[^>]*hidden[^>]*>(\s*<[^>]*>)*[^<]*", "", page.text)
+    form = {"sheets-TOTAL_FORMS": 1, "sheets-INITIAL_FORMS": 1, "leases-TOTAL_FORMS": 1, "leases-INITIAL_FORMS": 0}
+    form |= {"sheets-0-id": sheet.pk, "sheets-0-copy_in": first.pk}
+    form["sheets-0-sync_opened_at"] = hidden_value(page, "sheets-0-sync_opened_at")
+    Sheet.objects.update(pinned_to=second)
+    stamp = Sheet.objects.get().last_modified
+    assert (root.post(url, form).status_code, Sheet.objects.get().last_modified) == (302, stamp)
+    Sheet.objects.update(copy_in=second)
+    assert "changed by someone else" in root.post(url, form).text
+    assert Sheet.objects.get().copy_in == second
+    root.post(url, form | {"sheets-0-sync_opened_at": hidden_value(root.get(url), "sheets-0-sync_opened_at")})
+    assert (Sheet.objects.get().copy_in, Lease.objects.count()) == (first, 0)
+
+
 def test_add_form_and_models_with_one_mixin(root):
     assert root.post(f"{FOLDERS}add/", {"name": "new"}).status_code == 302
     for row in (Task.objects.create(), Remark.objects.create(about=Folder.objects.get())):

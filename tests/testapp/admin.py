@@ -18,6 +18,20 @@ class NoteAdmin(SyncAdminMixin, admin.ModelAdmin):
     list_editable = ["stars"]
 
 
+class SheetInline(admin.TabularInline):
+    model, fk_name, fields, extra = models.Sheet, "folder", ["copy_in"], 0
+
+
+class LeaseInline(admin.StackedInline):
+    model, extra = models.Lease, 1
+
+
+@admin.register(models.Binder)
+class BinderAdmin(SyncAdminMixin, admin.ModelAdmin):
+    fields = ["name"]
+    inlines = [SheetInline, LeaseInline]
+
+
 @admin.register(models.Doc, models.Sheet, models.Task, models.Remark)
 class DefaultAdmin(SyncAdminMixin, admin.ModelAdmin):
     pass

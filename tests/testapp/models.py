@@ -22,6 +22,13 @@ class Folder(SyncModel):
         return self.name
 
 
+class Binder(Folder):
+    """For an admin page with inlines."""
+
+    class Meta:
+        proxy = True
+
+
 class Note(SyncModel):
     id = models.UUIDField(primary_key=True, default=uuid.uuid4, editable=False)
     owner = models.ForeignKey(settings.AUTH_USER_MODEL, models.CASCADE, related_name="notes")
@@ -197,3 +204,12 @@ class Specimen(LastModifiedMixin):
 class FolderProxy(Folder):
     class Meta:
         proxy = True
+
+
+class Sharded(SyncModel):
+    """In both databases."""
+
+    team = models.CharField(max_length=10)
+    name = models.CharField(max_length=50, blank=True)
+
+    sync_scope = "team"
