@@ -63,7 +63,14 @@ DEFAULTS = Settings()
 NAMES = frozenset(item.name for item in fields(Settings))
 
 
+_last: tuple[dict[str, Any], Settings] = ({}, DEFAULTS)
+
+
 def get_settings() -> Settings:
     """Read the setting now, so that ``override_settings`` applies. Unknown keys are the checks' job."""
-    given = getattr(settings, "FIELDSPACE", None)
-    return Settings(**{name: value for name, value in given.items() if name in NAMES}) if given else DEFAULTS
+    global _last
+    given, (seen, made) = getattr(settings, "FIELDSPACE", None) or {}, _last
+    if given != seen:
+        made = Settings(**{name: value for name, value in given.items() if name in NAMES})
+        _last = dict(given), made
+    return made

@@ -25,6 +25,7 @@ from django_fieldspace.models import relations
 from django_fieldspace.models.managers import database_of
 from django_fieldspace.query.parameters import shorten
 from django_fieldspace.tracking.layout import label_of
+from django_fieldspace.tracking.prepared import sqlstate
 from django_fieldspace.tracking.transactions import is_supported, tracker_for, writing
 
 ATTEMPTS = 4
@@ -109,7 +110,7 @@ class BatchView(RouterWideView):
             for using in sorted({step.using for step in steps if step.using}):
                 transactions.enter_context(writing(using) if is_supported(using) else transaction.atomic(using))
             if self.request.successful_authenticator:
-                _lock_in_order(steps)
+                context.locked = _lock_in_order(steps)
             for index, step in enumerate(steps):
                 fresh = (
                     step.model
@@ -155,7 +156,7 @@ class BatchView(RouterWideView):
         return Response(self.error_body(problem), status, headers={"Retry-After": retry} if retry else None)
 
 
-def _lock_in_order(steps: list[Step]) -> None:
+def _lock_in_order(steps: list[Step]) -> set[tuple[str, str, Any]]:
     """Batches over the same records then wait for each other, where locks in request order would deadlock."""
     wanted: defaultdict[tuple[str, str], set[Any]] = defaultdict(set)
     classes = {}
@@ -167,7 +168,8 @@ def _lock_in_order(steps: list[Step]) -> None:
         tracker_for(using).lock_records(label, map(str, keys))
         for rows in relations.by_keys(classes[label], keys, using):
             relations.keys_of(rows, lock=True)
+    return {(*place, key) for place, keys in wanted.items() for key in keys}
 
 
 def _is_deadlock(error: BaseException | None) -> bool:
-    return getattr(error and error.__cause__, "sqlstate", None) == DEADLOCK
+    return sqlstate(error) == DEADLOCK

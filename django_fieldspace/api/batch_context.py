@@ -11,7 +11,6 @@ from rest_framework.authentication import BaseAuthentication
 from rest_framework.request import Request
 
 from django_fieldspace.tracking.layout import concrete
-from django_fieldspace.tracking.transactions import tracker_for
 
 Record = dict[str, Any]
 
@@ -40,6 +39,8 @@ class Inherited(BaseAuthentication):
 @dataclass
 class BatchContext:
     outer: Request
+    #: The database, model label and key of each id that the batch has locked.
+    locked: set[tuple[str, str, Any]] = field(default_factory=set)
     _waiting: dict[tuple[Any, str], Waiting] = field(default_factory=dict)
     _unstamped: set[tuple[type[models.Model], str, Any]] = field(default_factory=set)
 
@@ -49,7 +50,7 @@ class BatchContext:
         return [Inherited(self.outer)] if accepted else own
 
     def when_stamped(self, presenter: Any, using: str, key: Any, report: Callable[[Record], None]) -> None:
-        self._waiting.setdefault((presenter.blueprint, using), Waiting(presenter.stored)).reports[key] = report
+        self._waiting.setdefault((presenter.blueprint, using), Waiting(presenter.written)).reports[key] = report
         self._unstamped.add((concrete(presenter.model), using, key))
 
     def is_waiting(self, model: type[models.Model], using: str, key: Any) -> bool:
@@ -57,9 +58,7 @@ class BatchContext:
 
     def settle(self) -> None:
         """Stamp the writes so far, read them back, and put the records into their responses."""
-        for using in sorted({using for _, using in self._waiting}):
-            tracker_for(using).stamp_now(check_keys=True)
-        for (_, using), waiting in self._waiting.items():
+        for (_, using), waiting in sorted(self._waiting.items(), key=lambda item: item[0][1]):
             records = waiting.read(list(waiting.reports), using)
             for key, report in waiting.reports.items():
                 report(records.get(key) or {"id": str(key), "last_modified": 0, "deleted": True})

@@ -39,7 +39,12 @@ def refusing_bad_queries() -> Iterator[None]:
 
 
 def parameters_of(request: Request) -> Parameters:
-    return Parameters(tuple((name, value) for name, given in request.query_params.lists() for value in given))
+    """Read once for each request, unless its query is replaced."""
+    query, (read_from, parameters) = request.query_params, vars(request).get("_fieldspace_parameters", (None, None))
+    if query is not read_from or query._mutable:
+        parameters = Parameters(tuple((name, value) for name, given in query.lists() for value in given))
+        vars(request)["_fieldspace_parameters"] = query, parameters
+    return parameters  # type: ignore[no-any-return]
 
 
 @cache
@@ -85,7 +90,7 @@ class FieldSpaceFilter(DjangoFilterBackend):  # type: ignore[misc]
 
     def parse(self, request: Request, queryset: models.QuerySet[Any], view: Any) -> Filters:
         parameters = parameters_of(request)
-        if parameters.without(RESERVED | IGNORED).pairs:
+        if parameters.names - RESERVED - IGNORED:
             catalog = catalog_for(view, queryset, "filter_fields")
             return parse_filters(parameters, catalog, set(self._foreign(request, queryset, view)))
         return parse_filters(parameters, _bare_catalog(queryset.model))  # type: ignore[arg-type]
@@ -146,8 +151,7 @@ class FieldSpaceOrdering(BaseFilterBackend):
         default = getattr(view, "ordering", None) or (["-last_modified"] if is_synced(queryset.model) else [])
         default = [default] if isinstance(default, str) else default
         with refusing_bad_queries():
-            parameters = parameters_of(request)
-            if parameters.without(SORTING) != parameters:
+            if (parameters := parameters_of(request)).names & SORTING:
                 catalog = catalog_for(view, queryset, "ordering_fields")
                 public = {attribute.lookup: name for name, attribute in catalog.attributes.items()}
                 names = [public.get(name.removeprefix("-"), name) for name in default] or ["id"]

@@ -8,7 +8,7 @@ from django.http import HttpResponse
 from rest_framework.response import Response
 
 from django_fieldspace.api.filters import parameters_of
-from django_fieldspace.api.preconditions import Preconditions, collection_changed, validators
+from django_fieldspace.api.preconditions import Preconditions, collection_changed, not_modified, validators
 from django_fieldspace.api.records import Presenter
 from django_fieldspace.feed.changes import between
 from django_fieldspace.query.conditions import for_tombstones
@@ -20,12 +20,12 @@ if TYPE_CHECKING:
 
 def list_records(view: Resource) -> HttpResponse:
     request, feed, paginator = view.request, view.feed, view.pages
-    preconditions, head, filters = Preconditions.parse(request.headers), feed.head(), view.filters
+    preconditions, head, filters = Preconditions.parse(request), feed.head(), view.filters
     since = filters.since or 0
     head.require(since)
     changed = preconditions.fails_match(head.position)
     if not changed and preconditions.fails_none_match(head.position):
-        return Response(status=304, headers=validators(head.position))
+        return not_modified(head.position)
 
     rows, presenter = view.matching(head, since), Presenter(view, parameters_of(request))
     paginator.begin(request, rows, for_sync=filters.polling)

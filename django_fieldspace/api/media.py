@@ -7,7 +7,7 @@ import io
 import json
 from collections import UserList
 from collections.abc import Iterable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import IO, Any
 
 import orjson
@@ -70,6 +70,7 @@ def media_type_of(header: str) -> str:
     return header.partition(";")[0].strip().lower()
 
 
+@lru_cache(maxsize=128)
 def accepts(header: str, media_type: str) -> bool:
     """The most specific range that covers the type decides, and ``q=0`` refuses."""
     refused = {}
@@ -141,14 +142,14 @@ class Negotiation(negotiation.DefaultContentNegotiation):
         if len(offered) > 1:
             return super().select_renderer(request, offered, format_suffix)
         media_type = offered[0].media_type
-        if not accepts(request.headers.get("Accept", ""), media_type):
+        if not accepts(request._request.META.get("HTTP_ACCEPT", ""), media_type):
             raise exceptions.NotAcceptable(f"The Accept header does not allow {media_type}, the only type served.")
         return offered[0], media_type
 
 
 def measure_chunked_body(request: HttpRequest) -> None:
     """DRF takes a body with no Content-Length to be empty, which would lose the client's write."""
-    if "chunked" in request.headers.get("Transfer-Encoding", "").lower() and not request.META.get("CONTENT_LENGTH"):
+    if "chunked" in request.META.get("HTTP_TRANSFER_ENCODING", "").lower() and not request.META.get("CONTENT_LENGTH"):
         # Under ASGI the body is already in a file. Reading request.body would apply Django's own, lower limit.
         stream = getattr(request, "_stream", None)
         if not isinstance(request, ASGIRequest) or stream is None:
@@ -158,6 +159,7 @@ def measure_chunked_body(request: HttpRequest) -> None:
         stream.seek(start)
 
 
+@lru_cache(maxsize=128)
 def _charset(content_type: str) -> str | None:
     try:
         name = parse_header_parameters(content_type)[1].get("charset")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 from urllib.parse import urlencode
 
@@ -25,8 +26,8 @@ STARTS = ("page", "offset", "cursor", "_token")
 
 def absolute_url(request: Any, path: str) -> str:
     """``path`` is as ``request.path`` has it: decoded, and with any script prefix."""
-    base, path = get_settings().PUBLIC_URL, escape_uri_path(path)
-    return (base.rstrip("/") if base else request.build_absolute_uri("/").removesuffix("/")) + path
+    base, request = get_settings().PUBLIC_URL, getattr(request, "_request", request)
+    return (base.rstrip("/") if base else f"{request.scheme}://{request.get_host()}") + escape_uri_path(path)
 
 
 class FieldSpacePagination(BasePagination):
@@ -133,4 +134,8 @@ class FieldSpacePagination(BasePagination):
     def _url(self, **changes: Any) -> str:
         kept = self.parameters.without([*STARTS, *changes]).pairs
         query = urlencode([*kept, *changes.items()], safe=":*")
-        return absolute_url(self.request, self.request.path) + (f"?{query}" if query else "")
+        return self._address + (f"?{query}" if query else "")
+
+    @cached_property
+    def _address(self) -> str:
+        return absolute_url(self.request, self.request.path)

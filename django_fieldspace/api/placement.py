@@ -11,6 +11,7 @@ from rest_framework import serializers
 from django_fieldspace.api.errors import Refusal, invalid
 from django_fieldspace.api.records import RESERVED_IDS
 from django_fieldspace.api.submission import model_field_of
+from django_fieldspace.models.deletion import vacate
 from django_fieldspace.models.relations import is_soft
 from django_fieldspace.tracking.layout import AnyField, is_owner, value_field
 
@@ -29,19 +30,22 @@ class Placement:
         #: The scope of a row that the caller writes only because it is shared with them.
         self._borrowed: Any = NOT_BORROWED
 
-    def claim(self, key: Any) -> tuple[int | None, bool]:
-        """Check that a new record may take an id that the caller sees no record under.
+    def claim(self, key: Any, *, is_held: bool) -> int | None:
+        """Clear the way for a new record under an id that the caller sees no record under.
 
-        Return the stamp of the caller's tombstone for it, and whether a soft-deleted row is in the way.
+        Return the stamp of the caller's tombstone for it, if that had to be looked up. Looking takes
+        the transaction's stamps, which a batch puts off for as long as it can.
         """
-        feed = self.view.feed
-        held: Any = self.model._base_manager.using(feed.using).filter(pk=key).first()
+        feed, previous = self.view.feed, None
+        held: Any = self.model._base_manager.using(feed.using).filter(pk=key).first() if is_held else None
         if held is not None and is_soft(self.model) and held.deleted and self._could_create(held):
-            return feed.last_stamps([key]).get(key, held.last_modified), True
-        previous = feed.last_stamps([key]).get(key) if held is None else None
-        # The same answer whether or not someone else holds it.
-        if previous is None and isinstance(self.key_field, models.AutoField):
-            raise invalid("id", "The server assigns the ids of this collection. POST the record without one.")
+            previous = feed.last_stamps([key]).get(key, held.last_modified)
+            vacate(self.model, key, feed.using)
+            return previous
+        if isinstance(self.key_field, models.AutoField):
+            previous = feed.last_stamps([key]).get(key) if held is None else None
+            if previous is None:  # The same answer whether or not someone else holds it.
+                raise invalid("id", "The server assigns the ids of this collection. POST the record without one.")
         if held is not None:
             raise self.taken()
         self.check_id(key)
@@ -49,7 +53,7 @@ class Placement:
             value_field(self.key_field).run_validators(key)
         except ValidationError as error:
             raise invalid("id", error.messages[0]) from error
-        return previous, False
+        return previous
 
     def taken(self) -> Refusal:
         return Refusal(403, "You may not write a record with this id.")

@@ -9,22 +9,24 @@ from __future__ import annotations
 import functools
 import json
 from collections.abc import Sequence
-from itertools import count, repeat
+from itertools import repeat
+from operator import itemgetter
 from typing import Any
 
-from django.core.exceptions import EmptyResultSet
 from django.db import connections, models
-from django.db.models.query import ModelIterable
 
 from django_fieldspace.api import columns, media
 from django_fieldspace.api.blueprints import Blueprint
-from django_fieldspace.api.columns import Column, Convert
+from django_fieldspace.api.columns import Column
 from django_fieldspace.tracking.base import quote
 from django_fieldspace.tracking.layout import value_field
+from django_fieldspace.tracking.transactions import tracker_for
 
 #: PostgreSQL's functions take 100 arguments, and each field needs two.
 MOST_PRINTED_FIELDS = 49
 MODEL_HOOKS = frozenset({"__init__", "from_db", "__getattribute__", "__setattr__"})
+
+_decoder = json.JSONDecoder()
 
 
 class Plan:
@@ -32,6 +34,7 @@ class Plan:
 
     def __init__(self, model: type[models.Model], using: str, shown: dict[str, Column]) -> None:
         self.model, self.using, self._shown = model, using, shown
+        self.table = quote(model._meta.db_table).replace("%", "%%")
         self.width, self.select = len(shown), ", ".join(column.sql for column in shown.values())
 
     def records(self, rows: Sequence[Any]) -> Sequence[dict[str, Any]]:
@@ -45,18 +48,17 @@ class Plan:
     def key_of(self, row: Any) -> Any:
         return self._to_key(self._shown["id"].convert(row[0]))  # type: ignore[misc]
 
-    def by_keys(self, keys: Sequence[Any]) -> dict[Any, dict[str, Any]]:
-        """The stored records with these keys, whoever may see them."""
-        meta, connection = self.model._meta, connections[self.using]
-        table, places = quote(meta.db_table).replace("%", "%%"), ", ".join(["%s"] * len(keys))
-        sql = f"SELECT {self.select} FROM {table} WHERE {columns.qualified(meta.pk)} IN ({places})"
-        records = self.records(self.fetch(sql, [meta.pk.get_db_prep_value(key, connection) for key in keys]))
-        return {self._to_key(record["id"]): record for record in records}
-
-    def fetch(self, sql: str, params: Sequence[Any]) -> list[Any]:
-        with connections[self.using].cursor() as cursor:
-            cursor.execute(sql, params)
-            return cursor.fetchall()  # type: ignore[no-any-return]
+    def written(self, keys: Sequence[Any]) -> dict[Any, dict[str, Any]]:
+        """Stamp the open transaction's writes, and read these records back, whoever may see them."""
+        key, tracker = self.model._meta.pk, tracker_for(self.using)
+        places, params = ", ".join(["%s"] * len(keys)), [key.get_db_prep_value(one, tracker.connection) for one in keys]
+        sql = f"SELECT {self.select} FROM {self.table} WHERE {columns.qualified(key)} IN ({places})"
+        if self.width == len(keys) == 1:  # Its result's type outlasts any migration.
+            rows = tracker.fetch_often(sql, params, stamped=True)
+        else:
+            tracker.stamp_now(check_keys=True)
+            rows = tracker.fetch(sql, params)
+        return {self._to_key(record["id"]): record for record in self.records(rows)}
 
     def _to_key(self, record_id: str) -> Any:
         return value_field(self.model._meta.pk).to_python(record_id)
@@ -74,48 +76,10 @@ class PrintedPlan(Plan):
         self.width, self.select = 1, f"concat({', '.join(members)}, '}}')"
 
     def records(self, rows: Sequence[Any]) -> Sequence[dict[str, Any]]:
-        return media.Printed([row[0] for row in rows])
+        return media.Printed(list(map(itemgetter(0), rows)))
 
     def key_of(self, row: Any) -> Any:
-        return self._to_key(json.JSONDecoder().raw_decode(row[0], len('{"id":'))[0])
-
-
-class PlanReader:
-    """Runs a queryset with the plan's columns, followed by those that its order needs."""
-
-    def __init__(self, plan: Plan, keys: Sequence[Any]) -> None:
-        self.plan, self.select, spare = plan, plan.select, count(plan.width)
-        self._places: dict[str, tuple[int, Convert | None]] = {}
-        for field in keys:
-            if not field.primary_key:
-                self._places[field.attname] = (next(spare), columns.from_database(field, plan.using))
-                self.select += f", {columns.qualified(field)}"
-
-    def fetch(self, rows: models.QuerySet[Any]) -> list[Any]:
-        query = rows.query.clone()
-        query.clear_select_clause()
-        query.add_annotation(Verbatim(self.select), "sync_last")
-        try:
-            return self.plan.fetch(*query.get_compiler(self.plan.using).as_sql())
-        except EmptyResultSet:
-            return []
-
-    def value(self, row: Any, name: str) -> Any:
-        if name not in self._places:
-            return self.plan.key_of(row)
-        index, convert = self._places[name]
-        return convert(row[index]) if convert and row[index] is not None else row[index]
-
-
-class Verbatim(models.Expression):
-    output_field = models.Field()
-
-    def __init__(self, sql: str) -> None:
-        super().__init__()
-        self.sql = sql
-
-    def as_sql(self, compiler: Any, connection: Any) -> Any:
-        return self.sql, ()
+        return self._to_key(_decoder.raw_decode(row[0], len('{"id":'))[0])
 
 
 def plan_for(blueprint: Blueprint, using: str, names: frozenset[str] | None = None) -> Plan | None:
@@ -123,17 +87,6 @@ def plan_for(blueprint: Blueprint, using: str, names: frozenset[str] | None = No
     if models.signals.post_init.has_listeners(blueprint.model):
         return None
     return _compile(blueprint, using, names, columns.printing_options())
-
-
-def reader_for(plan: Plan, rows: models.QuerySet[Any], keys: Sequence[str]) -> PlanReader | None:
-    """None if the queryset does more than filter, and order by the model's own columns."""
-    query, iterable = rows.query, rows._iterable_class
-    if query.annotations or query.distinct or query.extra or query.select_for_update or iterable is not ModelIterable:
-        return None
-    if any(getattr(type(rows), name) is not getattr(models.QuerySet, name) for name in ("__iter__", "_fetch_all")):
-        return None
-    fields = {field.attname: field for field in rows.model._meta.fields}
-    return PlanReader(plan, [fields[name] for name in keys])
 
 
 @functools.lru_cache(maxsize=1024)

@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+import functools
 import re
 import time
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from django.http import HttpResponse, HttpResponseNotModified
 from django.utils.http import http_date
+from rest_framework.request import Request
 
 from django_fieldspace.api.errors import Refusal
 from django_fieldspace.query.parameters import shorten
 
 TAG = re.compile(r'(?:W/)?(?:"([^"]*)"|(\d+))', re.ASCII)
 ANY = frozenset("*")
+
+_http_date = functools.lru_cache(maxsize=256)(http_date)
 
 
 @dataclass(frozen=True)
@@ -23,8 +27,9 @@ class Preconditions:
     none_match: frozenset[str] | None = None
 
     @classmethod
-    def parse(cls, headers: Mapping[str, str]) -> Preconditions:
-        return cls(_tags(headers, "If-Match"), _tags(headers, "If-None-Match"))
+    def parse(cls, request: Request) -> Preconditions:
+        meta = request._request.META
+        return cls(_tags(meta.get("HTTP_IF_MATCH"), "If-Match"), _tags(meta.get("HTTP_IF_NONE_MATCH"), "If-None-Match"))
 
     def fails_match(self, stamp: int | None) -> bool:
         """``stamp`` is None when there is no such record."""
@@ -36,7 +41,11 @@ class Preconditions:
 
 def validators(stamp: int) -> dict[str, str]:
     """A stamp can be ahead of real time, which ``Last-Modified`` may not be."""
-    return {"ETag": f'"{stamp}"', "Last-Modified": http_date(min(stamp / 1000, time.time()))}
+    return {"ETag": f'"{stamp}"', "Last-Modified": _http_date(min(stamp // 1000, int(time.time())))}
+
+
+def not_modified(stamp: int) -> HttpResponse:
+    return HttpResponseNotModified(headers=validators(stamp))
 
 
 def collection_changed() -> Refusal:
@@ -53,8 +62,8 @@ def _covers(tags: frozenset[str], stamp: int | None) -> bool:
     return stamp is not None and (tags == ANY or str(stamp) in tags)
 
 
-def _tags(headers: Mapping[str, str], name: str) -> frozenset[str] | None:
-    if (header := headers.get(name)) is None:
+def _tags(header: str | None, name: str) -> frozenset[str] | None:
+    if header is None:
         return None
     if header.strip() == "*":
         return ANY

@@ -9,12 +9,14 @@ from typing import TYPE_CHECKING, Any
 from django.db import models
 
 from django_fieldspace.api.catalog import INTERNAL, is_internal, is_plain, is_stock, outline_of, sources
-from django_fieldspace.api.plans import Plan, plan_for, reader_for
+from django_fieldspace.api.plan_reader import reader_for
+from django_fieldspace.api.plans import Plan, plan_for
 from django_fieldspace.query import values
 from django_fieldspace.query.parameters import PROJECTION, Parameters
 from django_fieldspace.query.projection import parse_projection
 from django_fieldspace.query.walk import Gone, Walk
 from django_fieldspace.tracking.layout import value_field
+from django_fieldspace.tracking.transactions import tracker_for
 
 if TYPE_CHECKING:
     from django_fieldspace.api.resource import Resource
@@ -43,7 +45,7 @@ class Presenter:
         self._make: Callable[[], Any] = lambda: serializer or view.get_serializer(row)
         self._plan: Plan | None = None
         self._example = self.blueprint.example if self.blueprint else self.serializer
-        if parameters and any(name in PROJECTION for name, _ in parameters.pairs):
+        if parameters and parameters.names & PROJECTION:
             self.projection = parse_projection(parameters, outline_of(self._example, self.model))
         # A serializer with its own to_representation() may read any of its fields, and any column.
         self._stock = self.blueprint is not None or is_stock(self._example)
@@ -61,15 +63,16 @@ class Presenter:
     def prepare(self, walk: Walk) -> None:
         """Have the walk fetch no more than the records need: bare rows, if there is a plan for them."""
         plan = self._plan_for(walk.rows.db)
-        if plan and (reader := reader_for(plan, walk.rows, [key.name for key in walk.keys])):
+        if plan and (reader := reader_for(plan, walk.rows, walk.keys)):
             self._plan, walk.reader = plan, reader
         else:
             walk.rows = self.narrow(walk.rows, walk.columns)
 
-    def stored(self, keys: Sequence[Any], using: str) -> dict[Any, dict[str, Any]]:
-        """The records with these keys, whoever may see them. For a presenter that ``is_plain``."""
+    def written(self, keys: Sequence[Any], using: str) -> dict[Any, dict[str, Any]]:
+        """Stamp the open transaction's writes, and read these records back. For a presenter that ``is_plain``."""
         if plan := self._plan_for(using):
-            return plan.by_keys(keys)
+            return plan.written(keys)
+        tracker_for(using).stamp_now(check_keys=True)
         rows = list(self.model._base_manager.using(using).filter(pk__in=keys))
         return {row.pk: record for row, record in zip(rows, self._through_serializer(rows), strict=True)}
 
@@ -101,7 +104,7 @@ class Presenter:
 
     def present(self, items: Sequence[Any]) -> Sequence[dict[str, Any]]:
         """Rows and tombstones, in a number of queries that does not depend on how many there are."""
-        rows = [item for item in items if type(item) is not Gone]
+        rows = [item for item in items if type(item) is not Gone] if Gone in map(type, items) else list(items)
         records = self._plan.records(rows) if self._plan else self._through_serializer(rows)
         if self.projection and not (self._plan and not any(self.projection.tree.values())):
             records = list(map(self.projection.apply, records))

@@ -156,7 +156,9 @@ class Resource(EnvelopeView, Generic):
 
     @cached_property
     def feed(self) -> Feed[Any]:
-        rows = self._narrowed().order_by()
+        rows = self._narrowed()
+        rows = rows.order_by() if rows.ordered else rows
+        rows = rows if rows.query.standard_ordering else rows.reverse()
         for backend in self.filter_backends:
             if not issubclass(backend, QUERY_BACKENDS):
                 rows = backend().filter_queryset(self.request, rows, self)
@@ -194,7 +196,7 @@ class Resource(EnvelopeView, Generic):
 
     @cached_property
     def filters(self) -> Filters:
-        return self._query_backends[0].parse(self.request, self.feed.queryset, self)  # type: ignore[no-any-return]
+        return self._query_backends[0].parse(self.request, self.feed.source, self)  # type: ignore[no-any-return]
 
     def matching(self, head: Head | None = None, after: int = 0) -> models.QuerySet[Any]:
         """The caller's rows that match the request's filters other than ``_since``, in order.
@@ -202,7 +204,7 @@ class Resource(EnvelopeView, Generic):
         Those at or before the position ``after`` may be left out.
         """
         grammar, *others = self._query_backends
-        applied = replace(self.filters, since=None)
+        applied = self.filters if self.filters.since is None else replace(self.filters, since=None)
         rows: models.QuerySet[Any] = grammar.apply(self.request, self.feed.rows(after, head), self, applied)
         for backend in others:
             rows = backend.filter_queryset(self.request, rows, self)

@@ -19,16 +19,41 @@ RETRY = {"Retry-After": {"description": "Seconds to wait, on a 429 or 503.", "sc
 
 
 class EnvelopeSchema(AutoSchema):
+    #: The operation being described, unless it is an extra action, which drf-spectacular describes.
+    _standard: Operation | None = None
+
     def get_operation(self, path: str, path_regex: str, path_prefix: str, method: str, registry: Any) -> Any:
         view: Any = self.view
         self.registry, self.path, self.path_regex, self.path_prefix = registry, path, path_regex, path_prefix
-        self.method = method.upper()
+        self.method, self._standard = method.upper(), None
+        if self.is_excluded():
+            return None
         if (operation := view.get_operations().get(method.lower())) is None:
             if not view.has_record_operation:
                 is_extra = getattr(view, "action", None) not in (None, "list")
                 return super().get_operation(path, path_regex, path_prefix, method, registry) if is_extra else None
             operation = record_operation(view, *self._record_schemas())
+        self._standard = operation
         return self._document(operation)
+
+    # ``@extend_schema`` overrides these, so a standard operation's words come through them too.
+
+    def get_operation_id(self) -> str:
+        words = [*re.findall(r"\w+", self.path.replace("{", "by_")), self.method.lower()]
+        return "_".join(words) if self._standard else super().get_operation_id()
+
+    def get_summary(self) -> str | None:
+        return self._standard.summary if self._standard else super().get_summary()
+
+    def get_description(self) -> str:  # type: ignore[override]
+        return "" if self._standard else super().get_description()
+
+    def get_tags(self) -> list[str]:
+        view: Any = self.view
+        return [view.get_openapi_tag(self.path)]
+
+    def get_auth(self) -> list[Schema]:
+        return self._security() if self._standard else super().get_auth()
 
     def _document(self, operation: Operation) -> Schema:
         view: Any = self.view
@@ -47,13 +72,20 @@ class EnvelopeSchema(AutoSchema):
             kind: {"description": text, "headers": RETRY, "content": error}
             for kind, text in (("4XX", "The request was refused."), ("5XX", "The server failed, or is unavailable."))
         }
+        parameters = {(item["name"], item["in"]): item for item in (*in_path, *operation.parameters)}
+        parameters |= self._process_override_parameters()
+        optional = {"description": self.get_description(), "deprecated": self.is_deprecated()}
+        # A stream is served by the viewset's list(), whose own name and summary are not meant for it.
+        names: Any = EnvelopeSchema if hasattr(view, "websocket") else type(self)
         document = {
-            "operationId": "_".join([*re.findall(r"\w+", self.path.replace("{", "by_")), self.method.lower()]),
-            "summary": operation.summary,
-            "tags": [view.get_openapi_tag(self.path)],
-            "parameters": [*in_path, *operation.parameters],
-            "security": self._security(),
+            "operationId": names.get_operation_id(self),
+            "summary": names.get_summary(self),
+            **{name: value for name, value in optional.items() if value},
+            "tags": self.get_tags(),
+            "parameters": list(filter(None, parameters.values())),
+            "security": self.get_auth(),
             "responses": responses,
+            **self.get_extensions(),
         }
         if operation.body is not None:
             bodies = {"application/json": operation.body, **operation.other_bodies}

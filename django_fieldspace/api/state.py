@@ -66,7 +66,7 @@ class StateView(EnvelopeView):
         return state.owner_of(user) if getattr(user, "is_authenticated", False) else ""
 
     def get(self, request: Request, *args: Any, section: str | None = None, **kwargs: Any) -> Response:
-        preconditions = Preconditions.parse(request.headers)
+        preconditions = Preconditions.parse(request)
         if section is None:
             stamp = state_feed(self.owner).head().position
         elif row := state.visible_sections(self.owner, section).get(section):

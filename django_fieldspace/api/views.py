@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 import time
 from collections.abc import Callable, Mapping, Sequence
-from datetime import UTC, datetime
 from typing import Any, Generic, TypeVar
 
 from django.apps import apps
@@ -26,6 +25,7 @@ from django_fieldspace.api.batch_context import BatchContext
 from django_fieldspace.conf import get_settings
 
 ValueT = TypeVar("ValueT")
+VARY = "Accept, Authorization, Cookie"
 
 
 class FromSettings(Generic[ValueT]):
@@ -47,14 +47,23 @@ class OptionalSchema:
     """Our OpenAPI description where drf-spectacular is in use, and the project's default otherwise."""
 
     def __get__(self, view: Any, owner: Any = None) -> Any:
-        if apps.is_installed("drf_spectacular"):
-            from django_fieldspace.api.schema import EnvelopeSchema
-
-            inspector: Any = EnvelopeSchema()
-        else:
-            inspector = api_settings.DEFAULT_SCHEMA_CLASS()
-        inspector.view = view
+        inspector = vars(view).get("schema", self._default) if view else self._default
+        if callable(inspector):
+            inspector = inspector()
+        if inspector is not None:
+            inspector.view = view
         return inspector
+
+    def __set__(self, view: Any, inspector: Any) -> None:
+        """``@extend_schema`` and ``@action`` give a view one of its own."""
+        vars(view)["schema"] = inspector
+
+    def _default(self) -> Any:
+        if not apps.is_installed("drf_spectacular"):
+            return api_settings.DEFAULT_SCHEMA_CLASS()
+        from django_fieldspace.api.schema import EnvelopeSchema
+
+        return EnvelopeSchema()
 
 
 def without_atomic_requests(view: ValueT) -> ValueT:
@@ -95,9 +104,10 @@ class EnvelopeView(APIView):
         return next((part for part in path.split("/") if part not in ("", "api")), "api")
 
     def initialize_request(self, request: HttpRequest, *args: Any, **kwargs: Any) -> Request:
-        self._received, self._started = datetime.now(UTC), time.perf_counter()
+        self._received, self._started = time.time(), time.perf_counter()
         self.batch = getattr(request, "fieldspace_batch", None)
-        self._in_transaction = {item.alias for item in connections.all(initialized_only=True) if item.in_atomic_block}
+        atomic = [alias for alias, options in connections.settings.items() if options["ATOMIC_REQUESTS"]]
+        self._in_transaction = {alias for alias in atomic if connections[alias].in_atomic_block}
         return super().initialize_request(request, *args, **kwargs)
 
     def initial(self, request: Request, *args: Any, **kwargs: Any) -> None:
@@ -121,7 +131,7 @@ class EnvelopeView(APIView):
         meta |= {
             "resourceType": self.get_resource_type(),
             "responseTime": round((time.perf_counter() - self._started) * 1000),
-            "date": self._received.strftime("%Y-%m-%dT%H:%M:%SZ"),
+            "date": time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(self._received)),
         }
         if (user_id := getattr(self.request.user, "pk", None)) is not None:
             meta["user"] = str(user_id)
@@ -147,13 +157,12 @@ class EnvelopeView(APIView):
             request.resolver_match and request.resolver_match.func, "_non_atomic_requests", set()
         )
         for alias in () if self.batch else self._in_transaction - exempt:
-            if connections[alias].settings_dict["ATOMIC_REQUESTS"]:
-                connections[alias].set_rollback(True)
+            connections[alias].set_rollback(True)
         return response
 
     def finalize_response(self, request: Request, response: Response, *args: Any, **kwargs: Any) -> Response:
         response = super().finalize_response(request, response, *args, **kwargs)
-        is_read = request.method in ("GET", "HEAD") and response.status_code in (200, 304)
+        is_read = request._request.method in ("GET", "HEAD") and response.status_code in (200, 304)
         add_standard_headers(response, (self.cache_control or get_settings().CACHE_CONTROL) if is_read else "no-store")
         if isinstance(response, Response):
             response.add_post_render_callback(self._let_go)
@@ -186,7 +195,10 @@ def variant_of(viewset: type, bases: tuple[type, ...], **attributes: Any) -> Any
 def add_standard_headers(response: HttpResponseBase, cache_control: str) -> None:
     settings = get_settings()
     response.headers.setdefault("Cache-Control", cache_control)
-    patch_vary_headers(response, ("Accept", "Authorization", "Cookie"))
+    if "Vary" in response.headers:
+        patch_vary_headers(response, VARY.split(", "))
+    else:
+        response.headers["Vary"] = VARY
     if settings.BACKOFF_SECONDS:
         response["Backoff"] = str(settings.BACKOFF_SECONDS)
     if settings.ALERT:

@@ -52,7 +52,7 @@ class ReadOnlyResourceViewSet(ViewSetMixin, Resource):
         return list_records(self)
 
     def retrieve(self, request: Request, *args: Any, **kwargs: Any) -> Response:
-        preconditions = Preconditions.parse(request.headers)
+        preconditions = Preconditions.parse(request)
         try:
             row = self.get_object()
         except exceptions.NotFound:

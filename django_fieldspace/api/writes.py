@@ -22,7 +22,6 @@ from django_fieldspace.api.preconditions import ANY, Preconditions, collection_c
 from django_fieldspace.api.records import Presenter, parse_id, tombstone
 from django_fieldspace.api.sharing import Permissions, Sharing
 from django_fieldspace.api.submission import Submission, forced_stamp
-from django_fieldspace.models.deletion import vacate
 from django_fieldspace.models.mixins import force_stamp
 from django_fieldspace.query.parameters import shorten
 from django_fieldspace.signals import records_committed
@@ -53,8 +52,10 @@ class Writer:
         self.batch = view.batch if can_wait else None
         self.view, self.feed, self.model = view, view.feed, view.model
         self.tracker = tracker_for(self.feed.using)
-        self.preconditions = Preconditions.parse(view.request.headers)
+        self.preconditions = Preconditions.parse(view.request)
         self.placement, self.sharing = Placement(view), Sharing(view)
+        #: The locked ids that no row holds.
+        self._free: set[Any] = set()
 
     def post(self, sent: Submission) -> Outcome:
         key = None if sent.id is None else self._key(sent.id)
@@ -145,8 +146,13 @@ class Writer:
 
     def _lock(self, key: Any) -> bool:
         """Keep other writers off this id until the commit. Return whether any row holds it."""
-        self.tracker.lock_records(label_of(self.model), [str(key)])
-        return self.model._base_manager.using(self.feed.using).filter(pk=key).select_for_update(no_key=True).exists()
+        batch, label = self.view.batch, label_of(self.model)
+        if not (batch and (self.feed.using, label, key) in batch.locked):
+            self.tracker.lock_records(label, [str(key)])
+        rows = self.model._base_manager.using(self.feed.using).filter(pk=key)
+        if not (held := rows.select_for_update(no_key=True).exists()):
+            self._free.add(key)
+        return held
 
     def _current(self, key: Any) -> Any:
         try:
@@ -177,19 +183,18 @@ class Writer:
         return record_changed(None if row is None else self.view.readable(row), exists=row is not None)
 
     def _create(self, sent: Submission, key: Any, head: int | None = None) -> Outcome:
-        previous = None
-        if key is not None:
-            previous, occupied = self.placement.claim(key)
-            if occupied:
-                vacate(self.model, key, self.feed.using)
-        forced = forced_stamp(sent.last_modified, previous)
+        previous = None if key is None else self.placement.claim(key, is_held=key not in self._free)
         serializer = self._validated(None, sent, key=key, known=(), partial=False)
+        read_only = submission.read_only_part(serializer, sent.fields or {})
+        given = {name: value for name, value in read_only.items() if value is not None}
+        if key is not None and previous is None and (given or sent.last_modified):
+            previous = self.feed.last_stamps([key]).get(key)
+        forced = forced_stamp(sent.last_modified, previous)
         self.view.perform_create(serializer)
         self.placement.check_id(serializer.instance.pk)
         self.sharing.assign_to_new(serializer.instance, sent.permissions)
-        read_only = submission.read_only_part(serializer, sent.fields or {})
-        # What is sent back over a tombstone has the deleted record's values.
-        given = {name: value for name, value in read_only.items() if value is not None and previous is None}
+        if previous is not None:  # What is sent back over a tombstone has the deleted record's values.
+            given = {}
         outcome = self._finish("create", serializer, forced, head, at_once=bool(given))
         if given:
             submission.check_unchanged(serializer, given, media.as_sent(outcome.record))
@@ -240,10 +245,11 @@ class Writer:
             row.sync_position = max(row.sync_position, 0)  # Nothing reads its stamp, so the commit need not fetch it.
             wait = functools.partial(self.batch.when_stamped, presenter, using, key)
             return Outcome({"id": str(key)}, self.sharing.shown(row), when_stamped=wait)
-        self.stamp(head)
+        if forced or head is not None or not plain:
+            self.stamp(head)
         if forced:
             force_stamp(self.model, key, forced, using)
-        if not (plain and (record := presenter.stored([key], using).get(key))):
+        if not (plain and (record := presenter.written([key], using).get(key))):
             serializer.instance = self.feed.find(key) or self.model._base_manager.using(using).get(pk=key)
             record = presenter.record(serializer.instance)
         row.last_modified, row.sync_position = record["last_modified"], max(row.sync_position, 0)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import heapq
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import islice
 from typing import Any, Generic, TypeVar
 
@@ -76,10 +77,7 @@ class Feed(Generic[ModelT]):
             raise TypeError(f"{self.model.__name__} is scoped: pass Audience([...]) or Audience(ALL_SCOPES).")
         self.using = database_of(queryset)
         self.view = View(audience or Audience(ALL_SCOPES), self.model, self.using)
-        self.narrowed = narrows(queryset)
-        if is_soft(self.model) and not hides_deleted(queryset):
-            queryset = queryset.filter(deleted=False)
-        self.queryset = queryset.using(self.using)
+        self.source, self.narrowed = queryset, narrows(queryset)
 
     def changes(self, after: str | int = 0, *, limit: int = 1000) -> Page[ModelT]:
         """The oldest changes after a cursor, a stamp, or 0 for the start. Each record comes once.
@@ -96,6 +94,12 @@ class Feed(Generic[ModelT]):
         return Page(changes, str(reached), has_more)
 
     # The rest is for this package's own adapters, and can change between releases.
+
+    @cached_property
+    def queryset(self) -> models.QuerySet[ModelT]:
+        """The source's live rows, in every scope."""
+        rows = self.source.using(self.using)
+        return rows.filter(deleted=False) if is_soft(self.model) and not hides_deleted(rows) else rows
 
     def read(
         self, cursor: Cursor, limit: int, selection: Selection | None = None
@@ -127,7 +131,8 @@ class Feed(Generic[ModelT]):
 
     def rows(self, after: int = 0, head: Head | None = None) -> models.QuerySet[ModelT]:
         """The rows that the audience sees. What the caller knows of ``after`` and ``head`` makes it cheaper."""
-        return self.queryset.filter(self.view.rows(after) if head is None or head.shared else self.view.scoped())
+        seen = self.view.rows(after) if head is None or head.shared else self.view.scoped()
+        return self.queryset.filter(seen) if seen else self.queryset.all()
 
     def find(self, key: Any) -> ModelT | None:
         """The row with this key, if the audience sees it."""

@@ -15,7 +15,7 @@ from django_fieldspace.models.tables import Reader
 from django_fieldspace.tracking import clocks
 from django_fieldspace.tracking.base import Health, Tracker, literal, live_sql, quote
 from django_fieldspace.tracking.layout import label_of, layout_of, scope_field, value_field
-from django_fieldspace.tracking.transactions import stamp_now, tracker_for
+from django_fieldspace.tracking.transactions import tracker_for
 
 # Stamps are ordered as commits are, so in one snapshot nothing below the newest is still to come.
 # There is a row for each scope and principal. The outer LIMIT keeps each mark from being looked up twice.
@@ -73,20 +73,20 @@ class Head:
 
 def read_head(model: type[models.Model], view: View) -> Head:
     tracker = tracker_for(view.using)
-    stamp_now(view.using)
+    tracker.stamp_open_transaction()
     members = [*((value, name) for name, value in view.stored.items()), *((None, name) for name in view.granted)]
     shape = (view.values is not None, len(members), bool(view.granted), bool(view.reader))
     sql = _statement(model, view.using, *shape)
     params = [*([view.reader] if view.reader else []), *(item for member in members for item in member)]
     for _ in range(5):
-        if not (rows := tracker.fetch(sql, params)):
+        if not (rows := tracker.fetch_often(sql, params)):
             _restart_clock(model, tracker)
             continue
         joined, _space, audience = (rows[0][-1] or "0").partition(" ")
         if view.reader and audience != view.fingerprint:
             _remember(label_of(model), view, tracker)
             continue
-        marks = (max(row[at] or 0 for row in rows) for at in range(7))
+        marks = [max(filter(None, column), default=0) for column in zip(*rows, strict=True)][:7]
         origin, floor, diverged, purged, departed, granted, written = marks
         limits = {"reset": floor, "access_changed": int(joined), "purged": purged}
         return Head(max(origin, departed, granted, written, *limits.values()), limits, granted > 0, departed, diverged)

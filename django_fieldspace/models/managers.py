@@ -121,3 +121,9 @@ class LiveManager(AllManager[ModelT]):
     def get_queryset(self) -> SyncQuerySet[ModelT]:
         rows: SyncQuerySet[ModelT] = super().get_queryset()
         return rows.filter(deleted=False) if relations.is_soft(self.model) else rows
+
+    @alters_data
+    def create(self, **kwargs: Any) -> ModelT:
+        """Spares a new row the building of a filter that it has no use for."""
+        stock = type(self).get_queryset is LiveManager.get_queryset
+        return (super().get_queryset() if stock else self.get_queryset()).create(**kwargs)

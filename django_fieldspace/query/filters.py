@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+import functools
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 from django.utils.text import smart_split
 
@@ -13,6 +13,8 @@ from django_fieldspace.conf import get_settings
 from django_fieldspace.query import values
 from django_fieldspace.query.attributes import Catalog, Target
 from django_fieldspace.query.parameters import IGNORED, RESERVED, Parameters, QueryError, nearest, shorten
+
+ValueT = TypeVar("ValueT")
 
 # "contains_any" is tried before "contains".
 PREFIXES = ("min", "max", "lt", "gt", "in", "not", "exclude", "like", "has", "contains_any", "contains", "eq")
@@ -44,11 +46,10 @@ class Filters:
         return self.since is not None or any(item.target.attribute.is_stamp for item in self.fields)
 
 
-@contextmanager
-def reading(parameter: str, text: str) -> Iterator[None]:
+def read(parameter: str, text: str, parse: Callable[[str], ValueT]) -> ValueT:
     """Turn a value parser's complaint into one that names the parameter."""
     try:
-        yield
+        return parse(text)
     except QueryError:
         raise
     except ValueError as error:
@@ -58,24 +59,31 @@ def reading(parameter: str, text: str) -> Iterator[None]:
 def parse_filters(parameters: Parameters, catalog: Catalog, foreign: Collection[str] = ()) -> Filters:
     """``foreign`` names the parameters that something else reads. Any other unknown one is an error."""
     limit = get_settings().MAX_FILTERS
-    pairs = parameters.without(RESERVED | IGNORED).pairs
+    pairs = [pair for pair in parameters.pairs if pair[0] not in RESERVED and pair[0] not in IGNORED]
     if len(pairs) > limit:
         raise QueryError(pairs[limit][0], f"there are {len(pairs)} filters, and the limit is {limit} (MAX_FILTERS).")
     found = [_parse(name, text, catalog, foreign) for name, text in pairs if name not in foreign]
-    for name, operator in (("_since", "gt"), ("_before", "lt")):
-        if (text := parameters.get(name)) not in (None, "null"):
-            found.append(_parse(f"{operator}_last_modified", str(text), catalog, foreign, called=name))
+    if (text := parameters.get("_before")) not in (None, "null"):
+        found.append(_parse("lt_last_modified", str(text), catalog, foreign, called="_before"))
     bounds = [item for item in found if item.target.attribute.is_stamp and item.operator == "gt"]
-    with reading("_evict", evict := parameters.get("_evict") or "false"):
-        filters = Filters(
-            fields=tuple(item for item in found if item not in bounds),
-            terms=_terms(parameters.get("q") or "", limit),
-            since=max((item.value for item in bounds), default=None),
-            evict=values.boolean(evict),
-        )
+    after = [item.value for item in bounds]
+    if (text := parameters.get("_since")) not in (None, "null"):
+        after.append(_since(str(text), catalog))
+    filters = Filters(
+        fields=tuple(item for item in found if item not in bounds),
+        terms=_terms(text, limit) if (text := parameters.get("q")) else (),
+        since=max(after, default=None),
+        evict=read("_evict", text, values.boolean) if (text := parameters.get("_evict")) else False,
+    )
     if filters.evict and not filters.polling:
         raise QueryError("_evict", "it only applies to a poll for changes. Add _since.")
     return filters
+
+
+def _since(text: str, catalog: Catalog) -> int:
+    if not (attribute := catalog.attributes.get("last_modified")) or not attribute.is_stamp:
+        raise QueryError("_since", "this collection has no change feed.")
+    return read("_since", text, values.stamp)
 
 
 def _terms(text: str, limit: int) -> tuple[str, ...]:
@@ -98,8 +106,8 @@ def _readings(name: str) -> Iterator[tuple[str, str]]:
 def _parse(name: str, text: str, catalog: Catalog, foreign: Collection[str], called: str = "") -> Filter:
     for operator, field in _readings(name):
         if target := catalog.find(field):
-            with reading(called or name, text):
-                return Filter(target, operator, _value(called or name, target, operator, text))
+            value = read(called or name, text, functools.partial(_value, called or name, target, operator))
+            return Filter(target, operator, value)
     root, dot, path = name.partition(".")
     spellings = ["{}", *(f"{prefix}_{{}}" for prefix in PREFIXES), *(f"{{}}_{suffix}" for suffix in SUFFIXES)]
     valid = [spelling.format(field) for spelling in spellings for field in catalog.attributes]

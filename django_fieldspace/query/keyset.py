@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import Any, TypeAlias
 
 from django.core.exceptions import ImproperlyConfigured
@@ -16,7 +16,8 @@ from django_fieldspace.query.conditions import any_of
 
 #: The values of a row's keys.
 Place: TypeAlias = tuple[Any, ...]
-Fetch: TypeAlias = Callable[[models.QuerySet[Any]], list[Any]]
+#: Gets, of the rows in the keys' order, those from an offset, up to a count.
+Fetch: TypeAlias = Callable[[models.QuerySet[Any], Sequence["Key"], int, int], list[Any]]
 
 
 @dataclass(frozen=True)
@@ -55,24 +56,36 @@ class Key:
 
 
 def keyed(rows: models.QuerySet[Any]) -> tuple[models.QuerySet[Any], list[Key]]:
-    """Make the queryset's order total, and each row's place readable from its attributes."""
-    meta, keys = rows.model._meta, []
-    columns = {"pk": meta.pk} | {name: field for field in meta.fields for name in (field.name, field.attname)}
-    ordering = rows.query.order_by or (meta.ordering if rows.query.default_ordering else None) or ()
+    """The keys that make the queryset's order total, and the rows with each key as an attribute."""
+    model: Any = rows.model
+    meta, query, keys = model._meta, rows.query, []
+    ordering = query.order_by or (meta.ordering if query.default_ordering else None) or ()
     for index, item in enumerate([*ordering, "pk"]):
-        order = _as_order_by(item)
-        name, column = f"sync_sort_{index}", None
-        if type(order.expression) is F and (plain := vars(order.expression)["name"]) not in rows.query.annotations:
-            column = columns.get(plain)
-        if column:
-            name = column.attname
+        alias = f"sync_sort_{index}"
+        if isinstance(item, str) and not query.annotations:
+            key = _named_key(model, item, alias)
         else:
-            rows = rows.annotate(**{name: order.expression})
-        nulls_first = bool(order.nulls_first or (order.descending and not order.nulls_last))
-        keys.append(Key(name, order.descending, nulls_first, not column or column.null))
-        if name == meta.pk.attname:
+            key = _key(model, _as_order_by(item), alias, query.annotations)
+        if key.name == alias:
+            rows = rows.annotate(**{alias: _as_order_by(item).expression})
+        keys.append(key if query.standard_ordering else key.reversed())
+        if key.name == meta.pk.attname:
             break
-    return rows.order_by(*(key.order_by() for key in keys)), keys
+    return (rows if query.standard_ordering else rows.reverse()), keys
+
+
+@lru_cache(maxsize=1024)
+def _named_key(model: Any, item: str, alias: str) -> Key:
+    return _key(model, _as_order_by(item), alias, ())
+
+
+def _key(model: type[models.Model], order: OrderBy, alias: str, annotations: Collection[str]) -> Key:
+    """Named for the model's column, or ``alias`` if the order is by anything else."""
+    meta, column = model._meta, None
+    if type(order.expression) is F and (name := vars(order.expression)["name"]) not in annotations:
+        column = meta.pk if name == "pk" else next((f for f in meta.fields if name in (f.name, f.attname)), None)
+    nulls_first = bool(order.nulls_first or (order.descending and not order.nulls_last))
+    return Key(column.attname if column else alias, order.descending, nulls_first, not column or column.null)
 
 
 def _as_order_by(item: Any) -> OrderBy:
@@ -81,6 +94,10 @@ def _as_order_by(item: Any) -> OrderBy:
     if isinstance(item, str):
         return OrderBy(F(item.removeprefix("-")), descending=item.startswith("-"))
     return item if isinstance(item, OrderBy) else OrderBy(item)
+
+
+def fetch_rows(rows: models.QuerySet[Any], keys: Sequence[Key], offset: int, count: int) -> list[Any]:
+    return list(rows.order_by(*(key.order_by() for key in keys))[offset : offset + count])
 
 
 def after(keys: Sequence[Key], place: Place) -> Q:
@@ -97,18 +114,18 @@ def up_to(keys: Sequence[Key], place: Place) -> Q:
 
 
 def read_after(
-    rows: models.QuerySet[Any], keys: Sequence[Key], place: Place | None, count: int, fetch: Fetch = list
+    rows: models.QuerySet[Any], keys: Sequence[Key], place: Place | None, count: int, fetch: Fetch = fetch_rows
 ) -> list[Any]:
-    """The next ``count`` rows of a queryset that is ordered by ``keys``.
+    """The next ``count`` rows of a queryset, in the order of ``keys``.
 
     An index serves a range of values, or nulls, but not both in one scan. So the rows on this side of
     that border come first, and a second query crosses it only when they run out.
     """
     if place is None:
-        return fetch(rows[:count])
+        return fetch(rows, keys, 0, count)
     first, value = keys[0], place[0]
     near = first.null(True) if value is None else first.beyond(value, or_equal=True)
-    found = fetch(rows.filter(near, after(keys, place))[:count])
+    found = fetch(rows.filter(near, after(keys, place)), keys, 0, count)
     if len(found) < count and (far := first.across_nulls(value)) is not None:
-        found += fetch(rows.filter(far)[: count - len(found)])
+        found += fetch(rows.filter(far), keys, 0, count - len(found))
     return found

@@ -5,6 +5,7 @@ from __future__ import annotations
 import difflib
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 PAGING = frozenset({"page", "per_page", "limit", "offset", "cursor", "_limit", "_token"})
 SORTING = frozenset({"sort", "order", "_sort"})
@@ -41,16 +42,22 @@ class Parameters:
             if "\0" in name or "\0" in value:
                 raise QueryError(name, "it contains a NUL character, which no stored text can.")
 
+    @cached_property
+    def names(self) -> frozenset[str]:
+        return frozenset(name for name, _ in self.pairs)
+
     def get(self, name: str) -> str | None:
         """The value of a parameter that makes sense only once."""
+        if name not in self.names:
+            return None
         values = {value for key, value in self.pairs if key == name}
         if len(values) > 1:
             raise QueryError(name, "it is given more than once, with different values.")
-        return values.pop() if values else None
+        return values.pop()
 
     def one_of(self, *names: str) -> tuple[str, str] | None:
         """The name and value of whichever is given, among parameters that exclude each other."""
-        given = [(name, value) for name in names if (value := self.get(name)) is not None]
+        given = [(name, self.get(name) or "") for name in names if name in self.names]
         if len(given) > 1:
             raise QueryError(given[1][0], f"it cannot be combined with {given[0][0]!r}. Use one of them.")
         return given[0] if given else None

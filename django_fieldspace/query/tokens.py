@@ -52,7 +52,8 @@ class LongText:
 def write_token(token: Token, query: str) -> str:
     places = [place and [_encode(value, place) for value in place] for place in token.places]
     payload = [VERSION, digest(query, 12), token.total, token.head, places]
-    return signing.Signer(salt=SALT, sep=".").sign_object(payload, compress=True)
+    has_text = any(isinstance(value, str) for place in places for value in place or ())
+    return signing.Signer(salt=SALT, sep=".").sign_object(payload, compress=has_text)
 
 
 def read_token(parameter: str, text: str, query: str, rows: models.QuerySet[Any]) -> Token:

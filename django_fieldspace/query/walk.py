@@ -5,13 +5,13 @@ from __future__ import annotations
 import heapq
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cmp_to_key
+from functools import cached_property, cmp_to_key
 from itertools import islice
 from typing import Any, NamedTuple, Protocol
 
 from django.db import models
 
-from django_fieldspace.query.keyset import Key, Place, keyed, read_after
+from django_fieldspace.query.keyset import Key, Place, fetch_rows, keyed, read_after
 
 
 class Gone(NamedTuple):
@@ -32,14 +32,13 @@ class Slice:
 class Reader(Protocol):
     """How rows are fetched, and their keys read."""
 
-    def fetch(self, rows: models.QuerySet[Any]) -> list[Any]: ...
+    def fetch(self, rows: models.QuerySet[Any], keys: Sequence[Key], offset: int, count: int) -> list[Any]: ...
 
     def value(self, row: Any, name: str) -> Any: ...
 
 
 class Instances:
-    def fetch(self, rows: models.QuerySet[Any]) -> list[Any]:
-        return list(rows)
+    fetch = staticmethod(fetch_rows)
 
     def value(self, row: Any, name: str) -> Any:
         return getattr(row, name)
@@ -58,15 +57,17 @@ class Walk:
         #: The model's columns that a row's place is read from.
         self.columns = [key.name for key in self.keys if key.name not in self.rows.query.annotations]
         self._shared = {rows.model._meta.pk.attname: "key", "last_modified": "last_modified"}
-        self._gone_keys = [replace(key, name=self._shared[key.name]) for key in self.keys if key.name in self._shared]
-        ordering = [key.order_by() for key in self._gone_keys]
-        self.tombstones = [source.order_by(*ordering).values_list(*Gone._fields) for source in tombstones]
+        self.tombstones = [source.values_list(*Gone._fields) for source in tombstones]
+
+    @cached_property
+    def _gone_keys(self) -> list[Key]:
+        return [replace(key, name=self._shared[key.name]) for key in self.keys if key.name in self._shared]
 
     def read(self, size: int, *, places: Sequence[Place | None] | None = None, offset: int = 0) -> Slice:
         # Whether a queryset needs a source for the rows that it leaves out can differ between pages.
         reached = [*(places or ()), *[None] * (1 + len(self.tombstones))][: 1 + len(self.tombstones)]
         if offset and not self.tombstones:
-            sources, offset = [self.reader.fetch(self.rows[offset : offset + size + 1])], 0
+            sources, offset = [self.reader.fetch(self.rows, self.keys, offset, size + 1)], 0
         else:
             wanted = offset + size + 1
             sources = [read_after(self.rows, self.keys, reached[0], wanted, self.reader.fetch)]

@@ -104,6 +104,10 @@ class Tracker(ABC):
     def stamp_now(self, *, check_keys: bool = False) -> None:  # noqa: B027
         """Give this transaction's writes their stamps. ``check_keys`` runs deferred checks first."""
 
+    def stamp_open_transaction(self) -> None:
+        if self.connection.in_atomic_block or not self.connection.get_autocommit():
+            self.stamp_now()
+
     def before_altering(self) -> None:  # noqa: B027
         """Settle what earlier writes in this transaction have left that would bar a schema change."""
 
@@ -177,4 +181,13 @@ class Tracker(ABC):
     def fetch(self, sql: str, params: Sequence[Any] | None = None) -> list[tuple[Any, ...]]:
         with self.connection.cursor() as cursor:
             cursor.execute(sql, params)
-            return list(cursor.fetchall())
+            return cursor.fetchall()  # type: ignore[no-any-return]
+
+    def fetch_often(self, sql: str, params: Sequence[Any], *, stamped: bool = False) -> list[tuple[Any, ...]]:
+        """``fetch()`` for a statement that many requests run, and whose best plan suits any parameters.
+
+        ``stamped`` first does what ``stamp_now(check_keys=True)`` does.
+        """
+        if stamped:
+            self.stamp_now(check_keys=True)
+        return self.fetch(sql, params)

@@ -5,6 +5,7 @@ A layout is read from fields alone, so the historical models of a migration give
 
 from __future__ import annotations
 
+import functools
 import hashlib
 import re
 from collections.abc import Iterator
@@ -109,6 +110,11 @@ def label_of(model: type[models.Model]) -> str:
 
 
 def field_with_role(model: type[models.Model], role: str) -> AnyField | None:
+    return _field_with_role(model, role)
+
+
+@functools.lru_cache(maxsize=4096)
+def _field_with_role(model: Any, role: str) -> AnyField | None:
     fields = concrete(model)._meta.local_fields
     return next((field for field in fields if getattr(field, "sync_role", None) == role), None)
 
@@ -123,7 +129,7 @@ def is_shareable(model: type[models.Model]) -> bool:
 
 def scope_field(model: type[models.Model]) -> AnyField | None:
     name = getattr(field_with_role(model, "position"), "scope", None)
-    return next((field for field in model._meta.fields if name in (field.name, field.attname)), None)
+    return name and next((field for field in model._meta.fields if name in (field.name, field.attname)), None)
 
 
 def is_owner(scope: AnyField | None) -> bool:

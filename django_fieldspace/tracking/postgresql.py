@@ -1,8 +1,9 @@
 """Triggers for PostgreSQL, where writers run side by side and are stamped as they commit."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager
 from functools import cached_property
+from typing import Any
 
 from django.db import transaction
 
@@ -19,6 +20,7 @@ from django_fieldspace.tracking.base import (
     quote,
 )
 from django_fieldspace.tracking.layout import PREFIX, PRINCIPAL_AUDIENCE, Layout, Link, prefix_for
+from django_fieldspace.tracking.prepared import fetch_prepared
 
 SHARED = PREFIX + "_"
 COMMIT_TRIGGER = SHARED + "commit"
@@ -161,6 +163,11 @@ class PostgreSQLTracker(Tracker):
 
     def lock_table(self, table: str) -> None:
         self.execute(f"LOCK TABLE {quote(table)} IN EXCLUSIVE MODE")
+
+    def fetch_often(self, sql: str, params: Sequence[Any], *, stamped: bool = False) -> list[tuple[Any, ...]]:
+        if self.connection.settings_dict["OPTIONS"].get("server_side_binding"):
+            return super().fetch_often(sql, params, stamped=stamped)
+        return fetch_prepared(self.connection, sql, params, "SELECT fieldspace__stamp(true)" if stamped else "")
 
     def head_before_stamping(self, label: str) -> int | None:
         [(head,)] = self.fetch("SELECT current_setting(%s, true)", [f"fieldspace.{prefix_for(label)}before"])

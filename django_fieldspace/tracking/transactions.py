@@ -18,7 +18,7 @@ def is_supported(using: str) -> bool:
 
 def tracker_for(using: str) -> Tracker:
     connection = connections[using]
-    if not is_supported(using):
+    if connection.vendor not in TRACKERS:
         raise ImproperlyConfigured(
             f"Synced models need SQLite or PostgreSQL, but database {using!r} is {connection.display_name}."
         )
@@ -36,9 +36,7 @@ def stamp_now(using: str = DEFAULT_DB_ALIAS) -> None:
     On PostgreSQL this holds the clocks of the written models until the transaction ends, and their
     other writers wait to commit. So call it last. On SQLite, and outside a transaction, it does nothing.
     """
-    connection = connections[using]
-    if connection.in_atomic_block or not connection.get_autocommit():
-        tracker_for(using).stamp_now()
+    tracker_for(using).stamp_open_transaction()
 
 
 def stamps_are_pending(using: str) -> bool:
@@ -46,8 +44,8 @@ def stamps_are_pending(using: str) -> bool:
 
     The blocks that ``TestCase`` wraps around a test never commit, so they do not count.
     """
-    connection = connections[using]
-    if not tracker_for(using).stamps_at_commit:
+    connection = (tracker := tracker_for(using)).connection
+    if not tracker.stamps_at_commit:
         return False
     if not connection.in_atomic_block:
         return not connection.get_autocommit()

@@ -1,6 +1,7 @@
 import base64
 import functools
 import random
+import uuid
 
 import pytest
 from django.contrib.auth.hashers import MD5PasswordHasher
@@ -59,9 +60,11 @@ def test_each_write_to_one_record_reports_its_own_stamp(ann):
 
 @pytest.mark.postgresql
 @pytest.mark.django_db(transaction=True)
-def test_batch_stamps_once(ann):
+@pytest.mark.parametrize("method", ["POST", "PUT"])
+def test_batch_stamps_once(ann, method):
+    calls = [{"path": "/notes" if method == "POST" else f"/notes/{uuid.uuid4()}"} for _ in range(10)]
     with CaptureQueriesContext(connection) as queries:
-        responses = batch(ann, *[{}] * 10, method="POST", path="/notes", body={"data": {}})
+        responses = batch(ann, *calls, method=method, body={"data": {}})
     assert sum("fieldspace__stamp" in query["sql"] for query in queries) == 1
     assert [response["body"]["data"] for response in responses] == ann.data("/api/notes?_sort=last_modified")
 

@@ -15,6 +15,7 @@ from rest_framework import serializers
 from django_fieldspace.api import media
 from django_fieldspace.api.blueprints import blueprint_of
 from django_fieldspace.api.plans import PrintedPlan, plan_for
+from tests.conftest import ids
 from tests.testapp.api import serializer_for, viewset_for
 from tests.testapp.models import Folder, Item, Specimen, Tag
 
@@ -147,3 +148,20 @@ def test_one_requests_changes_to_its_fields_do_not_reach_the_next(ann, mount):
     ann.create(url, name="x", year=1)
     assert set(ann.data(f"{url}?fields=name")[0]) == {"id", "name"}
     assert ann.create(url, year=2)["year"] == ann.data(url)[0]["year"] == 2
+
+
+@pytest.mark.parametrize("paging", ["_limit=1", "_limit=3", "_limit=20", "_since=0&_limit=2"])
+def test_forced_stamps_that_tie_are_paged_in_key_order(ann, paging):
+    for code, stamp in zip("ecadbgf", (50, 50, 50, 50, 40, 60, 60), strict=True):
+        Tag.objects.create(code=code).touch(last_modified=stamp)
+    assert ids(ann.everything(f"/api/tags?{paging}")) == list("fgacdeb")
+    assert ids(ann.data("/api/tags?limit=3&offset=3")) == list("cde")
+
+
+def test_queryset_that_joins_or_is_reversed_is_paged_whole(ann, mount):
+    parent = Folder.objects.create(name="kept")
+    made = [str(Folder.objects.create(parent=parent).pk) for _ in range(5)]
+    rows = Folder.objects.filter(parent__name="kept").reverse()
+    url = mount(viewset_for(Folder, queryset=rows, reveal_excluded_ids=True))
+    assert ids(ann.everything(f"{url}?_limit=2")) == made[::-1]
+    assert ids(ann.data(f"{url}?sort=id&limit=2&offset=1")) == made[1:3]

@@ -61,6 +61,7 @@ def main():
     for key, peer in (("ratios", "kinto"), ("ratios_to_drf", "drf")):
         results[key] = {name: round(row[peer] / row["ours"], 2) for name, row in rows.items() if peer in row}
     results["ratios"]["fanout"] = round(deliveries["ours"] / deliveries["channels"], 2)
+    results["other_ratios"] = {name: results["ratios"].pop(name) for name in set(results["ratios"]) - set(TARGETS)}
     for name, ratio in results["ratios"].items():
         print(f"{name:<10} {ratio:>6}x  target {TARGETS[name]}x  {'met' if ratio >= TARGETS[name] else 'MISSED'}")
     if sys.argv[1:]:

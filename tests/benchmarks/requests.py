@@ -2,6 +2,7 @@
 
 import functools
 import statistics
+import uuid
 from concurrent.futures import ThreadPoolExecutor
 from time import perf_counter
 from urllib.parse import urlsplit
@@ -64,9 +65,13 @@ def create(peer, path):
     return reply.milliseconds
 
 
-def batch(peer, path):
+def batch(peer, path, put=False):
+    """``put`` creates as kinto.js does, under ids of the client's own."""
     mount, _, collection = path[1:].partition("/")
     calls = [{"method": "POST", "path": f"/{collection}", "body": {"data": NEW}}] * 25
+    if put:
+        fresh = {"method": "PUT", "headers": {"If-None-Match": "*"}}
+        calls = [call | fresh | {"path": f"/{collection}/{uuid.uuid4()}"} for call in calls]
     reply = peer.send("POST", f"/{mount}/batch", {"requests": calls})
     assert (
         len({part["body"]["data"]["last_modified"] for part in reply.json()["responses"] if part["status"] == 201})
@@ -127,6 +132,7 @@ def writes(peers, scale=1.0):
     return {
         "create": interleaved(works(create, "floor"), int(120 * scale)),
         "batch_25": interleaved(works(batch, "floor", "drf"), int(12 * scale)),
+        "batch_25_put": interleaved(works(functools.partial(batch, put=True), "floor", "drf"), int(8 * scale)),
     }
 
 

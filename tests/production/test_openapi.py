@@ -1,3 +1,4 @@
+import json
 import subprocess
 import sys
 from pathlib import Path
@@ -39,3 +40,37 @@ def test_generated_requests_get_no_500_and_responses_match_the_schema(server, tm
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=300)
     assert done.returncode == 0, done.stdout[-6000:] + done.stderr
     assert "Traceback" not in server.log.read_text()
+
+
+EXTENDED = """
+import json
+from drf_spectacular.generators import SchemaGenerator
+from drf_spectacular.utils import OpenApiParameter, extend_schema, extend_schema_view
+from rest_framework.decorators import action
+from django_fieldspace.routers import FieldSpaceRouter
+from example_project.library.api import VideoViewSet
+
+class Extended(VideoViewSet):
+    @extend_schema(summary="Extra", responses=int)
+    @action(detail=False)
+    def extra(self, request): ...
+
+own = {"summary": "Ours", "description": "More", "tags": ["films"], "deprecated": True, "operation_id": "films"}
+parameters = [OpenApiParameter("mine"), OpenApiParameter("page", exclude=True)]
+extended = extend_schema_view(list=extend_schema(**own, parameters=parameters), destroy=extend_schema(exclude=True))
+router = FieldSpaceRouter()
+router.register("videos", extended(Extended))
+print(json.dumps(SchemaGenerator(patterns=router.urls).get_schema(public=True)["paths"]))
+"""
+
+
+def test_extend_schema_describes_standard_and_extra_actions(server):
+    paths = json.loads(server.run(EXTENDED))
+    listing = paths["/videos/"]["get"]
+    words = [listing[name] for name in ("summary", "description", "tags", "deprecated", "operationId")]
+    assert words == ["Ours", "More", ["films"], True, "films"]
+    assert {parameter["name"] for parameter in listing["parameters"]} & {"mine", "page", "_since"} == {"mine", "_since"}
+    assert "Next-Page" in listing["responses"]["200"]["headers"]
+    assert set(paths["/videos/{id}/"]) == {"get", "put", "patch"}
+    assert paths["/videos/stream/"]["get"]["operationId"] != "films"
+    assert paths["/videos/extra/"]["get"]["summary"] == "Extra"

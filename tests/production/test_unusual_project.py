@@ -1,4 +1,4 @@
-"""The record API in a project with a UUID user key, no time zones, ATOMIC_REQUESTS and DRF settings of its own."""
+"""The record API with a UUID user key, no time zones, ATOMIC_REQUESTS, server-side binding and other DRF settings."""
 
 from tests.servers import manage
 

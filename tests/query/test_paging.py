@@ -197,7 +197,7 @@ def test_deep_page_is_an_index_range(ann, sort):
     Item.objects.bulk_create(Item(year=n if n % 10 else None) for n in range(3000))
     connection.cursor().execute("ANALYZE testapp_item" if connection.vendor == "postgresql" else "SELECT 1")
     url = ann.get(f"{ITEMS}?sort={sort}&fields=id&limit=10&offset=1500")["Next-Page"]
-    [sql] = [sql for sql in queries_for(ann, url) if "LIMIT 11" in sql]
+    [sql] = [sql for sql in queries_for(ann, url) if "LIMIT 11" in sql or "LIMIT 12" in sql]
     with connection.cursor() as cursor:
         cursor.execute(("EXPLAIN " if connection.vendor == "postgresql" else "EXPLAIN QUERY PLAN ") + sql)
         plan = " ".join(row[-1] for row in cursor.fetchall())

@@ -96,11 +96,11 @@ class KintoRecords(KintoErrors):
         return record({"data": data}, **others)
 
     def initial(self, request: Request, *args: Any, **kwargs: Any) -> None:
-        parameters = request._request.GET.copy()
-        for name in FIELD_NAMES.difference(getattr(self, "extra_query_params", ())).intersection(parameters):
+        for name in FIELD_NAMES.difference(getattr(self, "extra_query_params", ())).intersection(request.query_params):
+            parameters = request.query_params.copy()
             parameters.setlist(f"eq_{name}", parameters.getlist(f"eq_{name}") + parameters.getlist(name))
             del parameters[name]
-        request._request.GET = parameters  # type: ignore[assignment]
+            request._request.GET = parameters  # type: ignore[assignment]
         super().initial(request, *args, **kwargs)
 
     def envelope(self, data: Any, permissions: Any = None, **meta: Any) -> dict[str, Any]:

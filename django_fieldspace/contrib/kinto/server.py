@@ -103,7 +103,7 @@ class Containers(KintoErrors, RouterWideView):
         """Clients create what they need with ``If-None-Match: *``, and take a 412 to mean that it is there."""
         with suppress(AttributeError):
             name = name or request.data.get("data", {}).get("id")  # type: ignore[union-attr]
-        if name in self._visible(name) and Preconditions.parse(request.headers).none_match == ANY:
+        if name in self._visible(name) and Preconditions.parse(request).none_match == ANY:
             raise record_changed(_object(str(name)), exists=True)
         raise exceptions.MethodNotAllowed(
             str(request.method), "Buckets and collections are defined in the server's code."

@@ -7,6 +7,8 @@ MIGRATION_MODULES = {"auth": None, "contenttypes": None}
 AUTH_USER_MODEL = "unusual.Member"
 ROOT_URLCONF = "tests.production.unusual.urls"
 DATABASES = {"default": dj_database_url.config() | {"ATOMIC_REQUESTS": True}}
+if "postgresql" in DATABASES["default"]["ENGINE"]:
+    DATABASES["default"]["OPTIONS"] = {"server_side_binding": True, "prepare_threshold": 1}
 DEFAULT_AUTO_FIELD = "django.db.models.AutoField"
 USE_TZ, TIME_ZONE = False, "Europe/Helsinki"
 REST_FRAMEWORK = {

@@ -19,7 +19,8 @@ from django_fieldspace.contrib.gpodder.conf import gpodder_settings
 from django_fieldspace.contrib.gpodder.models import Event
 from django_fieldspace.contrib.gpodder.origins import refuse_forgery
 from django_fieldspace.contrib.gpodder.parsing import EventReader, Incoming
-from django_fieldspace.query.parameters import Parameters, QueryError, shorten
+from django_fieldspace.query.filters import read
+from django_fieldspace.query.parameters import Parameters
 
 ValueT = TypeVar("ValueT")
 
@@ -69,12 +70,8 @@ class UserView(GpodderView):
 
     def parameter(self, name: str, parse: Callable[[str], ValueT]) -> ValueT | None:
         given = self.request.query_params.getlist(name)
-        if not (text := Parameters(tuple((name, value) for value in given)).get(name)):
-            return None
-        try:
-            return parse(text)
-        except ValueError as error:
-            raise QueryError(name, f"{shorten(text)!r} is not {error}.") from None
+        text = Parameters(tuple((name, value) for value in given)).get(name)
+        return read(name, text, parse) if text else None
 
     def read_events(self, items: list[Any], reader: EventReader) -> list[Incoming]:
         if len(items) > (limit := gpodder_settings().MAX_UPLOAD_EVENTS):
