@@ -3,6 +3,9 @@ VENV ?= .venv
 PORT ?= 8000
 BIN := $(VENV)/bin
 
+# The tests start many processes, and each would compile Django again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test lint bench bench-tracking
 
 demo: $(VENV)/installed
@@ -25,5 +28,5 @@ bench-tracking: $(VENV)/installed
 
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --no-compile --editable ".[dev]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[dev]" $(if $(DJANGO),"django~=$(DJANGO)")
 	touch $@
