@@ -67,6 +67,10 @@ def create(peer, path):
 
 def batch(peer, path, put=False):
     """``put`` creates as kinto.js does, under ids of the client's own."""
+    if path.startswith("/drf"):
+        reply = peer.send("POST", f"{path}/many", [NEW] * 25)
+        assert (reply.status, len({record["id"] for record in reply.json()})) == (201, 25)
+        return reply.milliseconds
     mount, _, collection = path[1:].partition("/")
     calls = [{"method": "POST", "path": f"/{collection}", "body": {"data": NEW}}] * 25
     if put:
@@ -131,7 +135,7 @@ def writes(peers, scale=1.0):
 
     return {
         "create": interleaved(works(create, "floor"), int(120 * scale)),
-        "batch_25": interleaved(works(batch, "floor", "drf"), int(12 * scale)),
+        "batch_25": interleaved(works(batch, "floor"), int(12 * scale)),
         "batch_25_put": interleaved(works(functools.partial(batch, put=True), "floor", "drf"), int(8 * scale)),
     }
 

@@ -1,9 +1,11 @@
 from asgiref.sync import async_to_sync
 from channels.layers import get_channel_layer
-from django.db import connection
+from django.db import connection, transaction
 from django.http import HttpResponse
 from django.urls import include, path
 from rest_framework import pagination, routers, serializers, viewsets
+from rest_framework.decorators import action
+from rest_framework.response import Response
 
 from django_fieldspace.routers import FieldSpaceRouter
 from django_fieldspace.viewsets import ResourceViewSet
@@ -36,6 +38,15 @@ class PlainViewSet(viewset_for(Plain, viewsets.ModelViewSet)):
 
     def perform_create(self, serializer):
         serializer.save(last_modified=-1)
+
+    @action(detail=False, methods=["post"])
+    @transaction.atomic
+    def many(self, request):
+        """The least that a batch could cost: no dispatch, savepoint or response for each record."""
+        serializer = self.get_serializer(data=request.data, many=True)
+        serializer.is_valid(raise_exception=True)
+        self.perform_create(serializer)
+        return Response(serializer.data, 201)
 
 
 class BroadcastViewSet(viewset_for(Plain, viewsets.ModelViewSet)):
