@@ -31,7 +31,7 @@ def decode(raw: bytes, charset: str | None = None) -> str:
 def loads(text: str) -> Any:
     # The standard parser keeps integers of any size exact, where faster ones round them.
     try:
-        document = json.loads(text, parse_constant=_refuse_constant, parse_float=_finite)
+        document = _decoder.decode(text)
     except RecursionError:
         raise _too_deep() from None
     except json.JSONDecodeError as error:
@@ -126,3 +126,6 @@ def _finite(text: str) -> float:
     if not math.isfinite(value := float(text)):
         raise DocumentError(f"holds the number {text[:40]}, which is too large.")
     return value
+
+
+_decoder = json.JSONDecoder(parse_constant=_refuse_constant, parse_float=_finite)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from django.core.exceptions import SuspiciousOperation
-from django.db import DEFAULT_DB_ALIAS, IntegrityError, OperationalError, models, transaction
+from django.db import DEFAULT_DB_ALIAS, IntegrityError, OperationalError, connections, models, transaction
 from django.http import HttpResponseBase
 from django.urls import ResolverMatch
 from rest_framework.request import Request
@@ -21,11 +21,13 @@ from django_fieldspace.api.openapi import INTEGER, OBJECT, STRING, Operation, ar
 from django_fieldspace.api.records import parse_id
 from django_fieldspace.api.subrequests import METHODS, Call, SubRequest, parse_batch
 from django_fieldspace.api.views import RouterWideView, without_atomic_requests
+from django_fieldspace.api.viewsets import OWN_ACTIONS
 from django_fieldspace.models import relations
 from django_fieldspace.models.managers import database_of
 from django_fieldspace.query.parameters import shorten
 from django_fieldspace.tracking.layout import label_of
 from django_fieldspace.tracking.prepared import sqlstate
+from django_fieldspace.tracking.savepoints import joined_savepoints
 from django_fieldspace.tracking.transactions import is_supported, tracker_for, writing
 
 ATTEMPTS = 4
@@ -109,6 +111,7 @@ class BatchView(RouterWideView):
         with ExitStack() as transactions:
             for using in sorted({step.using for step in steps if step.using}):
                 transactions.enter_context(writing(using) if is_supported(using) else transaction.atomic(using))
+                context.savepoints[using] = transactions.enter_context(joined_savepoints(using))
             if self.request.successful_authenticator:
                 context.locked = _lock_in_order(steps)
             for index, step in enumerate(steps):
@@ -123,6 +126,9 @@ class BatchView(RouterWideView):
                 if response.status_code >= 500:
                     raise Abandoned(index, response)
             context.settle()
+            if any(response.status_code >= 400 for response in responses):
+                for using in context.savepoints:
+                    _require_sound_transaction(using)
         return responses
 
     def _run(self, step: Step, context: BatchContext) -> Any:
@@ -134,7 +140,16 @@ class BatchView(RouterWideView):
             problem = errors.describe(error)
             return Response(self.error_body(problem), problem.status)
         request.resolver_match, request.fieldspace_batch = step.match, context  # type: ignore[attr-defined]
-        return step.match.func(request, *step.match.args, **{**self.kwargs, **step.match.kwargs})
+        action = getattr(step.match.func, "actions", {}).get(step.call.method.lower())
+        # A standard write undoes itself. Anything else could leave half of its work, or a failed transaction.
+        databases = () if step.call.writes and action in OWN_ACTIONS else context.savepoints
+        with ExitStack() as savepoints:
+            for using in databases:
+                savepoints.enter_context(transaction.atomic(using))
+            response = step.match.func(request, *step.match.args, **{**self.kwargs, **step.match.kwargs})
+            for using in databases if response.status_code >= 400 else ():
+                transaction.set_rollback(True, using)
+        return response
 
     def get_echoed_path(self, step: Step) -> str:
         return step.call.target
@@ -173,3 +188,9 @@ def _lock_in_order(steps: list[Step]) -> set[tuple[str, str, Any]]:
 
 def _is_deadlock(error: BaseException | None) -> bool:
     return sqlstate(error) == DEADLOCK
+
+
+def _require_sound_transaction(using: str) -> None:
+    """Committing a transaction in which a statement has failed rolls it back, and raises nothing."""
+    with connections[using].cursor() as cursor:
+        cursor.execute("SELECT 1")

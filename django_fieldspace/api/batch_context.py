@@ -11,6 +11,7 @@ from rest_framework.authentication import BaseAuthentication
 from rest_framework.request import Request
 
 from django_fieldspace.tracking.layout import concrete
+from django_fieldspace.tracking.savepoints import Savepoints
 
 Record = dict[str, Any]
 
@@ -41,6 +42,8 @@ class BatchContext:
     outer: Request
     #: The database, model label and key of each id that the batch has locked.
     locked: set[tuple[str, str, Any]] = field(default_factory=set)
+    #: For each database that the batch writes, its cheaper savepoints if it has them.
+    savepoints: dict[str, Savepoints | None] = field(default_factory=dict)
     _waiting: dict[tuple[Any, str], Waiting] = field(default_factory=dict)
     _unstamped: set[tuple[type[models.Model], str, Any]] = field(default_factory=set)
 

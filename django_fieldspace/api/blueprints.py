@@ -34,9 +34,9 @@ class Blueprint:
 
     def furnish(self, serializer: Any) -> None:
         """Give a new serializer its fields, without deriving them from the model again."""
-        serializer.fields = BindingDict(serializer)
+        serializer.fields = fields = BindingDict(serializer)
         for name, prototype in self.prototypes.items():
-            serializer.fields[name] = _copy(prototype)
+            fields[name] = _copy(prototype)
         if not self.example.validators:
             serializer.validators = []
 

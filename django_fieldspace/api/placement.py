@@ -67,6 +67,8 @@ class Placement:
 
     def prepare(self, serializer: Any, fields: dict[str, Any], key: Any, row: Any) -> None:
         """Before validation: the id comes from the URL, and a scope that can be inferred is optional."""
+        if key is None and self.scope_field is None:
+            return
         for name, field in serializer.fields.items():
             target = None if field.read_only else model_field_of(self.model, field)
             if target is self.key_field and key is not None and row is None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import time
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
@@ -115,8 +116,14 @@ def _equivalent(field: Any, sent: Any, shown: Any) -> bool:
 
 def model_field_of(model: type[models.Model], field: Any) -> Any:
     """The column or many-to-many field that a serializer field writes, if it is that simple."""
-    candidates = (*model._meta.fields, *model._meta.many_to_many)
-    return next((item for item in candidates if field.source in (item.name, item.attname)), None)
+    return _fields_by_name(model).get(field.source)
+
+
+@functools.lru_cache(maxsize=1024)
+def _fields_by_name(model: Any) -> dict[str, Any]:
+    return {
+        name: item for item in (*model._meta.fields, *model._meta.many_to_many) for name in (item.name, item.attname)
+    }
 
 
 def fill_defaults(serializer: Any, model: type[models.Model], names: Collection[str]) -> None:

@@ -54,6 +54,7 @@ class Writer:
         self.tracker = tracker_for(self.feed.using)
         self.preconditions = Preconditions.parse(view.request)
         self.placement, self.sharing = Placement(view), Sharing(view)
+        self._savepoints = view.batch and view.batch.savepoints.get(self.feed.using)
         #: The locked ids that no row holds.
         self._free: set[Any] = set()
 
@@ -105,7 +106,7 @@ class Writer:
     @contextmanager
     def transaction(self) -> Iterator[None]:
         try:
-            with self.tracker.writing():
+            with self._savepoints.step() if self._savepoints else self.tracker.writing():
                 yield
         except (models.ProtectedError, models.RestrictedError):
             raise
@@ -149,8 +150,7 @@ class Writer:
         batch, label = self.view.batch, label_of(self.model)
         if not (batch and (self.feed.using, label, key) in batch.locked):
             self.tracker.lock_records(label, [str(key)])
-        rows = self.model._base_manager.using(self.feed.using).filter(pk=key)
-        if not (held := rows.select_for_update(no_key=True).exists()):
+        if not (held := self.tracker.lock_row(self.model._meta.pk, key)):
             self._free.add(key)
         return held
 
@@ -190,6 +190,8 @@ class Writer:
         if key is not None and previous is None and (given or sent.last_modified):
             previous = self.feed.last_stamps([key]).get(key)
         forced = forced_stamp(sent.last_modified, previous)
+        if self._savepoints and _runs_own_code(self.view, serializer):
+            self._savepoints.send()
         self.view.perform_create(serializer)
         self.placement.check_id(serializer.instance.pk)
         self.sharing.assign_to_new(serializer.instance, sent.permissions)
@@ -257,3 +259,10 @@ class Writer:
 
     def _as_sent(self, row: Any) -> dict[str, Any]:
         return dict(media.as_sent(Presenter(self.view, row=row).record(row)))
+
+
+def _runs_own_code(view: ResourceViewSet, serializer: Any) -> bool:
+    """Whether any of the project's code runs between a create's validation and its INSERT."""
+    hooks = (view.perform_create, serializer.save, serializer.create, view.model.save, view.model.save_base)
+    stock = all(hook.__module__.startswith(("django.", "rest_framework.", "django_fieldspace.")) for hook in hooks)
+    return not stock or models.signals.pre_save.has_listeners(view.model)

@@ -69,6 +69,8 @@ class Tracker(ABC):
     stamps_at_commit: bool
     #: Whether a schema operation can rebuild a table, which loses its triggers.
     rebuilds_tables: bool
+    #: What makes a SELECT lock its rows, without holding up the foreign keys that point at them.
+    row_lock_sql = ""
 
     def __init__(self, connection: BaseDatabaseWrapper) -> None:
         self.connection = connection
@@ -113,6 +115,12 @@ class Tracker(ABC):
 
     def lock_records(self, label: str, record_ids: Iterable[str]) -> None:  # noqa: B027
         """Wait for other requests that write these ids, whether or not rows have them yet."""
+
+    def lock_row(self, field: Any, key: Any) -> bool:
+        """Keep other writers off the row with this primary key. Return whether there is one."""
+        source = f"{quote(field.model._meta.db_table)} WHERE {quote(field.column)}".replace("%", "%%")
+        value = field.get_db_prep_value(key, self.connection)
+        return bool(self.fetch(f"SELECT 1 FROM {source} = %s{self.row_lock_sql}", [value]))
 
     def lock_table(self, table: str) -> None:  # noqa: B027
         """Keep other writers off the table until the transaction ends."""

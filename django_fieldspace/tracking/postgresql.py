@@ -31,6 +31,7 @@ class PostgreSQLTracker(Tracker):
     now_sql = sql.NOW
     stamps_at_commit = True
     rebuilds_tables = False
+    row_lock_sql = " FOR NO KEY UPDATE"
 
     def triggers(self, layout: Layout) -> list[Trigger]:
         prefix, table, edited = layout.prefix, layout.table, _not_stamping(layout.label)

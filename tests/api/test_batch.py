@@ -1,19 +1,21 @@
 import base64
+import contextlib
 import functools
 import random
 import uuid
 
 import pytest
 from django.contrib.auth.hashers import MD5PasswordHasher
-from django.db import connection
+from django.db import DatabaseError, connection, transaction
 from django.test.utils import CaptureQueriesContext
-from rest_framework import authentication, throttling
+from rest_framework import authentication, exceptions, throttling
+from rest_framework.decorators import action
 
 from django_fieldspace.signals import records_committed
 from tests.conftest import Caller, refusal
 from tests.servers import wait_until
 from tests.testapp.api import viewset_for
-from tests.testapp.models import Folder, Note, Tag
+from tests.testapp.models import Folder, Note, Plain, Tag
 from tests.threads import Session, in_parallel
 from tests.tracking.test_concurrency import someone_waits
 
@@ -187,3 +189,88 @@ def test_batch_that_loses_a_deadlock_is_tried_again(ann):
         application.run(Tag.objects.filter(pk="a").touch)
         application.commit().result(20)
         assert statuses(running.result(20)) == [200, 200]
+
+
+@pytest.mark.django_db(transaction=True)
+def test_refused_read_or_action_spoils_nothing_and_leaves_nothing(ann, mount):
+    class Failing(viewset_for(Folder)):
+        def retrieve(self, request, pk):
+            with connection.cursor() as cursor:
+                cursor.execute("SELECT 1 / 0" if connection.vendor == "postgresql" else "SELECT 1")
+            raise exceptions.ParseError
+
+        @action(detail=False, methods=["post"])
+        def half(self, request):
+            Folder.objects.create(name="half-written")
+            raise exceptions.ParseError
+
+    mount(Failing)
+    doomed = Folder.objects.create()
+    calls = [("POST", "/things/half"), ("DELETE", f"/things/{doomed.pk}"), ("GET", "/things/1")]
+    assert statuses(batch(ann, *({"method": method, "path": path} for method, path in calls))) == [400, 200, 400]
+    assert list(Folder.objects.all()) == []
+
+
+@pytest.mark.postgresql
+@pytest.mark.django_db(transaction=True)
+def test_batch_whose_transaction_has_failed_acknowledges_nothing(ann, mount):
+    class Failing(viewset_for(Folder)):
+        def create(self, request):
+            connection.cursor().execute("SELECT 1 / 0")
+
+    mount(Failing)
+    ann.raise_request_exception = False
+    calls = [
+        {"method": "DELETE", "path": f"/things/{Folder.objects.create().pk}"},
+        {"method": "POST", "path": "/things"},
+    ]
+    refusal(ann.send("POST", "/api/batch", body={"requests": calls}), 500)
+    assert Folder.objects.count() == 1
+
+
+@pytest.mark.django_db(transaction=True)
+@pytest.mark.parametrize("first", ["orm", "many", "iterator", "nested", "refused value", "copy"])
+def test_each_refused_write_is_undone_alone_whatever_its_hook_runs_first(ann, mount, first):
+    committed = []
+
+    def write(name):
+        with connection.cursor() as cursor:
+            if first == "many":
+                cursor.executemany("INSERT INTO testapp_plain (name) VALUES (%s)", [[name]])
+            elif first == "copy" and connection.vendor == "postgresql":
+                with cursor.copy("COPY testapp_plain (name) FROM STDIN") as copy:
+                    copy.write_row([name])
+            else:
+                if first == "iterator":
+                    list(Plain.objects.iterator())
+                if first == "refused value":
+                    with contextlib.suppress(DatabaseError):
+                        cursor.execute("SELECT %s", [object()])
+                with transaction.atomic() if first == "nested" else contextlib.nullcontext():
+                    assert Plain.objects.create(name=name).pk
+
+    class Hooked(viewset_for(Folder)):
+        def perform_create(self, serializer):
+            write(name := serializer.validated_data["name"])
+            transaction.on_commit(lambda: committed.append(name))
+            serializer.save()
+            if name.startswith("no"):
+                raise exceptions.PermissionDenied
+
+    mount(Hooked)
+    names = ["no 1", "yes 1", "x" * 99, "no 2", "no 3", "yes 2", "yes 3", "no 4"]
+    responses = batch(ann, *({"body": {"data": {"name": name}}} for name in names), method="POST", path="/things")
+    assert statuses(responses) == [403, 201, 400, 403, 403, 201, 201, 403]
+    stored = [list(model.objects.order_by("pk").values_list("name", flat=True)) for model in (Plain, Folder)]
+    assert [*stored, committed] == [["yes 1", "yes 2", "yes 3"]] * 3
+
+
+@pytest.mark.postgresql
+@pytest.mark.django_db(transaction=True)
+def test_plain_create_in_a_batch_is_one_round_trip(ann):
+    counts = []
+    for size in (2, 12):
+        with CaptureQueriesContext(connection) as queries:
+            assert statuses(batch(ann, *[{}] * size, method="POST", path="/folders", body={"data": {}})) == [201] * size
+        counts.append(len(queries))
+    assert counts[1] - counts[0] == 10
