@@ -22,13 +22,13 @@ from django_fieldspace.api.errors import Missing
 from django_fieldspace.api.filters import FieldSpaceFilter, FieldSpaceOrdering
 from django_fieldspace.api.openapi import Schema, record
 from django_fieldspace.api.pagination import FieldSpacePagination
+from django_fieldspace.api.principals import default_principals
 from django_fieldspace.api.records import Presenter, parse_id
 from django_fieldspace.api.views import EnvelopeView
 from django_fieldspace.feed import ALL_SCOPES, Audience, Feed
 from django_fieldspace.feed.audience import Scopes, View
 from django_fieldspace.feed.head import Head
 from django_fieldspace.models.managers import database_of
-from django_fieldspace.models.sharing import AUTHENTICATED, EVERYONE, principal_of
 from django_fieldspace.query.filters import Filters
 from django_fieldspace.query.parameters import shorten
 from django_fieldspace.tracking.layout import is_owner, is_shareable, scope_field
@@ -46,13 +46,6 @@ DENIED = (
     django_exceptions.PermissionDenied,
     Http404,
 )
-
-
-def default_principals(user: Any) -> list[str]:
-    if not getattr(user, "is_authenticated", False):
-        return [EVERYONE]
-    groups = user.groups.values_list("pk", flat=True) if hasattr(user, "groups") else ()
-    return [EVERYONE, AUTHENTICATED, principal_of(user), *(f"group:{key}" for key in groups)]
 
 
 class Resource(EnvelopeView, Generic):

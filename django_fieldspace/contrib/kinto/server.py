@@ -18,7 +18,8 @@ from django_fieldspace.api.health import HealthView, health_checks
 from django_fieldspace.api.openapi import OBJECT, Operation, record
 from django_fieldspace.api.pagination import absolute_url
 from django_fieldspace.api.preconditions import ANY, Preconditions, record_changed, validators
-from django_fieldspace.api.resource import DENIED, default_principals
+from django_fieldspace.api.principals import default_principals
+from django_fieldspace.api.resource import DENIED
 from django_fieldspace.api.views import RouterWideView
 from django_fieldspace.conf import get_settings
 from django_fieldspace.contrib.kinto.dialect import MISSING_PARENT, KintoErrors
