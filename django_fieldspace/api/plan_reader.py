@@ -8,12 +8,12 @@ from collections.abc import Sequence
 from operator import itemgetter
 from typing import Any
 
-from django.core.exceptions import EmptyResultSet, FullResultSet
 from django.db import models
 from django.db.models.query import ModelIterable
 
 from django_fieldspace.api.columns import Convert, from_database, qualified
 from django_fieldspace.api.plans import Plan
+from django_fieldspace.query.clauses import clauses_of
 from django_fieldspace.query.keyset import Key
 from django_fieldspace.tracking.transactions import tracker_for
 
@@ -33,15 +33,10 @@ class PlanReader:
         self._order, self._stamp_order = ", ".join(terms), terms[0] if keys[0].name == "last_modified" else None
 
     def fetch(self, rows: models.QuerySet[Any], keys: Sequence[Key], offset: int, count: int) -> list[Any]:
-        compiler = rows.query.get_compiler(self.plan.using)
-        try:
-            where, params = compiler.compile(rows.query.where)
-        except EmptyResultSet:
+        if (clauses := clauses_of(rows)).is_empty:
             return []
-        except FullResultSet:
-            where, params = "TRUE", ()
-        tables, joined = compiler.get_from_clause()
-        source, values = f"FROM {' '.join(tables) or self.plan.table} WHERE {where}", [*joined, *params]
+        tables, values = clauses.tables, clauses.params
+        source = f"FROM {' '.join(tables) or self.plan.table} WHERE {clauses.where}"
         window = f"ORDER BY {self._order} LIMIT {count} OFFSET {offset}"
         if offset and len(tables) <= 1:  # The database would also print each row that it skips.
             key = qualified(self.plan.model._meta.pk)

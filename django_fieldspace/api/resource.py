@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING, Any
 
 from django.core import exceptions as django_exceptions
@@ -19,7 +19,7 @@ from rest_framework.request import clone_request
 from django_fieldspace.api import media
 from django_fieldspace.api.blueprints import Blueprint, blueprint_of
 from django_fieldspace.api.errors import Missing
-from django_fieldspace.api.filters import FieldSpaceFilter, FieldSpaceOrdering
+from django_fieldspace.api.filters import FieldSpaceFilter, FieldSpaceOrdering, parameters_of
 from django_fieldspace.api.openapi import Schema, record
 from django_fieldspace.api.pagination import FieldSpacePagination
 from django_fieldspace.api.principals import default_principals
@@ -30,7 +30,8 @@ from django_fieldspace.feed.audience import Scopes, View
 from django_fieldspace.feed.head import Head
 from django_fieldspace.models.managers import database_of
 from django_fieldspace.query.filters import Filters
-from django_fieldspace.query.parameters import shorten
+from django_fieldspace.query.parameters import PAGING, PROJECTION, shorten
+from django_fieldspace.recent import RecentValues
 from django_fieldspace.tracking.layout import is_owner, is_shareable, scope_field
 
 if TYPE_CHECKING:
@@ -46,6 +47,14 @@ DENIED = (
     django_exceptions.PermissionDenied,
     Http404,
 )
+
+#: The queryset for a list with no filter or sort, by viewset and audience. Building it costs more than running it.
+_whole_lists: RecentValues[models.QuerySet[Any]] = RecentValues(1024)
+
+
+@lru_cache(maxsize=1024)
+def _overrides_get_queryset(viewset: Any) -> bool:
+    return any("get_queryset" in vars(base) for base in viewset.__mro__ if base not in (Resource, GenericAPIView))
 
 
 class Resource(EnvelopeView, Generic):
@@ -149,7 +158,7 @@ class Resource(EnvelopeView, Generic):
 
     @cached_property
     def feed(self) -> Feed[Any]:
-        rows = self._narrowed()
+        rows: Any = self.queryset if self._has_fixed_rows else self._narrowed()
         rows = rows.order_by() if rows.ordered else rows
         rows = rows if rows.query.standard_ordering else rows.reverse()
         for backend in self.filter_backends:
@@ -170,6 +179,13 @@ class Resource(EnvelopeView, Generic):
                 f"{type(self).__name__}.pagination_class must be FieldSpacePagination or a subclass."
             )
         return self.paginator
+
+    @cached_property
+    def _has_fixed_rows(self) -> bool:
+        """Whether none of the project's code has a say in which rows the viewset has, or in their order."""
+        stock = tuple(self.filter_backends) == Resource.filter_backends and not _overrides_get_queryset(type(self))
+        filterset = getattr(self, "filterset_class", None) or getattr(self, "filterset_fields", None)
+        return stock and not filterset and isinstance(self.queryset, models.QuerySet)
 
     def _narrowed(self) -> models.QuerySet[Any]:
         """``get_queryset()`` less the scopes, which shows whether it leaves anything else out."""
@@ -194,8 +210,18 @@ class Resource(EnvelopeView, Generic):
     def matching(self, head: Head | None = None, after: int = 0) -> models.QuerySet[Any]:
         """The caller's rows that match the request's filters other than ``_since``, in order.
 
-        Those at or before the position ``after`` may be left out.
+        Those at or before the position ``after`` may be left out. Other requests may hold the same
+        queryset, so derive another from it before reading.
         """
+        feed, whole = self.feed, not parameters_of(self.request).names - PAGING - PROJECTION - {"_since"}
+        if not (whole and self._has_fixed_rows) or head is None or head.shared or feed.narrowed:
+            return self._matching(head, after)
+        key = (self.queryset, feed.using, feed.view.values, repr(getattr(self, "ordering", None)))
+        if (rows := _whole_lists.get(key)) is None:
+            _whole_lists.put(key, rows := self._matching(head, after))
+        return rows
+
+    def _matching(self, head: Head | None, after: int) -> models.QuerySet[Any]:
         grammar, *others = self._query_backends
         applied = self.filters if self.filters.since is None else replace(self.filters, since=None)
         rows: models.QuerySet[Any] = grammar.apply(self.request, self.feed.rows(after, head), self, applied)

@@ -21,8 +21,8 @@ from django_fieldspace.feed.activity import readers_moved
 from django_fieldspace.feed.changes import Selection
 from django_fieldspace.feed.cursor import Cursor
 from django_fieldspace.live.sources import Source, Subscription, Update, event
+from django_fieldspace.query.clauses import statement_key
 from django_fieldspace.query.conditions import for_tombstones
-from django_fieldspace.query.counting import statement_key
 from django_fieldspace.query.parameters import PAGING, SORTING, QueryError
 from django_fieldspace.query.walk import Gone
 

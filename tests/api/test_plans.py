@@ -165,3 +165,13 @@ def test_queryset_that_joins_or_is_reversed_is_paged_whole(ann, mount):
     url = mount(viewset_for(Folder, queryset=rows, reveal_excluded_ids=True))
     assert ids(ann.everything(f"{url}?_limit=2")) == made[::-1]
     assert ids(ann.data(f"{url}?sort=id&limit=2&offset=1")) == made[1:3]
+
+
+def test_list_that_is_built_once_is_still_each_callers_own_and_current(ann, bob):
+    for _ in range(2):
+        for caller in (ann, bob):
+            before = caller.get("/api/notes").json()
+            record = caller.create("/api/notes", text=caller.user.username)
+            after = caller.get("/api/notes").json()
+            assert (after["data"], after["meta"]["total"]) == ([record, *before["data"]], len(before["data"]) + 1)
+            assert {note["text"] for note in after["data"]} == {caller.user.username}
