@@ -60,10 +60,13 @@ def main():
     rows, deliveries = results["gunicorn_ms"], results["deliveries_a_second"]
     for key, peer in (("ratios", "kinto"), ("ratios_to_drf", "drf")):
         results[key] = {name: round(row[peer] / row["ours"], 2) for name, row in rows.items() if peer in row}
+    results["cold_ratios"] = {name: round(row["kinto_cold"] / row["ours_cold"], 2) for name, row in rows.items()}
     results["ratios"]["fanout"] = round(deliveries["ours"] / deliveries["channels"], 2)
     results["other_ratios"] = {name: results["ratios"].pop(name) for name in set(results["ratios"]) - set(TARGETS)}
     for name, ratio in results["ratios"].items():
         print(f"{name:<10} {ratio:>6}x  target {TARGETS[name]}x  {'met' if ratio >= TARGETS[name] else 'MISSED'}")
+    for name in ("cold_ratios", "other_ratios", "ratios_to_drf"):
+        print(name, json.dumps(results[name]))
     if sys.argv[1:]:
         Path(sys.argv[1]).write_text(json.dumps(results, indent=2) + "\n")
 

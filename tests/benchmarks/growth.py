@@ -35,7 +35,7 @@ def works_on(peer, size):
 
 def compare(small, large):
     pairs = works_on(small, RECORDS), works_on(large, LARGE)
-    found = {name: interleaved({"100k": pairs[0][name], "1M": pairs[1][name]}, 100) for name in pairs[0]}
+    found = {name: interleaved({"100k": pairs[0][name], "1M": pairs[1][name]}, 20) for name in pairs[0]}
     memory = []
     full_sync(large, "/api/records?_since=0&_limit=10000", LARGE, lambda: memory.append(large.kilobytes() // 1024))
     found = {name: times | {"ratio": round(times["1M"] / times["100k"], 2)} for name, times in found.items()}

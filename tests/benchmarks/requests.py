@@ -9,11 +9,19 @@ from urllib.parse import urlsplit
 
 from tests.benchmarks.rig import KINTO, NEW, RECORDS
 
+#: Requests in a row for each contestant. The first finds the processor's caches full of whoever went before.
+#: Taken singly, that would fall on the first of the contestants that share a process, and not on the others.
+TURN = 5
 
-def interleaved(works, rounds):
-    """Each work's median, in milliseconds, after a round of warming up if the rounds are short and many."""
-    times = [{name: work() for name, work in works.items()} for _ in range(rounds + (rounds > 2))][rounds > 2 :]
-    return {name: round(statistics.median(one[name] for one in times), 2) for name in works}
+
+def interleaved(works, rounds, turn=TURN):
+    """Each work's median, in milliseconds. With Kinto among them, also those of the first request of each turn."""
+    warm_up = int(rounds > 2)
+    times = [{name: [work() for _ in range(turn)] for name, work in works.items()} for _ in range(warm_up + rounds)]
+    samples = {name: [time for one in times[warm_up:] for time in one[name]] for name in works}
+    if "kinto" in works:
+        samples |= {f"{name}_cold": samples[name][::turn] for name in ("ours", "kinto")}
+    return {name: round(statistics.median(found), 2) for name, found in samples.items()}
 
 
 def records_of(reply, count):
@@ -106,11 +114,11 @@ def reads(peers, scale=1.0):
     owned = {"ours": RECORDS, "scoped": RECORDS - 100, "shared": RECORDS - 100}
     return {
         "page_20": interleaved(
-            works(lambda name, peer, path: (page, peer, f"{path}?_limit=20", 20, owned.get(name))), rounds(150)
+            works(lambda name, peer, path: (page, peer, f"{path}?_limit=20", 20, owned.get(name))), rounds(60)
         ),
         "page_1000": interleaved(
             works(lambda _, peer, path: (page, peer, f"{path}?_limit=1000&_since={oldest_of(peer, path, 5000)}", 1000)),
-            rounds(30),
+            rounds(12),
         ),
         "full_sync": interleaved(
             works(
@@ -122,9 +130,10 @@ def reads(peers, scale=1.0):
                 )
             ),
             rounds(2),
+            turn=1,
         ),
         "poll_304": interleaved(
-            works(lambda name, peer, path: (unchanged, peer, path, etag(name, peer, path)), ["drf"]), rounds(150)
+            works(lambda name, peer, path: (unchanged, peer, path, etag(name, peer, path)), ["drf"]), rounds(60)
         ),
     }
 
@@ -134,9 +143,9 @@ def writes(peers, scale=1.0):
         return {name: functools.partial(work, *where) for name, where in peers.items() if name not in leave_out}
 
     return {
-        "create": interleaved(works(create, "floor"), int(120 * scale)),
-        "batch_25": interleaved(works(batch, "floor"), int(12 * scale)),
-        "batch_25_put": interleaved(works(functools.partial(batch, put=True), "floor", "drf"), int(8 * scale)),
+        "create": interleaved(works(create, "floor"), int(50 * scale)),
+        "batch_25": interleaved(works(batch, "floor"), int(8 * scale)),
+        "batch_25_put": interleaved(works(functools.partial(batch, put=True), "floor", "drf"), int(4 * scale)),
     }
 
 
@@ -147,12 +156,12 @@ def shared_reader(django):
         "page_20": functools.partial(page, django, "/api/shared", 20, 1100, "few"),
         "poll_304": functools.partial(unchanged, django, "/api/shared", etag, "few"),
     }
-    return interleaved(works, 100)
+    return interleaved(works, 20)
 
 
 def first_count(django):
     """A page of 20 right after a write, which the remembered total does not survive."""
-    return interleaved({"page_20": lambda: create(django, "/api/records") and page(django, "/api/records", 20)}, 20)
+    return interleaved({"page_20": lambda: create(django, "/api/records") and page(django, "/api/records", 20)}, 4)
 
 
 def concurrent_creates(peers):
