@@ -44,8 +44,14 @@ def validators(stamp: int) -> dict[str, str]:
     return {"ETag": f'"{stamp}"', "Last-Modified": _http_date(min(stamp // 1000, int(time.time())))}
 
 
+class NotModified(HttpResponseNotModified):
+    """Has nothing to render. A viewset's own ``list()`` or ``retrieve()`` can still look at ``data``."""
+
+    data = None
+
+
 def not_modified(stamp: int) -> HttpResponse:
-    return HttpResponseNotModified(headers=validators(stamp))
+    return NotModified(headers=validators(stamp))
 
 
 def collection_changed() -> Refusal:

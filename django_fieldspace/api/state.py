@@ -6,6 +6,7 @@ import time
 from datetime import UTC, datetime
 from typing import Any
 
+from django.http import HttpResponse
 from rest_framework import exceptions, permissions
 from rest_framework.request import Request
 from rest_framework.response import Response
@@ -13,7 +14,7 @@ from rest_framework.response import Response
 from django_fieldspace import state
 from django_fieldspace.api.errors import Refusal
 from django_fieldspace.api.openapi import OBJECT, POSITIVE, PRECONDITIONS, STRING, VALIDATORS, Operation, record
-from django_fieldspace.api.preconditions import Preconditions, validators
+from django_fieldspace.api.preconditions import Preconditions, not_modified, validators
 from django_fieldspace.api.views import EnvelopeView, FromSettings, default_permission_classes
 from django_fieldspace.conf import get_settings
 from django_fieldspace.feed import Audience, Feed
@@ -65,7 +66,7 @@ class StateView(EnvelopeView):
         user = self.request.user
         return state.owner_of(user) if getattr(user, "is_authenticated", False) else ""
 
-    def get(self, request: Request, *args: Any, section: str | None = None, **kwargs: Any) -> Response:
+    def get(self, request: Request, *args: Any, section: str | None = None, **kwargs: Any) -> HttpResponse:
         preconditions = Preconditions.parse(request)
         if section is None:
             stamp = state_feed(self.owner).head().position
@@ -78,7 +79,7 @@ class StateView(EnvelopeView):
         if preconditions.fails_match(stamp):
             raise Refusal(412, "The state has changed.")
         if preconditions.fails_none_match(stamp):
-            return Response(status=304, headers=validators(stamp))
+            return not_modified(stamp)
         body = {
             "provider_id": get_settings().PROVIDER_ID,
             "timestamp": iso_time(stamp),

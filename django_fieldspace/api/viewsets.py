@@ -18,7 +18,7 @@ from django_fieldspace.api.errors import Refusal
 from django_fieldspace.api.filters import parameters_of
 from django_fieldspace.api.listing import list_records
 from django_fieldspace.api.pagination import absolute_url
-from django_fieldspace.api.preconditions import ANY, Preconditions, record_changed, validators
+from django_fieldspace.api.preconditions import ANY, Preconditions, not_modified, record_changed, validators
 from django_fieldspace.api.records import Presenter
 from django_fieldspace.api.resource import Resource
 from django_fieldspace.api.sharing import Sharing
@@ -51,7 +51,7 @@ class ReadOnlyResourceViewSet(ViewSetMixin, Resource):
     def list(self, request: Request, *args: Any, **kwargs: Any) -> HttpResponse:
         return list_records(self)
 
-    def retrieve(self, request: Request, *args: Any, **kwargs: Any) -> Response:
+    def retrieve(self, request: Request, *args: Any, **kwargs: Any) -> HttpResponse:
         preconditions = Preconditions.parse(request)
         try:
             row = self.get_object()
@@ -62,7 +62,7 @@ class ReadOnlyResourceViewSet(ViewSetMixin, Resource):
         if preconditions.fails_match(row.last_modified):
             raise record_changed(self.readable(row), exists=True)
         if preconditions.fails_none_match(row.last_modified):
-            return Response(status=304, headers=validators(row.last_modified))
+            return not_modified(row.last_modified)
         record = Presenter(self, parameters_of(request), row=row).record(row)
         return Response(self.envelope(record, Sharing(self).shown(row)), headers=validators(row.last_modified))
 

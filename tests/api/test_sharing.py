@@ -2,6 +2,7 @@ import datetime
 import json
 
 import pytest
+from asgiref.sync import async_to_sync
 from django.contrib.auth.models import Group, User
 from django.core.exceptions import ValidationError
 from django.core.management import call_command
@@ -261,3 +262,11 @@ def test_list_is_filtered_by_index(ann, bob, eve):
     assert "fieldspace_grant_audience" in plan
     assert "Seq Scan" not in plan, plan
     assert "SCAN " not in plan, plan
+
+
+def test_async_twins_grant_and_revoke(ann, bob):
+    doc = Doc.objects.create(owner=ann.user)
+    async_to_sync(doc.agrant)("read", bob.user)
+    assert [record["id"] for record in bob.data("/api/docs")] == [str(doc.pk)]
+    async_to_sync(doc.arevoke)("read", bob.user)
+    assert bob.data("/api/docs") == []
