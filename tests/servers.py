@@ -146,6 +146,11 @@ def running(command, port, log, **options):
         process.wait()
 
 
+def redis_server(port, folder):
+    command = [required("redis-server"), "--port", str(port), "--bind", "127.0.0.1", "--save", ""]
+    return running(command, port, folder / "redis.log", cwd=folder)
+
+
 def required(program):
     """The path of a program that a test needs. CI has them all; elsewhere the test is skipped."""
     return shutil.which(program) or shutil.which(program, path="/usr/sbin") or missing(program)

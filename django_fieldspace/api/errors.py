@@ -17,6 +17,7 @@ from rest_framework.settings import api_settings
 from django_fieldspace.conf import get_settings
 from django_fieldspace.feed import ResyncRequired
 from django_fieldspace.query.parameters import QueryError, shorten
+from django_fieldspace.tracking.prepared import sqlstate
 
 CODES = {
     400: "bad_request",
@@ -135,7 +136,7 @@ def _from_database(error: Exception) -> Problem:
     if isinstance(error, db.models.ProtectedError | db.models.RestrictedError):
         kinds = ", ".join(sorted({str(row._meta.verbose_name_plural) for row in error.args[1]}))
         return Problem(409, f"This cannot be deleted while {kinds} refer to it.")
-    state = getattr(error.__cause__, "sqlstate", None) or ""
+    state = sqlstate(error) or ""
     first_line = str(error).partition("\n")[0]
     if isinstance(error, db.DataError | OverflowError) or state.startswith("54") or "too many SQL" in first_line:
         return Problem(400, f"A value is beyond what the database can take: {first_line[:200]}.")

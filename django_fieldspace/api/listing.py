@@ -41,8 +41,8 @@ def list_records(view: Resource) -> HttpResponse:
     departures = []
     if since >= until and filters.polling:
         bounded = rows.none()
-    elif filters.polling and (head.departed > since or filters.evict or feed.narrowed):
-        departures = feed.departures(since, until, rows if filters.evict else None)
+    elif filters.polling:
+        departures = feed.departures(since, until, rows if filters.evict else None, head)
     walk = Walk(bounded, [for_tombstones(source, filters) for source in departures])
     if request.method == "HEAD":
         walk.rows = walk.rows.select_related(None).prefetch_related(None).only(*walk.columns)

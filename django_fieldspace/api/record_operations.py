@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from django_fieldspace.api import media
-from django_fieldspace.api.catalog import catalog_of
+from django_fieldspace.api.filters import catalog_for
 from django_fieldspace.api.openapi import (
     BOOLEAN,
     INTEGER,
@@ -56,8 +56,7 @@ NATIVE_WALK = (
 
 
 def filter_parameters(view: Any) -> Iterator[Schema]:
-    allowed = None if view.filter_fields == "__all__" else view.filter_fields
-    catalog = catalog_of(view.get_serializer(), view.model._base_manager.all()).narrowed(allowed)
+    catalog = catalog_for(view, view.model._base_manager.all(), "filter_fields")
     forms = ", ".join([*(f"`{prefix}_`" for prefix in PREFIXES), *(f"`_{suffix}`" for suffix in SUFFIXES)])
     reserved = {item["name"] for item in (*NATIVE_WALK, *PROJECTION)} | {"q"}
     for name, attribute in catalog.attributes.items():

@@ -154,17 +154,17 @@ def fill_defaults(serializer: Any, model: type[models.Model], names: Collection[
 
 def changes_something(serializer: Any, row: Any) -> bool:
     """Whether saving the validated data could change the row. What cannot be compared counts as a change."""
-    many = {field.name for field in row._meta.many_to_many}
-    columns = {name: field for field in row._meta.fields for name in (field.name, field.attname)}
+    fields = _fields_by_name(row._meta.model)
     for source, value in serializer.validated_data.items():
-        if source in many and all(isinstance(item, models.Model) for item in value):
+        if (target := fields.get(source)) is None:
+            return True
+        if target.many_to_many:
+            if not all(isinstance(item, models.Model) for item in value):
+                return True
             if {item.pk for item in value} != {item.pk for item in getattr(row, source).all()}:
                 return True
-        elif source not in columns:
-            return True
         else:
-            column = columns[source]
-            value = getattr(value, column.target_field.attname) if isinstance(value, models.Model) else value
-            if not same(value, getattr(row, column.attname)):
+            value = getattr(value, target.target_field.attname) if isinstance(value, models.Model) else value
+            if not same(value, getattr(row, target.attname)):
                 return True
     return False

@@ -113,9 +113,7 @@ class Feed(Generic[ModelT]):
             rows = between(kept, "sync_position", cursor.position, head.position)
             streams = [[Change.of(row) for row in rows.order_by("sync_position")[: limit + 1]]]
             after = trusted if selection and selection.skips_old_tombstones else cursor.position
-            evicts = selection is not None and selection.evicts
-            any_left = head.departed > after or evicts or self.narrowed
-            for gone in self.departures(after, head.position, kept if evicts else None) if any_left else ():
+            for gone in self.departures(after, head.position, kept if selection and selection.evicts else None, head):
                 gone = selection.tombstones(gone) if selection else gone
                 values = gone.order_by("at").values_list("key", "last_modified", "at")[: limit + 1]
                 streams.append([Change(*value) for value in values])
@@ -142,14 +140,18 @@ class Feed(Generic[ModelT]):
         return next((row for row in rows[:1] if self.view.reads(row)), None)
 
     def departures(
-        self, after: int, until: int, kept: models.QuerySet[ModelT] | None = None
+        self, after: int, until: int, kept: models.QuerySet[ModelT] | None = None, head: Head | None = None
     ) -> list[models.QuerySet[Any]]:
         """What the audience must drop, as querysets with ``key``, ``last_modified`` and the position ``at``.
 
         A changed row in its scopes is dropped if it is not among ``kept``, or by default among ``rows()``.
+        A ``head`` that is no older than ``until`` can show that there is nothing to look for.
         """
+        excludes = kept is not None or self.narrowed
+        if head and head.departed <= after and not excludes:
+            return []
         sources = [visible_tombstones(self.model, self.view).annotate(at=models.F("position"))]
-        if kept is not None or self.narrowed:
+        if excludes:
             same = (self.queryset if kept is None else kept).filter(pk=models.OuterRef("pk"))
             excluded = self._scope_rows(after).filter(~models.Exists(same))
             sources.append(excluded.annotate(key=models.F("pk"), at=models.F("sync_position")))

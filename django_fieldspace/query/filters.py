@@ -59,7 +59,7 @@ def read(parameter: str, text: str, parse: Callable[[str], ValueT]) -> ValueT:
 def parse_filters(parameters: Parameters, catalog: Catalog, foreign: Collection[str] = ()) -> Filters:
     """``foreign`` names the parameters that something else reads. Any other unknown one is an error."""
     limit = get_settings().MAX_FILTERS
-    pairs = [pair for pair in parameters.pairs if pair[0] not in RESERVED and pair[0] not in IGNORED]
+    pairs = parameters.without(RESERVED | IGNORED).pairs
     if len(pairs) > limit:
         raise QueryError(pairs[limit][0], f"there are {len(pairs)} filters, and the limit is {limit} (MAX_FILTERS).")
     found = [_parse(name, text, catalog, foreign) for name, text in pairs if name not in foreign]

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from tests.benchmarks import commits, growth, requests, streams
 from tests.benchmarks.rig import Rig
-from tests.servers import free_port, required, running, scratch_database
+from tests.servers import free_port, redis_server, scratch_database
 
 TARGETS = {"page_20": 2.5, "page_1000": 2, "full_sync": 2.5, "poll_304": 4, "create": 2, "batch_25": 4, "fanout": 3}
 
@@ -29,9 +29,8 @@ def measure(folder, stack):
         writers = {name: on_gunicorn[name] for name in ("ours", "kinto", "drf")} | {"ours_daphne": on_daphne["ours"]}
         yield "creates_a_second_from_8_writers", requests.concurrent_creates(writers)
     port = free_port()
-    redis = [required("redis-server"), "--port", str(port), "--bind", "127.0.0.1", "--save", ""]
     with (
-        running(redis, port, folder / "redis.log", cwd=folder),
+        redis_server(port, folder),
         small.django("daphne") as ours,
         small.django("daphne", REDIS_URL=f"redis://127.0.0.1:{port}/0") as stock,
     ):

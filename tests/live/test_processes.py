@@ -8,7 +8,7 @@ import httpx
 import pytest
 
 from tests.live.clients import Copy, events
-from tests.servers import Server, free_port, required, running
+from tests.servers import Server, free_port, redis_server
 
 
 def write(client, title):
@@ -25,13 +25,9 @@ def test_clients_converge_through_failures(database_url, tmp_path):
     on_postgresql, port = database_url.startswith("postgres"), free_port()
     environment = {"REDIS_URL": f"redis://127.0.0.1:{port}/0" if on_postgresql else ""}
 
-    def redis():
-        command = [required("redis-server"), "--port", str(port), "--bind", "127.0.0.1", "--save", ""]
-        return running(command, port, tmp_path / "redis.log", cwd=tmp_path)
-
     with contextlib.ExitStack() as stack, contextlib.ExitStack() as redis_up:
         if on_postgresql:
-            redis_up.enter_context(redis())
+            redis_up.enter_context(redis_server(port, tmp_path))
         writer, reader = (stack.enter_context(Server(database_url, tmp_path, **environment)) for _ in range(2))
         client, copy = stack.enter_context(writer.client("demo2")), Copy()
         with events(reader, "/api/articles/stream", "demo2") as stream:
@@ -41,7 +37,7 @@ def test_clients_converge_through_failures(database_url, tmp_path):
 
                 redis_up.close()
                 copy.follow(stream, write(client, "while Redis is away"))
-                redis_up.enter_context(redis())
+                redis_up.enter_context(redis_server(port, tmp_path))
                 with psycopg.connect(database_url, autocommit=True) as connection:
                     dropped = connection.execute(
                         "SELECT pg_terminate_backend(pid) FROM pg_stat_activity"
