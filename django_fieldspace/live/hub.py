@@ -14,6 +14,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
 from django.db import close_old_connections
@@ -41,11 +42,26 @@ async def in_worker(job: Callable[..., ResultT], *args: Any) -> ResultT:
         finally:
             close_old_connections()
 
-    return await asyncio.get_running_loop().run_in_executor(_workers, run)
+    submitted = _workers.submit(run)
+    try:
+        return await asyncio.wrap_future(submitted)
+    except asyncio.CancelledError:
+        # Cancelling drops a job that is queued, but cannot stop one that has begun. Waiting for it keeps
+        # the event loop from ending while the job holds locks in the database.
+        while not submitted.cancel() and not submitted.done():
+            with suppress(Exception, asyncio.CancelledError):
+                await asyncio.wrap_future(submitted)
+        raise
 
 
 class Member(Protocol):
     def wake(self) -> None: ...
+
+
+@dataclass
+class SharedRead:
+    task: asyncio.Task[Update]
+    waiting: int = 0
 
 
 class Group:
@@ -55,7 +71,7 @@ class Group:
         self.source = source
         self.audiences = source.feed.view.audiences
         self.members: set[Member] = set()
-        self._reads: dict[Hashable, asyncio.Task[Update]] = {}
+        self._reads: dict[Hashable, SharedRead] = {}
 
     def wake(self) -> None:
         self._reads = {}  # A read that began before the change may have missed it.
@@ -64,16 +80,16 @@ class Group:
 
     async def read(self, place: Hashable) -> Update:
         reads = self._reads
-        if (task := reads.get(place)) is None:
-            task = reads[place] = detached(in_worker(self.source.read, place))
-
-            def forget(done: asyncio.Task[Update]) -> None:
+        if (shared := reads.get(place)) is None:
+            shared = reads[place] = SharedRead(detached(in_worker(self.source.read, place)))
+        shared.waiting += 1
+        try:
+            return await asyncio.shield(shared.task)
+        finally:
+            shared.waiting -= 1
+            if not shared.waiting:
                 del reads[place]
-                if not done.cancelled():
-                    done.exception()  # Marks it as seen, in case every stream has left.
-
-            task.add_done_callback(forget)
-        return await asyncio.shield(task)
+                shared.task.cancel()
 
 
 class Watch:

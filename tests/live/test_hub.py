@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import json
+import threading
 import time
 
 import pytest
@@ -14,7 +15,9 @@ from rest_framework import serializers
 from rest_framework.authtoken.models import Token
 
 from django_fieldspace.asgi import LiveMiddleware
-from django_fieldspace.live.hub import get_hub
+from django_fieldspace.live.collections import CollectionSource
+from django_fieldspace.live.hub import get_hub, in_worker
+from django_fieldspace.models.tables import Clock
 from tests.conftest import Caller
 from tests.testapp.api import viewset_for
 from tests.testapp.models import Folder, Note, Task
@@ -53,6 +56,28 @@ async def listening(*pairs):
         await asyncio.wait_for(asyncio.gather(*(listener.task for listener in listeners)), 5)
 
 
+async def heard():
+    """Wait until the hub knows of every write."""
+    heads = {clock.model: clock.head async for clock in Clock.objects.all()}
+    async with asyncio.timeout(20):
+        while get_hub()._watches["default"]._heads != heads:
+            await asyncio.sleep(0.01)
+    await asyncio.sleep(0.01)
+
+
+async def drained():
+    """Wait for the jobs that the hub's two workers have been given."""
+    both = threading.Barrier(2, timeout=20)
+    await asyncio.gather(in_worker(both.wait), in_worker(both.wait))
+    await asyncio.sleep(0.01)
+
+
+async def settled():
+    await heard()
+    await drained()  # The hub has found whom the writes concern,
+    await drained()  # and has read for them.
+
+
 def run(work):
     async def main():
         try:
@@ -75,10 +100,11 @@ def queries(monkeypatch):
 def test_one_write_costs_the_same_queries_for_few_and_many(ann, bob, queries):
     async def cost(count):
         async with listening(*[(ann, "/api/folders/stream"), (bob, "/api/folders/stream")] * count) as listeners:
-            await asyncio.sleep(0.3)
+            await settled()
             queries.clear()
             await Folder.objects.acreate(name=str(count))
             assert {(await listener.next())["data"][0]["name"] for listener in listeners} == {str(count)}
+            await settled()
             return len(queries)
 
     assert run(cost(1)) == run(cost(25))
@@ -88,11 +114,11 @@ def test_write_wakes_only_the_audience_that_it_concerns(ann, bob, queries):
     async def work():
         others = [(bob, f"/api/notes/stream?stars={n}") for n in range(10)]
         async with listening((ann, "/api/notes/stream"), *others) as listeners:
-            await asyncio.sleep(0.3)
+            await settled()
             queries.clear()
             await Note.objects.acreate(owner=ann.user)
             await listeners[0].next()
-            await asyncio.sleep(0.1)
+            await settled()
 
     run(work())
     assert sum("AS members" in sql for sql in queries) == 1
@@ -136,11 +162,56 @@ def test_disconnecting_ends_every_task_at_once(ann, caplog):
     async def work():
         async with listening((ann, "/api/state/stream"), (ann, "/api/notes/stream")):
             assert get_hub().streams_by_caller == {str(ann.user.pk): 2}
+            await settled()
         await asyncio.sleep(0)
         return get_hub().streams_by_caller, len(asyncio.all_tasks())
 
     assert run(work()) == ({}, 1)
     assert caplog.records == []
+
+
+def test_event_loop_does_not_end_while_a_read_still_uses_the_database(ann, monkeypatch):
+    """If it did, the read could deadlock with what comes next, such as a test's flush."""
+    begun, ended, read = threading.Event(), threading.Event(), CollectionSource.read
+
+    def slow_read(source, place):
+        begun.set()
+        time.sleep(0.3)
+        try:
+            return read(source, place)
+        finally:
+            ended.set()
+
+    async def work():
+        async with listening((ann, "/api/folders/stream")):
+            await settled()
+            monkeypatch.setattr(CollectionSource, "read", slow_read)
+            await Folder.objects.acreate()
+            assert await asyncio.to_thread(begun.wait, 20)
+
+    run(work())
+    assert ended.is_set()
+
+
+@pytest.mark.parametrize("staying", [0, 1])
+def test_queued_read_is_dropped_when_the_last_of_its_streams_leaves(ann, queries, staying):
+    async def work():
+        async with listening(*[(ann, "/api/folders/stream")] * staying) as listeners:
+            async with listening((ann, "/api/folders/stream")):
+                await settled()
+                release = threading.Event()
+                busy = asyncio.gather(in_worker(release.wait, 20), in_worker(release.wait, 20))
+                await asyncio.sleep(0)
+                await Folder.objects.acreate(name="new")
+                await heard()
+                queries.clear()
+            await asyncio.sleep(0.01)
+            release.set()
+            await busy
+            await drained()
+            return [(await listener.next())["data"][0]["name"] for listener in listeners], bool(queries)
+
+    assert run(work()) == (["new"] * staying, bool(staying))
 
 
 def test_ticket_expires_for_new_streams_and_dies_with_its_token(ann, monkeypatch):
