@@ -20,7 +20,7 @@ from django_fieldspace.api.batch_context import BatchContext
 from django_fieldspace.api.openapi import INTEGER, OBJECT, STRING, Operation, array, record
 from django_fieldspace.api.records import parse_id
 from django_fieldspace.api.subrequests import METHODS, Call, SubRequest, parse_batch
-from django_fieldspace.api.views import RouterWideView, without_atomic_requests
+from django_fieldspace.api.views import RouterWideView, overrides, without_atomic_requests
 from django_fieldspace.api.viewsets import OWN_ACTIONS
 from django_fieldspace.models import relations
 from django_fieldspace.models.managers import database_of
@@ -45,6 +45,14 @@ class Step:
     model: type[models.Model] | None = None
     using: str = ""
     key: Any = None
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether it is a standard write, with none of the project's code around its handler."""
+        view: Any = self.match and self.match.func
+        action = getattr(view, "actions", {}).get(self.call.method.lower())
+        standard = self.call.writes and action in OWN_ACTIONS
+        return standard and not overrides(view.cls, action, "as_view", "dispatch", "finalize_response")
 
 
 class Abandoned(Exception):
@@ -115,8 +123,10 @@ class BatchView(RouterWideView):
             if self.request.successful_authenticator:
                 context.locked = _lock_in_order(steps)
             for index, step in enumerate(steps):
+                context.is_direct = step.is_direct
                 fresh = (
-                    step.model
+                    context.is_direct
+                    and step.model
                     and step.call.method != "DELETE"
                     and not context.is_waiting(step.model, step.using, step.key)
                 )
@@ -140,9 +150,8 @@ class BatchView(RouterWideView):
             problem = errors.describe(error)
             return Response(self.error_body(problem), problem.status)
         request.resolver_match, request.fieldspace_batch = step.match, context  # type: ignore[attr-defined]
-        action = getattr(step.match.func, "actions", {}).get(step.call.method.lower())
-        # A standard write undoes itself. Anything else could leave half of its work, or a failed transaction.
-        databases = () if step.call.writes and action in OWN_ACTIONS else context.savepoints
+        # A direct write undoes itself. Anything else could leave half of its work, or a failed transaction.
+        databases = () if context.is_direct else context.savepoints
         with ExitStack() as savepoints:
             for using in databases:
                 savepoints.enter_context(transaction.atomic(using))

@@ -44,6 +44,9 @@ class BatchContext:
     locked: set[tuple[str, str, Any]] = field(default_factory=set)
     #: For each database that the batch writes, its cheaper savepoints if it has them.
     savepoints: dict[str, Savepoints | None] = field(default_factory=dict)
+    #: Whether the request in hand is a write that goes from the batch to this package's handler and straight back.
+    #: Only then can its record be filled in later, and its savepoint be left for the next request to release.
+    is_direct: bool = False
     _waiting: dict[tuple[Any, str], Waiting] = field(default_factory=dict)
     _unstamped: set[tuple[type[models.Model], str, Any]] = field(default_factory=set)
 

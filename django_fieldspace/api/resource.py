@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from django.core import exceptions as django_exceptions
@@ -24,7 +24,7 @@ from django_fieldspace.api.openapi import Schema, record
 from django_fieldspace.api.pagination import FieldSpacePagination
 from django_fieldspace.api.principals import default_principals
 from django_fieldspace.api.records import Presenter, parse_id
-from django_fieldspace.api.views import EnvelopeView
+from django_fieldspace.api.views import EnvelopeView, overrides
 from django_fieldspace.feed import ALL_SCOPES, Audience, Feed
 from django_fieldspace.feed.audience import Scopes, View
 from django_fieldspace.feed.head import Head
@@ -50,11 +50,6 @@ DENIED = (
 
 #: The queryset for a list with no filter or sort, by viewset and audience. Building it costs more than running it.
 _whole_lists: RecentValues[models.QuerySet[Any]] = RecentValues(1024)
-
-
-@lru_cache(maxsize=1024)
-def _overrides_get_queryset(viewset: Any) -> bool:
-    return any("get_queryset" in vars(base) for base in viewset.__mro__ if base not in (Resource, GenericAPIView))
 
 
 class Resource(EnvelopeView, Generic):
@@ -183,7 +178,7 @@ class Resource(EnvelopeView, Generic):
     @cached_property
     def _has_fixed_rows(self) -> bool:
         """Whether none of the project's code has a say in which rows the viewset has, or in their order."""
-        stock = tuple(self.filter_backends) == Resource.filter_backends and not _overrides_get_queryset(type(self))
+        stock = tuple(self.filter_backends) == Resource.filter_backends and not overrides(type(self), "get_queryset")
         filterset = getattr(self, "filterset_class", None) or getattr(self, "filterset_fields", None)
         return stock and not filterset and isinstance(self.queryset, models.QuerySet)
 

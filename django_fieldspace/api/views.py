@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import time
 from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
 from typing import Any, Generic, TypeVar
 
 from django.apps import apps
@@ -26,6 +27,7 @@ from django_fieldspace.conf import get_settings
 
 ValueT = TypeVar("ValueT")
 VARY = "Accept, Authorization, Cookie"
+STOCK_MODULES = ("django.", "rest_framework.", "django_fieldspace.")
 
 
 class FromSettings(Generic[ValueT]):
@@ -190,6 +192,13 @@ def variant_of(viewset: type, bases: tuple[type, ...], **attributes: Any) -> Any
     """A subclass for another protocol. It keeps the name, by which the feed knows a viewset's readers."""
     names = {"__module__": viewset.__module__, "__qualname__": viewset.__qualname__, "__doc__": viewset.__doc__}
     return type(viewset.__name__, bases, names | attributes)
+
+
+@lru_cache(maxsize=1024)
+def overrides(view: Any, *names: str) -> bool:
+    """Whether the project's own part of a view class defines or decorates any of these methods."""
+    own = (base for base in view.__mro__ if not base.__module__.startswith(STOCK_MODULES))
+    return any(name in vars(base) for base in own for name in names)
 
 
 def add_standard_headers(response: HttpResponseBase, cache_control: str) -> None:

@@ -22,6 +22,7 @@ from django_fieldspace.api.preconditions import ANY, Preconditions, collection_c
 from django_fieldspace.api.records import Presenter, parse_id, tombstone
 from django_fieldspace.api.sharing import Permissions, Sharing
 from django_fieldspace.api.submission import Submission, forced_stamp
+from django_fieldspace.api.views import STOCK_MODULES
 from django_fieldspace.models.mixins import force_stamp
 from django_fieldspace.query.parameters import shorten
 from django_fieldspace.signals import records_committed
@@ -48,13 +49,14 @@ class Writer:
     """One request's write. The viewset's ``perform_*`` hooks run inside its transaction."""
 
     def __init__(self, view: ResourceViewSet, *, can_wait: bool = True) -> None:
-        #: A batch stamps once, at its end, so that it holds the clock no longer than a single write does.
-        self.batch = view.batch if can_wait else None
+        batch = view.batch if view.batch and view.batch.is_direct else None
+        #: The batch that stamps this write with its others, so that it holds the clock no longer than one write does.
+        self._stamper = batch if can_wait else None
         self.view, self.feed, self.model = view, view.feed, view.model
         self.tracker = tracker_for(self.feed.using)
         self.preconditions = Preconditions.parse(view.request)
         self.placement, self.sharing = Placement(view), Sharing(view)
-        self._savepoints = view.batch and view.batch.savepoints.get(self.feed.using)
+        self._savepoints = batch and batch.savepoints.get(self.feed.using)
         #: The locked ids that no row holds.
         self._free: set[Any] = set()
 
@@ -197,7 +199,9 @@ class Writer:
         self.sharing.assign_to_new(serializer.instance, sent.permissions)
         if previous is not None:  # What is sent back over a tombstone has the deleted record's values.
             given = {}
-        outcome = self._finish("create", serializer, forced, head, at_once=bool(given))
+        if given:  # They are compared with the stored record, so that is needed now.
+            self._stamper = None
+        outcome = self._finish("create", serializer, forced, head)
         if given:
             submission.check_unchanged(serializer, given, media.as_sent(outcome.record))
         return dataclasses.replace(outcome, created=True)
@@ -234,18 +238,16 @@ class Writer:
         self.placement.complete(serializer, key, row)
         return serializer
 
-    def _finish(
-        self, action: str, serializer: Any, forced: int | None, head: int | None = None, *, at_once: bool = False
-    ) -> Outcome:
+    def _finish(self, action: str, serializer: Any, forced: int | None, head: int | None = None) -> Outcome:
         """Stamp, then read the row back: hooks, defaults and the database have all had their say by now."""
         row, using, presenter = serializer.instance, self.feed.using, Presenter(self.view, serializer=serializer)
         key, plain = value_field(self.model._meta.pk).to_python(row.pk), presenter.blueprint and presenter.is_plain
         self.sharing.save(row)
         self.placement.check_scope(row)
         self.announce(action, [key])
-        if self.batch and plain and not (at_once or forced or head is not None):
+        if self._stamper and plain and not (forced or head is not None):
             row.sync_position = max(row.sync_position, 0)  # Nothing reads its stamp, so the commit need not fetch it.
-            wait = functools.partial(self.batch.when_stamped, presenter, using, key)
+            wait = functools.partial(self._stamper.when_stamped, presenter, using, key)
             return Outcome({"id": str(key)}, self.sharing.shown(row), when_stamped=wait)
         if forced or head is not None or not plain:
             self.stamp(head)
@@ -264,5 +266,5 @@ class Writer:
 def _runs_own_code(view: ResourceViewSet, serializer: Any) -> bool:
     """Whether any of the project's code runs between a create's validation and its INSERT."""
     hooks = (view.perform_create, serializer.save, serializer.create, view.model.save, view.model.save_base)
-    stock = all(hook.__module__.startswith(("django.", "rest_framework.", "django_fieldspace.")) for hook in hooks)
+    stock = all(hook.__module__.startswith(STOCK_MODULES) for hook in hooks)
     return not stock or models.signals.pre_save.has_listeners(view.model)

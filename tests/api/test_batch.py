@@ -8,6 +8,7 @@ import pytest
 from django.contrib.auth.hashers import MD5PasswordHasher
 from django.db import DatabaseError, connection, transaction
 from django.test.utils import CaptureQueriesContext
+from django.utils.decorators import method_decorator
 from rest_framework import authentication, exceptions, throttling
 from rest_framework.decorators import action
 
@@ -215,8 +216,9 @@ def test_refused_read_or_action_spoils_nothing_and_leaves_nothing(ann, mount):
 @pytest.mark.django_db(transaction=True)
 def test_batch_whose_transaction_has_failed_acknowledges_nothing(ann, mount):
     class Failing(viewset_for(Folder)):
-        def create(self, request):
-            connection.cursor().execute("SELECT 1 / 0")
+        def check_permissions(self, request):
+            if request.method == "POST":
+                connection.cursor().execute("SELECT 1 / 0")
 
     mount(Failing)
     ann.raise_request_exception = False
@@ -274,3 +276,52 @@ def test_plain_create_in_a_batch_is_one_round_trip(ann):
             assert statuses(batch(ann, *[{}] * size, method="POST", path="/folders", body={"data": {}})) == [201] * size
         counts.append(len(queries))
     assert counts[1] - counts[0] == 10
+
+
+def creates(*names, path="/things"):
+    return [{"method": "POST", "path": path, "body": {"data": {"name": name}}} for name in names]
+
+
+@pytest.mark.django_db(transaction=True)
+@pytest.mark.parametrize("wrapped", ["create", "finalize_response", "dispatch"])
+def test_viewset_that_edits_its_response_does_so_in_a_batch_too(ann, mount, wrapped):
+    base, seen = viewset_for(Folder), []
+
+    def redact(self, *args, **kwargs):
+        response = getattr(base, wrapped)(self, *args, **kwargs)
+        seen.append((response.data["data"].pop("name", None), "ETag" in response))
+        return response
+
+    mount(type("Redacting", (base,), {wrapped: redact}))
+    responses = batch(ann, *creates("a", "b"))
+    assert ["name" in response["body"]["data"] for response in responses] == [False, False]
+    assert seen == [("a", True), ("b", True)]
+
+
+@pytest.mark.django_db(transaction=True)
+def test_handlers_with_transactions_of_their_own_mix_with_standard_ones(ann, mount):
+    @method_decorator(transaction.atomic, name="update")
+    class Mixed(viewset_for(Folder)):
+        @action(detail=False, methods=["post"])
+        def quick(self, request):
+            return self.create(request)
+
+    mount(Mixed)
+    put = {"method": "PUT", "path": f"/things/{Folder.objects.create().pk}", "body": {"data": {"name": "put"}}}
+    responses = batch(ann, put, *creates("a"), put, *creates("b", path="/things/quick"), *creates("c", "x" * 99))
+    assert statuses(responses) == [200, 201, 200, 201, 201, 400]
+    assert sorted(Folder.objects.values_list("name", flat=True)) == ["a", "b", "c", "put"]
+
+
+@pytest.mark.django_db(transaction=True)
+def test_handler_that_refuses_after_it_has_written_is_undone(ann, mount):
+    class Regretful(viewset_for(Folder)):
+        def create(self, request):
+            response = super().create(request)
+            if request.data["data"]["name"] == "no":
+                raise exceptions.PermissionDenied
+            return response
+
+    mount(Regretful)
+    assert statuses(batch(ann, *creates("a", "no", "b"))) == [201, 403, 201]
+    assert [record["name"] for record in ann.data("/api/things?_sort=name")] == ["a", "b"]
