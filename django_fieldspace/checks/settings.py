@@ -1,18 +1,22 @@
 """Checks on the ``FIELDSPACE`` setting."""
 
+import dataclasses
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jsonschema
 from django.conf import settings
 from django.core.checks import CheckMessage, Error
 
-from django_fieldspace.conf import DEFAULTS, NAMES
+from django_fieldspace.conf import Settings
 from django_fieldspace.models.state import NAME, RESERVED_NAMES
 from django_fieldspace.query.parameters import nearest
 
 Rule = tuple[str, Callable[[Any], Any]]
+
+#: Check messages end up in logs.
+MAY_HOLD_A_SECRET = re.compile(r"SECRET|^JWT ", re.IGNORECASE)
 
 POSITIVE: Rule = ("a whole number of 1 or more", lambda value: type(value) is int and value > 0)
 NOT_NEGATIVE: Rule = ("a whole number of 0 or more", lambda value: type(value) is int and value >= 0)
@@ -89,16 +93,20 @@ def check_settings(**kwargs: Any) -> list[CheckMessage]:
                 id="fieldspace.E002",
             )
         ]
-    found: list[CheckMessage] = []
+    return list(check_section(given, Settings, "FIELDSPACE", RULES, POSITIVE, ("E001", "E002")))
+
+
+def check_section(
+    given: dict[Any, Any], section: Any, where: str, rules: dict[str, Rule], otherwise: Rule, ids: tuple[str, str]
+) -> Iterator[CheckMessage]:
+    """Compare a dict with the dataclass that it fills. ``ids`` are for an unknown key, and for a bad value."""
+    defaults = {field.name: field.default for field in dataclasses.fields(section)}
     for name, value in given.items():
-        if name not in NAMES:
-            match = nearest(str(name), NAMES)
-            hint = f"Did you mean {match!r}?" if match else f"The settings are: {', '.join(sorted(NAMES))}."
-            found.append(Error(f"FIELDSPACE has no setting {name!r}.", hint=hint, id="fieldspace.E001"))
-            continue
-        expected, is_valid = RULES.get(name, POSITIVE)
-        if not is_valid(value) and not (value is None and getattr(DEFAULTS, name) is None):
-            found.append(
-                Error(f"FIELDSPACE[{name!r}] is {value!r}.", hint=f"Make it {expected}.", id="fieldspace.E002")
-            )
-    return found
+        expected, is_valid = rules.get(name, otherwise)
+        if name not in defaults:
+            match = nearest(str(name), defaults)
+            hint = f"Did you mean {match!r}?" if match else f"The settings are: {', '.join(sorted(defaults))}."
+            yield Error(f"{where} has no setting {name!r}.", hint, id=f"fieldspace.{ids[0]}")
+        elif not is_valid(value) and not (value is None and defaults[name] is None):
+            shown = "not valid" if MAY_HOLD_A_SECRET.search(f"{name} {value!r}") else repr(value)
+            yield Error(f"{where}[{name!r}] is {shown}.", f"Make it {expected}.", id=f"fieldspace.{ids[1]}")

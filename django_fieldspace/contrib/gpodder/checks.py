@@ -9,10 +9,9 @@ from django.core.checks import CheckMessage, Error, Warning
 from django.utils.module_loading import import_string
 from rest_framework.authentication import BaseAuthentication
 
-from django_fieldspace.checks.settings import POSITIVE, Rule
+from django_fieldspace.checks.settings import POSITIVE, Rule, check_section
 from django_fieldspace.contrib.gpodder.authentication import accepts_passwords
-from django_fieldspace.contrib.gpodder.conf import NAMES, gpodder_settings
-from django_fieldspace.query.parameters import nearest
+from django_fieldspace.contrib.gpodder.conf import GpodderSettings, gpodder_settings
 
 SECTION = "FIELDSPACE['GPODDER']"
 
@@ -35,9 +34,7 @@ RULES: dict[str, Rule] = {
     ),
     "AUTHENTICATION_CLASSES": (
         "None, or a list of the dotted paths of one or more DRF authentication classes",
-        lambda value: (
-            value is None or (isinstance(value, list | tuple) and value and all(map(_is_authenticator, value)))
-        ),
+        lambda value: isinstance(value, list | tuple) and value and all(map(_is_authenticator, value)),
     ),
     "VIOLATION_WINDOW_DAYS": ("a whole number from 1 to 366", lambda value: type(value) is int and 0 < value <= 366),
 }
@@ -48,18 +45,9 @@ def check_configuration(**kwargs: Any) -> list[CheckMessage]:
     given = (outer.get("GPODDER") or {}) if isinstance(outer, dict) else None
     if not isinstance(given, dict):
         return []  # That is fieldspace.E002.
-    return list(_each_key(given)) or list(_as_a_whole())
-
-
-def _each_key(given: dict[Any, Any]) -> Iterator[CheckMessage]:
-    for name, value in given.items():
-        expected, is_valid = RULES.get(name, POSITIVE)
-        if name not in NAMES:
-            match = nearest(str(name), NAMES)
-            hint = f"Did you mean {match!r}?" if match else f"Its keys are: {', '.join(sorted(NAMES))}."
-            yield Error(f"{SECTION} has no key {name!r}.", hint, id="fieldspace.E701")
-        elif not is_valid(value):
-            yield Error(f"{SECTION}[{name!r}] is {value!r}.", f"Make it {expected}.", id="fieldspace.E702")
+    return list(check_section(given, GpodderSettings, SECTION, RULES, POSITIVE, ("E701", "E702"))) or list(
+        _as_a_whole()
+    )
 
 
 def _as_a_whole() -> Iterator[CheckMessage]:

@@ -14,12 +14,11 @@ from django.core.exceptions import ImproperlyConfigured
 from django.db import models
 from django.utils.module_loading import import_string
 
-from django_fieldspace.checks.settings import NOT_NEGATIVE, POSITIVE, Rule
+from django_fieldspace.checks.settings import NOT_NEGATIVE, POSITIVE, SECTION, Rule, check_section
 from django_fieldspace.contrib.icar.backings import Location, ModelBacking
-from django_fieldspace.contrib.icar.conf import DatasetSettings, IcarSettings, JWTSettings, get_icar_settings, names_of
+from django_fieldspace.contrib.icar.conf import DatasetSettings, IcarSettings, JWTSettings, get_icar_settings
 from django_fieldspace.contrib.icar.models import database
 from django_fieldspace.contrib.icar.schemas import Schemas
-from django_fieldspace.query.parameters import nearest
 from django_fieldspace.tracking.layout import is_synced, scope_field, value_field
 
 ROOT = "FIELDSPACE['ICAR']"
@@ -36,7 +35,6 @@ def _is_texts(value: Any) -> bool:
 TEXT: Rule = ("a string that is not empty", lambda value: isinstance(value, str) and value)
 TEXTS: Rule = ("a list of strings", _is_texts)
 FLAG: Rule = ("True or False", lambda value: isinstance(value, bool))
-SECTION: Rule = ("a dict", lambda value: isinstance(value, dict))
 RULES: dict[str, Rule] = {
     **dict.fromkeys(["DATASETS", "JWT"], SECTION),
     **dict.fromkeys(["PULL", "PUSH"], FLAG),
@@ -82,17 +80,7 @@ def _shapes(given: dict[str, Any]) -> Iterator[CheckMessage]:
 
 
 def _section(given: dict[str, Any], section: type, where: str) -> Iterator[CheckMessage]:
-    names = names_of(section)
-    for name, value in given.items():
-        if name not in names:
-            match = nearest(str(name).upper(), names)
-            hint = f"Did you mean {match!r}?" if match else f"The settings are: {', '.join(sorted(names))}."
-            yield Error(f"{where} has no setting {name!r}.", hint, id="fieldspace.E601")
-            continue
-        expected, is_valid = RULES.get(name, TEXT)
-        if not is_valid(value) and not (value is None and getattr(section, name, "") is None):
-            shown = "not valid" if name == "SECRET" else repr(value)
-            yield Error(f"{where}[{name!r}] is {shown}.", f"Make it {expected}.", id="fieldspace.E602")
+    return check_section(given, section, where, RULES, TEXT, ("E601", "E602"))
 
 
 def _datasets(config: IcarSettings) -> Iterator[CheckMessage]:

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 from django_fieldspace.conf import get_settings
 
-SectionT = TypeVar("SectionT")
+SectionT = TypeVar("SectionT", "DatasetSettings", "JWTSettings", "IcarSettings")
 
 
 @dataclass(frozen=True)
@@ -49,10 +49,6 @@ class IcarSettings:
     MAX_PUSH_BYTES: int = 50 * 1024 * 1024
 
 
-def names_of(section: Any) -> frozenset[str]:
-    return frozenset(item.name for item in fields(section))
-
-
 def get_icar_settings() -> IcarSettings:
     """Read the setting now, so that ``override_settings`` applies. Unknown keys are the checks' job."""
     given = dict(get_settings().ICAR or {})
@@ -63,4 +59,4 @@ def get_icar_settings() -> IcarSettings:
 
 
 def _build(section: type[SectionT], given: Mapping[str, Any]) -> SectionT:
-    return section(**{name: given[name] for name in names_of(section) & given.keys()})
+    return section(**{item.name: given[item.name] for item in fields(section) if item.name in given})
