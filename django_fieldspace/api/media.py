@@ -7,12 +7,13 @@ import io
 import json
 from collections import UserList
 from collections.abc import Iterable, Mapping, Sequence
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import IO, Any
 
 import orjson
 from django.core.handlers.asgi import ASGIRequest
 from django.http import HttpRequest
+from django.utils.functional import cached_property
 from django.utils.http import parse_header_parameters
 from rest_framework import exceptions, negotiation, parsers, renderers
 from rest_framework.request import Request

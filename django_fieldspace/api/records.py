@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from django.db import models
+from django.utils.functional import cached_property
 
 from django_fieldspace.api.catalog import INTERNAL, is_internal, is_plain, is_stock, outline_of, sources
 from django_fieldspace.api.plan_reader import reader_for

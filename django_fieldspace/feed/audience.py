@@ -5,10 +5,10 @@ from __future__ import annotations
 import enum
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, Final, Literal, TypeAlias
 
 from django.db import connections, models
+from django.utils.functional import cached_property
 
 from django_fieldspace.feed.keys import RecordKey
 from django_fieldspace.models.sharing import holders

@@ -5,11 +5,11 @@ from __future__ import annotations
 import heapq
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import islice
 from typing import Any, Generic, TypeVar
 
 from django.db import models
+from django.utils.functional import cached_property
 
 from django_fieldspace.feed.audience import ALL_SCOPES, Audience, View
 from django_fieldspace.feed.cursor import Cursor, ResyncRequired

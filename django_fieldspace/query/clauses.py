@@ -5,7 +5,6 @@ from __future__ import annotations
 import datetime
 from collections.abc import Iterable, Iterator, Sequence
 from decimal import Decimal
-from functools import cached_property
 from typing import Any
 from uuid import UUID
 
@@ -13,6 +12,7 @@ from django.core.exceptions import EmptyResultSet, FullResultSet
 from django.db import models
 from django.db.models.expressions import Col
 from django.db.models.sql.where import WhereNode
+from django.utils.functional import cached_property
 
 from django_fieldspace.query.expressions import JSONPart, Like
 from django_fieldspace.tracking.layout import digest

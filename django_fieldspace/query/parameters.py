@@ -5,7 +5,8 @@ from __future__ import annotations
 import difflib
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
+
+from django.utils.functional import cached_property
 
 PAGING = frozenset({"page", "per_page", "limit", "offset", "cursor", "_limit", "_token"})
 SORTING = frozenset({"sort", "order", "_sort"})

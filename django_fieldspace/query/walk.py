@@ -5,11 +5,12 @@ from __future__ import annotations
 import heapq
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, cmp_to_key
+from functools import cmp_to_key
 from itertools import islice
 from typing import Any, NamedTuple, Protocol
 
 from django.db import models
+from django.utils.functional import cached_property
 
 from django_fieldspace.query.keyset import Key, Place, fetch_rows, keyed, read_after
 

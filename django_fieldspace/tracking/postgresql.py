@@ -2,10 +2,10 @@
 
 from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager
-from functools import cached_property
 from typing import Any
 
 from django.db import transaction
+from django.utils.functional import cached_property
 
 from django_fieldspace.tracking import postgresql_sql as sql
 from django_fieldspace.tracking.base import (

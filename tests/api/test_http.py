@@ -3,6 +3,7 @@
 import codecs
 import gc
 import json
+import threading
 import weakref
 
 import pytest
@@ -16,8 +17,8 @@ from rest_framework.test import APIRequestFactory, force_authenticate
 from django_fieldspace.testing import Replica
 from tests.conftest import Caller, refusal
 from tests.testapp.api import NoteViewSet, viewset_for
-from tests.testapp.models import Folder, Note
-from tests.threads import Session
+from tests.testapp.models import Folder, Note, Task
+from tests.threads import Session, in_parallel
 
 NOTES = "/api/notes"
 BODY = json.dumps({"data": {"text": "Crème"}}, ensure_ascii=False)
@@ -259,3 +260,16 @@ def test_rendered_page_is_freed_without_the_garbage_collector(ann):
         assert page() is None
     finally:
         gc.enable()
+
+
+@pytest.mark.django_db(transaction=True)
+def test_request_that_waits_in_a_hook_holds_up_no_other(ann, bob, mount):
+    """Or it could wait for the database, while the request that holds the clock waits for it."""
+    both = threading.Barrier(2, timeout=10)
+
+    def get_scopes(view):
+        both.wait()
+        return ["a"]
+
+    url = mount(viewset_for(Task, ["title"], get_scopes=get_scopes))
+    assert in_parallel(lambda: ann.data(url), lambda: bob.data(url)) == [[], []]
