@@ -15,7 +15,7 @@ from example_project.settings import MIDDLEWARE, SECRET_KEY, STATIC_URL, TEMPLAT
 def database(name):
     name = f"fieldspace_test_{os.getpid()}_{name}"
     if os.environ.get("DATABASE_URL", "").startswith("postgres"):
-        return dj_database_url.config() | {"TEST": {"NAME": name}}
+        return dj_database_url.config() | {"ENGINE": "tests.postgresql", "TEST": {"NAME": name}}
     # Django's default locking, on a file so that threads share it.
     path = str(Path(tempfile.gettempdir()) / f"{name}.sqlite3")
     options = {"init_command": "PRAGMA synchronous = OFF"}
