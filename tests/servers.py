@@ -103,7 +103,8 @@ class Server:
 
     def client(self, user="demo", **options):
         auth = (user, "fieldspace") if user else None
-        return httpx.Client(base_url=self.url, auth=auth, trust_env=False, **{"timeout": 30, **options})
+        # There is no TLS here, and loading the certificates costs more than most tests' requests.
+        return httpx.Client(base_url=self.url, auth=auth, trust_env=False, verify=False, **{"timeout": 30, **options})
 
     def manage(self, *arguments, **options):
         return manage(self.database_url, *arguments, **options, **self.environment)

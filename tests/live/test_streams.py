@@ -260,8 +260,10 @@ def test_paused_reader_is_coalesced_and_ends_up_right(server, demo2, transport):
     opening = messages(server, "/api/articles/ws", "demo2", sock=small, max_queue=1, compression=None)
     with small, opening if transport == "ws" else events(server, "/api/articles/stream", "demo2") as stream:
         server.run(
-            "import time\nfor n in range(1, 501):\n"
-            f"    Article.objects.filter(pk='{url[-36:]}').update(rating=n, extra={{'pad': str(n % 10) * 400_000}})\n"
+            f"import time\narticle = Article.objects.filter(pk='{url[-36:]}')\n"
+            "article.update(extra={'pad': '0' * 400_000})\n"
+            "for n in range(1, 501):\n"
+            "    article.update(rating=n)\n"
             "    time.sleep(0.005)"
         )
         ratings = []

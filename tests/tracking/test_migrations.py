@@ -41,7 +41,7 @@ packages = itertools.count()
 
 class Project:
     def __init__(self, folder, settings, monkeypatch):
-        self.package, self.count = f"steps_{next(packages)}", 0
+        self.package, self.count, self.apps = f"steps_{next(packages)}", 0, {}
         self.folder = folder / self.package
         self.folder.mkdir()
         (self.folder / "__init__.py").write_text("STEPS = {}")
@@ -66,7 +66,9 @@ class Project:
         self.migrate()
 
     def model(self, name="Book"):
-        return MigrationLoader(connection).project_state(("migrating", self.at)).apps.get_model("migrating", name)
+        if self.at not in self.apps:
+            self.apps[self.at] = MigrationLoader(connection).project_state(("migrating", self.at)).apps
+        return self.apps[self.at].get_model("migrating", name)
 
     def changes(self, after=0, name="Book"):
         return Feed(self.model(name), Audience(ALL_SCOPES)).changes(after)
