@@ -1,9 +1,11 @@
 """Connects the app to Django's migration and check hooks."""
 
-from django.apps import AppConfig
+from importlib import import_module
+
+from django.apps import AppConfig, apps
 from django.conf import settings
 from django.db.backends.signals import connection_created
-from django.db.models.signals import post_delete, post_migrate, pre_migrate, pre_save
+from django.db.models.signals import post_delete, post_migrate, post_save, pre_migrate, pre_save
 
 
 class FieldSpaceConfig(AppConfig):
@@ -14,12 +16,17 @@ class FieldSpaceConfig(AppConfig):
     def ready(self) -> None:
         from django_fieldspace import checks, state
         from django_fieldspace.feed.maintenance import keep_loaded_clock_ahead
+        from django_fieldspace.live import announcements
         from django_fieldspace.query import sqlite_functions
         from django_fieldspace.tracking import installation, operations
 
+        if apps.is_installed("drf_spectacular"):
+            import_module("django_fieldspace.api.openapi.extensions")
         checks.register()
         pre_migrate.connect(operations.guard_plan, sender=self)
         post_migrate.connect(installation.after_migrate, sender=self)
         pre_save.connect(keep_loaded_clock_ahead, sender=self.get_model("Clock"))
+        post_save.connect(installation.after_loading_clock, sender=self.get_model("Clock"))
         connection_created.connect(sqlite_functions.register)
+        connection_created.connect(announcements.install)
         post_delete.connect(state.forget_user, sender=settings.AUTH_USER_MODEL)

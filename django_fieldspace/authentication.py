@@ -1,5 +1,8 @@
 """Authenticators for any DRF view."""
 
-from django_fieldspace.api.authentication import BearerTokenAuthentication, CachedBasicAuthentication
+from django_fieldspace.api.http.authentication import (
+    BearerTokenAuthentication,
+    CachedBasicAuthentication,
+)
 
 __all__ = ["BearerTokenAuthentication", "CachedBasicAuthentication"]

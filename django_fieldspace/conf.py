@@ -16,7 +16,13 @@ class Settings:
     MAX_FILTERS: int = 50
     MAX_LIST_VALUES: int = 1_000
     MAX_BODY_BYTES: int = 10 * 1024 * 1024
+    MAX_UPLOAD_BYTES: int = 100 * 1024 * 1024
     MAX_JSON_DEPTH: int = 64
+    MAX_PAGE_BYTES: int = 32 * 1024 * 1024
+    MAX_QUERY_SECONDS: float = 10
+    MAX_BATCH_READ_SECONDS: float = 1
+    MAX_PRINCIPALS_PER_RECORD: int = 4_000
+    MAX_JSON_VALUES: int = 2_000_000
     MAX_FORCED_AHEAD_SECONDS: int = 24 * 60 * 60
     BASIC_AUTH_CACHE_SECONDS: int = 300
     RETRY_AFTER_SECONDS: int = 5
@@ -26,17 +32,29 @@ class Settings:
     ALERT: dict[str, str] | None = None
     PUBLIC_URL: str | None = None
     MAX_BATCH_REQUESTS: int = 100
+    IDEMPOTENCY_KEY_DAYS: int = 90
+    MAX_IDEMPOTENCY_KEY_LENGTH: int = 255
+    MAX_IDEMPOTENCY_KEYS_PER_USER: int = 100_000
+    MAX_IDEMPOTENCY_BYTES_PER_USER: int = 256 * 1024 * 1024
+    MAX_READERS_PER_USER: int = 1_000
+    MAX_SCOPELESS_READERS_PER_USER: int = 20
+    MAX_HORIZONS: int = 1_000_000
     PROVIDER_ID: str = "org.example.provider"
     PROVIDER_NAME: str = "FieldSpace provider"
+    MANIFEST_AUTHENTICATION: dict[str, Any] | None = None
+    MANIFEST_MAX_AGE_SECONDS: int = 60 * 60
     REFRESH_INTERVAL_SECONDS: int = 5
     STATE_PUBLIC: bool = False
     STATE_SECTIONS: dict[str, dict[str, Any]] = field(default_factory=dict)
     STREAM_HEARTBEAT_SECONDS: float = 15
     STREAM_RECHECK_SECONDS: float = 60
     STREAM_POLL_SECONDS: float | None = None
+    STREAM_OUTAGE_SECONDS: float = 30
     STREAM_TICKET_SECONDS: int = 60
     STREAM_ORIGINS: Sequence[str] = ()
     MAX_STREAMS_PER_USER: int = 100
+    MAX_ANONYMOUS_STREAMS: int = 10_000
+    FAST_PATHS: bool = True
     #: Each optional app reads and checks a dict of its own.
     ICAR: dict[str, Any] | None = None
     GPODDER: dict[str, Any] | None = None
@@ -48,7 +66,9 @@ EXPOSE_HEADERS = (
     "Backoff",
     "Content-Length",
     "ETag",
+    "Fieldspace-Caller",
     "icar-full-sync",
+    "Idempotent-Replayed",
     "Last-Modified",
     "Link",
     "Location",
@@ -57,20 +77,23 @@ EXPOSE_HEADERS = (
     "Total-Records",
 )
 #: The request headers that CORS must allow, beyond the defaults of django-cors-headers.
-ALLOW_HEADERS = ("if-match", "if-none-match", "last-event-id", "response-behavior", "x-client-key")
+ALLOW_HEADERS = (
+    "fieldspace-caller",
+    "idempotency-key",
+    "if-match",
+    "if-none-match",
+    "last-event-id",
+    "response-behavior",
+    "x-client-key",
+)
 
 DEFAULTS = Settings()
 NAMES = frozenset(item.name for item in fields(Settings))
 
 
-_last: tuple[dict[str, Any], Settings] = ({}, DEFAULTS)
-
-
 def get_settings() -> Settings:
-    """Read the setting now, so that ``override_settings`` applies. Unknown keys are the checks' job."""
-    global _last
-    given, (seen, made) = getattr(settings, "FIELDSPACE", None) or {}, _last
-    if given != seen:
-        made = Settings(**{name: value for name, value in given.items() if name in NAMES})
-        _last = dict(given), made
-    return made
+    """Read now, so that ``override_settings`` applies. Unknown keys are the checks' job."""
+    given = getattr(settings, "FIELDSPACE", None)
+    if not given:
+        return DEFAULTS
+    return Settings(**{name: value for name, value in given.items() if name in NAMES})

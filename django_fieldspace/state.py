@@ -1,6 +1,7 @@
-"""Named sections of JSON state, for the provider or for one user. Changes reach clients through the feed.
+"""Named sections of JSON state, for the provider or one user. Changes reach clients by the feed.
 
-A user's own section takes the place of the provider's. Invalid names and values raise ``ValidationError``.
+A user's own section takes the place of the provider's. Invalid names and values raise
+``ValidationError``.
 """
 
 from __future__ import annotations
@@ -15,8 +16,8 @@ from django.core.serializers.json import DjangoJSONEncoder
 from django.db import router
 
 from django_fieldspace import documents
+from django_fieldspace.declarations import label_of
 from django_fieldspace.models.state import StateSection, validate_name
-from django_fieldspace.tracking.layout import label_of
 from django_fieldspace.tracking.transactions import tracker_for
 
 __all__ = ["adelete", "aget", "areplace", "aupdate", "delete", "get", "replace", "update"]
@@ -25,8 +26,9 @@ Value = dict[str, Any]
 
 
 def get(section: str | None = None, user: Any = None) -> Value | None:
-    """A section as this user sees it, or None if there is none. With no name, all of them by name."""
-    sections = {name: row.value for name, row in visible_sections(owner_of(user), section).items()}
+    """A section as this user sees it, or None if there is none. With no name, all by name."""
+    rows = visible_sections(owner_of(user), section)
+    sections = {name: row.value for name, row in rows.items()}
     return sections if section is None else sections.get(section)
 
 
@@ -42,8 +44,10 @@ def replace(section: str, value: Value, user: Any = None) -> Value:
 
 
 def delete(section: str, user: Any = None) -> bool:
-    """Return whether there was such a section. Deleting a user's shows them the provider's again."""
-    return StateSection.objects.filter(pk=StateSection.key(owner_of(user), section)).delete()[0] > 0
+    """Return whether there was such a section. Deleting a user's shows them the provider's."""
+    key = StateSection.key(owner_of(user), section)
+    count, _ = StateSection.objects.filter(pk=key).delete()
+    return count > 0
 
 
 aget = sync_to_async(get)
@@ -53,14 +57,18 @@ adelete = sync_to_async(delete)
 
 
 def owner_of(user: Any) -> str:
-    if user is not None and getattr(user, "pk", None) is None:
+    if user is None:
+        return ""
+    if getattr(user, "pk", None) is None:
         raise TypeError(f"user must be a saved user, or None for the provider, not {user!r}.")
-    return "" if user is None else str(user.pk)
+    return str(user.pk)
 
 
 def visible_sections(owner: str, name: str | None = None) -> dict[str, StateSection]:
-    rows = StateSection.objects.using(router.db_for_write(StateSection)).filter(owner__in={"", owner})
-    rows = rows if name is None else rows.filter(name=name)
+    using = router.db_for_write(StateSection)
+    rows = StateSection.objects.using(using).filter(owner__in={"", owner})
+    if name is not None:
+        rows = rows.filter(name=name)
     return {row.name: row for row in rows.order_by("name", "owner")}
 
 
@@ -78,15 +86,20 @@ def _as_json(value: Any) -> Any:
 
 def _write(name: str, user: Any, change: Callable[[Value], Value]) -> Value:
     validate_name(name)
-    owner, using = owner_of(user), router.db_for_write(StateSection)
-    key, tracker = StateSection.key(owner, name), tracker_for(using)
+    owner = owner_of(user)
+    key = StateSection.key(owner, name)
+    using = router.db_for_write(StateSection)
+    tracker = tracker_for(using)
     with tracker.writing():
         tracker.lock_records(label_of(StateSection), [key])
-        stored = StateSection.all_objects.using(using).select_for_update(no_key=True).filter(pk=key).first()
+        locking = StateSection.all_objects.using(using).select_for_update(no_key=True)
+        stored = locking.filter(pk=key).first()
         row = stored or StateSection(owner=owner, name=name)
         value = change({} if row.deleted else row.value)
         if stored is None or row.deleted or not documents.same(value, row.value):
-            row.value, row.deleted, row.sync_deletion = value, False, None
+            row.value = value
+            row.deleted = False
+            row.sync_deletion = None
             row.clean()
             row.save(using=using)
     return value

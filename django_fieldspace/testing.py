@@ -1,25 +1,32 @@
-"""Clients for your tests: they follow a collection as a real client does."""
+"""For your tests: clients that follow a collection as real ones do, and an assertion."""
 
 from __future__ import annotations
 
 import json
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from urllib.parse import urlencode
 
-__all__ = ["Event", "Replica", "read_events"]
+if TYPE_CHECKING:
+    from django.db.models import Model, QuerySet
+    from rest_framework.serializers import Serializer
+
+__all__ = ["Event", "Replica", "SyncReplica", "assert_dependencies_declared", "read_events"]
 
 
 class Replica:
     """A copy of a collection, kept by polling ``_since``.
 
-    ``client`` is Django's or DRF's test client, or an HTTP client such as httpx, logged in as the user
-    whose view you want. ``params`` are added to each poll: filters with ``_evict``, or ``_limit``.
+    ``client`` is Django's or DRF's test client, or an HTTP client such as httpx, logged in as the
+    user whose view you want. ``params`` are added to each poll: filters with ``_evict``, or
+    ``_limit``.
     """
 
     def __init__(self, client: Any, url: str, params: Mapping[str, Any] | None = None) -> None:
-        self.client, self.url, self.params = client, url, dict(params or {})
+        self.client = client
+        self.url = url
+        self.params = dict(params or {})
         #: The records, by id.
         self.records: dict[str, dict[str, Any]] = {}
         #: The ETag of the last complete poll.
@@ -29,19 +36,21 @@ class Replica:
         self._next_page: str | None = None
 
     def step(self) -> list[dict[str, Any]]:
-        """Fetch and apply one page, and return its records and tombstones. Write between steps to race it."""
-        url = self._next_page or f"{self.url}?{urlencode({**self.params, '_since': self.cursor})}"
+        """Fetch and apply one page, and return its records and tombstones.
+
+        Write between steps to race it.
+        """
+        query = urlencode({**self.params, "_since": self.cursor})
+        url = self._next_page or f"{self.url}?{query}"
         response = self.client.get(url)
-        if response.status_code == 410 and self.cursor != "0":
-            self.records, self.cursor, self._next_page = {}, "0", None
+        if response.status_code == 410 and (self.cursor != "0" or self._next_page):
+            self.records = {}
+            self.cursor = "0"
+            self._next_page = None
             self.resyncs += 1
             return self.step()
-        changes = _data(response, url)
-        for record in changes:
-            if record.get("deleted"):
-                self.records.pop(record["id"], None)
-            else:
-                self.records[record["id"]] = record
+        changes: list[dict[str, Any]] = _body(response, url)["data"]
+        _apply(changes, self.records)
         self._next_page = response.headers.get("Next-Page")
         if not self._next_page:
             self.cursor = response.headers["ETag"]
@@ -56,16 +65,7 @@ class Replica:
         """Poll, then check that the copy is what a client that starts now would get."""
         self.poll()
         params = {name: value for name, value in self.params.items() if name != "_evict"}
-        url: str | None = f"{self.url}?{urlencode(params)}"
-        listed: dict[str, Any] = {}
-        while url:
-            response = self.client.get(url)
-            listed |= {record["id"]: record for record in _data(response, url)}
-            url = response.headers.get("Next-Page")
-        wrong = sorted(key for key in {*listed, *self.records} if listed.get(key) != self.records.get(key))
-        if wrong:
-            lines = [f"  {key}: replica has {self.records.get(key)}, server has {listed.get(key)}" for key in wrong]
-            raise AssertionError("\n".join([f"The replica of {self.url} differs in {len(wrong)}:", *lines[:10]]))
+        _assert_listed(self.client, self.url, params, self.records)
 
     def _finish(self) -> list[dict[str, Any]]:
         changes = []
@@ -74,10 +74,123 @@ class Replica:
         return changes
 
 
-def _data(response: Any, url: str) -> list[dict[str, Any]]:
+class SyncReplica:
+    """A copy of several collections, kept through a router's ``sync`` URL.
+
+    ``client`` is as for ``Replica``. ``params`` are added to each request: ``limit``, or one
+    collection's filters and fields, as in ``{"tasks.done": "false"}``.
+    """
+
+    def __init__(
+        self,
+        client: Any,
+        url: str,
+        collections: Iterable[str],
+        params: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.client = client
+        self.url = url
+        self.collections = list(collections)
+        self.params = dict(params or {})
+        #: The records, by collection and then by id.
+        self.records: dict[str, dict[str, dict[str, Any]]] = {name: {} for name in self.collections}
+        self.cursor = ""
+        #: False at a checkpoint, where ``records`` is one snapshot of the database.
+        self.has_more = True
+        #: How often the server has replaced a collection that it had sent before.
+        self.resyncs = 0
+        self._begun: set[str] = set()
+
+    def step(self) -> dict[str, list[dict[str, Any]]]:
+        """Fetch and apply one page, and return each collection's changes.
+
+        Write between steps to race it.
+        """
+        asked = {"collections": ",".join(self.collections), "cursor": self.cursor}
+        url = f"{self.url}?{urlencode(self.params | asked)}"
+        body = _body(self.client.get(url), url)
+        for name, part in body["data"].items():
+            if part["reset"]:
+                self.records[name] = {}
+                self.resyncs += name in self._begun
+                self._begun.add(name)
+            _apply(part["changes"], self.records[name])
+        self.cursor = body["meta"]["cursor"]
+        self.has_more = body["meta"]["has_more"]
+        return {name: part["changes"] for name, part in body["data"].items()}
+
+    def poll(self) -> dict[str, list[dict[str, Any]]]:
+        """Reach a checkpoint, and return the changes that it took."""
+        changes = self.step()
+        while self.has_more:
+            for name, more in self.step().items():
+                changes.setdefault(name, []).extend(more)
+        return changes
+
+    def assert_exact(self) -> None:
+        """Poll, then check that each collection's copy is what its list gives."""
+        self.poll()
+        mount = self.url.rstrip("/").rpartition("/")[0]
+        for name in self.collections:
+            params = {
+                parameter.removeprefix(f"{name}."): value
+                for parameter, value in self.params.items()
+                if parameter.startswith(f"{name}.")
+                or not ("." in parameter or parameter == "limit")
+            }
+            _assert_listed(self.client, f"{mount}/{name}", params, self.records[name])
+
+
+def _apply(changes: Iterable[dict[str, Any]], records: dict[str, dict[str, Any]]) -> None:
+    for record in changes:
+        if record.get("deleted"):
+            records.pop(record["id"], None)
+        else:
+            records[record["id"]] = record
+
+
+def _assert_listed(
+    client: Any, collection: str, params: Mapping[str, Any], records: Mapping[str, Any]
+) -> None:
+    url: str | None = f"{collection}?{urlencode(params)}"
+    listed: dict[str, Any] = {}
+    while url:
+        response = client.get(url)
+        listed |= {record["id"]: record for record in _body(response, url)["data"]}
+        url = response.headers.get("Next-Page")
+    wrong = [key for key in sorted({*listed, *records}) if listed.get(key) != records.get(key)]
+    if wrong:
+        lines = [f"The replica of {collection} differs in {len(wrong)}:"]
+        for key in wrong[:10]:
+            lines.append(f"  {key}: replica has {records.get(key)}, server has {listed.get(key)}")
+        raise AssertionError("\n".join(lines))
+
+
+def _body(response: Any, url: str) -> dict[str, Any]:
     if response.status_code != 200:
-        raise AssertionError(f"GET {url} answered {response.status_code}: {response.content[:500]!r}")
-    return list(response.json()["data"])
+        raise AssertionError(
+            f"GET {url} answered {response.status_code}: {response.content[:500]!r}"
+        )
+    return dict(response.json())
+
+
+def assert_dependencies_declared(
+    serializer_class: type[Serializer[Any]],
+    queryset: QuerySet[Any],
+    context: Mapping[str, Any] | None = None,
+    ignore: Iterable[type[Model]] = (),
+) -> None:
+    """Render the rows, and fail if that reads a table which ``sync_depends_on`` does not reach.
+
+    ``context`` is the serializer's. ``ignore`` names models whose changes you accept to miss.
+    """
+    # The clients in this module work without Django's settings, which this import needs.
+    from django_fieldspace.checks.undeclared_reads import describe_undeclared_reads
+
+    serializer = serializer_class(context=dict(context or {}))
+    problem = describe_undeclared_reads(serializer, queryset, ignore)
+    if problem:
+        raise AssertionError(problem)
 
 
 @dataclass(frozen=True)
@@ -88,7 +201,10 @@ class Event:
 
 
 def read_events(lines: Iterable[str]) -> Iterator[Event]:
-    """The events in a server-sent stream, given its lines: ``read_events(response.iter_lines())`` with httpx."""
+    """The events in a server-sent stream, given its lines.
+
+    With httpx: ``read_events(response.iter_lines())``.
+    """
     fields: dict[str, str] = {}
     for line in lines:
         name, _, value = line.rstrip("\r\n").partition(":")
@@ -96,5 +212,7 @@ def read_events(lines: Iterable[str]) -> Iterator[Event]:
             fields[name] = value.removeprefix(" ")
         elif not line.strip():
             if "data" in fields:
-                yield Event(fields.get("event", "message"), json.loads(fields["data"]), fields.get("id"))
+                yield Event(
+                    fields.get("event", "message"), json.loads(fields["data"]), fields.get("id")
+                )
             fields = {}

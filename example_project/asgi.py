@@ -1,4 +1,7 @@
-"""The example's ASGI application. It serves its own static files, which a real site leaves to a proxy."""
+"""The example's ASGI application.
+
+It serves its own static files, which a real site leaves to a proxy.
+"""
 
 import os
 

@@ -8,6 +8,7 @@ import dj_database_url
 from corsheaders.defaults import default_headers
 
 from django_fieldspace.conf import ALLOW_HEADERS, EXPOSE_HEADERS
+from example_project import api_docs
 from example_project.farm.settings import ICAR
 
 BASE_DIR = Path(__file__).resolve().parent.parent
@@ -31,6 +32,7 @@ INSTALLED_APPS = [
     "django_fieldspace.contrib.gpodder",
     "django_fieldspace.contrib.icar",
     "django_fieldspace.contrib.kinto",
+    "example_project.board",
     "example_project.farm",
     "example_project.library",
 ]
@@ -48,25 +50,40 @@ MIDDLEWARE = [
 if os.environ.get("GZIP") == "1":
     MIDDLEWARE.insert(0, "django.middleware.gzip.GZipMiddleware")
 
-database = dj_database_url.parse(os.environ.get("DATABASE_URL") or f"sqlite:///{BASE_DIR / 'demo.sqlite3'}")
+database = dj_database_url.parse(
+    os.environ.get("DATABASE_URL") or f"sqlite:///{BASE_DIR / 'demo.sqlite3'}"
+)
 options = database.setdefault("OPTIONS", {})
 if "sqlite" in database["ENGINE"]:
     # Readers and the writer do not wait for each other, and writers queue instead of failing.
     options.update(init_command="PRAGMA journal_mode = WAL", transaction_mode="IMMEDIATE")
 elif "postgresql" in database["ENGINE"]:
     # Under ASGI each request has a thread of its own, and without a pool a new connection too.
-    options["pool"] = {"min_size": 2, "max_size": int(os.environ.get("DATABASE_POOL", "10")), "timeout": 5}
+    options["pool"] = {
+        "min_size": 2,
+        "max_size": int(os.environ.get("DATABASE_POOL", "10")),
+        "timeout": 5,
+    }
     database["CONN_HEALTH_CHECKS"] = True
 DATABASES = {"default": database}
 DEFAULT_AUTO_FIELD = "django.db.models.BigAutoField"
 
-if redis_url := os.environ.get("REDIS_URL"):
-    CACHES = {"default": {"BACKEND": "django.core.cache.backends.redis.RedisCache", "LOCATION": redis_url}}
-    CHANNEL_LAYERS = {"default": {"BACKEND": "channels_redis.core.RedisChannelLayer", "CONFIG": {"hosts": [redis_url]}}}
+redis_url = os.environ.get("REDIS_URL")
+if redis_url:
+    CACHES = {
+        "default": {"BACKEND": "django.core.cache.backends.redis.RedisCache", "LOCATION": redis_url}
+    }
+    CHANNEL_LAYERS = {
+        "default": {
+            "BACKEND": "channels_redis.core.RedisChannelLayer",
+            "CONFIG": {"hosts": [redis_url]},
+        }
+    }
 
 FIELDSPACE = {
     "PROVIDER_ID": "com.example.media",
     "PROVIDER_NAME": "Example media",
+    "MANIFEST_AUTHENTICATION": {"required": True},  # Only the videos are public.
     "REFRESH_INTERVAL_SECONDS": 2,
     "STATE_SECTIONS": {
         "playback": {
@@ -76,7 +93,7 @@ FIELDSPACE = {
         "queue": {"schema": {"type": "object", "properties": {"items": {"type": "array"}}}},
     },
     "STREAM_RECHECK_SECONDS": 10,
-    "MAX_STREAMS_PER_USER": 10_000,  # Everyone who tries the example shares its three accounts.
+    "MAX_STREAMS_PER_USER": 10_000,  # Everyone who tries the example shares its few accounts.
     "ICAR": ICAR,
     **json.loads(os.environ.get("FIELDSPACE", "{}")),
 }
@@ -85,12 +102,16 @@ REST_FRAMEWORK = {"DEFAULT_SCHEMA_CLASS": "drf_spectacular.openapi.AutoSchema"}
 SPECTACULAR_SETTINGS = {
     "TITLE": "django-fieldspace example",
     "VERSION": "1.0.0",
+    "DESCRIPTION": api_docs.INTRODUCTION,
+    "TAGS": api_docs.TAGS,
+    "SWAGGER_UI_SETTINGS": {"deepLinking": True, "docExpansion": "none"},
     "SERVE_INCLUDE_SCHEMA": False,
     "SWAGGER_UI_DIST": "SIDECAR",
     "SWAGGER_UI_FAVICON_HREF": "SIDECAR",
 }
 
-LOGIN_REDIRECT_URL = LOGOUT_REDIRECT_URL = "/"
+LOGIN_REDIRECT_URL = "/"
+LOGOUT_REDIRECT_URL = "/"
 
 CORS_ALLOW_ALL_ORIGINS = True
 CORS_ALLOW_HEADERS = [*default_headers, *ALLOW_HEADERS]
@@ -99,6 +120,9 @@ CORS_EXPOSE_HEADERS = EXPOSE_HEADERS
 ROOT_URLCONF = "example_project.urls"
 ASGI_APPLICATION = "example_project.asgi.application"
 STATIC_URL = "static/"
+# Only the board's download view serves these. A proxy that did would show them to everyone.
+MEDIA_ROOT = os.environ.get("MEDIA_ROOT") or BASE_DIR / "demo-attachments"
+MEDIA_URL = "attachments/"
 TIME_ZONE = "UTC"
 
 TEMPLATES = [

@@ -15,7 +15,7 @@ from example_project.settings import MIDDLEWARE, SECRET_KEY, STATIC_URL, TEMPLAT
 def database(name):
     name = f"fieldspace_test_{os.getpid()}_{name}"
     if os.environ.get("DATABASE_URL", "").startswith("postgres"):
-        return dj_database_url.config() | {"ENGINE": "tests.postgresql", "TEST": {"NAME": name}}
+        return dj_database_url.config() | {"ENGINE": "tests.support.postgresql", "TEST": {"NAME": name}}
     # Django's default locking, on a file so that threads share it.
     path = str(Path(tempfile.gettempdir()) / f"{name}.sqlite3")
     options = {"init_command": "PRAGMA synchronous = OFF"}
@@ -38,10 +38,18 @@ INSTALLED_APPS = [
     "django_fieldspace.contrib.gpodder",
     "django_fieldspace.contrib.icar",
     "tests.testapp",
+    "tests.guards",
+    "tests.files",
     "tests.migrating",
+    "tests.comparing",
+    "tests.paths",
+    "tests.keys",
 ]
 MIGRATION_MODULES = {app.rpartition(".")[2]: None for app in INSTALLED_APPS}
 
 ROOT_URLCONF = "tests.testapp.urls"
 PASSWORD_HASHERS = ["django.contrib.auth.hashers.MD5PasswordHasher"]
 TIME_ZONE = "UTC"
+
+# CI runs the API's tests this way too. conftest.py keeps it so when a test sets FIELDSPACE.
+FIELDSPACE = {"FAST_PATHS": False} if os.environ.get("FAST_PATHS") == "off" else {}

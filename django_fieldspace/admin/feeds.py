@@ -1,27 +1,83 @@
-"""The admin's overview of every synced model."""
+"""The admin's overview of every synced model, from which a feed is purged or reset."""
 
 from __future__ import annotations
 
-from datetime import UTC, datetime
+from dataclasses import dataclass
+from datetime import timedelta
 from typing import Any
 
+from django import forms
 from django.apps import apps
-from django.contrib import admin
+from django.contrib import admin, messages
+from django.core import checks
 from django.core.exceptions import PermissionDenied
-from django.http import HttpRequest
+from django.db import DatabaseError, models, router
+from django.http import Http404, HttpRequest, HttpResponse, HttpResponseRedirect
 from django.template.response import TemplateResponse
-from django.urls import URLPattern, path
+from django.urls import URLPattern, path, reverse
 from django.utils.text import capfirst
+from django.utils.translation import gettext, gettext_lazy, ngettext
 
 from django_fieldspace import feed
+from django_fieldspace.admin.times import as_time
+from django_fieldspace.api.http.views import without_atomic_requests
+from django_fieldspace.checks.database import check_routing
+from django_fieldspace.declarations import is_synced, label_of
+from django_fieldspace.models.restoration import forget_cleared_links
 from django_fieldspace.models.tables import Clock
-from django_fieldspace.tracking.layout import is_synced
+
+Model = type[models.Model]
+
+
+@dataclass(frozen=True)
+class Row:
+    name: str
+    app: str
+    #: Of the model's own list, if the user may see that.
+    url: str | None
+    status: feed.Status
+
+    @property
+    def times(self) -> list[str]:
+        stamps = (self.status.head, self.status.horizon, self.status.reset)
+        return [as_time(stamp) if stamp else "" for stamp in stamps]
+
+
+@dataclass(frozen=True)
+class Finding:
+    id: str
+    model: str
+    message: str
+    hint: str | None
+
+
+class PurgeForm(forms.Form):
+    days = forms.IntegerField(
+        label=gettext_lazy("Older than, in days"),
+        help_text=gettext_lazy("Choose more than your clients stay offline. 0 removes them all."),
+        min_value=0,
+        max_value=36_500,
+        initial=90,
+    )
 
 
 @admin.register(Clock)
 class FeedOverview(admin.ModelAdmin):  # type: ignore[type-arg]
     def get_urls(self) -> list[URLPattern]:
-        return [path("", self.admin_site.admin_view(self.changelist_view), name="django_fieldspace_clock_changelist")]
+        views = {
+            "changelist": ("", self.changelist_view),
+            "purge": ("<str:label>/purge/", self.purge_view),
+            "resync": ("<str:label>/resync/", self.resync_view),
+        }
+        # A purge works in short transactions, which one round the request would join.
+        return [
+            path(
+                route,
+                without_atomic_requests(self.admin_site.admin_view(view)),
+                name=f"django_fieldspace_clock_{name}",
+            )
+            for name, (route, view) in views.items()
+        ]
 
     def has_add_permission(self, request: HttpRequest) -> bool:
         return False
@@ -32,15 +88,117 @@ class FeedOverview(admin.ModelAdmin):  # type: ignore[type-arg]
     def changelist_view(self, request: HttpRequest, extra_context: Any = None) -> TemplateResponse:
         if not self.has_view_permission(request):
             raise PermissionDenied
-        found = [feed.status(model) for model in apps.get_models() if is_synced(model) and not model._meta.proxy]
-        rows = [(item, [_moment(stamp) for stamp in (item.head, item.horizon, item.reset)]) for item in found]
+        rows = [self._row(request, model) for model in _feeds().values()]
+        rows.sort(key=lambda row: (row.app, row.name))
         context = {
-            **self.admin_site.each_context(request),
             "title": capfirst(self.opts.verbose_name_plural),
-            "rows": rows,
+            "rows": [(row.status, row) for row in rows],
+            "findings": _findings({row.status.database for row in rows}),
+            "may_purge": self._may(request, "purge"),
+            "may_resync": self._may(request, "resync"),
         }
-        return TemplateResponse(request, "django_fieldspace/admin/feeds.html", context)
+        return self._page(request, "feeds", context | (extra_context or {}))
+
+    def purge_view(self, request: HttpRequest, label: str) -> HttpResponse:
+        """Asks for an age, then says how many tombstones are that old, and then removes them."""
+        model = self._chosen(request, label, "purge")
+        row = self._row(request, model)
+        if row.status.triggers != "ok":
+            return self._needs_migrating(request, row)
+        is_confirmed = request.method == "POST"
+        form = PurgeForm(request.POST if is_confirmed else request.GET or None)
+        title = gettext("Purge tombstones: %(models)s") % {"models": row.name}
+        context: dict[str, Any] = {"title": title, "row": row, "form": form}
+        if form.is_valid():
+            age = timedelta(days=form.cleaned_data["days"])
+            if is_confirmed:
+                return self._purge(request, model, age)
+            context |= {"days": age.days, "count": feed.purge(model, age, dry_run=True)}
+        return self._page(request, "purge", context)
+
+    def resync_view(self, request: HttpRequest, label: str) -> HttpResponse:
+        model = self._chosen(request, label, "resync")
+        row = self._row(request, model)
+        if row.status.triggers != "ok":
+            return self._needs_migrating(request, row)
+        if request.method != "POST":
+            title = gettext("Resync: %(models)s") % {"models": row.name}
+            return self._page(request, "resync", {"title": title, "row": row})
+        try:
+            feed.resync(model)
+        except DatabaseError as error:
+            return self._refused(request, error)
+        self.log_change(request, Clock(model=label), "Made every client start again.")
+        done = gettext("%(models)s: every client will start again.")
+        return self._back(request, done % {"models": row.name}, messages.SUCCESS)
+
+    def _purge(self, request: HttpRequest, model: Model, age: timedelta) -> HttpResponse:
+        try:
+            count = feed.purge(model, age)
+            forget_cleared_links(router.db_for_write(model))
+        except DatabaseError as error:
+            return self._refused(request, error)
+        note = f"Purged tombstones older than {age.days} days: {count}."
+        self.log_change(request, Clock(model=label_of(model)), note)
+        done = ngettext(
+            "%(models)s: purged %(count)d tombstone.",
+            "%(models)s: purged %(count)d tombstones.",
+            count,
+        )
+        names = {"models": capfirst(model._meta.verbose_name_plural), "count": count}
+        return self._back(request, done % names, messages.SUCCESS)
+
+    def _may(self, request: Any, action: str) -> bool:
+        return bool(request.user.has_perm(f"django_fieldspace.{action}_clock"))
+
+    def _chosen(self, request: HttpRequest, label: str, action: str) -> Model:
+        if not (self.has_view_permission(request) and self._may(request, action)):
+            raise PermissionDenied
+        model = _feeds().get(label)
+        if model is None:
+            raise Http404(gettext("There is no such synced model."))
+        return model
+
+    def _row(self, request: HttpRequest, model: Model) -> Row:
+        site = self.admin_site
+        opts = model._meta
+        url = None
+        if site.is_registered(model) and site.get_model_admin(model).has_view_permission(request):
+            url = reverse(f"{site.name}:{opts.app_label}_{opts.model_name}_changelist")
+        name = str(capfirst(opts.verbose_name_plural))
+        return Row(name, str(opts.app_config.verbose_name), url, feed.status(model))
+
+    def _page(self, request: HttpRequest, name: str, context: dict[str, Any]) -> TemplateResponse:
+        request.current_app = self.admin_site.name
+        context = {**self.admin_site.each_context(request), "opts": self.opts, **context}
+        return TemplateResponse(request, f"django_fieldspace/admin/{name}.html", context)
+
+    def _needs_migrating(self, request: HttpRequest, row: Row) -> HttpResponse:
+        problem = gettext("%(models)s: run “manage.py migrate” first, to install the triggers.")
+        return self._back(request, problem % {"models": row.name}, messages.ERROR)
+
+    def _refused(self, request: HttpRequest, error: DatabaseError) -> HttpResponse:
+        problem = gettext("The database refused: %(error)s. It is safe to try again.")
+        return self._back(request, problem % {"error": error}, messages.ERROR)
+
+    def _back(self, request: HttpRequest, message: str, level: int) -> HttpResponse:
+        self.message_user(request, message, level)
+        overview = f"{self.admin_site.name}:django_fieldspace_clock_changelist"
+        return HttpResponseRedirect(reverse(overview))
 
 
-def _moment(stamp: int) -> tuple[int, datetime | None]:
-    return stamp, datetime.fromtimestamp(stamp / 1000, UTC) if stamp else None
+def _feeds() -> dict[str, Model]:
+    synced = filter(is_synced, apps.get_models())
+    return {label_of(model): model for model in synced if not model._meta.proxy}
+
+
+def _findings(databases: set[str]) -> list[Finding]:
+    """What ``manage.py check --database`` says of our part in these databases."""
+    found = checks.run_checks(tags=[checks.Tags.database], databases=sorted(databases))
+    findings = []
+    for item in [*check_routing(), *found]:
+        if item.id and item.id.startswith("fieldspace.") and not item.is_silenced():
+            opts = getattr(item.obj, "_meta", None)
+            model = str(capfirst(opts.verbose_name_plural)) if opts else ""
+            findings.append(Finding(item.id, model, item.msg, item.hint))
+    return findings

@@ -2,56 +2,57 @@
 
 from __future__ import annotations
 
+import functools
 from contextlib import AbstractContextManager, nullcontext
-from datetime import UTC, datetime
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from django.contrib import admin
 from django.contrib.admin.options import IS_POPUP_VAR
 from django.db import models, router
 from django.http import HttpRequest
-from django.utils import formats, timezone
+from django.template.response import TemplateResponse
+from django.urls import URLPattern, path
 from django.utils.html import format_html
 from django.utils.translation import gettext_lazy as _
 
-from django_fieldspace.admin import deletion, sharing, staleness
+from django_fieldspace.admin import (
+    asking,
+    deleted_page,
+    deletion,
+    permissions,
+    principals,
+    sharing,
+    staleness,
+)
+from django_fieldspace.admin.times import as_time
+from django_fieldspace.declarations import id_field, is_shareable, is_soft, is_synced
 from django_fieldspace.models.managers import with_deleted
-from django_fieldspace.models.relations import is_soft
-from django_fieldspace.tracking.layout import is_shareable, is_synced
 from django_fieldspace.tracking.transactions import writing
 
-if TYPE_CHECKING:
-    Base = admin.ModelAdmin[Any]
-else:
-    Base = object
+DELETING_ACTIONS = ("delete_selected", "hard_delete_selected")
 
 
-class SyncAdminMixin(Base):
+class SyncAdminMixin(permissions.DeletionPermissions):
     """Put this before ``ModelAdmin``, for a model with either mixin or both."""
 
     def __init__(self, model: type[models.Model], admin_site: admin.AdminSite) -> None:
         super().__init__(model, admin_site)
-        self._soft, self._synced = is_soft(model), is_synced(model)
-        if self._soft:
-            if self.actions is not None:
-                self.actions = [*self.actions, deletion.restore_selected, deletion.hard_delete_selected]
-            for name in ("delete_confirmation", "delete_selected_confirmation"):
-                if getattr(self, f"{name}_template") is None:
-                    setattr(self, f"{name}_template", f"django_fieldspace/admin/{name}.html")
-
-    def has_restore_permission(self, request: HttpRequest, obj: Any = None) -> bool:
-        return self.has_change_permission(request, obj)
-
-    def has_hard_delete_permission(self, request: HttpRequest, obj: Any = None) -> bool:
-        return self.has_delete_permission(request, obj)
+        self._soft = is_soft(model)
+        self._synced = is_synced(model)
+        if not self._soft:
+            return
+        if self.actions is not None:
+            self.actions = [*self.actions, deletion.restore_selected, deletion.hard_delete_selected]
+        for page in ("delete_confirmation", "delete_selected_confirmation"):
+            option = f"{page}_template"
+            if getattr(self, option) is None:
+                setattr(self, option, f"django_fieldspace/admin/{page}.html")
 
     @admin.display(description=_("last modified"), ordering="last_modified")
     def last_modified_at(self, obj: Any) -> str:
         if not obj.last_modified:
             return self.get_empty_value_display()
-        moment = timezone.localtime(datetime.fromtimestamp(obj.last_modified / 1000, UTC))
-        shown = formats.date_format(moment, "DATETIME_FORMAT")
-        cell = format_html('<time datetime="{}" title="{}">{}</time>', moment.isoformat(), obj.last_modified, shown)
+        cell = as_time(obj.last_modified)
         if not self.list_editable:
             return cell
         opened_at = getattr(obj, staleness.STAMP_FIELD, None) or obj.last_modified
@@ -62,17 +63,33 @@ class SyncAdminMixin(Base):
     def is_live(self, obj: Any) -> bool:
         return not obj.deleted
 
+    def get_urls(self) -> list[URLPattern]:
+        urls = super().get_urls()
+        if not is_shareable(self.model):
+            return urls
+        search = functools.partial(principals.search_view, self)
+        view = self.admin_site.admin_view(search)
+        return [path("sharing/principals.json", view, name=sharing.search_url_name(self)), *urls]
+
     def get_queryset(self, request: HttpRequest) -> models.QuerySet[Any]:
         """With the deleted rows, except where a row is being chosen for another's foreign key."""
         rows = super().get_queryset(request)
-        choosing = IS_POPUP_VAR in request.GET or getattr(request.resolver_match, "url_name", "") == "autocomplete"
-        return with_deleted(rows) if self._soft and not choosing else rows
+        is_popup = IS_POPUP_VAR in request.GET
+        is_autocomplete = getattr(request.resolver_match, "url_name", "") == "autocomplete"
+        if not self._soft or is_popup or is_autocomplete:
+            return rows
+        return with_deleted(rows)
 
     def get_list_filter(self, request: HttpRequest) -> Any:
-        return [*([deletion.DeletedFilter] if self._soft else []), *super().get_list_filter(request)]
+        filters = list(super().get_list_filter(request))
+        if self._soft:
+            filters.insert(0, deletion.DeletedFilter)
+        return filters
 
     def get_list_display(self, request: HttpRequest) -> Any:
-        extra = ["last_modified_at"] * self._synced
+        extra = []
+        if self._synced:
+            extra.append("last_modified_at")
         if self._soft and request.GET.get(deletion.DeletedFilter.parameter_name) == "all":
             extra.append("is_live")
         return _with(super().get_list_display(request), extra)
@@ -83,50 +100,106 @@ class SyncAdminMixin(Base):
     def get_fieldsets(self, request: HttpRequest, obj: Any = None) -> Any:
         fieldsets: list[Any] = list(super().get_fieldsets(request, obj))
         listed = admin.utils.flatten_fieldsets(fieldsets)
-        guard = [staleness.STAMP_FIELD] if self._guards(request, obj) else []
-        guard += sharing.FIELDS * self._edits_sharing(request, obj)
-        if missing := [name for name in (*self._facts(obj), *guard) if name not in listed]:
+        needed = self._facts(obj)
+        if self._guards(request, obj):
+            needed.append(staleness.STAMP_FIELD)
+        if is_shareable(self.model):
+            needed.extend(sharing.FIELDS)
+        missing = [name for name in needed if name not in listed]
+        if missing:
             fieldsets.append((None, {"fields": missing}))
         return fieldsets
 
-    def get_form(self, request: HttpRequest, obj: Any = None, change: bool = False, **kwargs: Any) -> Any:
+    def get_form(
+        self, request: HttpRequest, obj: Any = None, change: bool = False, **kwargs: Any
+    ) -> Any:
         if self._guards(request, obj):
             kwargs["form"] = staleness.guarded_form(kwargs.get("form", self.form))
-        if self._edits_sharing(request, obj):
-            kwargs["form"] = sharing.sharing_form(kwargs.get("form", self.form))
-        return super().get_form(request, obj, change, **kwargs)
+        if is_shareable(self.model):
+            base = kwargs.get("form", self.form)
+            editable = self._editable_sharing(request, obj)
+            kwargs["form"] = sharing.sharing_form(base, self, request, editable=editable)
+        if deleted_page.is_deleted(obj):
+            kwargs["form"] = deleted_page.refusing_form(kwargs.get("form", self.form))
+        return super().get_form(request, obj, change=change, **kwargs)
 
     def get_inlines(self, request: HttpRequest, obj: Any = None) -> Any:
-        inlines = super().get_inlines(request, obj)
-        return [staleness.guarded_inline(inline) if is_synced(inline.model) else inline for inline in inlines]
+        guarded = []
+        for inline in super().get_inlines(request, obj):
+            if is_synced(inline.model):
+                inline = staleness.guarded_inline(inline)
+            guarded.append(inline)
+        return guarded
+
+    def get_formsets_with_inlines(self, request: HttpRequest, obj: Any = None) -> Any:
+        for formset, inline in super().get_formsets_with_inlines(request, obj):
+            yield asking.inline_formset(formset, self, request), inline
+
+    def get_inline_formsets(
+        self, request: HttpRequest, formsets: Any, inline_instances: Any, obj: Any = None
+    ) -> Any:
+        inlines = super().get_inline_formsets(request, formsets, inline_instances, obj)
+        if deleted_page.is_frozen(request, obj):
+            for inline in inlines:
+                deleted_page.freeze_inline(inline)
+        return inlines
 
     def get_changelist_instance(self, request: HttpRequest) -> Any:
         changelist = super().get_changelist_instance(request)
-        if "_save" in request.POST:  # A refused list is shown again with its old values, so with their stamps.
+        if "_save" in request.POST:
+            # A refused list is shown again with its old values, so with their stamps.
             for row in changelist.result_list:
-                setattr(row, staleness.STAMP_FIELD, request.POST.get(staleness.list_stamp_name(row)))
+                opened_at = request.POST.get(staleness.list_stamp_name(row))
+                setattr(row, staleness.STAMP_FIELD, opened_at)
         return changelist
 
     def get_changelist_form(self, request: HttpRequest, **kwargs: Any) -> Any:
         form = super().get_changelist_form(request, **kwargs)
-        return staleness.guarded_row_form(form, request.POST) if self._synced else form
+        form = asking.row_form(form, self, request)
+        if self._synced:
+            form = staleness.guarded_row_form(form, request.POST)
+        if self._soft:
+            form = deleted_page.refusing_form(form, always_saved=False)
+        return form
 
     def get_deleted_objects(self, objs: Any, request: HttpRequest) -> Any:
         if self._soft:
             return deletion.describe_soft_deletion(self, request, objs)
-        return super().get_deleted_objects(objs, request)
+        listed, counts, lacking, protected = super().get_deleted_objects(objs, request)
+        lacking = {str(name) for name in lacking} | deletion.lacking_to_remove(self, request, objs)
+        return listed, counts, lacking, protected
 
-    def render_change_form(self, request: HttpRequest, context: dict[str, Any], *args: Any, **kwargs: Any) -> Any:
-        if self._soft and getattr(context.get("original"), "deleted", False):
-            context["show_delete"] = False
-        return super().render_change_form(request, context, *args, **kwargs)
+    def save_form(self, request: HttpRequest, form: Any, change: bool) -> Any:
+        obj = super().save_form(request, form, change)
+        if self._soft and (not change or self.opts.pk.name in form.changed_data):
+            self._ask_to_replace_deleted(request, obj)
+        return obj
 
-    def changeform_view(self, request: HttpRequest, *args: Any, **kwargs: Any) -> Any:
+    def render_change_form(
+        self, request: HttpRequest, context: dict[str, Any], *args: Any, **kwargs: Any
+    ) -> Any:
+        obj = context.get("original")
+        if deleted_page.is_frozen(request, obj):
+            deleted_page.freeze_form(context)
+        if is_shareable(self.model):
+            sharing.keep_pickers(context)
+        page = super().render_change_form(request, context, *args, **kwargs)
+        if deleted_page.is_deleted(obj) and isinstance(page, TemplateResponse):
+            deleted_page.add_banner(self, request, page, obj)
+        return page
+
+    def changeform_view(
+        self, request: HttpRequest, object_id: str | None = None, *args: Any, **kwargs: Any
+    ) -> Any:
         with self._transaction(request.method == "POST"):
-            return super().changeform_view(request, *args, **kwargs)
+            if self._soft and object_id and deleted_page.RESTORE_BUTTON in request.POST:
+                return deleted_page.restore_view(self, request, object_id)
+            return super().changeform_view(request, object_id, *args, **kwargs)
 
     def changelist_view(self, request: HttpRequest, *args: Any, **kwargs: Any) -> Any:
-        with self._transaction("_save" in request.POST):
+        # A deletion asks, logs and deletes in one transaction.
+        deletes = request.POST.get("action") in DELETING_ACTIONS and "post" in request.POST
+        with self._transaction(deletes or "_save" in request.POST):
             return super().changelist_view(request, *args, **kwargs)
 
     def delete_view(self, request: HttpRequest, *args: Any, **kwargs: Any) -> Any:
@@ -134,19 +207,40 @@ class SyncAdminMixin(Base):
             return super().delete_view(request, *args, **kwargs)
 
     def _transaction(self, writes: bool) -> AbstractContextManager[None]:
-        return writing(router.db_for_write(self.model)) if writes else nullcontext()
+        if writes:
+            return writing(router.db_for_write(self.model))
+        return nullcontext()
+
+    def _ask_to_replace_deleted(self, request: HttpRequest, obj: Any) -> None:
+        """A new row that takes a deleted one's key destroys what could have been restored."""
+        rows = self.model._base_manager.using(router.db_for_write(self.model, instance=obj))
+        replaced = rows.filter(pk=obj.pk, deleted=True).first()
+        if replaced is not None and not self.has_hard_delete_permission(request, replaced):
+            permissions.require({str(self.opts.verbose_name)})
 
     def _facts(self, obj: Any) -> list[str]:
-        if obj is None:
+        """The read-only fields that a stored row shows."""
+        if obj is None or not self._synced:
             return []
-        return ["last_modified_at"] * self._synced + ["deleted"] * (self._soft and obj.deleted)
+        key = id_field(self.model)
+        if key.primary_key or key.editable:
+            return ["last_modified_at"]
+        return [key.name, "last_modified_at"]
 
-    def _edits_sharing(self, request: HttpRequest, obj: Any) -> bool:
-        return is_shareable(self.model) and (obj is None or self.has_change_permission(request, obj))
+    def _is_editable(self, request: HttpRequest, obj: Any) -> bool:
+        if deleted_page.is_frozen(request, obj):
+            return False
+        return obj is None or self.has_change_permission(request, obj)
+
+    def _editable_sharing(self, request: HttpRequest, obj: Any) -> set[str]:
+        if not self._is_editable(request, obj):
+            return set()
+        return set(sharing.FIELDS) - set(self.get_readonly_fields(request, obj))
 
     def _guards(self, request: HttpRequest, obj: Any) -> bool:
-        return self._synced and obj is not None and self.has_change_permission(request, obj)
+        return self._synced and obj is not None and self._is_editable(request, obj)
 
 
 def _with(names: Any, extra: list[str]) -> list[Any]:
-    return [*names, *(name for name in extra if name not in names)]
+    missing = [name for name in extra if name not in names]
+    return [*names, *missing]

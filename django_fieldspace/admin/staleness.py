@@ -12,6 +12,8 @@ from django.http import HttpRequest
 from django.utils.functional import cached_property
 from django.utils.translation import gettext_lazy as _
 
+from django_fieldspace.tracking.transactions import join_queue
+
 STAMP_FIELD = "sync_opened_at"
 CHANGED = _(
     "This record was changed by someone else after you opened it, so your edits were not saved. "
@@ -24,18 +26,28 @@ def list_stamp_name(row: models.Model) -> str:
 
 
 def refuse_if_changed(row: models.Model, opened_at: str | None) -> None:
-    """The row stays locked until the admin's transaction ends, so it cannot change after this check."""
-    if opened_at and not row._state.adding:
-        stored = type(row)._base_manager.using(row._state.db).filter(pk=row.pk).select_for_update(no_key=True)
-        if [str(stamp) for stamp in stored.values_list("last_modified", flat=True)] != [opened_at]:
-            raise forms.ValidationError(CHANGED, code="changed")
+    """The row stays locked until the admin's transaction ends, so it cannot change after this."""
+    if not opened_at or row._state.adding:
+        return
+    stored = type(row)._base_manager.using(row._state.db).filter(pk=row.pk)
+    join_queue(stored)
+    stamps = stored.select_for_update(no_key=True).values_list("last_modified", flat=True)
+    if [str(stamp) for stamp in stamps] != [opened_at]:
+        raise forms.ValidationError(CHANGED, code="changed")
 
 
-def guarded_form(base: type[forms.ModelForm[Any]], *, always_saved: bool = True) -> type[forms.ModelForm[Any]]:
-    """A hidden field holds the stamp that the form was opened at. An inline is saved only if it has changed."""
+def guarded_form(
+    base: type[forms.ModelForm[Any]], *, always_saved: bool = True
+) -> type[forms.ModelForm[Any]]:
+    """A hidden field holds the stamp that the form was opened at.
+
+    An inline is saved only if it has changed.
+    """
 
     class Guarded(base):  # type: ignore[valid-type,misc]
-        sync_opened_at = forms.CharField(required=False, widget=forms.HiddenInput)
+        sync_opened_at = forms.CharField(
+            label=_("Opened at"), required=False, widget=forms.HiddenInput
+        )
 
         def __init__(self, *args: Any, **kwargs: Any) -> None:
             super().__init__(*args, **kwargs)
@@ -63,10 +75,13 @@ def guarded_inline(base: Any) -> Any:
 
         def get_fieldsets(self, request: HttpRequest, obj: Any = None) -> Any:
             fieldsets = super().get_fieldsets(request, obj)
-            if not (fieldsets and self._guards(request, obj)) or STAMP_FIELD in flatten_fieldsets(fieldsets):
+            if not fieldsets or not self._guards(request, obj):
+                return fieldsets
+            if STAMP_FIELD in flatten_fieldsets(fieldsets):
                 return fieldsets
             *others, (name, options) = fieldsets
-            return [*others, (name, {**options, "fields": [*options["fields"], STAMP_FIELD]})]
+            fields = [*options["fields"], STAMP_FIELD]
+            return [*others, (name, {**options, "fields": fields})]
 
         def _guards(self, request: HttpRequest, obj: Any) -> bool:
             return obj is not None and bool(self.has_change_permission(request, obj))
@@ -74,8 +89,10 @@ def guarded_inline(base: Any) -> Any:
     return Guarded
 
 
-def guarded_row_form(base: type[forms.ModelForm[Any]], posted: Mapping[str, Any]) -> type[forms.ModelForm[Any]]:
-    """For ``list_editable``, whose forms have no room for a field: the stamp is in the row's own cell."""
+def guarded_row_form(
+    base: type[forms.ModelForm[Any]], posted: Mapping[str, Any]
+) -> type[forms.ModelForm[Any]]:
+    """For ``list_editable``, whose forms have no room for a field: a cell holds the stamp."""
 
     class Guarded(base):  # type: ignore[valid-type,misc]
         def clean(self) -> Any:

@@ -2,34 +2,51 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 from urllib.parse import urlencode
 
 from django.db import models
-from django.utils.encoding import escape_uri_path
 from django.utils.functional import cached_property
 from rest_framework.pagination import BasePagination
 from rest_framework.request import Request
 from rest_framework.response import Response
 
-from django_fieldspace.api.filters import parameters_of, refusing_bad_queries
+from django_fieldspace.api import stock
+from django_fieldspace.api.fastpath.counts import count
+from django_fieldspace.api.filters import refusing_bad_queries
+from django_fieldspace.api.http.errors import Refusal
+from django_fieldspace.api.http.urls import absolute_url, parameters_of
+from django_fieldspace.api.query_time import limiting_filters
 from django_fieldspace.conf import get_settings
-from django_fieldspace.query.counting import count
+from django_fieldspace.declarations import id_field
 from django_fieldspace.query.paging import Paging, Style, parse_paging
 from django_fieldspace.query.parameters import IGNORED, PAGING, PROJECTION, QueryError
 from django_fieldspace.query.tokens import Token, read_token, write_token
 from django_fieldspace.query.walk import Gone, Slice, Walk
 
+#: The parameters that say where a page starts.
 STARTS = ("page", "offset", "cursor", "_token")
 
+#: Takes the queryset that is to be paged, and gives a page.
+StandIn = Callable[[models.QuerySet[Any]], list[Any]]
 
-def absolute_url(request: Any, path: str) -> str:
-    """``path`` is as ``request.path`` has it: decoded, and with any script prefix."""
-    base, request = get_settings().PUBLIC_URL, getattr(request, "_request", request)
-    return (base.rstrip("/") if base else f"{request.scheme}://{request.get_host()}") + escape_uri_path(path)
+_stand_in: ContextVar[StandIn | None] = ContextVar("stand_in", default=None)
 
 
+@contextmanager
+def standing_in(page_of: StandIn) -> Iterator[None]:
+    """Answer ``paginate_queryset()`` in its place, to learn what an override does round it."""
+    token = _stand_in.set(page_of)
+    try:
+        yield
+    finally:
+        _stand_in.reset(token)
+
+
+@stock.register
 class FieldSpacePagination(BasePagination):
     """Pages by ``page``/``per_page``, ``limit``/``offset``, ``cursor`` or ``_limit``/``_token``.
 
@@ -38,103 +55,165 @@ class FieldSpacePagination(BasePagination):
 
     #: The size of a page when the client names none, in place of the ``PAGE_SIZE`` setting.
     page_size: int | None = None
+    has_begun = False
+
+    @property
+    def _token_prefix(self) -> str:
+        """Lets an adapter that orders rows in two ways tell which of them a token is for."""
+        return ""
 
     def paginate_queryset(self, queryset: Any, request: Request, view: Any = None) -> list[Any]:
+        stand_in = _stand_in.get()
+        if stand_in:
+            return stand_in(queryset)
         with refusing_bad_queries():
             self.begin(request, queryset)
-            return self.read(Walk(queryset))
+            with limiting_filters(self.parameters, queryset.db):
+                return self.read(Walk(queryset))
 
     def get_paginated_response(self, data: Any) -> Response:
         return Response({"data": data, "meta": self.get_meta()}, headers=self.get_headers())
 
-    # The steps of paginate_queryset(), which a ResourceViewSet takes one at a time to add the feed.
+    # The steps of paginate_queryset(), which a list takes one at a time to add the feed.
 
-    def begin(self, request: Request, rows: models.QuerySet[Any], *, for_sync: bool = False) -> None:
-        """Read the paging parameters. A client that syncs gets large keyset pages unless it says otherwise."""
-        self.request, self.parameters = request, parameters_of(request)
+    def begin(
+        self, request: Request, rows: models.QuerySet[Any], *, for_sync: bool = False
+    ) -> None:
+        """Read the paging parameters. By default, a client that syncs gets large keyset pages."""
+        self.has_begun = True
+        self.request = request
+        self.parameters = parameters_of(request)
         self.paging: Paging = parse_paging(self.parameters, *self.get_defaults(for_sync=for_sync))
-        asked = sorted(self.parameters.without(PAGING | PROJECTION | IGNORED).pairs)
-        caller = getattr(request.user, "pk", None)
-        self._query = repr((request.method == "DELETE", request.path.rstrip("/"), str(caller), asked))
-        self.token: Token | None = None
+        #: Less than was asked for, if that would be too many bytes.
+        self.size = self.paging.size
+        #: The live matches.
+        self.total = 0
+        #: With the tombstones, where pages are counted off.
+        self._length = 0
         self.next_cursor: str | None = None
+        self.token: Token | None = None
+        self._id_field = id_field(rows.model)
         if self.paging.token:
-            self.token = read_token(self.paging.token_name, self.paging.token, self._query, rows)
+            text = self.paging.token.removeprefix(self._token_prefix)
+            self.token = read_token(self.paging.token_name, text, self._query(), rows)
 
     def get_defaults(self, *, for_sync: bool) -> tuple[int, Style]:
-        settings = get_settings()
-        return (
-            (settings.POLL_PAGE_SIZE, Style.KEYSET)
-            if for_sync
-            else (self.page_size or settings.PAGE_SIZE, Style.NUMBER)
-        )
+        if for_sync:
+            return get_settings().POLL_PAGE_SIZE, Style.KEYSET
+        return self.page_size or get_settings().PAGE_SIZE, Style.NUMBER
 
     def needs_total(self) -> bool:
         return True
 
     def read(self, walk: Walk, head: int | None = None) -> list[Any]:
-        paging, token = self.paging, self.token
-        if token:
-            page = walk.read(paging.size, places=token.places)
-            self.total = self._length = token.total
-        elif paging.offset:
-            self._count(walk, head)
-            if paging.style is Style.OFFSET and paging.offset > self._length:
-                raise QueryError("offset", f"{paging.offset} is past the end: there are {self._length} records.")
-            page = (
-                walk.read(paging.size, offset=paging.offset) if paging.offset < self._length else Slice([], False, ())
-            )
+        if self.token:
+            page = self._read_onwards(walk, self.token)
+        elif self.paging.offset:
+            page = self._read_at_offset(walk, head)
         else:
-            page = walk.read(paging.size)
-            if page.has_more and self.needs_total():
-                self._count(walk, head)
-            else:
-                self._length, self.total = (
-                    len(page.items),
-                    sum(type(item) is not Gone for item in page.items),
-                )
+            page = self._read_first(walk, head)
         if page.has_more:
             self.continue_at(page.places, head)
         return page.items
 
+    def shorten(self, size: int) -> None:
+        """Have the next ``read()`` give a shorter page, of at most this many records."""
+        self.size = min(size, self.size - 1)
+        self.next_cursor = None
+        if self.paging.style is Style.NUMBER or self.size < 1:
+            limit = get_settings().MAX_PAGE_BYTES
+            problem = f"This page would be larger than the limit of {limit} bytes (MAX_PAGE_BYTES)."
+            raise Refusal(413, f"{problem} Use _limit and follow Next-Page.", limit=limit)
+
     def continue_at(self, places: Sequence[Any], head: int | None) -> None:
-        self.next_cursor = write_token(Token(tuple(places), self.total, head), self._query)
+        token = write_token(Token(tuple(places), self.total, head), self._query())
+        self.next_cursor = self._token_prefix + token
 
     def get_meta(self) -> dict[str, Any]:
-        page = {"page": self.paging.page} if self.paging.style is Style.NUMBER else {}
-        more = {"has_more": self.next_cursor is not None, "next_cursor": self.next_cursor}
-        return {"total": self.total, **page, "per_page": self.paging.size, **more}
+        meta: dict[str, Any] = {"total": self.total}
+        if self.paging.style is Style.NUMBER:
+            meta["page"] = self.paging.page
+        meta["per_page"] = self.paging.size
+        meta["has_more"] = self.next_cursor is not None
+        meta["next_cursor"] = self.next_cursor
+        return meta
 
     def get_headers(self) -> dict[str, str]:
-        headers, links = {"Total-Records": str(self.total)}, self._links()
+        headers = {"Total-Records": str(self.total)}
+        links = self._links()
         if self.next_cursor:
             headers["Next-Page"] = self._url(**{self.paging.token_name: self.next_cursor})
             links.setdefault("next", headers["Next-Page"])
-        return headers | {"Link": ", ".join(f'<{url}>; rel="{name}"' for name, url in links.items())}
+        headers["Link"] = ", ".join(f'<{url}>; rel="{name}"' for name, url in links.items())
+        return headers
+
+    def count_rows(self, walk: Walk, head: int | None) -> int:
+        # A database can show each caller other rows for the same SQL, by row-level security.
+        request = self.request
+        caller = str(getattr(request.user, "pk", None)), str(request.auth)
+        return count(walk.rows, head, (*caller, request.META.get("HTTP_HOST"), request.path))
+
+    def _query(self) -> str:
+        """What a token is valid for. Clients hold digests of this text."""
+        request = self.request
+        asked = sorted(self.parameters.without(PAGING | PROJECTION | IGNORED).pairs)
+        caller = str(getattr(request.user, "pk", None))
+        request_parts = (request.method == "DELETE", request.path.rstrip("/"), caller, asked)
+        query = self._token_prefix + repr(request_parts)
+        return query if self._id_field.primary_key else f"{query} by {self._id_field.name}"
+
+    def _read_first(self, walk: Walk, head: int | None) -> Slice:
+        page = walk.read(self.size)
+        if page.has_more and self.needs_total():
+            self._count(walk, head)
+        else:
+            self._length = len(page.items)
+            self.total = sum(type(item) is not Gone for item in page.items)
+        return page
+
+    def _read_onwards(self, walk: Walk, token: Token) -> Slice:
+        self.total = self._length = token.total
+        return walk.read(self.size, places=token.places)
+
+    def _read_at_offset(self, walk: Walk, head: int | None) -> Slice:
+        offset = self.paging.offset
+        self._count(walk, head)
+        if offset < self._length:
+            return walk.read(self.size, offset=offset)
+        if offset > self._length and self.paging.style is Style.OFFSET:
+            problem = f"{offset} is past the end: there are {self._length} records."
+            raise QueryError("offset", problem)
+        return Slice([], False, ())
 
     def _count(self, walk: Walk, head: int | None) -> None:
-        self.total = self._length = count(walk.rows, head)
+        self.total = self._length = self.count_rows(walk, head)
         if self.paging.style is not Style.KEYSET:
-            self._length += sum(source.count() for source in walk.tombstones)
+            self._length += sum(departures.count() for departures in walk.tombstones)
 
     def _links(self) -> dict[str, str]:
-        style, size, offset = self.paging.style, self.paging.size, self.paging.offset
-        if style is Style.KEYSET:
+        if self.paging.style is Style.KEYSET:
             return {"first": self._url()}
+        size = self.paging.size
+        offsets = self._link_offsets().items()
+        if self.paging.style is Style.NUMBER:
+            return {name: self._url(page=offset // size + 1) for name, offset in offsets}
+        return {name: self._url(limit=size, offset=offset) for name, offset in offsets}
+
+    def _link_offsets(self) -> dict[str, int]:
+        size = self.paging.size
+        offset = self.paging.offset
         last = max(self._length - 1, 0) // size * size
         offsets = {"first": 0, "last": last}
         if offset:
             offsets["prev"] = max(offset - size, 0) if offset < self._length else last
         if self.next_cursor:
-            offsets["next"] = offset + size
-        if style is Style.NUMBER:
-            return {name: self._url(page=start // size + 1) for name, start in offsets.items()}
-        return {name: self._url(limit=size, offset=start) for name, start in offsets.items()}
+            offsets["next"] = offset + self.size
+        return offsets
 
     def _url(self, **changes: Any) -> str:
         kept = self.parameters.without([*STARTS, *changes]).pairs
         query = urlencode([*kept, *changes.items()], safe=":*")
-        return self._address + (f"?{query}" if query else "")
+        return f"{self._address}?{query}" if query else self._address
 
     @cached_property
     def _address(self) -> str:

@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from django.core.exceptions import ValidationError
+from django.db import models
 
-from django_fieldspace.api.errors import Refusal, invalid
-from django_fieldspace.models.sharing import PERMISSIONS, holders, principal_of, tidy, validate_permissions
-from django_fieldspace.tracking.layout import is_owner
-
-if TYPE_CHECKING:
-    from django_fieldspace.api.resource import Resource
-
-Permissions = dict[str, list[str]]
+from django_fieldspace.api.http.errors import invalid
+from django_fieldspace.api.http.replies import Permissions
+from django_fieldspace.declarations import is_owner
+from django_fieldspace.feed.audience import Visibility
+from django_fieldspace.models.sharing import (
+    PERMISSIONS,
+    holders,
+    permissions_are_unsaved,
+    principal_of,
+    tidy,
+    validate_permissions,
+)
 
 
 def parse_permissions(given: Any) -> Permissions | None:
@@ -30,55 +35,76 @@ def parse_permissions(given: Any) -> Permissions | None:
 
 
 class Sharing:
-    """A row's owner is shown as a writer and not stored as one, so that their access goes with ownership."""
+    """A writer is shown under ``write``, and stored there only if they have no other way in.
 
-    def __init__(self, view: Resource) -> None:
-        self.view, self.audience = view, view.feed.view
+    So their access ends with their ownership, their team or their group.
+    """
+
+    def __init__(self, writable: Visibility, user: Any) -> None:
+        self.writable = writable
+        self.user = user
 
     def shown(self, row: Any) -> Permissions | None:
         """Only writers see who has access. None if the model is not shareable."""
-        if not self.audience.shareable:
+        if not self.writable.shareable:
             return None
-        if not self.audience.writes(row):
+        if not self.writable.writes(row):
             return {}
-        return tidy({"read": holders(row, "read"), "write": holders(row, "write") | self._owner(row)})
-
-    def require_write(self, row: Any) -> None:
-        if not self.audience.writes(row):
-            raise Refusal(403, "This record is shared with you for reading only.")
+        writers = holders(row, "write") | self._owner(row) | self._caller()
+        return tidy({"read": holders(row, "read"), "write": writers})
 
     def require_shareable(self, sent: Permissions | None) -> None:
-        if sent is not None and not self.audience.shareable:
+        if sent is not None and not self.writable.shareable:
             raise invalid("permissions", "The records of this collection cannot be shared.")
 
-    def changes(self, row: Any, sent: Permissions | None, *, replace: bool) -> bool:
-        return sent is not None and self._wanted(row, sent, replace) != self._wanted(row, None, False)
+    def changes(self, row: Any, sent: Permissions | None) -> bool:
+        """``sent`` has the lists to replace."""
+        return sent is not None and self._wanted(row, sent) != self._wanted(row, None)
 
-    def assign(self, row: Any, sent: Permissions | None, *, replace: bool) -> None:
-        """Set what was sent on the instance, with the caller among the writers."""
-        if self.audience.shareable:
-            row.sync_permissions = self._wanted(row, sent, replace)
+    def additions(self, row: Any, sent: Permissions | None) -> list[str]:
+        """The principals that gain a permission, other than the caller and the owner."""
+        implied = self._caller() | (self._owner(row) if row else set())
+        gaining: set[str] = set()
+        for name, listed in (sent or {}).items():
+            gaining |= set(listed) - (holders(row, name) if row else set())
+        return sorted(gaining - implied)
+
+    def assign(self, row: Any, sent: Permissions | None) -> None:
+        """Set the lists that were sent on the instance. The caller stays a writer."""
+        if self.writable.shareable:
+            row.sync_permissions = self._wanted(row, sent)
 
     def assign_to_new(self, row: Any, sent: Permissions | None) -> None:
         """After ``perform_create()``, whose own grants are kept."""
-        if self.audience.shareable:
-            both = {name: [*holders(row, name), *(sent or {}).get(name, ())] for name in PERMISSIONS}
-            self.assign(row, both, replace=True)
+        if self.writable.shareable:
+            added = sent or {}
+            both = {name: [*holders(row, name), *added.get(name, ())] for name in PERMISSIONS}
+            self.assign(row, both)
 
     def save(self, row: Any) -> None:
         """Write what was assigned, unless the serializer's save did."""
-        if self.audience.shareable and row.sync_permissions != row.__dict__.get("_stored_permissions"):
+        if self.writable.shareable and permissions_are_unsaved(row):
             row.save(update_fields=["sync_permissions"])
 
-    def _wanted(self, row: Any, sent: Permissions | None, replace: bool) -> Permissions:
-        lists = {name: set() if sent and replace else holders(row, name) for name in PERMISSIONS}
-        lists |= {name: set(listed) for name, listed in (sent or {}).items()}
-        if getattr(user := self.view.request.user, "is_authenticated", False) and hasattr(user, "_meta"):
-            lists["write"].add(principal_of(user))
-        return tidy(lists | {"write": lists["write"] - self._owner(row)})
+    def _wanted(self, row: Any, sent: Permissions | None) -> Permissions:
+        lists = {name: holders(row, name) for name in PERMISSIONS}
+        only_shown = self._caller() - lists["write"]
+        for name, listed in (sent or {}).items():
+            lists[name] = set(listed)
+        writers = lists["write"] - only_shown
+        if not self.writable.in_scope(row) and self.writable.principals.isdisjoint(writers):
+            writers |= self._caller()
+        lists["write"] = writers - self._owner(row)
+        return tidy(lists)
+
+    def _caller(self) -> set[str]:
+        return {principal_of(self.user)} if isinstance(self.user, models.Model) else set()
 
     def _owner(self, row: Any) -> set[str]:
-        field: Any = self.audience.field
-        if not is_owner(field) or (value := getattr(row, field.attname)) is None:
+        field: Any = self.writable.field
+        value = getattr(row, field.attname) if is_owner(field) else None
+        if value is None:
             return set()
-        return {f"user:{value}" if field.target_field.primary_key else principal_of(getattr(row, field.name))}
+        if field.target_field.primary_key:
+            return {f"user:{value}"}
+        return {principal_of(getattr(row, field.name))}

@@ -1,72 +1,121 @@
-"""The viewsets that users subclass."""
+"""The viewsets that users subclass. Each handler hands its request's collection to the core."""
 
 from __future__ import annotations
 
-from typing import Any
+import functools
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any, cast
 
-from django.db import DEFAULT_DB_ALIAS, transaction
-from django.http import HttpResponse
+from django.db import DEFAULT_DB_ALIAS, models, router, transaction
+from django.http import HttpRequest, HttpResponse
 from django.utils.decorators import classonlymethod
-from rest_framework import exceptions
+from rest_framework.permissions import SAFE_METHODS
 from rest_framework.request import Request
 from rest_framework.response import Response
 from rest_framework.viewsets import ViewSetMixin
 
-from django_fieldspace.api import media
-from django_fieldspace.api.bulk_deletion import delete_records
-from django_fieldspace.api.errors import Refusal
-from django_fieldspace.api.filters import parameters_of
-from django_fieldspace.api.listing import list_records
-from django_fieldspace.api.pagination import absolute_url
-from django_fieldspace.api.preconditions import ANY, Preconditions, not_modified, record_changed, validators
-from django_fieldspace.api.records import Presenter
-from django_fieldspace.api.resource import Resource
-from django_fieldspace.api.sharing import Sharing
-from django_fieldspace.api.submission import Submission, parse_forced
-from django_fieldspace.api.writes import Outcome, Writer
-from django_fieldspace.documents import same
-from django_fieldspace.models.managers import database_of
-from django_fieldspace.query.parameters import shorten
+from django_fieldspace.api import edits, stock
+from django_fieldspace.api.backends import backends_of
+from django_fieldspace.api.collection import collection_of
+from django_fieldspace.api.errands import Declined
+from django_fieldspace.api.filters import catalog_for
+from django_fieldspace.api.http import media, uploads
+from django_fieldspace.api.http.bodies import ReachingParser, envelope_of
+from django_fieldspace.api.http.errors import Refusal
+from django_fieldspace.api.http.inner import errand_of
+from django_fieldspace.api.http.views import EnvelopeView
+from django_fieldspace.api.openapi.records import RecordAction
+from django_fieldspace.api.openapi.vocabulary import Schema, record
+from django_fieldspace.api.options import ResourceOptions, declared_model
+from django_fieldspace.api.read.listing import list_records
+from django_fieldspace.api.read.retrieval import retrieve_record
+from django_fieldspace.api.receipts.handling import honour_key, keeping_edits
+from django_fieldspace.api.responses import respond
+from django_fieldspace.api.serializers.public_ids import use_public_ids
+from django_fieldspace.api.write import outcomes
+from django_fieldspace.api.write.bulk_deletion import delete_records
+from django_fieldspace.api.write.submission import parse_forced
+from django_fieldspace.api.write.transactions import HANDLERS
+from django_fieldspace.api.write.writer import Writer
+from django_fieldspace.compat import database_of
 
-OWN_ACTIONS = {"list", "create", "retrieve", "update", "partial_update", "destroy", "destroy_collection"}
+OWN_ACTIONS = frozenset(
+    {"list", "create", "retrieve", "update", "partial_update", "destroy", "destroy_collection"}
+)
 
 
-class ReadOnlyResourceViewSet(ViewSetMixin, Resource):
+@stock.register
+class ReadOnlyResourceViewSet(ViewSetMixin, ResourceOptions):
     """Lists, polls and fetches the records of a synced model."""
 
     @classonlymethod
     def as_view(cls, actions: dict[str, Any] | None = None, **initkwargs: Any) -> Any:
         view = super().as_view(actions, **initkwargs)
+        if stock.overrides(cls, "dispatch"):
+            view = keeping_edits(view)
         if not OWN_ACTIONS.issuperset((actions or {}).values()):
             return view
-        # Each write is a transaction already. Under ATOMIC_REQUESTS one more would make SQLite refuse
-        # writes that should wait, and would commit after errors can be answered in the envelope.
+        if edits.can_edit(cls):
+            view = edits.finishing(view)
+        # Each write is a transaction already. Under ATOMIC_REQUESTS one more would make SQLite
+        # refuse writes that should wait, and would commit after errors can be put in the envelope.
         alias = DEFAULT_DB_ALIAS if cls.queryset is None else database_of(cls.queryset.all())
         return transaction.non_atomic_requests(alias)(view)
 
-    @property
-    def has_record_operation(self) -> bool:  # type: ignore[override]
-        return self.action in OWN_ACTIONS
+    def initialize_request(self, request: HttpRequest, *args: Any, **kwargs: Any) -> Request:
+        initialized = super().initialize_request(request, *args, **kwargs)
+        # HEAD tells of what GET would show, so a guard that looks for GET must hold for it too.
+        if request.method == "HEAD" and "head" in self.http_method_names:
+            initialized.method = "GET"
+        return initialized
+
+    def initial(self, request: Request, *args: Any, **kwargs: Any) -> None:
+        super().initial(request, *args, **kwargs)
+        if request.method not in SAFE_METHODS:
+            is_ours = _has_our_handler(self)
+            honour_key(self, functools.partial(_database_of, self, is_ours), is_ours=is_ours)
+
+    def get_queryset(self) -> models.QuerySet[Any]:
+        """As in DRF, and within the caller's scopes, so that extra actions can rely on it."""
+        return collection_of(self).within_audience(super().get_queryset())
+
+    def get_object(self) -> Any:
+        return collection_of(self).addressed_row()
+
+    def get_writable_object(self) -> Any:
+        """``get_object()`` for an extra action that changes the record."""
+        return collection_of(self).writable_row()
+
+    def filter_queryset(self, queryset: Any) -> Any:
+        if collection_of(self).hooks.is_asking_for_feed:  # The backends have had their turn.
+            return queryset
+        for backend in backends_of(self):
+            queryset = backend().filter_queryset(self.request, queryset, self)
+        return queryset
+
+    def get_serializer(self, *args: Any, **kwargs: Any) -> Any:
+        return use_public_ids(super().get_serializer(*args, **kwargs))
+
+    def get_resource_type(self) -> str:
+        return self.resource_type or str(collection_of(self).model._meta.object_name)
+
+    def get_operations(self) -> Mapping[str, Any]:
+        if self.action not in OWN_ACTIONS:
+            return self.operations
+        return dict.fromkeys(self.action_map, describe_action(self))
+
+    def envelope_schema(self, data: Schema, meta: Schema, others: dict[str, Schema]) -> Schema:
+        return record({"data": data, "meta": meta}, **others)
 
     def list(self, request: Request, *args: Any, **kwargs: Any) -> HttpResponse:
-        return list_records(self)
+        return respond(self, list_records(collection_of(self)))
 
     def retrieve(self, request: Request, *args: Any, **kwargs: Any) -> HttpResponse:
-        preconditions = Preconditions.parse(request)
-        try:
-            row = self.get_object()
-        except exceptions.NotFound:
-            if preconditions.match == ANY:
-                raise record_changed(None, exists=False) from None
-            raise
-        if preconditions.fails_match(row.last_modified):
-            raise record_changed(self.readable(row), exists=True)
-        if preconditions.fails_none_match(row.last_modified):
-            return not_modified(row.last_modified)
-        record = Presenter(self, parameters_of(request), row=row).record(row)
-        return Response(self.envelope(record, Sharing(self).shown(row)), headers=validators(row.last_modified))
+        return respond(self, retrieve_record(collection_of(self)))
 
 
+@stock.register
 class ResourceViewSet(ReadOnlyResourceViewSet):
     """Also creates, replaces, patches and deletes them."""
 
@@ -74,7 +123,7 @@ class ResourceViewSet(ReadOnlyResourceViewSet):
     allow_collection_delete = False
 
     def perform_create(self, serializer: Any) -> None:
-        """Runs for POST, and for a PUT that creates. The id and the scope are in ``validated_data``."""
+        """Runs for POST, and for a PUT that creates. ``validated_data`` has the id and scope."""
         serializer.save()
 
     def perform_update(self, serializer: Any) -> None:
@@ -84,59 +133,85 @@ class ResourceViewSet(ReadOnlyResourceViewSet):
     def perform_destroy(self, instance: Any) -> None:
         instance.delete()
 
+    def initial(self, request: Request, *args: Any, **kwargs: Any) -> None:
+        if self.action in ("create", "update", "partial_update"):
+            uploads.accept(request, by_default=self.parser_classes is EnvelopeView.parser_classes)
+            request.parsers = [ReachingParser(parser) for parser in request.parsers or ()]
+        super().initial(request, *args, **kwargs)
+        if self.action == "create":
+            uploads.refuse_forgery(request)
+
     def create(self, request: Request, *args: Any, **kwargs: Any) -> Response:
-        outcome = Writer(self).post(Submission.parse(request.data))
-        response = self._respond(outcome)
-        if outcome.created:
-            response["Location"] = absolute_url(request, f"{request.path.rstrip('/')}/{outcome.record['id']}")
-        return response
+        outcome = Writer(collection_of(self)).post(envelope_of(request.data))
+        return respond(self, outcomes.whole_reply(outcome, request))
 
     def update(self, request: Request, *args: Any, **kwargs: Any) -> Response:
-        return self._respond(Writer(self).put(self._record_id, Submission.parse(request.data)))
+        """Runs for PATCH too, as in DRF."""
+        writer = Writer(collection_of(self))
+        body = envelope_of(request.data)
+        if kwargs.get("partial") or self.action == "partial_update":
+            behavior = outcomes.parse_behavior(request)
+            patched = writer.patch(body, media.media_type_of(request.content_type))
+            return respond(self, outcomes.patch_reply(patched, behavior, request))
+        outcome = writer.put(body)
+        if not isinstance(outcome, outcomes.Outcome):
+            return cast(Response, outcome)
+        return respond(self, outcomes.whole_reply(outcome, request))
 
     def partial_update(self, request: Request, *args: Any, **kwargs: Any) -> Response:
-        behavior = request.headers.get("Response-Behavior", "full").strip().lower()
-        if behavior not in ("full", "light", "diff"):
-            problem = f"Response-Behavior: {shorten(behavior)!r} is not full, light or diff."
-            raise Refusal(400, problem, header="Response-Behavior")
-        outcome = Writer(self, can_wait=behavior == "full").patch(
-            self._record_id, request.data, media.media_type_of(request.content_type)
-        )
-        if behavior == "full":
-            return self._respond(outcome)
-        record, other = (
-            media.as_sent(outcome.record),
-            (outcome.before if behavior == "light" else outcome.sent) or {},
-        )
-        differing = {name: record[name] for name in other if name in record and not same(record[name], other[name])}
-        differing.pop("last_modified", None)
-        return self._respond(outcome, differing)
+        if _takes_partial(self.update):
+            kwargs["partial"] = True
+        return self.update(request, *args, **kwargs)
 
     def destroy(self, request: Request, *args: Any, **kwargs: Any) -> Response:
         request.data  # noqa: B018 (a body means nothing here, but one that is not JSON is refused)
-        forced = parse_forced(parameters_of(request).get("last_modified"))
-        return self._respond(Writer(self).delete(self._record_id, forced))
+        collection = collection_of(self)
+        is_own_request = errand_of(request) is None
+        forced = (
+            parse_forced(collection.parameters.get("last_modified")) if is_own_request else None
+        )
+        return respond(self, outcomes.whole_reply(Writer(collection).delete(forced), request))
 
     def destroy_collection(self, request: Request, *args: Any, **kwargs: Any) -> Response:
         if request.data:
-            raise Refusal(400, "A DELETE takes its filters from the query string, and ignores a body. Send none.")
-        return delete_records(self)
+            problem = "A DELETE takes its filters from the query string, and ignores a body."
+            raise Refusal(400, f"{problem} Send none.")
+        try:
+            return respond(self, delete_records(collection_of(self)))
+        except Declined as declined:
+            return cast(Response, declined.response)
 
-    @property
-    def _record_id(self) -> str:
-        return str(self.kwargs[self.lookup_url_kwarg or self.lookup_field])
 
-    def _respond(self, outcome: Outcome, part: dict[str, Any] | None = None) -> Response:
-        body = self.envelope(outcome.record, outcome.permissions) if part is None else self.envelope(part)
-        response = Response(body, 201 if outcome.created else 200)
+def _has_our_handler(view: ReadOnlyResourceViewSet) -> bool:
+    """Whether none of the project's code, which may open a transaction, is round the write."""
+    if view.action not in OWN_ACTIONS or not isinstance(view, ResourceViewSet):
+        return False
+    return not stock.overrides(type(view), "dispatch", *HANDLERS.get(view.action, [view.action]))
 
-        def complete(record: dict[str, Any]) -> None:
-            outcome.record.update(record)
-            for name, value in validators(record["last_modified"]).items():
-                response[name] = value
 
-        if outcome.when_stamped:
-            outcome.when_stamped(complete)
-        else:
-            complete(outcome.record)
-        return response
+def _database_of(view: ReadOnlyResourceViewSet, is_ours: bool) -> str:
+    """The project's own handler may have to run before ``get_queryset()`` can."""
+    if is_ours:
+        return collection_of(view).feed.using
+    if view.queryset is not None:
+        return database_of(view.queryset.all())
+    model = declared_model(view)
+    return router.db_for_write(model) if model else DEFAULT_DB_ALIAS
+
+
+def _takes_partial(update: Callable[..., Any]) -> bool:
+    """An override may be written as ``update(self, request, pk)``."""
+    parameters = inspect.signature(update).parameters.values()
+    return any(item.kind is item.VAR_KEYWORD or item.name == "partial" for item in parameters)
+
+
+def describe_action(view: ReadOnlyResourceViewSet) -> RecordAction:
+    model = collection_of(view).model
+    return RecordAction(
+        name=view.action,
+        model=model,
+        catalog=catalog_for(view, model._base_manager.all(), "filter_fields"),
+        is_searchable=bool(view.search_fields),
+        speaks_native=view.speaks_native,
+        envelope=view.envelope_schema,
+    )

@@ -2,10 +2,14 @@
 
 from django.core import checks
 
+from django_fieldspace.checks.actions import check_actions
 from django_fieldspace.checks.database import check_routing, check_triggers
+from django_fieldspace.checks.dependencies import check_dependencies
 from django_fieldspace.checks.deployment import check_deployment
+from django_fieldspace.checks.keys import check_keys
 from django_fieldspace.checks.models import check_models
 from django_fieldspace.checks.settings import check_settings
+from django_fieldspace.checks.stamping import check_stamping
 from django_fieldspace.checks.viewsets import check_viewsets
 
 
@@ -13,6 +17,10 @@ def register() -> None:
     checks.register(check_settings)
     checks.register(check_deployment, deploy=True)
     checks.register(check_models, checks.Tags.models)
+    checks.register(check_stamping, checks.Tags.models)
+    checks.register(check_dependencies, checks.Tags.models)
+    checks.register(check_keys, checks.Tags.models)
     checks.register(check_routing, checks.Tags.models)
     checks.register(check_triggers, checks.Tags.database)
     checks.register(check_viewsets, checks.Tags.urls)
+    checks.register(check_actions, checks.Tags.urls)

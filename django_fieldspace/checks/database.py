@@ -5,47 +5,94 @@ from typing import Any
 
 from django.apps import AppConfig, apps
 from django.core.checks import CheckMessage, Error, Warning
-from django.db import connections, router
+from django.db import connections, models, router
 
-from django_fieldspace.checks.models import models_of, uses_mixin
+from django_fieldspace.checks.models import databases_of, uses_mixin
 from django_fieldspace.models.tables import Clock
-from django_fieldspace.tracking.base import Health
-from django_fieldspace.tracking.layout import layouts_of, synced_models
+from django_fieldspace.tracking.backends.base import Health, Tracker
+from django_fieldspace.tracking.layout import Layout, layouts_of, synced_models
 from django_fieldspace.tracking.transactions import is_supported, tracker_for
 
 READ_COMMITTED = 2
 
 
-def check_routing(app_configs: Sequence[AppConfig] | None = None, **kwargs: Any) -> list[CheckMessage]:
-    aliases = {router.db_for_write(model) for model in models_of(app_configs) if uses_mixin(model)}
-    return [message for alias in sorted(aliases) for message in _check_database(alias)]
+def check_routing(
+    app_configs: Sequence[AppConfig] | None = None, **kwargs: Any
+) -> list[CheckMessage]:
+    found: list[CheckMessage] = []
+    for alias in databases_of(app_configs):
+        found.extend(_check_database(alias))
+    return found
 
 
 def _check_database(alias: str) -> Iterator[CheckMessage]:
     connection = connections[alias]
     if not is_supported(alias):
-        message = f"Database {alias!r} holds synced models, and {connection.display_name} is not supported."
+        message = (
+            f"Database {alias!r} holds synced models, "
+            f"and {connection.display_name} is not supported."
+        )
         yield Error(message, "Put them in SQLite or PostgreSQL.", id="fieldspace.E201")
-    if not router.allow_migrate_model(alias, Clock):
-        message = f"Database {alias!r} holds synced models, but a router keeps the clocks out of it."
+    if not router.allow_migrate_model(alias, Clock) and not _is_schema_of_other_models(alias):
+        message = (
+            f"Database {alias!r} holds synced models, but a router keeps the clocks out of it."
+        )
         hint = "Make allow_migrate() return True for the app 'django_fieldspace' in that database."
         yield Error(message, hint, id="fieldspace.E202")
     level = connection.settings_dict["OPTIONS"].get("isolation_level")
     if connection.vendor == "postgresql" and isinstance(level, int) and level > READ_COMMITTED:
-        message = f"At the isolation level of database {alias!r}, two writers of one model cannot both commit."
+        message = (
+            f"At the isolation level of database {alias!r}, "
+            "two writers of one model cannot both commit."
+        )
         yield Warning(message, "Use READ COMMITTED, the default.", id="fieldspace.W204")
+
+
+def _is_schema_of_other_models(alias: str) -> bool:
+    """A router can answer for the schema in use, as that of django-tenants does for a tenant."""
+    migrated = [model for model in apps.get_models() if router.allow_migrate_model(alias, model)]
+    return bool(migrated) and not any(map(uses_mixin, migrated))
 
 
 def check_triggers(databases: Sequence[str] | None = None, **kwargs: Any) -> list[CheckMessage]:
     """Warnings, because ``migrate`` runs this check first, and an error would block the cure."""
     found: list[CheckMessage] = []
     for alias in filter(is_supported, databases or ()):
-        tracker, synced = tracker_for(alias), synced_models(apps, alias)
-        installed = tracker.installed() if synced else {}
-        for label, layout in layouts_of(synced, tracker.connection).items():
-            health = tracker.health(layout, installed)
-            if health is not Health.OK and tracker.has_columns(layout):
-                message = f"The triggers that track this model in database {alias!r} are {health.value}."
-                hint = f"Run `manage.py makemigrations`, then `manage.py migrate --database {alias}`."
-                found.append(Warning(message, hint, synced[label], "fieldspace.W203"))
+        found.extend(_check_triggers_in(alias))
     return found
+
+
+def _check_triggers_in(alias: str) -> Iterator[CheckMessage]:
+    tracker = tracker_for(alias)
+    synced = synced_models(apps, alias)
+    if not synced:
+        return
+    installed = tracker.installed()
+    for label, layout in layouts_of(synced, tracker.connection).items():
+        if not tracker.has_columns(layout):
+            continue
+        yield from _check_table(tracker, layout, synced[label])
+        health = tracker.health(layout, installed)
+        if health is not Health.OK:
+            message = (
+                f"The triggers that track this model in database {alias!r} are {health.value}."
+            )
+            hint = f"Run `manage.py makemigrations`, then `manage.py migrate --database {alias}`."
+            yield Warning(message, hint, synced[label], "fieldspace.W203")
+
+
+def _check_table(
+    tracker: Tracker, layout: Layout, model: type[models.Model]
+) -> Iterator[CheckMessage]:
+    for obstacle in tracker.obstacles(layout):
+        yield Warning(obstacle.problem, obstacle.remedy, model, obstacle.check_id)
+    if layout.stamps_on_write:
+        return
+    hazards = tracker.hazards(layout)
+    if hazards:
+        message = (
+            "Stamping at commit updates each written row a second time, and in database "
+            f"{tracker.connection.alias!r} this model's table has {', '.join(hazards)}."
+        )
+        hint = 'Set sync_stamping = "write" on the model, then run makemigrations and migrate.'
+        yield Warning(message, hint, model, "fieldspace.W210")

@@ -5,12 +5,30 @@ from typing import Any
 
 from django.apps import AppConfig, apps
 from django.core.checks import CheckMessage, Error, Warning
-from django.db import models
+from django.db import models, router
 
-from django_fieldspace.models import LastModifiedMixin, ShareableMixin, SoftDeleteMixin, SyncQuerySet, UniqueAmongLive
+from django_fieldspace.checks.paths import require_sound_path
+from django_fieldspace.declarations import (
+    AnyField,
+    concrete,
+    id_field,
+    is_soft,
+    is_synced,
+    scope_field,
+    scope_path,
+    value_field,
+)
+from django_fieldspace.models import (
+    LastModifiedMixin,
+    ShareableMixin,
+    SoftDeleteMixin,
+    SyncQuerySet,
+    UniqueAmongLive,
+)
+from django_fieldspace.models.inheritance import displaced_default, displaced_managers
 from django_fieldspace.models.managers import hides_deleted
-from django_fieldspace.models.relations import is_soft
-from django_fieldspace.tracking.layout import is_synced, scope_field, value_field
+from django_fieldspace.models.mixins import MANAGED_MIXINS
+from django_fieldspace.scope_paths import BrokenPath, follow
 
 Model = type[models.Model]
 #: Python and both databases write these as the same text, which is how a tombstone names its scope.
@@ -18,29 +36,44 @@ SCOPE_TYPES = (models.IntegerField, models.CharField, models.TextField, models.U
 
 
 def models_of(app_configs: Sequence[AppConfig] | None) -> list[Model]:
-    configs = apps.get_app_configs() if app_configs is None else app_configs
-    return [model for config in configs for model in config.get_models()]
+    if app_configs is None:
+        app_configs = list(apps.get_app_configs())
+    return [model for config in app_configs for model in config.get_models()]
 
 
 def uses_mixin(model: Model) -> bool:
     return issubclass(model, LastModifiedMixin | SoftDeleteMixin)
 
 
-def check_models(app_configs: Sequence[AppConfig] | None = None, **kwargs: Any) -> list[CheckMessage]:
+def databases_of(app_configs: Sequence[AppConfig] | None) -> list[str]:
+    """The aliases that the models with a mixin are written to."""
+    aliases = {router.db_for_write(model) for model in models_of(app_configs) if uses_mixin(model)}
+    return sorted(aliases)
+
+
+def check_models(
+    app_configs: Sequence[AppConfig] | None = None, **kwargs: Any
+) -> list[CheckMessage]:
     return [message for model in models_of(app_configs) for message in check_model(model)]
 
 
 def check_model(model: Model) -> Iterator[CheckMessage]:
-    if not is_soft(model) and any(isinstance(item, UniqueAmongLive) for item in model._meta.constraints):
+    unique_among_live = any(isinstance(item, UniqueAmongLive) for item in model._meta.constraints)
+    if unique_among_live and not is_soft(model):
+        message = "UniqueAmongLive is on a model with no soft deletion."
         hint = "Inherit SoftDeleteMixin or SyncModel, or use a plain UniqueConstraint."
-        yield Error("UniqueAmongLive is on a model with no soft deletion.", hint, model, "fieldspace.E108")
+        yield Error(message, hint, model, "fieldspace.E108")
     if issubclass(model, ShareableMixin) and not issubclass(model, LastModifiedMixin):
-        yield Error("Only a synced model can be shared.", "Inherit SyncModel too.", model, "fieldspace.E110")
+        message = "Only a synced model can be shared."
+        yield Error(message, "Inherit SyncModel too.", model, "fieldspace.E110")
     if not uses_mixin(model):
         return
-    if structure := list(_structure(model)):
+    structure = list(_structure(model))
+    if structure:
         yield from structure
         return
+    if not model._meta.proxy:
+        yield from _inherited_managers(model)
     if is_soft(model):
         yield from _managers(model)
     if is_soft(model) and not model._meta.proxy:
@@ -51,28 +84,37 @@ def check_model(model: Model) -> Iterator[CheckMessage]:
 
 
 def _structure(model: Model) -> Iterator[CheckMessage]:
-    meta = (model._meta.concrete_model or model)._meta
+    meta = concrete(model)._meta
     if meta.parents:
-        hint = "A write to the other table would not be stamped. Use an abstract base class or a OneToOneField."
+        hint = (
+            "A write to the other table would not be stamped. "
+            "Use an abstract base class or a OneToOneField."
+        )
         yield Error("Multi-table inheritance is not supported.", hint, model, "fieldspace.E103")
         return
     if isinstance(meta.pk, models.CompositePrimaryKey):
-        hint = "A record has one id. Add a key column, and keep the combination unique with a constraint."
+        hint = (
+            "A record has one id. "
+            "Add a key column, and keep the combination unique with a constraint."
+        )
         yield Error("A composite primary key is not supported.", hint, model, "fieldspace.E105")
-    present = {field.name: type(field) for field in meta.fields}
+    present = {field.name: field for field in meta.fields}
     for mixin in (LastModifiedMixin, SoftDeleteMixin):
-        for field in mixin._meta.fields if issubclass(model, mixin) else ():
-            if not issubclass(present.get(field.name, object), type(field)):
-                hint = "Rename your own field first, in a migration of its own."
+        if not issubclass(model, mixin):
+            continue
+        for field in mixin._meta.fields:
+            if not isinstance(present.get(field.name), type(field.clone())):
                 message = f"The field {field.name!r} replaces that of {mixin.__name__}."
+                hint = "Rename your own field first, in a migration of its own."
                 yield Error(message, hint, model, "fieldspace.E106")
 
 
 def _managers(model: Model) -> Iterator[CheckMessage]:
-    hint = "Subclass LiveManager, or use LiveManager.from_queryset() with a subclass of SyncQuerySet."
-    everyday = {
-        manager.name: manager for manager in (model._default_manager, getattr(model, "objects", None)) if manager
-    }
+    hint = (
+        "Subclass LiveManager, or use LiveManager.from_queryset() with a subclass of SyncQuerySet."
+    )
+    candidates = (model._default_manager, getattr(model, "objects", None))
+    everyday = {manager.name: manager for manager in candidates if manager}
     for name, manager in everyday.items():
         try:
             rows = manager.get_queryset()
@@ -81,48 +123,111 @@ def _managers(model: Model) -> Iterator[CheckMessage]:
         if not hides_deleted(rows) and "deleted" not in str(rows.query.where):
             yield Error(f"The manager {name!r} shows deleted rows.", hint, model, "fieldspace.E102")
         elif not isinstance(rows, SyncQuerySet):
-            yield Error(
-                f"delete() through the manager {name!r} removes rows for good.",
-                hint,
-                model,
-                "fieldspace.E102",
-            )
+            message = f"delete() through the manager {name!r} removes rows for good."
+            yield Error(message, hint, model, "fieldspace.E102")
     if model._meta.base_manager_name and hides_deleted(model._base_manager.get_queryset()):
-        hint = "Remove Meta.base_manager_name, or set it to 'all_objects'. Saving and restoring need every row."
+        hint = (
+            "Remove Meta.base_manager_name, or set it to 'all_objects'. "
+            "Saving and restoring need every row."
+        )
         yield Error("The base manager hides deleted rows.", hint, model, "fieldspace.E107")
 
 
+def _inherited_managers(model: Model) -> Iterator[CheckMessage]:
+    for displaced in displaced_managers(model, MANAGED_MIXINS):
+        name = displaced.theirs.name
+        message = (
+            f"The mixin replaces the manager {name!r} of {displaced.base.__name__}, "
+            "so the rows that it left out now show."
+        )
+        hint = (
+            f"Set {name} on {model.__name__} itself: to a subclass of both "
+            f"{type(displaced.theirs).__name__} and LiveManager to keep its filter, or to "
+            "LiveManager() to drop it. Clients get no tombstone for a row that a filter hides."
+        )
+        yield Warning(message, hint, model, "fieldspace.W111")
+    default = displaced_default(model, MANAGED_MIXINS)
+    if default:
+        message = (
+            f"The mixin's {default.ours.name!r} is the default manager, "
+            f"in place of {default.theirs.name!r} of {default.base.__name__}."
+        )
+        hint = "Set Meta.default_manager_name to the one that you want."
+        yield Warning(message, hint, model, "fieldspace.W111")
+
+
 def _uniqueness(model: Model) -> Iterator[CheckMessage]:
-    meta = model._meta
-    keys: list[Sequence[str]] = [[field.name] for field in meta.fields if field.unique and not field.primary_key]
-    keys += meta.unique_together
-    keys += [
-        item.fields or [item.name]
-        for item in meta.constraints
-        if isinstance(item, models.UniqueConstraint) and "deleted" not in str(item.condition)
-    ]
-    for fields in keys:
-        message = f"Deleted rows keep their unique {', '.join(fields)}, so a client cannot use the value again."
-        hint = f"Replace it with UniqueAmongLive(fields={list(fields)}, name=...) in Meta.constraints."
+    one_to_ones = [[field.name] for field in model._meta.fields if field.one_to_one]
+    for fields in _unique_among_all_rows(model):
+        if list(fields) == [id_field(model).name]:  # A new record takes a deleted one's place.
+            continue
+        message = (
+            f"Deleted rows keep their unique {', '.join(fields)}, "
+            "so a client cannot use the value again."
+        )
+        constraint = f"UniqueAmongLive(fields={list(fields)}, name=...) in Meta.constraints"
+        hint = f"Replace it with {constraint}."
+        if list(fields) in one_to_ones:
+            hint = (
+                f"A OneToOneField is always unique. Make it a ForeignKey, and put {constraint}. "
+                "Its reverse accessor is then a manager, with at most one row."
+            )
         yield Warning(message, hint, model, "fieldspace.W101")
 
 
+def _unique_among_all_rows(model: Model) -> Iterator[Sequence[str]]:
+    for field in model._meta.fields:
+        if field.unique and not field.primary_key:
+            yield [field.name]
+    yield from model._meta.unique_together
+    for item in model._meta.constraints:
+        if isinstance(item, models.UniqueConstraint) and "deleted" not in str(item.condition):
+            yield item.fields or [item.name]
+
+
 def _scope(model: Model) -> Iterator[CheckMessage]:
-    name, field = getattr(model, "sync_scope", None), scope_field(model)
+    name = getattr(model, "sync_scope", None)
+    field = scope_field(model)
     if name != getattr(model._meta.concrete_model, "sync_scope", None):
         hint = "A proxy shares its model's feed. Set sync_scope on the concrete model."
         yield Error("A proxy model changes sync_scope.", hint, model, "fieldspace.E104")
+    elif scope_path(model):
+        yield from _path(model)
     elif name is not None and field is None:
-        hint = "Name a column of this model. To scope by a related row's field, copy it into one."
-        yield Error(f"sync_scope names {name!r}, which is not a field.", hint, model, "fieldspace.E104")
-    elif field and not isinstance(field.related_model, str) and not isinstance(value_field(field), SCOPE_TYPES):
+        message = f"sync_scope names {name!r}, which is not a field."
+        hint = "Name a column of this model, or a path of forward keys such as 'project__team'."
+        yield Error(message, hint, model, "fieldspace.E104")
+    elif field is not None and not _can_be_scope(field):
+        message = f"{name!r} is of a type that cannot be a scope."
         hint = "Use a foreign key, or an integer, text or UUID field."
-        yield Error(f"{name!r} is of a type that cannot be a scope.", hint, model, "fieldspace.E104")
+        yield Error(message, hint, model, "fieldspace.E104")
+
+
+def _path(model: Model) -> Iterator[CheckMessage]:
+    try:
+        require_sound_path(model)
+        end = follow(model)[-1]
+        if not _can_be_scope(end):
+            hint = "End at a foreign key, or an integer, text or UUID field."
+            raise BrokenPath(end.name, "is of a type that cannot be a scope", hint)
+    except BrokenPath as broken:
+        message = f"sync_scope is {scope_path(model)!r}, and {broken}."
+        yield Error(message, broken.hint, model, "fieldspace.E104")
+
+
+def _can_be_scope(field: AnyField) -> bool:
+    if isinstance(field.related_model, str):
+        return True  # Django's own check reports a relation to a model that does not exist.
+    return isinstance(value_field(field), SCOPE_TYPES)
 
 
 def _through_models(model: Model) -> Iterator[CheckMessage]:
     for field in model._meta.local_many_to_many:
         through = field.remote_field.through
         if isinstance(through, type) and is_soft(through):
-            message = f"The through model of {field.name!r} is soft-deletable, so removed links still show."
-            yield Warning(message, f"Give {through.__name__} LastModifiedMixin alone.", model, "fieldspace.W109")
+            message = (
+                f"The through model of {field.name!r} is soft-deletable, "
+                "so removed links still show."
+            )
+            hint = f"Give {through.__name__} LastModifiedMixin alone."
+            yield Warning(message, hint, model, "fieldspace.W109")

@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
 import jsonschema
@@ -13,51 +13,112 @@ from django_fieldspace.conf import Settings
 from django_fieldspace.models.state import NAME, RESERVED_NAMES
 from django_fieldspace.query.parameters import nearest
 
-Rule = tuple[str, Callable[[Any], Any]]
+#: What a value must be, in words, and the test of it.
+Rule = tuple[str, Callable[[Any], object]]
 
 #: Check messages end up in logs.
 MAY_HOLD_A_SECRET = re.compile(r"SECRET|^JWT ", re.IGNORECASE)
 
-POSITIVE: Rule = ("a whole number of 1 or more", lambda value: type(value) is int and value > 0)
-NOT_NEGATIVE: Rule = ("a whole number of 0 or more", lambda value: type(value) is int and value >= 0)
+_WEB_ADDRESS = {"type": "string", "pattern": "^https?://"}
+MANIFEST_AUTHENTICATION = {
+    "type": "object",
+    "additionalProperties": False,
+    "properties": {
+        "required": {"type": "boolean"},
+        "methods": {"type": "array", "items": {"enum": ["none", "api_key", "bearer", "oauth2"]}},
+        "oauth2": {
+            "type": "object",
+            "additionalProperties": False,
+            "properties": {
+                "authorization_url": _WEB_ADDRESS,
+                "token_url": _WEB_ADDRESS,
+                "scopes": {"type": "object", "additionalProperties": {"type": "string"}},
+            },
+        },
+    },
+}
+
+
+def _is_positive(value: object) -> bool:
+    return type(value) is int and value > 0
+
+
+def _is_schema(value: Any) -> bool:
+    validator = jsonschema.Draft7Validator(jsonschema.Draft7Validator.META_SCHEMA)
+    return validator.is_valid(value)
+
+
+def _describes_section(name: object, options: object) -> bool:
+    if not re.fullmatch(NAME, str(name)) or name in RESERVED_NAMES:
+        return False
+    if not isinstance(options, dict):
+        return False
+    tests = {"schema": _is_schema, "refresh_interval_seconds": _is_positive}
+    return all(key in tests and tests[key](given) for key, given in options.items())
+
+
+def _describes_sections(value: object) -> bool:
+    if not isinstance(value, dict):
+        return False
+    return all(_describes_section(name, options) for name, options in value.items())
+
+
+def _lists_origins(value: object) -> bool:
+    if not isinstance(value, list | tuple):
+        return False
+    return all(re.fullmatch(r"\w[\w+.-]*://[^/]+", str(origin)) for origin in value)
+
+
+def _is_dict_of_strings(value: object) -> bool:
+    if not isinstance(value, dict):
+        return False
+    return all(isinstance(key, str) and isinstance(text, str) for key, text in value.items())
+
+
+def _is_absolute_url(value: object) -> bool:
+    if not isinstance(value, str) or not value.isascii():
+        return False
+    return bool(re.fullmatch(r"https?://[^\s?#]+", value))
+
+
+POSITIVE: Rule = ("a whole number of 1 or more", _is_positive)
+NOT_NEGATIVE: Rule = (
+    "a whole number of 0 or more",
+    lambda value: type(value) is int and value >= 0,
+)
+BOOLEAN: Rule = ("True or False", lambda value: isinstance(value, bool))
 SECTION: Rule = ("a dict", lambda value: isinstance(value, dict))
 SECONDS: Rule = ("a number above 0", lambda value: type(value) in (int, float) and value > 0)
 
 
-def _describes_sections(value: Any) -> bool:
-    rules = {
-        "schema": lambda schema: jsonschema.Draft7Validator(jsonschema.Draft7Validator.META_SCHEMA).is_valid(schema),
-        "refresh_interval_seconds": POSITIVE[1],
-    }
-    return isinstance(value, dict) and all(
-        re.fullmatch(NAME, str(name))
-        and name not in RESERVED_NAMES
-        and isinstance(options, dict)
-        and all(key in rules and rules[key](given) for key, given in options.items())
-        for name, options in value.items()
-    )
-
-
 RULES: dict[str, Rule] = {
+    "MAX_QUERY_SECONDS": SECONDS,
+    "MAX_BATCH_READ_SECONDS": SECONDS,
     "STREAM_HEARTBEAT_SECONDS": SECONDS,
     "STREAM_RECHECK_SECONDS": SECONDS,
     "STREAM_POLL_SECONDS": SECONDS,
-    "STATE_PUBLIC": ("True or False", lambda value: isinstance(value, bool)),
+    "STREAM_OUTAGE_SECONDS": SECONDS,
+    "FAST_PATHS": BOOLEAN,
+    "STATE_PUBLIC": BOOLEAN,
     "STATE_SECTIONS": (
         "a dict such as {'playback': {'schema': <a JSON Schema>, 'refresh_interval_seconds': 1}}",
         _describes_sections,
     ),
-    "STREAM_ORIGINS": (
-        "a list such as ['https://app.example.com']",
-        lambda value: (
-            isinstance(value, list | tuple) and all(re.fullmatch(r"\w[\w+.-]*://[^/]+", str(x)) for x in value)
-        ),
-    ),
+    "STREAM_ORIGINS": ("a list such as ['https://app.example.com']", _lists_origins),
     "PROVIDER_ID": (
         "a reversed domain in lower case, such as 'com.example.media'",
         lambda value: re.fullmatch(r"[a-z][a-z0-9]*(\.[a-z][a-z0-9-]*)+", str(value)),
     ),
-    "PROVIDER_NAME": ("text of 1 to 64 characters", lambda value: isinstance(value, str) and 0 < len(value) <= 64),
+    "PROVIDER_NAME": (
+        "text of 1 to 64 characters",
+        lambda value: isinstance(value, str) and 0 < len(value) <= 64,
+    ),
+    "MANIFEST_AUTHENTICATION": (
+        "a dict with any of 'required' (True or False), 'methods' (a list from 'none', 'api_key', "
+        "'bearer' and 'oauth2') and 'oauth2' ('authorization_url', 'token_url' and 'scopes')",
+        jsonschema.Draft7Validator(MANIFEST_AUTHENTICATION).is_valid,
+    ),
+    "MANIFEST_MAX_AGE_SECONDS": NOT_NEGATIVE,
     "ICAR": SECTION,
     "GPODDER": SECTION,
     "BASIC_AUTH_CACHE_SECONDS": NOT_NEGATIVE,
@@ -74,39 +135,57 @@ RULES: dict[str, Rule] = {
     ),
     "ALERT": (
         "a dict of strings such as {'code': 'soft-eol', 'message': '...', 'url': '...'}",
-        lambda value: isinstance(value, dict) and all(isinstance(item, str) for item in [*value, *value.values()]),
+        _is_dict_of_strings,
     ),
-    "PUBLIC_URL": (
-        "an absolute URL such as 'https://example.com/v1'",
-        lambda value: isinstance(value, str) and re.fullmatch(r"https?://[^\s?#]+", value) and value.isascii(),
-    ),
+    "PUBLIC_URL": ("an absolute URL such as 'https://example.com/v1'", _is_absolute_url),
 }
 
 
 def check_settings(**kwargs: Any) -> list[CheckMessage]:
     given = getattr(settings, "FIELDSPACE", {})
     if not isinstance(given, dict):
-        return [
-            Error(
-                "FIELDSPACE is not a dict.",
-                hint="Write FIELDSPACE = {'PAGE_SIZE': 50}.",
-                id="fieldspace.E002",
-            )
-        ]
+        hint = "Write FIELDSPACE = {'PAGE_SIZE': 50}."
+        return [Error("FIELDSPACE is not a dict.", hint, id="fieldspace.E002")]
     return list(check_section(given, Settings, "FIELDSPACE", RULES, POSITIVE, ("E001", "E002")))
 
 
 def check_section(
-    given: dict[Any, Any], section: Any, where: str, rules: dict[str, Rule], otherwise: Rule, ids: tuple[str, str]
+    given: dict[Any, Any],
+    section: type,
+    where: str,
+    rules: dict[str, Rule],
+    otherwise: Rule,
+    ids: tuple[str, str],
 ) -> Iterator[CheckMessage]:
-    """Compare a dict with the dataclass that it fills. ``ids`` are for an unknown key, and for a bad value."""
+    """Compare a dict with the dataclass that it fills.
+
+    ``ids`` are for an unknown key, and for a bad value.
+    """
+    unknown_key_id, bad_value_id = ids
     defaults = {field.name: field.default for field in dataclasses.fields(section)}
     for name, value in given.items():
-        expected, is_valid = rules.get(name, otherwise)
         if name not in defaults:
-            match = nearest(str(name), defaults)
-            hint = f"Did you mean {match!r}?" if match else f"The settings are: {', '.join(sorted(defaults))}."
-            yield Error(f"{where} has no setting {name!r}.", hint, id=f"fieldspace.{ids[0]}")
-        elif not is_valid(value) and not (value is None and defaults[name] is None):
-            shown = "not valid" if MAY_HOLD_A_SECRET.search(f"{name} {value!r}") else repr(value)
-            yield Error(f"{where}[{name!r}] is {shown}.", f"Make it {expected}.", id=f"fieldspace.{ids[1]}")
+            message = f"{where} has no setting {name!r}."
+            yield Error(
+                message, _suggestion(str(name), defaults), id=f"fieldspace.{unknown_key_id}"
+            )
+            continue
+        if value is None and defaults[name] is None:
+            continue
+        expected, is_valid = rules.get(name, otherwise)
+        if not is_valid(value):
+            message = f"{where}[{name!r}] is {_shown(name, value)}."
+            yield Error(message, f"Make it {expected}.", id=f"fieldspace.{bad_value_id}")
+
+
+def _suggestion(name: str, known: Collection[str]) -> str:
+    match = nearest(name, known)
+    if match:
+        return f"Did you mean {match!r}?"
+    return f"The settings are: {', '.join(sorted(known))}."
+
+
+def _shown(name: str, value: object) -> str:
+    if MAY_HOLD_A_SECRET.search(f"{name} {value!r}"):
+        return "not valid"
+    return repr(value)

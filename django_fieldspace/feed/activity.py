@@ -1,45 +1,113 @@
-"""What a hub needs to know to wake only the followers whom a change concerns."""
+"""Tells whom a model's recent changes concern, so that other followers need not read."""
 
 from __future__ import annotations
 
 from collections.abc import Collection
-from typing import Any
+from typing import Any, NamedTuple
 
 from django.db import connections, models
 
-from django_fieldspace.feed.changes import between
+from django_fieldspace.declarations import is_shareable, label_of, scope_field
+from django_fieldspace.feed.spellings import equal_to_any
+from django_fieldspace.feed.windows import between
 from django_fieldspace.models.sharing import holders
 from django_fieldspace.models.tables import Clock, Horizon, Reader, Tombstone
-from django_fieldspace.tracking.layout import PRINCIPAL_AUDIENCE, SCOPE_AUDIENCE, is_shareable, label_of, scope_field
+from django_fieldspace.quoting import literal
+from django_fieldspace.tracking.comparisons import comparison_of
+from django_fieldspace.tracking.layout import PRINCIPAL_AUDIENCE, SCOPE_AUDIENCE
+from django_fieldspace.tracking.transactions import tracker_for
 
 #: Run on a connection of the hub's own.
 HEADS = "SELECT model, head FROM fieldspace_clock"
+CLOCK = "SELECT head, origin, floor FROM fieldspace_clock WHERE model = {label}"
 MOST_CHANGES = 2000
+LAST_POSITION = 2**63 - 1
 
 
-def audiences_changed(model: type[models.Model], using: str, after: int, until: int) -> set[str] | None:
-    """The audiences with a change in this range, or None if it may be any."""
-    label, scope = label_of(model), scope_field(model)
-    columns = [*([scope.attname] if scope else []), *["sync_permissions"] * is_shareable(model)]
+class ClockReading(NamedTuple):
+    head: int
+    origin: int
+    floor: int
+
+
+def read_clock(model: type[models.Model], using: str) -> ClockReading | None:
+    rows = tracker_for(using).fetch_often(CLOCK.format(label=literal(label_of(model))), [])
+    return ClockReading(*rows[0]) if rows else None
+
+
+def has_changed_for(
+    audiences: Collection[str], model: type[models.Model], using: str, after: int
+) -> bool:
+    """It also says so if there are more changes to look through than audiences."""
+    most = min(len(audiences), MOST_CHANGES)
+    changed = audiences_changed(model, using, after, LAST_POSITION, audiences, most)
+    return changed is None or any(audience in audiences for audience in changed)
+
+
+def audiences_changed(
+    model: type[models.Model],
+    using: str,
+    after: int,
+    until: int,
+    followed: Collection[str] | None = None,
+    most: int | None = None,
+) -> set[str] | None:
+    """The audiences with a change in this range, or None if it may be any.
+
+    Where a scope can have several spellings, those in ``followed`` are the ones to look for.
+    """
+    changed = _audiences_as_spelled(model, using, after, until, most or MOST_CHANGES)
+    scope = scope_field(model)
+    comparison = comparison_of(scope, using) if scope else None
+    if changed is None or comparison is None:
+        return changed
+    if followed is None:
+        return None
+    respelled = equal_to_any(comparison, using, _scopes_in(followed), _scopes_in(changed))
+    return changed | {SCOPE_AUDIENCE + spelling for spelling in respelled}
+
+
+def _scopes_in(audiences: Collection[str]) -> list[str]:
+    of_scopes = [audience for audience in audiences if audience.startswith(SCOPE_AUDIENCE)]
+    return [audience.removeprefix(SCOPE_AUDIENCE) for audience in of_scopes]
+
+
+def _audiences_as_spelled(
+    model: type[models.Model], using: str, after: int, until: int, most: int
+) -> set[str] | None:
+    scope = scope_field(model)
+    shareable = is_shareable(model)
+    columns = []
+    if scope:
+        columns.append(scope.attname)
+    if shareable:
+        columns.append("sync_permissions")
     written = between(model._base_manager.using(using), "sync_position", after, until)
-    rows: list[Any] = list(written.order_by().values_list(*columns, named=True)[:MOST_CHANGES])
-    tables: list[Any] = [Tombstone, Horizon, Reader]
-    gone, purged, moved = (
-        table.objects.using(using).filter(model=label, position__gt=after, position__lte=until) for table in tables
-    )
-    everyone = models.Value(None, models.TextField())
-    reset = Clock.objects.using(using).filter(model=label, floor__gt=after)
-    others = (purged.values_list("audience"), moved.values_list(everyone), reset.values_list(everyone))
-    marks = [audience for (audience,) in gone.values_list("audience").union(*others, all=True)[:MOST_CHANGES]]
-    if None in marks or MOST_CHANGES in (len(rows), len(marks)):
+    rows: list[Any] = list(written.order_by().values_list(*columns, named=True)[:most])
+    marks = _marked_audiences(label_of(model), using, after, until, most)
+    if None in marks or most in (len(rows), len(marks)):
         return None
     changed = set(marks)
     for row in rows:
         if scope:
-            changed.add(f"{SCOPE_AUDIENCE}{scope.get_db_prep_value(row[0], connections[using])}")
-        if is_shareable(model):
-            changed.update(PRINCIPAL_AUDIENCE + principal for principal in holders(row, "read", "write"))
+            stored = scope.get_db_prep_value(row[0], connections[using])
+            changed.add(f"{SCOPE_AUDIENCE}{stored}")
+        if shareable:
+            principals = holders(row, "read", "write")
+            changed.update(PRINCIPAL_AUDIENCE + principal for principal in principals)
     return changed
+
+
+def _marked_audiences(label: str, using: str, after: int, until: int, most: int) -> list[Any]:
+    """The audience of each deletion and purge in this range, and None for what may concern any."""
+    in_range = models.Q(model=label, position__gt=after, position__lte=until)
+    everyone = models.Value(None, models.TextField())
+    gone = Tombstone.objects.using(using).filter(in_range).values_list("audience")
+    purged = Horizon.objects.using(using).filter(in_range).values_list("audience")
+    moved = Reader.objects.using(using).filter(in_range, has_moved=True).values_list(everyone)
+    reset = Clock.objects.using(using).filter(model=label, floor__gt=after).values_list(everyone)
+    marks = gone.union(purged, moved, reset, all=True)[:most]
+    return [audience for (audience,) in marks]
 
 
 def readers_moved(model: type[models.Model], using: str, after: int) -> Collection[tuple[str, int]]:

@@ -8,20 +8,26 @@ from dataclasses import dataclass
 from typing import Any, Final, Literal, TypeAlias
 
 from django.db import connections, models
+from django.db.models.functions import Substr
+from django.db.models.lookups import In
 from django.utils.functional import cached_property
 
-from django_fieldspace.feed.keys import RecordKey
-from django_fieldspace.models.sharing import holders
-from django_fieldspace.models.tables import Grant
-from django_fieldspace.tracking.layout import (
-    PRINCIPAL_AUDIENCE,
-    SCOPE_AUDIENCE,
-    digest,
+from django_fieldspace.declarations import (
+    AnyField,
     is_shareable,
     label_of,
     scope_field,
     value_field,
+    with_id,
 )
+from django_fieldspace.digests import digest
+from django_fieldspace.feed.keys import compared_as
+from django_fieldspace.feed.shared_ids import SharedIds
+from django_fieldspace.feed.spellings import equal_to_any
+from django_fieldspace.models.sharing import holders
+from django_fieldspace.models.tables import Grant
+from django_fieldspace.tracking.comparisons import Comparison, comparison_of
+from django_fieldspace.tracking.layout import PRINCIPAL_AUDIENCE, SCOPE_AUDIENCE
 
 
 class Every(enum.Enum):
@@ -35,12 +41,12 @@ Scopes: TypeAlias = Iterable[Any] | Literal[Every.SCOPE]
 
 @dataclass(frozen=True)
 class Audience:
-    """The scopes that a reader sees, as values of the scope field or as instances that it points to.
+    """The scopes that a reader sees, as values of the scope field or instances that it points to.
 
     On a shareable model they also see what is shared with their ``principals``.
 
-    Name the ``reader`` when they hold integer cursors and their scopes can change. The feed then
-    remembers their scopes, and refuses the cursors from before a change.
+    Name the ``reader`` when they hold cursors and their scopes can change. The feed then
+    remembers their scopes, and brings a cursor from before a change up to date.
     """
 
     scopes: Scopes
@@ -48,81 +54,164 @@ class Audience:
     principals: Iterable[str] = ()
 
 
-class View:
+@dataclass(frozen=True)
+class CallersAudience(Audience):
+    """Of a reader that a request names. Each ``caller`` has a limited number of those."""
+
+    caller: str = ""
+    #: False if any change of audience is to be a resync.
+    has_history: bool = True
+
+
+class Visibility:
     """An audience in the terms of one model's table and of its tombstones."""
 
     def __init__(self, audience: Audience, model: type[models.Model], using: str) -> None:
-        self.model, self.using, self.shareable = model, using, is_shareable(model)
+        self.model = model
+        self.using = using
+        self.shareable = is_shareable(model)
         self.field = scope_field(model)
         partitioned = self.field is not None or self.shareable
-        self.reader = digest(audience.reader, 64) if audience.reader is not None and partitioned else None
-        self.principals = frozenset(audience.principals if self.shareable and audience.scopes is not ALL_SCOPES else ())
+        self.reader: str | None = None
+        if audience.reader is not None and partitioned:
+            self.reader = digest(audience.reader, 64)
+        #: Empty for a reader that the project's own code names.
+        self.caller = ""
+        #: Whether a cursor of the reader's earlier audiences can be brought up to date.
+        self.has_history = True
+        if isinstance(audience, CallersAudience):
+            self.caller = digest(audience.caller, 32)
+            self.has_history = audience.has_history
+        self.principals: frozenset[str] = frozenset()
+        if self.shareable and audience.scopes is not ALL_SCOPES:
+            self.principals = frozenset(audience.principals)
         #: The audiences of the principals' grants and tombstones.
         self.granted = sorted(PRINCIPAL_AUDIENCE + principal for principal in self.principals)
+        #: Whether each scope that the database was asked about is one of the reader's.
+        self._spellings: dict[Any, bool] = {}
         #: The scope values, or None for no restriction.
         self.values: frozenset[Any] | None = None
         if audience.scopes is not ALL_SCOPES:
             if self.field is None and (audience.scopes or not self.shareable):
-                raise ValueError(f"{model.__name__} has no sync_scope, so its only scopes are ALL_SCOPES.")
+                raise ValueError(
+                    f"{model.__name__} has no sync_scope, so its only scopes are ALL_SCOPES."
+                )
             if isinstance(audience.scopes, str | bytes | models.Model):
-                raise TypeError(f"Scopes must be a list, not one value: write [{audience.scopes!r}].")
-            self.values = frozenset(self.normalise(scope) for scope in audience.scopes) - {None}
+                raise TypeError(
+                    f"Scopes must be a list, not one value: write [{audience.scopes!r}]."
+                )
+            self.values = frozenset(map(self.normalise, audience.scopes)) - {None}
+
+    def with_members(self, audiences: Iterable[str]) -> Visibility:
+        """Another audience of the same model, from the names that its tombstones have."""
+        scopes = []
+        principals = []
+        for audience in audiences:
+            if audience.startswith(SCOPE_AUDIENCE):
+                scopes.append(audience.removeprefix(SCOPE_AUDIENCE))
+            else:
+                principals.append(audience.removeprefix(PRINCIPAL_AUDIENCE))
+        return Visibility(Audience(scopes, principals=principals), self.model, self.using)
 
     def normalise(self, scope: Any) -> Any:
         assert self.field is not None
         if isinstance(scope, models.Model):
-            if not isinstance(self.field, models.ForeignKey) or not isinstance(scope, self.field.target_field.model):
-                raise TypeError(f"A {type(scope).__name__} is not a value of the scope field {self.field}.")
-            scope = getattr(scope, self.field.target_field.attname)
-        return value_field(self.field).to_python(scope)
+            target = None
+            if isinstance(self.field, models.ForeignKey):
+                target = self.field.target_field
+            if target is None or not isinstance(scope, target.model):
+                raise TypeError(
+                    f"A {type(scope).__name__} is not a value of the scope field {self.field}."
+                )
+            scope = getattr(scope, target.attname)
+        return self._value_field.to_python(scope)
+
+    @cached_property
+    def _value_field(self) -> AnyField:
+        assert self.field is not None
+        return value_field(self.field)
 
     @cached_property
     def stored(self) -> dict[str, Any]:
         """Each scope's value as the database takes it, by the audience that its tombstones have."""
         if self.field is None or self.values is None:
             return {}
-        values = (self.field.get_db_prep_value(value, connections[self.using]) for value in self.values)
+        connection = connections[self.using]
+        values = (self.field.get_db_prep_value(value, connection) for value in self.values)
         return {f"{SCOPE_AUDIENCE}{value}": value for value in values}
 
     @cached_property
     def audiences(self) -> list[str] | None:
         """The audiences of the tombstones that the reader sees, or None for all."""
-        return None if self.values is None else [*sorted(self.stored), *self.granted]
+        if self.values is None:
+            return None
+        return [*sorted(self.stored), *self.granted]
 
     @cached_property
     def fingerprint(self) -> str:
         return digest(repr(self.audiences), 32)
 
+    @cached_property
+    def comparison(self) -> Comparison | None:
+        """How the scopes compare, if other spellings of them are the reader's too."""
+        if self.field is None or not self.values:
+            return None
+        return comparison_of(self.field, self.using)
+
     def includes(self, scope: Any) -> bool:
-        return self.values is None or self.normalise(scope) in self.values
+        if self.values is None:
+            return True
+        value = self.normalise(scope)
+        if value in self.values:
+            return True
+        if value is None or self.comparison is None:
+            return False
+        if value not in self._spellings:
+            found = equal_to_any(self.comparison, self.using, [value], self.values)
+            self._spellings[value] = bool(found)
+        return self._spellings[value]
 
     def in_scope(self, row: Any) -> bool:
-        return self.values is None or (self.field is not None and self.includes(getattr(row, self.field.attname)))
+        if self.values is None:
+            return True
+        return self.field is not None and self.includes(getattr(row, self.field.attname))
 
     def reads(self, row: Any) -> bool:
-        return self.in_scope(row) or bool(self.principals and self.principals & holders(row, "read", "write"))
+        return self.in_scope(row) or self._holds(row, "read", "write")
 
     def writes(self, row: Any) -> bool:
-        return self.in_scope(row) or bool(self.principals and self.principals & holders(row, "write"))
+        return self.in_scope(row) or self._holds(row, "write")
+
+    def _holds(self, row: Any, *permissions: str) -> bool:
+        if not self.principals:
+            return False
+        return not self.principals.isdisjoint(holders(row, *permissions))
 
     def scoped(self) -> models.Q:
         if self.values is None:
             return models.Q()
-        return models.Q(**{f"{self.field.attname if self.field else 'pk'}__in": sorted(self.values)})
+        column = self.field.attname if self.field else "pk"
+        return models.Q(**{f"{column}__in": sorted(self.values)})
 
     def grants(self) -> models.QuerySet[Grant]:
-        return Grant.objects.using(self.using).filter(model=label_of(self.model), audience__in=self.granted)
+        return Grant.objects.using(self.using).filter(
+            model=label_of(self.model), audience__in=self.granted
+        )
 
     def rows(self, after: int = 0, *, writable: bool = False) -> models.Q:
-        """The rows in scope or shared. It may leave out those at or before the position ``after``."""
+        """The rows in scope or shared. It may leave out those at or before position ``after``."""
         if not self.principals:
             return self.scoped()
-        grants = self.grants().filter(position__gt=after, **({"can_write": True} if writable else {}))
-        keys: models.QuerySet[Any, Any] = grants.annotate(key=RecordKey(self.model)).values("key")
-        if self.values:  # A union lets each half use its index, where OR would read the whole table.
-            own = self.model._base_manager.using(self.using).filter(self.scoped(), sync_position__gt=after)
-            keys = own.order_by().values("pk").union(keys, all=True)
-        return models.Q(pk__in=keys)
+        scopes = tuple(self.stored[name] for name in sorted(self.stored))
+        keys = SharedIds(self.model, scopes, tuple(self.granted), after, writable)
+        return with_id(self.model, keys, "in")
 
     def tombstones(self) -> models.Q:
-        return models.Q() if self.audiences is None else models.Q(audience__in=self.audiences)
+        if self.audiences is None:
+            return models.Q()
+        if self.comparison is None:
+            return models.Q(audience__in=self.audiences)
+        scope = compared_as(self.comparison, Substr("audience", len(SCOPE_AUDIENCE) + 1))
+        in_scope = In(scope, sorted(self.stored.values()))
+        of_scopes = models.Q(in_scope, audience__startswith=SCOPE_AUDIENCE)
+        return of_scopes | models.Q(audience__in=self.granted)

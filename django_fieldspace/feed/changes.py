@@ -3,22 +3,47 @@
 from __future__ import annotations
 
 import heapq
-from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from itertools import islice
+from operator import attrgetter
 from typing import Any, Generic, TypeVar
 
 from django.db import models
 from django.utils.functional import cached_property
 
-from django_fieldspace.feed.audience import ALL_SCOPES, Audience, View
+from django_fieldspace.compat import database_of
+from django_fieldspace.declarations import (
+    id_field,
+    id_of,
+    is_shareable,
+    is_soft,
+    is_synced,
+    label_of,
+    scope_field,
+    with_id,
+)
+from django_fieldspace.feed.audience import ALL_SCOPES, Audience, Visibility
 from django_fieldspace.feed.cursor import Cursor, ResyncRequired
-from django_fieldspace.feed.head import Head, read_head
-from django_fieldspace.feed.tombstones import live_rows, stored_tombstones, tombstones_of, visible_tombstones
-from django_fieldspace.models.managers import database_of, hides_deleted, narrows
-from django_fieldspace.models.relations import batches, is_soft
-from django_fieldspace.tracking.layout import is_shareable, is_synced, label_of, scope_field
-from django_fieldspace.tracking.transactions import stamp_now, tracker_for
+from django_fieldspace.feed.head import Head, Standing, read_head
+from django_fieldspace.feed.keys import RecordKey
+from django_fieldspace.feed.primary import reading_primary
+from django_fieldspace.feed.shifts import Shift
+from django_fieldspace.feed.sightings import note_sighting
+from django_fieldspace.feed.tombstones import (
+    as_tombstones,
+    live_rows,
+    stored_tombstones,
+    tombstones_of,
+    visible_tombstones,
+)
+from django_fieldspace.feed.windows import Load, Narrow, Selection, Span, Window, between
+from django_fieldspace.models.managers import hides_deleted, narrows
+from django_fieldspace.models.relations import batches
+from django_fieldspace.models.unreadable import tolerant
+from django_fieldspace.tracking.comparisons import comparison_of
+from django_fieldspace.tracking.transactions import settle_paths_in_tests, stamp_now, tracker_for
 
 ModelT = TypeVar("ModelT", bound=models.Model)
 
@@ -38,7 +63,7 @@ class Change(Generic[ModelT]):
 
     @classmethod
     def of(cls, row: Any) -> Change[Any]:
-        return cls(row.pk, row.last_modified, row.sync_position, row)
+        return cls(id_of(row), row.last_modified, row.sync_position, row)
 
 
 @dataclass(frozen=True)
@@ -49,122 +74,192 @@ class Page(Generic[ModelT]):
     has_more: bool
 
 
-@dataclass(frozen=True)
-class Selection:
-    """The part of a feed that a follower with filters wants."""
-
-    rows: models.QuerySet[Any]
-    #: Whether ``rows`` is narrower than the feed, so that a row can change its way out of it.
-    evicts: bool
-    tombstones: Callable[[models.QuerySet[Any]], models.QuerySet[Any]]
-    #: A follower who starts from nothing has no use for what left before they began.
-    skips_old_tombstones: bool
-
-
 class Feed(Generic[ModelT]):
     """The feed of a model, or of a queryset. Rows that the queryset leaves out come as deletions.
 
-    Everything is read from the database that the model is written to: a lagging replica could show a
-    head without the rows behind it.
+    Everything is read from the database that the model is written to: a lagging replica could show
+    a head without the rows behind it.
     """
 
-    def __init__(self, source: type[ModelT] | models.QuerySet[ModelT], audience: Audience | None = None) -> None:
-        queryset = source if isinstance(source, models.QuerySet) else source._default_manager.all()
-        self.model: type[ModelT] = queryset.model
+    def __init__(
+        self, source: type[ModelT] | models.QuerySet[ModelT], audience: Audience | None = None
+    ) -> None:
+        given = source if isinstance(source, models.QuerySet) else source._default_manager.all()
+        self.model: type[ModelT] = given.model
+        name = self.model.__name__
         if not is_synced(self.model):
-            raise TypeError(f"{self.model.__name__} has no feed: it does not inherit LastModifiedMixin.")
+            raise TypeError(f"{name} has no feed: it does not inherit LastModifiedMixin.")
         if audience is None and (scope_field(self.model) or is_shareable(self.model)):
-            raise TypeError(f"{self.model.__name__} is scoped: pass Audience([...]) or Audience(ALL_SCOPES).")
-        self.using = database_of(queryset)
-        self.view = View(audience or Audience(ALL_SCOPES), self.model, self.using)
-        self.source, self.narrowed = queryset, narrows(queryset)
+            raise TypeError(f"{name} is scoped: pass Audience([...]) or Audience(ALL_SCOPES).")
+        self.given = given
+        self.narrowed = narrows(given)
+        self.using = database_of(given)
+        self.visibility = Visibility(audience or Audience(ALL_SCOPES), self.model, self.using)
+        settle_paths_in_tests(self.model, self.using)
 
     def changes(self, after: str | int = 0, *, limit: int = 1000) -> Page[ModelT]:
         """The oldest changes after a cursor, a stamp, or 0 for the start. Each record comes once.
+
+        A page passes ``limit`` only to keep together changes that have one position.
 
         Raises ``ResyncRequired`` when the changes since ``after`` are no longer all known.
         """
         if limit < 1:
             raise ValueError(f"limit must be at least 1, not {limit}.")
-        audience = self.view.fingerprint[:16]
-        cursor = Cursor.parse(after) if isinstance(after, str) else Cursor(after, 0, audience)
-        if cursor.audience != audience:
-            raise ResyncRequired("access_changed")
-        changes, reached, has_more = self.read(cursor, limit)
+        cursor = self.cursor(after)
+        head = self.head()
+        # Unlike a stamp, it says whose it is. What the reader had in between does not matter then.
+        is_own = isinstance(after, str) and cursor.audience == self.cursor().audience
+        if is_own and not cursor.shifted_from:
+            note_sighting(self.visibility, head)
+            head = head.held_by(Standing(seen=head.position))
+        changes, reached, has_more = self.read(cursor, limit, head=head)
         return Page(changes, str(reached), has_more)
 
     # The rest is for this package's own adapters, and can change between releases.
 
     @cached_property
     def queryset(self) -> models.QuerySet[ModelT]:
-        """The source's live rows, in every scope."""
-        rows = self.source.using(self.using)
-        return rows.filter(deleted=False) if is_soft(self.model) and not hides_deleted(rows) else rows
-
-    def read(
-        self, cursor: Cursor, limit: int, selection: Selection | None = None
-    ) -> tuple[list[Change[ModelT]], Cursor, bool]:
-        head = self.head()
-        began = cursor.began if cursor.position else head.position
-        head.require(trusted := max(cursor.position, began))
-        found: list[Change[ModelT]] = []
-        if cursor.position < head.position:
-            kept = selection.rows if selection else self.rows(cursor.position, head)
-            rows = between(kept, "sync_position", cursor.position, head.position)
-            streams = [[Change.of(row) for row in rows.order_by("sync_position")[: limit + 1]]]
-            after = trusted if selection and selection.skips_old_tombstones else cursor.position
-            for gone in self.departures(after, head.position, kept if selection and selection.evicts else None, head):
-                gone = selection.tombstones(gone) if selection else gone
-                values = gone.order_by("at").values_list("key", "last_modified", "at")[: limit + 1]
-                streams.append([Change(*value) for value in values])
-            found = list(islice(heapq.merge(*streams, key=lambda change: change.position), limit + 1))
-            if head.departed > trusted:
-                self.head().require(trusted)  # A purge may have committed since the first look.
-        has_more = len(found) > limit
-        reached = found[limit - 1].position if has_more else max(head.position, cursor.position)
-        return found[:limit], Cursor(reached, began if began > reached else 0, cursor.audience), has_more
+        """The given rows that are live, in every scope."""
+        rows = tolerant(self.given.using(self.using))
+        if is_soft(self.model) and not hides_deleted(rows):
+            return rows.filter(deleted=False)
+        return rows
 
     def head(self) -> Head:
-        return read_head(self.model, self.view)
+        return read_head(self.model, self.visibility)
+
+    def cursor(self, after: str | int = 0) -> Cursor:
+        """Where this audience reads on from. Raises ``ResyncRequired`` if it cannot."""
+        audience = self.visibility.fingerprint[:16]
+        cursor = Cursor.parse(after) if isinstance(after, str) else Cursor(after, 0, audience)
+        if cursor.audience != audience and not self.visibility.reader:
+            raise ResyncRequired("access_changed")
+        return cursor
+
+    def is_current(self, cursor: Cursor, head: Head) -> bool:
+        """Whether ``read()`` would find nothing, and give the same cursor back."""
+        return cursor == self.cursor(head.position)
+
+    @contextmanager
+    def reading(self, head: Head, selection: Selection, span: Span) -> Iterator[Window]:
+        """The one way in which lists, polls and streams read the feed. Fetch inside the block.
+
+        Raises ``ResyncRequired``, before or after it, if a tombstone may have been missed.
+        """
+        head.require_reached(max(span.after, span.until or 0))
+        head.require(span.trusted)
+        note_sighting(self.visibility, head)
+        since = span.shifted_from or span.trusted
+        if span.after and span.until and since < head.standing.joined:
+            shift = Shift(self.visibility, head.standing, since)
+            shift.require_unpurged(span.trusted)
+            shift.require_known(span.after)
+            yield self._shifted_window(shift, selection, head, span, span.until)
+            shift.require_known(span.after)
+            shift.require_unpurged(span.trusted)
+            return
+        if span.until is None:
+            yield Window(selection.rows, [])
+        elif span.after >= span.until:
+            yield Window(selection.rows.none(), [])
+        else:
+            rows = _within(selection, head, span.after, span.until)
+            yield Window(rows, self._selected_departures(selection, head, span, span.until))
+        if 0 < span.trusted < head.departed:
+            # A purge may have committed since the first look.
+            self.head().held_by(head.standing).require(span.trusted)
+
+    @reading_primary()
+    def read(
+        self,
+        cursor: Cursor,
+        limit: int,
+        selection: Selection | None = None,
+        head: Head | None = None,
+    ) -> tuple[list[Change[ModelT]], Cursor, bool]:
+        """The oldest changes after a cursor, the cursor after them, and whether there are more."""
+        head = head or self.head()
+        audience = self.visibility.fingerprint[:16]
+        joined = head.standing.joined
+        since = cursor.audience_position
+        is_shifted = 0 < since < joined
+        if cursor.audience != audience:
+            if since and not is_shifted:
+                raise ResyncRequired("access_changed")
+            cursor = replace(cursor, filled=0)  # It counted the rows of another change.
+        began = cursor.began if cursor.position else head.position
+        trusted = max(cursor.position, began)
+        span = Span(cursor.position, head.position, trusted, since, cursor.filled)
+        selection = selection or Selection(self.rows(cursor.position, head))
+        with self.reading(head, selection, span) as window:
+            found, has_more = _first_page(window, limit, selection.load or _instances)
+        last = found[-1].position if has_more else head.position
+        reached = max(last, cursor.position)
+        if began <= reached:
+            began = 0
+        if is_shifted and last < joined:
+            return found, Cursor(reached, began, audience, since, last), has_more
+        return found, Cursor(reached, began, audience), has_more
 
     def rows(self, after: int = 0, head: Head | None = None) -> models.QuerySet[ModelT]:
-        """The rows that the audience sees. What the caller knows of ``after`` and ``head`` makes it cheaper."""
-        seen = self.view.rows(after) if head is None or head.shared else self.view.scoped()
-        return self.queryset.filter(seen) if seen else self.queryset.all()
+        """The rows that the audience sees. Knowing ``after`` and ``head`` makes it cheaper."""
+        may_have_gained = after < head.standing.joined if head else self.visibility.reader
+        if may_have_gained:
+            after = 0
+        if head is None or head.shared:
+            return self.queryset.filter(self.visibility.rows(after))
+        return self.queryset.filter(self.visibility.scoped())
 
     def find(self, key: Any) -> ModelT | None:
         """The row with this key, if the audience sees it."""
-        rows = self.queryset.filter(pk=key).order_by()
-        if not self.view.principals:
-            return next(iter(rows.filter(self.view.scoped())[:1]), None)
-        return next((row for row in rows[:1] if self.view.reads(row)), None)
+        rows = self.queryset.filter(with_id(self.model, key)).order_by()
+        if not self.visibility.principals:
+            return next(iter(rows.filter(self.visibility.scoped())[:1]), None)
+        return next(filter(self.visibility.reads, rows[:1]), None)
 
     def departures(
-        self, after: int, until: int, kept: models.QuerySet[ModelT] | None = None, head: Head | None = None
+        self,
+        after: int,
+        until: int,
+        kept: models.QuerySet[ModelT] | None = None,
+        head: Head | None = None,
+        narrow: Narrow = models.QuerySet.all,
+        shift: Shift | None = None,
     ) -> list[models.QuerySet[Any]]:
-        """What the audience must drop, as querysets with ``key``, ``last_modified`` and the position ``at``.
+        """What the audience must drop, with ``key``, ``last_modified`` and the position ``at``.
 
-        A changed row in its scopes is dropped if it is not among ``kept``, or by default among ``rows()``.
+        A changed row in its scopes is dropped unless it is among ``kept``, by default ``rows()``.
         A ``head`` that is no older than ``until`` can show that there is nothing to look for.
         """
         excludes = kept is not None or self.narrowed
-        if head and head.departed <= after and not excludes:
+        if head and head.departed <= after and not excludes and not shift:
             return []
-        sources = [visible_tombstones(self.model, self.view).annotate(at=models.F("position"))]
+        visible = shift.tombstones() if shift else visible_tombstones(self.model, self.visibility)
+        tombstones = narrow(visible)
+        if comparison_of(id_field(self.model), self.using):
+            # Filters compare as the column does. Pages need an order that tells spellings apart.
+            tombstones = tombstones.annotate(key=RecordKey(self.model, spelled=True))
+        found = [tombstones.annotate(at=models.F("position"))]
         if excludes:
-            same = (self.queryset if kept is None else kept).filter(pk=models.OuterRef("pk"))
-            excluded = self._scope_rows(after).filter(~models.Exists(same))
-            sources.append(excluded.annotate(key=models.F("pk"), at=models.F("sync_position")))
-        return [between(source, "at", after, until) for source in sources]
+            if kept is None:
+                kept = self.queryset
+            is_kept = models.Exists(kept.filter(pk=models.OuterRef("pk")))
+            excluded = self._scope_rows(after).filter(~is_kept)
+            found.append(narrow(as_tombstones(excluded)))
+        return [between(departures, "at", after, until) for departures in found]
 
     def last_stamps(self, keys: Collection[Any]) -> dict[Any, int]:
-        """The public stamp of the audience's last news of each record, whether a row or a tombstone."""
+        """The public stamp of the audience's last news of each record: a row or a tombstone."""
         stamp_now(self.using)
         news: list[tuple[int, Any, int]] = []
         for batch in batches(keys):
-            rows = live_rows(self.model, self.using).filter(pk__in=batch)
-            news += [(row.sync_position, row.pk, row.last_modified) for row in rows if self.view.reads(row)]
-            gone = tombstones_of(self.model, batch, self.using).filter(self.view.tombstones())
+            rows = tolerant(live_rows(self.model, self.using)).filter(
+                with_id(self.model, batch, "in")
+            )
+            for row in filter(self.visibility.reads, rows):
+                news.append((row.sync_position, id_of(row), row.last_modified))
+            gone = tombstones_of(self.model, batch, self.using).filter(self.visibility.tombstones())
             news += gone.values_list("position", "key", "last_modified")
         return {key: stamp for _, key, stamp in sorted(news)}
 
@@ -173,15 +268,76 @@ class Feed(Generic[ModelT]):
         until = tracker_for(self.using).head_before_stamping(label_of(self.model))
         if until is None or until <= after:
             return False
-        tombstones = stored_tombstones(self.model, self.using).filter(self.view.tombstones())
-        return (
-            between(self._scope_rows(after), "sync_position", after, until).exists()
-            or between(tombstones, "position", after, until).exists()
-        )
+        if between(self._scope_rows(after), "sync_position", after, until).exists():
+            return True
+        tombstones = stored_tombstones(self.model, self.using).filter(self.visibility.tombstones())
+        return between(tombstones, "position", after, until).exists()
 
     def _scope_rows(self, after: int) -> models.QuerySet[Any]:
-        return live_rows(self.model, self.using).filter(self.view.rows(after))
+        return live_rows(self.model, self.using).filter(self.visibility.rows(after))
+
+    def _shifted_window(
+        self, shift: Shift, selection: Selection, head: Head, span: Span, until: int
+    ) -> Window:
+        """The usual window, with the older rows that a change of audience gave and took."""
+        gained = shift.gained_rows()
+        if gained is None:
+            rows = _within(selection, head, span.after, until)
+        else:
+            unsent = gained & models.Q(sync_position__gt=span.filled)
+            wanted = unsent | models.Q(sync_position__gt=span.after)
+            rows = selection.rows.filter(wanted, sync_position__lte=until)
+        if selection.narrow_tombstones is None:
+            return Window(rows, [])
+        tombstones, *excluded = self._selected_departures(selection, head, span, until, shift)
+        lost = selection.narrow_tombstones(shift.lost_rows(span.after))
+        # A page token has a place for each list, so the lost rows always come third.
+        excluded = excluded or [tombstones.none()]
+        return Window(rows, [tombstones, *excluded, between(lost, "at", span.filled, until)])
+
+    def _selected_departures(
+        self, selection: Selection, head: Head, span: Span, until: int, shift: Shift | None = None
+    ) -> list[models.QuerySet[Any]]:
+        if selection.narrow_tombstones is None:
+            return []
+        after = span.trusted if selection.skips_old_tombstones else span.after
+        kept = selection.rows if selection.evicts else None
+        return self.departures(after, until, kept, head, selection.narrow_tombstones, shift)
 
 
-def between(rows: models.QuerySet[ModelT], position: str, after: int, until: int) -> models.QuerySet[ModelT]:
-    return rows.filter(**{f"{position}__gt": after, f"{position}__lte": until})
+def _within(selection: Selection, head: Head, after: int, until: int) -> models.QuerySet[Any]:
+    """Bounded on the column whose index also gives the order, where there is one."""
+    if selection.by_position:
+        return between(selection.rows, "sync_position", after, until)
+    if after:
+        return between(selection.rows, head.position_column(after), after, until)
+    return selection.rows.filter(sync_position__lte=until)
+
+
+def _first_page(window: Window, limit: int, load: Load) -> tuple[list[Change[Any]], bool]:
+    """The oldest changes, and whether there are more.
+
+    A row whose key changes can share its position with the old key's tombstone. A cursor cannot
+    point between the two, so a page ends before both, or else after both.
+    """
+    count = limit
+    while True:
+        found = _oldest(window, count + 1, load)
+        if len(found) <= count:
+            return found, False
+        whole = [change for change in found if change.position < found[count].position]
+        if whole:
+            return whole, True
+        count += 1
+
+
+def _instances(rows: models.QuerySet[Any], count: int) -> list[Change[Any]]:
+    return [Change.of(row) for row in rows.order_by("sync_position")[:count]]
+
+
+def _oldest(window: Window, count: int, load: Load) -> list[Change[Any]]:
+    lists: list[list[Change[Any]]] = [load(window.rows, count)]
+    for departures in window.departures:
+        gone = departures.order_by("at").values_list("key", "last_modified", "at")[:count]
+        lists.append([Change(*values) for values in gone])
+    return list(islice(heapq.merge(*lists, key=attrgetter("position")), count))

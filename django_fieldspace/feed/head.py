@@ -1,52 +1,38 @@
-"""Reads, in one statement, how far an audience's feed goes and how far back it can be followed."""
+"""How far an audience's feed goes, and how far back it can be followed."""
 
 from __future__ import annotations
 
-import functools
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from django.core.exceptions import ImproperlyConfigured
-from django.db import OperationalError, connections, models
+from django.db import OperationalError, models
 
-from django_fieldspace.feed.audience import View
+from django_fieldspace.declarations import label_of
+from django_fieldspace.feed.audience import Visibility
 from django_fieldspace.feed.cursor import ResyncRequired
-from django_fieldspace.models.tables import Reader
+from django_fieldspace.feed.head_sql import head_statement, nth_newest_statement
+from django_fieldspace.feed.readers import remember
 from django_fieldspace.tracking import clocks
-from django_fieldspace.tracking.base import Health, Tracker, literal, live_sql, quote
-from django_fieldspace.tracking.layout import label_of, layout_of, scope_field, value_field
+from django_fieldspace.tracking.backends.base import Health, Tracker
+from django_fieldspace.tracking.layout import layout_of
 from django_fieldspace.tracking.transactions import tracker_for
 
-# Stamps are ordered as commits are, so in one snapshot nothing below the newest is still to come.
-# There is a row for each scope and principal. The outer LIMIT keeps each mark from being looked up twice.
-HEAD = """
-SELECT origin, floor, diverged, purged, departed, granted, ({written}), {reader}
-FROM fieldspace_clock, (
-    SELECT column1 AS value, ({purged}) AS purged, ({departed}) AS departed, ({granted}) AS granted
-    FROM (VALUES {members}) AS members LIMIT 1000000000
-) AS marks WHERE model = {label}"""
+ATTEMPTS = 5
 
-NEWEST = "SELECT position FROM {table} WHERE model = {label} ORDER BY position DESC LIMIT 1"
-# Written as a range, the audience or scope stays part of the order. Only the index that begins with it
-# can then serve the query, where statistics would often choose to walk everyone's newest changes.
-NEWEST_OF_MEMBER = """
-    SELECT position FROM {table} WHERE model = {label} AND audience BETWEEN column2 AND column2
-    ORDER BY audience DESC, position DESC LIMIT 1"""
-GRANTED = (
-    "SELECT position FROM fieldspace_grant WHERE audience = column2 AND model = {label} ORDER BY position DESC LIMIT 1"
-)
 
-# A deleted row is no newer than its tombstone: starting from there skips a mass deletion's rows.
-AFTER = "coalesce(CASE WHEN marks.purged > coalesce(marks.departed, 0) THEN marks.purged ELSE marks.departed END, 0)"
-WRITTEN = (
-    "SELECT {position} FROM {table} AS held WHERE {position} > {after} AND {live} ORDER BY {position} DESC LIMIT 1"
-)
-WRITTEN_IN_SCOPE = """
-    SELECT {position} FROM {table} AS held
-    WHERE ({scope}, {position}) > (marks.value, {after}) AND {scope} BETWEEN marks.value AND marks.value AND {live}
-    ORDER BY {scope} DESC, {position} DESC LIMIT 1"""
+@dataclass(frozen=True)
+class Standing:
+    """What the feed remembers of a reader."""
 
-READER = "(SELECT CAST(position AS text) || ' ' || audience FROM fieldspace_reader WHERE model = {label} AND key = %s)"
+    reader: str | None = None
+    #: Where their audience last changed. An earlier cursor was issued to another.
+    joined: int = 0
+    #: The newest head that they were given.
+    seen: int = field(default=0, compare=False)
+    #: How far an open stream has itself read for them, with the audience that they had before.
+    streamed: int = 0
 
 
 @dataclass(frozen=True)
@@ -55,90 +41,117 @@ class Head:
     position: int
     #: The oldest cursor accepted, by each reason to refuse an older one.
     limits: dict[str, int]
+    #: The model's last stamp, whoever sees it. It is no part of what the audience may learn.
+    clock: int = field(compare=False)
     #: Whether any row is shared with the audience.
     shared: bool = False
     #: The position of its newest tombstone.
     departed: int = 0
     diverged: int = 0
+    #: The model's first stamp.
+    origin: int = 0
+    standing: Standing = Standing()
+
+    def held_by(self, standing: Standing) -> Head:
+        """The head of an audience, as one of its readers has it."""
+        return replace(self, position=max(self.position, standing.joined), standing=standing)
 
     def position_column(self, after: int) -> str:
-        """The stamp, if it can stand for the position from here on. Then one index both filters and sorts."""
+        """The stamp, if it can stand for the position from here on.
+
+        One index then both filters and sorts.
+        """
         return "last_modified" if self.diverged <= after else "sync_position"
 
+    def require_reached(self, position: int) -> None:
+        """A failover can lose commits that a client has seen. Their stamps would come again."""
+        if position > self.clock:
+            raise ResyncRequired("ahead")
+
     def require(self, cursor: int) -> None:
+        """For a cursor of an earlier audience, ``Feed.reading()`` has the last word."""
+        self.require_reached(cursor)
         for reason, oldest in self.limits.items():
+            if reason == "purged" and cursor < self.standing.joined:
+                continue
             if 0 < cursor < oldest:
                 raise ResyncRequired(reason)
 
 
-def read_head(model: type[models.Model], view: View) -> Head:
-    tracker = tracker_for(view.using)
+def read_head(model: type[models.Model], visibility: Visibility) -> Head:
+    tracker = tracker_for(visibility.using)
     tracker.stamp_open_transaction()
-    members = [*((value, name) for name, value in view.stored.items()), *((None, name) for name in view.granted)]
-    shape = (view.values is not None, len(members), bool(view.granted), bool(view.reader))
-    sql = _statement(model, view.using, *shape)
-    params = [*([view.reader] if view.reader else []), *(item for member in members for item in member)]
-    for _ in range(5):
-        if not (rows := tracker.fetch_often(sql, params)):
+    sql, values = head_statement(visibility)
+    for _ in range(ATTEMPTS):
+        rows = tracker.fetch_often(sql, values)
+        if not rows:
             _restart_clock(model, tracker)
             continue
-        joined, _space, audience = (rows[0][-1] or "0").partition(" ")
-        if view.reader and audience != view.fingerprint:
-            _remember(label_of(model), view, tracker)
-            continue
-        marks = [max(filter(None, column), default=0) for column in zip(*rows, strict=True)][:7]
-        origin, floor, diverged, purged, departed, granted, written = marks
-        limits = {"reset": floor, "access_changed": int(joined), "purged": purged}
-        return Head(max(origin, departed, granted, written, *limits.values()), limits, granted > 0, departed, diverged)
-    raise OperationalError(f"The scopes of one reader of {label_of(model)} keep changing between requests.")
-
-
-@functools.lru_cache(maxsize=1024)
-def _statement(model: Any, using: str, restricted: bool, members: int, granted: bool, reader: bool) -> str:
-    connection, scope = connections[using], scope_field(model)
-    layout = layout_of(model, connection)
-    assert layout is not None
-    names = {"label": literal(layout.label), "after": AFTER, "live": live_sql(layout, "held")}
-    names |= {
-        "position": f"held.{quote(layout.position)}",
-        "scope": f"held.{quote(layout.scope.name if layout.scope else '')}",
-    }
-    # A cast to varchar(n) would cut a longer value short, and so turn it into another scope.
-    kind = (
-        layout.scope.type if scope and layout.scope and not isinstance(value_field(scope), models.CharField) else "text"
-    )
-    value = f"CAST(%s AS {kind})" if connection.vendor == "postgresql" else "%s"
-    newest = NEWEST_OF_MEMBER if restricted else NEWEST
-    written = WRITTEN if not restricted else WRITTEN_IN_SCOPE if scope else "0"
-    return HEAD.format(
-        label=names["label"],
-        members=", ".join([f"({value}, %s)"] * members) or f"({value % 'NULL'}, CAST(NULL AS text))",
-        purged=newest.format(table="fieldspace_horizon", **names),
-        departed=newest.format(table="fieldspace_tombstone", **names),
-        granted=GRANTED.format(**names) if granted else "0",
-        written=written.format(table=quote(layout.table), **names),
-        reader=READER.format(**names) if reader else "NULL",
+        head = _noted_head(rows, visibility)
+        if head:
+            return head
+        remember(visibility)
+    raise OperationalError(
+        f"The scopes of one reader of {label_of(model)} keep changing between requests."
     )
 
 
-def _remember(label: str, view: View, tracker: Tracker) -> None:
-    """Note the reader's audience. A change takes a stamp, which every cursor they hold is behind."""
-    readers = Reader.objects.using(view.using)
-    with tracker.writing():
-        reader, _ = readers.get_or_create(
-            model=label, key=view.reader, defaults={"audience": view.fingerprint, "position": 0}
-        )
-        if reader.audience != view.fingerprint:
-            position = clocks.advance(tracker, label)
-            readers.filter(pk=reader.pk).update(audience=view.fingerprint, position=position)
+def peek_at_heads(visibilities: Sequence[Visibility]) -> list[Head | None]:
+    """The heads of several feeds of one database, in one statement that writes nothing.
+
+    None stands for a head that ``read_head()`` has yet to prepare.
+    """
+    tracker = tracker_for(visibilities[0].using)
+    tracker.stamp_open_transaction()
+    parts = []
+    values: list[object] = []
+    for number, visibility in enumerate(visibilities):
+        sql, own_values = head_statement(visibility)
+        parts.append(f"SELECT {number}, * FROM ({sql}) AS head")
+        values += own_values
+    found: list[list[tuple[Any, ...]]] = [[] for _ in visibilities]
+    for row in tracker.fetch_often("\nUNION ALL ".join(parts), values):
+        found[row[0]].append(row[1:])
+    pairs = zip(found, visibilities, strict=True)
+    return [_noted_head(rows, visibility) if rows else None for rows, visibility in pairs]
+
+
+def position_before_newest(visibility: Visibility, count: int) -> int:
+    """A position that at least so many of a restricted audience's rows are after, or else 0."""
+    rows = tracker_for(visibility.using).fetch_often(*nth_newest_statement(visibility, count))
+    return int(max((position - 1 for row in rows for position in row if position), default=0))
+
+
+def _noted_head(rows: list[tuple[Any, ...]], visibility: Visibility) -> Head | None:
+    """From the rows of ``head_statement()``. None if the reader's audience has yet to be noted."""
+    if not visibility.reader:
+        return _head_of(rows)
+    if not rows[0][-1]:
+        return None
+    joined, seen, fingerprint = rows[0][-1].split()
+    standing = Standing(visibility.reader, int(joined), int(seen))
+    if fingerprint != visibility.fingerprint or standing.seen < standing.joined:
+        return None
+    return _head_of(rows).held_by(standing)
+
+
+def _head_of(rows: list[tuple[Any, ...]]) -> Head:
+    """There is a row of marks for each scope and principal."""
+    *columns, _reader = zip(*rows, strict=True)
+    newest = [max(filter(None, column), default=0) for column in columns]
+    clock, origin, floor, diverged, purged, departed, granted, written = newest
+    limits = {"reset": floor, "purged": purged}
+    position = max(origin, departed, granted, written, *limits.values())
+    return Head(position, limits, clock, granted > 0, departed, diverged, origin)
 
 
 def _restart_clock(model: type[models.Model], tracker: Tracker) -> None:
     """Replace a clock that a flush took. Without triggers there is no feed to read."""
     layout = layout_of(model, tracker.connection)
     if layout is None or tracker.health(layout) is Health.MISSING:
+        alias = tracker.connection.alias
         raise ImproperlyConfigured(
-            f"Changes to {model._meta.label} are not tracked in database {tracker.connection.alias!r}. "
+            f"Changes to {model._meta.label} are not tracked in database {alias!r}. "
             "Run `manage.py makemigrations` and `manage.py migrate`."
         )
     clocks.start(tracker, layout.label, refuse_earlier=True)

@@ -1,4 +1,4 @@
-"""What an operator does to a feed: look at it, purge old tombstones, or make its clients start again."""
+"""What an operator does to a feed: look at it, purge old tombstones, or reset its clients."""
 
 from __future__ import annotations
 
@@ -11,11 +11,14 @@ from typing import Any
 from django.db import models, router
 from django.db.models.functions import Cast, Concat
 
-from django_fieldspace.feed.keys import RecordKey
+from django_fieldspace.conf import get_settings
+from django_fieldspace.declarations import is_shareable, scope_field
+from django_fieldspace.feed.keys import RecordKey, holding_outer_id
+from django_fieldspace.feed.readers import purge_readers
 from django_fieldspace.feed.tombstones import live_rows, stored_tombstones
 from django_fieldspace.models.tables import Clock, Grant, Horizon
 from django_fieldspace.tracking import clocks
-from django_fieldspace.tracking.layout import SCOPE_AUDIENCE, Layout, is_shareable, layout_of, scope_field
+from django_fieldspace.tracking.layout import SCOPE_AUDIENCE, Layout, layout_of
 from django_fieldspace.tracking.transactions import stamp_now, tracker_for
 
 BATCH = 900
@@ -60,7 +63,9 @@ def status(model: type[models.Model], *, using: str | None = None) -> Status:
     )
 
 
-def resync(model: type[models.Model], *, using: str | None = None, ahead: timedelta = timedelta(0)) -> None:
+def resync(
+    model: type[models.Model], *, using: str | None = None, ahead: timedelta = timedelta(0)
+) -> None:
     """Refuse every cursor issued so far, so that each client reads the model from the start.
 
     After a restore, ``ahead`` is how far beyond real time the lost database's stamps can have been.
@@ -70,7 +75,7 @@ def resync(model: type[models.Model], *, using: str | None = None, ahead: timede
     with tracker.writing():
         tracker.stamp_now()
         clocks.start(tracker, layout.label, refuse_earlier=True)
-        clocks.refuse_cursors(tracker, layout, int((time.time() + ahead.total_seconds()) * 1000))
+        clocks.refuse_cursors(tracker, layout, at_least=_stamp_in(ahead))
 
 
 def purge(
@@ -84,13 +89,16 @@ def purge(
     """Remove old tombstones and return how many. Only clients that still needed one must resync.
 
     It works in short transactions, and calls ``progress`` with the number that each removed.
+    It also removes the readers and horizons that are no longer worth their rows.
     """
     using, layout = _locate(model, using)
     tracker = tracker_for(using)
     stamp_now(using)
-    # Stamps can be ahead of the wall clock, and an age of zero means all of them.
-    head = clocks.read(tracker, layout.label, "head") or 0
-    cutoff = int((time.time() - older_than.total_seconds()) * 1000) if older_than else head
+    if older_than:
+        cutoff = _stamp_in(-older_than)
+    else:
+        # Stamps can be ahead of the wall clock, and an age of zero means all of them.
+        cutoff = clocks.read(tracker, layout.label, "head") or 0
     old = stored_tombstones(model, using).filter(position__lte=cutoff)
     if dry_run:
         return old.count()
@@ -99,23 +107,50 @@ def purge(
         with tracker.writing():
             locked = old.select_for_update(skip_locked=True).order_by("position")[:BATCH]
             batch = old.filter(pk__in=list(locked.values_list("pk", flat=True)))
-            newest = _still_needed(model, batch, using).values_list("audience").annotate(models.Max("position"))
+            needed = _still_needed(model, batch, using)
+            newest = needed.values_list("audience").annotate(models.Max("position"))
             for audience, position in sorted(newest):
                 tracker.execute(RAISE_HORIZON, [layout.label, audience, position])
             count, _ = batch.delete()
         if not count:
-            return total
+            break
         total += count
         if progress:
             progress(count)
+    purge_readers(model, using)
+    _purge_horizons(layout.label, using)
+    return total
 
 
-def _still_needed(model: type[models.Model], tombstones: models.QuerySet[Any], using: str) -> models.QuerySet[Any]:
+def _purge_horizons(label: str, using: str) -> None:
+    """Beyond ``MAX_HORIZONS``, the model's floor stands in for the oldest, and for everyone."""
+    horizons = Horizon.objects.using(using).filter(model=label)
+    newest_first = horizons.order_by("-position").values_list("position", flat=True)
+    limit = get_settings().MAX_HORIZONS
+    clock = Clock.objects.using(using).filter(model=label)
+    for position in newest_first[limit : limit + 1]:
+        clock.filter(floor__lt=position).update(floor=position)
+    floor = clock.values_list("floor", flat=True).first() or 0
+    covered = horizons.filter(position__lte=floor)
+    while True:
+        with tracker_for(using).writing():
+            batch = list(covered.values_list("pk", flat=True)[:BATCH])
+            covered.filter(pk__in=batch).delete()
+        if not batch:
+            return
+
+
+def _still_needed(
+    model: type[models.Model], tombstones: models.QuerySet[Any], using: str
+) -> models.QuerySet[Any]:
     """Leave out the tombstones of rows that are back in the same audience. Nobody misses those."""
-    back = live_rows(model, using).filter(pk=models.OuterRef("key"))
-    if scope := scope_field(model):
+    back = holding_outer_id(live_rows(model, using))
+    scope = scope_field(model)
+    if scope:
         text = models.TextField()
-        audience = Concat(models.Value(SCOPE_AUDIENCE), Cast(scope.attname, text), output_field=text)
+        audience = Concat(
+            models.Value(SCOPE_AUDIENCE), Cast(scope.attname, text), output_field=text
+        )
         back = back.alias(sync_audience=audience).filter(sync_audience=models.OuterRef("audience"))
     elif is_shareable(model):
         back = back.none()
@@ -123,6 +158,11 @@ def _still_needed(model: type[models.Model], tombstones: models.QuerySet[Any], u
     keyed: models.QuerySet[Any] = tombstones.alias(key=RecordKey(model))
     keyed = keyed.filter(~models.Exists(Grant.objects.using(using).filter(**same)))
     return keyed.filter(~models.Exists(back))
+
+
+def _stamp_in(delay: timedelta) -> int:
+    """The wall clock after this delay, in epoch milliseconds."""
+    return int((time.time() + delay.total_seconds()) * 1000)
 
 
 def _locate(model: type[models.Model], using: str | None) -> tuple[str, Layout]:
@@ -134,10 +174,16 @@ def _locate(model: type[models.Model], using: str | None) -> tuple[str, Layout]:
 
 
 def keep_loaded_clock_ahead(instance: Clock, raw: bool, using: str, **kwargs: Any) -> None:
-    """A clock in a fixture is from a dump. Loading it must not turn time back, and resets the clients."""
-    if raw:
-        stamp_now(using)
-        current = Clock.objects.using(using).filter(model=instance.model).first()
-        instance.head = instance.floor = max(instance.head, current.head if current else 0, int(time.time() * 1000)) + 1
-        instance.diverged = instance.head
-        instance.addressing = current.addressing if current else ""
+    """A clock in a fixture is from a dump. Loading it resets clients, and never turns time back."""
+    if not raw:
+        return
+    stamp_now(using)
+    latest = max(instance.head, _stamp_in(timedelta(0)))
+    instance.addressing = ""
+    current = Clock.objects.using(using).filter(model=instance.model).first()
+    if current:
+        latest = max(latest, current.head)
+        instance.addressing = current.addressing
+    instance.head = latest + 1
+    instance.floor = instance.head
+    instance.diverged = instance.head

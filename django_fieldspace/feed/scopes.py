@@ -3,10 +3,16 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import suppress
 from typing import Any
 
+from django.core.exceptions import ValidationError
+
+from django_fieldspace.declarations import id_field, with_id
+from django_fieldspace.feed.audience import Visibility
 from django_fieldspace.feed.changes import Feed
+from django_fieldspace.feed.readers import history_of
 from django_fieldspace.feed.tombstones import live_rows, tombstones_of
 from django_fieldspace.models.relations import batches
 from django_fieldspace.tracking.layout import SCOPE_AUDIENCE
@@ -14,16 +20,48 @@ from django_fieldspace.tracking.layout import SCOPE_AUDIENCE
 
 def last_scopes(feed: Feed[Any], keys: Collection[Any]) -> dict[Any, list[Any]]:
     """For each record, the audience's scopes that hold it or that it has left, the latest first."""
-    view, found = feed.view, defaultdict(list)
-    if view.field is None:
+    visibility = feed.visibility
+    if visibility.field is None:
         return {}
-    for batch in batches(keys):
-        held = live_rows(feed.model, feed.using).filter(view.rows(), pk__in=batch)
-        for key, scope in held.values_list("pk", view.field.attname):
-            if scope is not None:
-                found[key].append(scope)
-        left = tombstones_of(feed.model, batch, feed.using).filter(view.tombstones())
-        for key, audience in left.order_by("-position").values_list("key", "audience"):
-            if audience.startswith(SCOPE_AUDIENCE):
-                found[key].append(view.normalise(audience.removeprefix(SCOPE_AUDIENCE)))
+    found = defaultdict(list)
+    ever, seen = _with_lost_scopes(visibility) if keys else (visibility, {})
+    for key, scope, position in _places(feed, ever, keys):
+        # Another spelling of a lost scope is not among them.
+        seen_until = seen.get(scope) or max(seen.values(), default=0)
+        if not seen or position <= seen_until or visibility.includes(scope):
+            found[key].append(scope)
     return dict(found)
+
+
+def _with_lost_scopes(visibility: Visibility) -> tuple[Visibility, dict[Any, int]]:
+    """The reader's audience with the scopes that it has lost, and how far they saw each."""
+    if visibility.reader is None or visibility.audiences is None:
+        return visibility, {}
+    history = history_of(visibility.model, visibility.using, visibility.reader)
+    members = set(visibility.audiences)
+    seen = {}
+    for member, tenure in (history.tenures if history else {}).items():
+        if member.startswith(SCOPE_AUDIENCE) and not tenure.is_held:
+            with suppress(ValidationError, ValueError):  # It is from before a migration.
+                seen[visibility.normalise(member.removeprefix(SCOPE_AUDIENCE))] = tenure.seen
+                members.add(member)
+    return visibility.with_members(members), seen
+
+
+def _places(
+    feed: Feed[Any], visibility: Visibility, keys: Collection[Any]
+) -> Iterator[tuple[Any, Any, int]]:
+    """An id, a scope and a position, for each record's row and then for its tombstones."""
+    assert visibility.field is not None
+    model = feed.model
+    columns = (id_field(model).attname, visibility.field.attname, "sync_position")
+    for batch in batches(keys):
+        held = live_rows(model, feed.using).filter(visibility.rows(), with_id(model, batch, "in"))
+        for key, scope, position in held.values_list(*columns):
+            if scope is not None:
+                yield key, scope, position
+        left = tombstones_of(model, batch, feed.using).filter(visibility.tombstones())
+        newest_first = left.order_by("-position").values_list("key", "audience", "position")
+        for key, audience, position in newest_first:
+            if audience.startswith(SCOPE_AUDIENCE):
+                yield key, visibility.normalise(audience.removeprefix(SCOPE_AUDIENCE)), position

@@ -3,30 +3,41 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 from django.db import connections, models
 from django.db.models.functions import Cast
 
-from django_fieldspace.feed.audience import View
-from django_fieldspace.feed.keys import RecordKey
-from django_fieldspace.models.relations import is_soft
+from django_fieldspace.declarations import id_field, is_soft, label_of, value_field
+from django_fieldspace.feed.audience import Visibility
+from django_fieldspace.feed.keys import RecordKey, compared_as, holding_outer_id
 from django_fieldspace.models.tables import Tombstone
-from django_fieldspace.tracking.layout import label_of, value_field
+from django_fieldspace.tracking.comparisons import comparison_of
+from django_fieldspace.tracking.layout import PRINCIPAL_AUDIENCE
 
 
 def stored_tombstones(model: type[models.Model], using: str) -> models.QuerySet[Tombstone]:
     return Tombstone.objects.using(using).filter(model=label_of(model))
 
 
-def tombstones_of(model: type[models.Model], keys: Iterable[Any], using: str) -> models.QuerySet[Any]:
-    """Found by index, with each key written as text by the database, as the triggers have it written."""
-    field = value_field(model._meta.pk)
+def tombstones_of(
+    model: type[models.Model], keys: Iterable[Any], using: str
+) -> models.QuerySet[Any]:
+    """Found by index, with each key written as text by the database, as the triggers write it."""
+    field = value_field(id_field(model))
     typed: list[models.Expression] = [models.Value(key, field) for key in keys]
-    if connections[using].vendor == "postgresql" and not isinstance(field, models.CharField):
+    comparison = comparison_of(id_field(model), using)
+    if comparison:  # Padding is lost on the way to text.
+        typed = [compared_as(replace(comparison, collation=None), value) for value in typed]
+    elif connections[using].vendor == "postgresql" and not isinstance(field, models.CharField):
         typed = [Cast(value, field) for value in typed]
     record_ids = [Cast(value, models.TextField()) for value in typed]
-    return stored_tombstones(model, using).filter(record_id__in=record_ids).annotate(key=RecordKey(model))
+    return (
+        stored_tombstones(model, using)
+        .filter(record_id__in=record_ids)
+        .annotate(key=RecordKey(model))
+    )
 
 
 def live_rows(model: type[models.Model], using: str) -> models.QuerySet[Any]:
@@ -34,15 +45,47 @@ def live_rows(model: type[models.Model], using: str) -> models.QuerySet[Any]:
     return rows.filter(deleted=False) if is_soft(model) else rows.all()
 
 
-def visible_tombstones(model: type[models.Model], view: View) -> models.QuerySet[Any]:
-    """The last tombstone of each record that has left the audience and not come back, with its ``key``."""
-    own = stored_tombstones(model, view.using).filter(view.tombstones())
-    back = live_rows(model, view.using).filter(view.scoped(), pk=models.OuterRef("key"))
+def as_tombstones(rows: models.QuerySet[Any]) -> models.QuerySet[Any]:
+    """Live rows that a follower must drop, with ``key`` and the position ``at``.
+
+    After ``values()``, those names can be taken although the model has fields of the same.
+    """
+    key = models.F(id_field(rows.model).attname)
+    stamps: models.QuerySet[Any] = rows.values("last_modified")
+    return stamps.annotate(key=key, at=models.F("sync_position"))  # type: ignore[no-any-return]
+
+
+def visible_tombstones(
+    model: type[models.Model], visibility: Visibility, among: models.Q | None = None
+) -> models.QuerySet[Any]:
+    """The last tombstone, with its ``key``, of each record that left the audience and is out.
+
+    ``among`` chooses other tombstones to look at than those of the audience's own members.
+    """
+    chosen = visibility.tombstones() if among is None else among
+    own = stored_tombstones(model, visibility.using).filter(chosen)
+    back = holding_outer_id(live_rows(model, visibility.using).filter(visibility.scoped()))
     tombstones = own.annotate(key=RecordKey(model)).filter(~models.Exists(back))
-    if view.principals:
-        tombstones = tombstones.filter(~models.Exists(view.grants().filter(record_id=models.OuterRef("record_id"))))
-    if (view.field is None and not view.shareable) or len(view.audiences or ()) == 1:
+    same_record = models.Q(record_id=models.OuterRef("record_id"))
+    if visibility.principals:
+        still_granted = visibility.grants().filter(same_record)
+        tombstones = tombstones.filter(~models.Exists(still_granted))
+    partitioned = visibility.field is not None or visibility.shareable
+    has_one_audience = visibility.audiences is not None and len(visibility.audiences) == 1
+    if not partitioned or (has_one_audience and visibility.comparison is None and among is None):
         return tombstones
     position = models.OuterRef("position")
-    newer = models.Q(position__gt=position) | models.Q(position=position, pk__gt=models.OuterRef("pk"))
-    return tombstones.filter(~models.Exists(own.filter(newer, record_id=models.OuterRef("record_id"))))
+    later = models.Q(position__gt=position)
+    wins_tie = models.Q(position=position, pk__gt=models.OuterRef("pk"))
+    newer = own.filter(later | wins_tie, same_record)
+    return tombstones.filter(~models.Exists(newer))
+
+
+def former_principals(model: type[models.Model], key: Any, using: str) -> set[str]:
+    """Those that a record has left a tombstone for, which has not been purged."""
+    audiences = tombstones_of(model, [key], using).values_list("audience", flat=True)
+    return {
+        audience.removeprefix(PRINCIPAL_AUDIENCE)
+        for audience in audiences
+        if audience.startswith(PRINCIPAL_AUDIENCE)
+    }

@@ -1,86 +1,92 @@
 """Asks Django whether a stream may open, or stay open, by running its request to the end.
 
-So a stream gets the middleware, authentication and permissions that REST does, and by the time that it
+So a stream gets the middleware, authentication and permissions that REST does. By the time that it
 streams, the request's thread and database connection have been given back.
 """
 
 from __future__ import annotations
 
 import asyncio
-import time
-import weakref
-from collections.abc import Awaitable, Callable, Hashable, MutableMapping
+from collections.abc import Awaitable, Callable, MutableMapping
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
-from django_fieldspace.live.sources import Subscription
-from django_fieldspace.live.views import SCOPE_KEY, Admission
+from django_fieldspace.live import tickets
+from django_fieldspace.live.sources.base import Subscription
+from django_fieldspace.live.sources.sync import SyncSubscription
 
 Message: TypeAlias = MutableMapping[str, Any]
 Receive: TypeAlias = Callable[[], Awaitable[Message]]
 Send: TypeAlias = Callable[[Message], Awaitable[None]]
 Application: TypeAlias = Callable[[Message, Receive, Send], Awaitable[None]]
+Headers: TypeAlias = list[tuple[bytes, bytes]]
 
+SCOPE_KEY = "django_fieldspace"
+#: What a Channels ``URLRouter`` adds on the way to the consumer. The request is routed afresh.
+ROUTING_KEYS = ("path_remaining", "url_route")
 
 _running: set[asyncio.Future[None]] = set()
-#: These differ between two connections of one client, and have no bearing on access.
-PER_CONNECTION = (b"sec-websocket-key", b"last-event-id")
 
 
 @dataclass
-class Answer:
+class Admission:
+    """Passed to the view in the ASGI scope, and filled in by it."""
+
+    websocket: bool
+    #: False when the access of an open stream is checked again.
+    opening: bool
+    subscription: Subscription | SyncSubscription | None = None
+
+
+@dataclass
+class Verdict:
+    """Django's response. It has a subscription if the stream is let in."""
+
     status: int = 500
-    headers: list[tuple[bytes, bytes]] = field(default_factory=list)
+    headers: Headers = field(default_factory=list)
     body: bytes = b""
-    subscription: Subscription | None = None
+    subscription: Subscription | SyncSubscription | None = None
 
 
-async def ask(application: Application, scope: Message, *, opening: bool) -> Answer:
-    admission, answer = Admission(scope["type"] == "websocket", opening), Answer()
-    secure = scope.get("scheme") in ("wss", "https")
-    request = {**scope, "type": "http", "method": "GET", "scheme": "https" if secure else "http", SCOPE_KEY: admission}
-    # A refusal's body is passed on inside a stream too, so it must not be compressed.
-    request["headers"] = [pair for pair in scope["headers"] if pair[0].lower() != b"accept-encoding"]
+async def ask(application: Application, scope: Message, *, opening: bool) -> Verdict:
+    admission = Admission(scope["type"] == "websocket", opening)
+    request = _as_get(scope, admission)
+    lent = tickets.headers_for(scope["query_string"], request["headers"], opening=opening)
+    request["headers"] = lent or request["headers"]
+    verdict = Verdict()
     incoming: asyncio.Queue[Message] = asyncio.Queue()
     incoming.put_nowait({"type": "http.request"})
 
     async def collect(message: Message) -> None:
         if message["type"] == "http.response.start":
-            answer.status, answer.headers = message["status"], list(message["headers"])
+            verdict.status = message["status"]
+            verdict.headers = list(message["headers"])
         else:
-            answer.body += message.get("body", b"")
+            verdict.body += message.get("body", b"")
 
     # Django gives a request's database connection back only if the request is left to finish.
     running = asyncio.ensure_future(application(request, incoming.get, collect))
     _running.add(running)
     running.add_done_callback(_running.discard)
     await asyncio.shield(running)
-    answer.subscription = admission.subscription if answer.status == 200 else None
+    if verdict.status == 200:
+        verdict.subscription = admission.subscription
     admission.subscription = None
-    return answer
+    if lent:  # A ticket's holder must not be handed the session behind it.
+        verdict.headers = without_headers(verdict.headers, b"set-cookie")
+    return verdict
 
 
-class Rechecks:
-    """Asks again for open streams: a few at a time, and once for all the streams that made the same request."""
-
-    def __init__(self) -> None:
-        self._turns = asyncio.Semaphore(2)
-        self._latest: weakref.WeakValueDictionary[Hashable, Recheck] = weakref.WeakValueDictionary()
-
-    def newer_than(self, moment: float, application: Application, scope: Message) -> Recheck:
-        """A recheck is shared for as long as some stream holds on to it."""
-        headers = tuple((bytes(name), bytes(value)) for name, value in scope["headers"] if name not in PER_CONNECTION)
-        key = (scope["type"], scope["path"], scope["query_string"], headers, (scope.get("client") or [None])[0])
-        if (latest := self._latest.get(key)) is None or latest.began <= moment:
-            latest = self._latest[key] = Recheck(time.monotonic(), asyncio.create_task(self._ask(application, scope)))
-        return latest
-
-    async def _ask(self, application: Application, scope: Message) -> Answer:
-        async with self._turns:
-            return await ask(application, scope, opening=False)
+def _as_get(scope: Message, admission: Admission) -> Message:
+    request = {name: value for name, value in scope.items() if name not in ROUTING_KEYS}
+    request["type"] = "http"
+    request["method"] = "GET"
+    request["scheme"] = "https" if scope.get("scheme") in ("wss", "https") else "http"
+    # A refusal's body is passed on inside a stream too, so it must not be compressed.
+    request["headers"] = without_headers(scope["headers"], b"accept-encoding")
+    request[SCOPE_KEY] = admission
+    return request
 
 
-@dataclass
-class Recheck:
-    began: float
-    answer: asyncio.Task[Answer]
+def without_headers(headers: Headers, *names: bytes) -> Headers:
+    return [(bytes(name), bytes(value)) for name, value in headers if name.lower() not in names]

@@ -8,27 +8,21 @@ from __future__ import annotations
 import asyncio
 from typing import Any
 
+from django_fieldspace import compat
+
 
 class Gate:
-    """A Twisted push producer: the transport says when its buffer is full, and when it has drained."""
+    """A Twisted push producer: the transport says when its buffer is full, and when it drains."""
 
     def __init__(self, send: Any) -> None:
         self.open = asyncio.Event()
         self.open.set()
-        # Daphne's send is a partial whose one argument is the connection's protocol.
-        protocol: Any = next(iter(getattr(send, "args", ())), None)
-        self._consumer: Any = protocol if type(protocol).__module__.startswith("daphne.") else None
-        if self._consumer is not None and hasattr(protocol, "sendMessage"):
-            self._consumer = protocol.transport
-            self._consumer.unregisterProducer()  # The HTTP channel that was upgraded.
-        if self._consumer is not None and getattr(self._consumer, "channel", True):
-            self._consumer.registerProducer(self, True)
-        else:
-            self._consumer = None
+        self._output = compat.daphne_output(send)
+        if self._output is not None:
+            self._output.registerProducer(self, True)
 
     def release(self) -> None:
-        if getattr(self._consumer, "producer", None) is self and getattr(self._consumer, "channel", True):
-            self._consumer.unregisterProducer()
+        compat.release_daphne_output(self._output, self)
 
     def pauseProducing(self) -> None:
         self.open.clear()
@@ -47,8 +41,8 @@ def paced(send: Any) -> Any:
     async def send_paced(message: Any) -> None:
         nonlocal gate
         if message["type"] == "http.response.start":
-            sized = any(name.lower() == b"content-length" for name, _ in message.get("headers", ()))
-            gate = None if sized else Gate(send)
+            names = [name.lower() for name, _ in message.get("headers", ())]
+            gate = None if b"content-length" in names else Gate(send)
         elif gate and not message.get("more_body"):
             gate.release()
         await send(message)

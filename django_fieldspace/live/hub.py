@@ -1,106 +1,117 @@
-"""The process's one hub: wakes the streams that a change concerns, and reads once for each group of them.
+"""The process's one hub: wakes the streams that a change concerns, and reads once for each group.
 
-Streams pull. One that is slow simply reads later, and then gets each record's latest state, so the hub
-queues nothing for anyone.
+Streams pull. One that is slow simply reads later, and then gets each record's latest state, so the
+hub queues nothing for anyone.
 """
 
 from __future__ import annotations
 
 import asyncio
-import contextvars
+import functools
 import logging
 import weakref
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import Any, Protocol, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 
-from django.db import close_old_connections
-
+from django_fieldspace.declarations import label_of
 from django_fieldspace.feed.activity import audiences_changed
-from django_fieldspace.live.admission import Rechecks
-from django_fieldspace.live.sources import Source, Update
-from django_fieldspace.live.watcher import Watcher
-from django_fieldspace.tracking.layout import label_of
+from django_fieldspace.live.rechecks import Rechecks
+from django_fieldspace.live.sources.base import Source, Topic, Update
+from django_fieldspace.live.turns import Job, Party, Turns
+from django_fieldspace.live.watcher import Watcher, read_heads
+from django_fieldspace.live.workers import WORKERS, detached, in_worker
 
 logger = logging.getLogger("django_fieldspace")
-ResultT = TypeVar("ResultT")
 
-#: With the watcher's, these are all the threads and connections that streams use.
-_workers = ThreadPoolExecutor(2, "fieldspace-reader")
 #: Below this many groups, waking them all costs less than finding out which to wake.
 FEW_GROUPS = 3
+HUB = Party()
+#: How often a worker reads the clocks while the watcher cannot.
+STAND_IN_SECONDS = 0.2
 
-
-async def in_worker(job: Callable[..., ResultT], *args: Any) -> ResultT:
-    def run() -> ResultT:
-        close_old_connections()
-        try:
-            return job(*args)
-        finally:
-            close_old_connections()
-
-    submitted = _workers.submit(run)
-    try:
-        return await asyncio.wrap_future(submitted)
-    except asyncio.CancelledError:
-        # Cancelling drops a job that is queued, but cannot stop one that has begun. Waiting for it keeps
-        # the event loop from ending while the job holds locks in the database.
-        while not submitted.cancel() and not submitted.done():
-            with suppress(Exception, asyncio.CancelledError):
-                await asyncio.wrap_future(submitted)
-        raise
+ResultT = TypeVar("ResultT")
+TopicT = TypeVar("TopicT", bound=Topic)
 
 
 class Member(Protocol):
     def wake(self) -> None: ...
 
 
-@dataclass
-class SharedRead:
-    task: asyncio.Task[Update]
-    waiting: int = 0
+def worker_job(work: Callable[..., ResultT], *args: Any) -> Job[ResultT]:
+    return Job(get_hub().worker_turns, functools.partial(in_worker, work, *args))
 
 
-class Group:
+class Group(Generic[TopicT]):
     """The streams that follow equal sources."""
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: TopicT) -> None:
         self.source = source
-        self.audiences = source.feed.view.audiences
+        self.audiences = source.feed.visibility.audiences
         self.members: set[Member] = set()
-        self._reads: dict[Hashable, SharedRead] = {}
+        self._reads: dict[Hashable, Job[Update]] = {}
 
     def wake(self) -> None:
         self._reads = {}  # A read that began before the change may have missed it.
         for member in self.members:
             member.wake()
 
-    async def read(self, place: Hashable) -> Update:
+    async def read(self: Group[Source], progress: Hashable, party: Party) -> Update:
         reads = self._reads
-        if (shared := reads.get(place)) is None:
-            shared = reads[place] = SharedRead(detached(in_worker(self.source.read, place)))
-        shared.waiting += 1
+        if progress not in reads:
+            reads[progress] = worker_job(self.source.read, progress)
+        shared = reads[progress]
         try:
-            return await asyncio.shield(shared.task)
+            return await shared.result(party)
         finally:
-            shared.waiting -= 1
             if not shared.waiting:
-                del reads[place]
-                shared.task.cancel()
+                del reads[progress]
+
+
+class Groups:
+    """The groups of one model, found by audience so that a write costs the others nothing."""
+
+    def __init__(self) -> None:
+        self.by_key: dict[Hashable, Group[Any]] = {}
+        self.by_audience: dict[str, set[Group[Any]]] = {}
+        #: Those that see every scope.
+        self.unrestricted: set[Group[Any]] = set()
+
+    def add(self, group: Group[Any]) -> None:
+        self.by_key[group.source.key] = group
+        if group.audiences is None:
+            self.unrestricted.add(group)
+        for audience in group.audiences or ():
+            self.by_audience.setdefault(audience, set()).add(group)
+
+    def remove(self, group: Group[Any]) -> None:
+        del self.by_key[group.source.key]
+        self.unrestricted.discard(group)
+        for audience in group.audiences or ():
+            self.by_audience[audience].discard(group)
+            if not self.by_audience[audience]:
+                del self.by_audience[audience]
+
+    def concerned_by(self, changed: set[str] | None) -> set[Group[Any]]:
+        """None stands for any audience."""
+        if changed is None:
+            return set(self.by_key.values())
+        return self.unrestricted.union(*(self.by_audience.get(name, ()) for name in changed))
 
 
 class Watch:
     """The groups of one database, and the watcher that serves them."""
 
     def __init__(self, using: str) -> None:
-        self.using, self._loop = using, asyncio.get_running_loop()
-        self.groups: defaultdict[str, dict[Hashable, Group]] = defaultdict(dict)
+        self.using = using
+        #: By model label.
+        self.groups: defaultdict[str, Groups] = defaultdict(Groups)
+        self._loop = asyncio.get_running_loop()
         self._heads: dict[str, int] = {}
         self._reported = asyncio.Event()
-        self._task, self._watcher = detached(self._dispatch()), Watcher(using, self._report)
+        self._task = detached(self._dispatch())
+        self._watcher = Watcher(using, self._report)
         self._watcher.start()
 
     def stop(self) -> None:
@@ -113,25 +124,50 @@ class Watch:
             self._loop.call_soon_threadsafe(self._reported.set)
 
     async def _dispatch(self) -> None:
-        seen: dict[str, int] = {}
+        before: dict[str, int] = {}
         while True:
-            await self._reported.wait()
-            self._reported.clear()
-            before, seen = seen, self._heads
-            for label in [label for label in self.groups if before.get(label) != seen.get(label)]:
-                changed = await self._audiences(label, before.get(label), seen.get(label))
-                for group in self.groups.get(label, {}).values():
-                    if changed is None or group.audiences is None or not changed.isdisjoint(group.audiences):
-                        group.wake()
+            now = await self._next_heads()
+            if now is None:  # Each stream finds out for itself whether it can still read.
+                moved = list(self.groups)
+                now = {}
+            else:
+                moved = [label for label in self.groups if before.get(label) != now.get(label)]
+            for label in moved:
+                changed = await self._audiences(label, before.get(label), now.get(label))
+                for group in self._groups_of(label).concerned_by(changed):
+                    group.wake()
+            before = now
+
+    async def _next_heads(self) -> dict[str, int] | None:
+        """None if they cannot be read."""
+        while not self._reported.is_set():
+            with suppress(TimeoutError):
+                async with asyncio.timeout(STAND_IN_SECONDS):
+                    await self._reported.wait()
+            if not self._reported.is_set() and self._watcher.is_deaf:
+                try:
+                    return await worker_job(read_heads, self.using).result(HUB)
+                except Exception:
+                    return None
+        self._reported.clear()
+        return self._heads
+
+    def _groups_of(self, label: str) -> Groups:
+        return self.groups.get(label) or Groups()
 
     async def _audiences(self, label: str, after: int | None, until: int | None) -> set[str] | None:
-        narrow = [group for group in self.groups.get(label, {}).values() if group.audiences is not None]
-        if len(narrow) <= FEW_GROUPS or after is None or until is None or until < after:
+        groups = self._groups_of(label)
+        restricted = len(groups.by_key) - len(groups.unrestricted)
+        if restricted <= FEW_GROUPS or after is None or until is None or until < after:
             return None
+        model = next(iter(groups.by_key.values())).source.feed.model
+        followed = list(groups.by_audience)
         try:
-            return await in_worker(audiences_changed, narrow[0].source.feed.model, self.using, after, until)
+            job = worker_job(audiences_changed, model, self.using, after, until, followed)
+            return await job.result(HUB)
         except Exception as error:
-            logger.warning("Waking every stream of %s, because its changes could not be read: %s", label, error)
+            message = "Waking every stream of %s, because its changes could not be read: %s"
+            logger.warning(message, label, error)
             return None
 
 
@@ -139,27 +175,39 @@ class Hub:
     def __init__(self) -> None:
         self._watches: dict[str, Watch] = {}
         self.rechecks = Rechecks()
-        self.streams_by_caller: Counter[str] = Counter()
+        self.worker_turns = Turns(WORKERS)
+        #: None counts the anonymous.
+        self.streams_by_caller: Counter[str | None] = Counter()
 
-    def join(self, source: Source, member: Member) -> Group:
+    def join(self, source: TopicT, member: Member) -> Group[TopicT]:
         using = source.feed.using
-        watch = self._watches.get(using) or self._watches.setdefault(using, Watch(using))
-        groups = watch.groups[label_of(source.feed.model)]
-        group = groups.get(source.key) or groups.setdefault(source.key, Group(source))
+        if using not in self._watches:
+            self._watches[using] = Watch(using)
+        groups = self._watches[using].groups[label_of(source.feed.model)]
+        if source.key not in groups.by_key:
+            groups.add(Group(source))
+        group = groups.by_key[source.key]
+        group.source = source  # An equal one, but the old would keep its request alive.
         group.members.add(member)
         return group
 
-    def leave(self, group: Group, member: Member) -> None:
+    def leave(self, group: Group[Any], member: Member) -> None:
         group.members.discard(member)
         if group.members:
             return
         feed = group.source.feed
-        watch, label = self._watches[feed.using], label_of(feed.model)
-        del watch.groups[label][group.source.key]
-        if not watch.groups[label]:
+        label = label_of(feed.model)
+        watch = self._watches[feed.using]
+        watch.groups[label].remove(group)
+        if not watch.groups[label].by_key:
             del watch.groups[label]
         if not watch.groups:
             self._watches.pop(feed.using).stop()
+
+    def count_stream(self, caller: str | None, change: int) -> None:
+        self.streams_by_caller[caller] += change
+        if not self.streams_by_caller[caller]:
+            del self.streams_by_caller[caller]
 
 
 _hubs: weakref.WeakKeyDictionary[asyncio.AbstractEventLoop, Hub] = weakref.WeakKeyDictionary()
@@ -167,9 +215,6 @@ _hubs: weakref.WeakKeyDictionary[asyncio.AbstractEventLoop, Hub] = weakref.WeakK
 
 def get_hub() -> Hub:
     loop = asyncio.get_running_loop()
-    return _hubs.get(loop) or _hubs.setdefault(loop, Hub())
-
-
-def detached(coroutine: Any) -> asyncio.Task[Any]:
-    """A task that carries nothing of the request that happened to start it."""
-    return asyncio.get_running_loop().create_task(coroutine, context=contextvars.Context())
+    if loop not in _hubs:
+        _hubs[loop] = Hub()
+    return _hubs[loop]

@@ -1,140 +1,196 @@
-"""The views that let a stream in. They run as ordinary requests, behind the project's middleware."""
+"""The views that let a stream in. They run as ordinary requests, behind the middleware."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import functools
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
-from urllib.parse import urlsplit
 
-from django.conf import settings
+from django.core.handlers.asgi import get_script_prefix
 from django.http import HttpResponse
+from django.urls import Resolver404, resolve
 from rest_framework.request import Request
 
-from django_fieldspace.api import media
-from django_fieldspace.api.errors import Refusal, invalid
-from django_fieldspace.api.openapi import STRING, Operation, parameter
-from django_fieldspace.api.pagination import absolute_url
-from django_fieldspace.api.record_operations import SINCE, filter_parameters
-from django_fieldspace.api.state import StateView
-from django_fieldspace.api.views import EnvelopeView, variant_of
-from django_fieldspace.api.viewsets import ReadOnlyResourceViewSet
-from django_fieldspace.conf import get_settings
-from django_fieldspace.live import collections
-from django_fieldspace.live.sources import Subscription
-from django_fieldspace.live.state import StateSource
+from django_fieldspace import compat
+from django_fieldspace.api import stock
+from django_fieldspace.api.collection import collection_of
+from django_fieldspace.api.endpoints.state import StateView, owner_for
+from django_fieldspace.api.http import media
+from django_fieldspace.api.http.errors import Refusal, invalid
+from django_fieldspace.api.http.negotiation import accepts
+from django_fieldspace.api.http.urls import absolute_url
+from django_fieldspace.api.http.views import EnvelopeView
+from django_fieldspace.api.media_types import EVENT_STREAM
+from django_fieldspace.api.openapi.records import SINCE
+from django_fieldspace.api.openapi.vocabulary import STRING, Operation, parameter
+from django_fieldspace.api.variants import variant_of
+from django_fieldspace.api.viewsets import ReadOnlyResourceViewSet, describe_action
+from django_fieldspace.live import surroundings
+from django_fieldspace.live.admission import SCOPE_KEY, Admission, Message
+from django_fieldspace.live.opening import Opening, refusal_to_edit
+from django_fieldspace.live.origins import origin_is_allowed
+from django_fieldspace.live.sources.base import Subscription
+from django_fieldspace.live.sources.collection import subscribe_to_collection
+from django_fieldspace.live.sources.state import StateSource
 from django_fieldspace.live.tickets import TicketAuthentication
 from django_fieldspace.query import values
 from django_fieldspace.query.parameters import shorten
-
-SCOPE_KEY = "django_fieldspace"
-EVENT_STREAM = "text/event-stream"
 
 if TYPE_CHECKING:
     Base = EnvelopeView
 else:
     Base = object
 
+#: Takes the id of the client's last event, and the caller's user key.
+Subscribe = Callable[[int | None, str | None], Subscription]
 
-@dataclass
-class Admission:
-    """Passed to the view in the ASGI scope, and filled in by it."""
-
-    websocket: bool
-    #: False when the access of an open stream is checked again.
-    opening: bool
-    subscription: Subscription | None = None
+PARAMETERS = (
+    parameter("ticket", "From the ticket endpoint."),
+    parameter("Last-Event-ID", "Resume.", location="header"),
+)
 
 
+@stock.register
 class Admitting(Base):
     #: Whether this is the route for WebSockets or the one for server-sent events.
     websocket = False
     cache_control: str | None = "no-cache, no-store, no-transform"
+
+    def dispatch(self, request: Any, *args: Any, **kwargs: Any) -> Any:
+        response = super().dispatch(request, *args, **kwargs)
+        if request.method != "GET" or response.status_code != 200:
+            return response
+        if isinstance(response, Opening) and response.is_untouched:
+            return response
+        refusal = refusal_to_edit(poll_url(self.request))
+        # Not the project's own, which has run already and expects records.
+        return EnvelopeView.finalize_response(self, self.request, self.handle_exception(refusal))
 
     def http_method_not_allowed(self, request: Any, *args: Any, **kwargs: Any) -> Any:
         if request.method == "PUT":
             raise invalid("id", "The names stream and ws are reserved, and cannot be ids.")
         return super().http_method_not_allowed(request, *args, **kwargs)
 
-    @property
-    def admission(self) -> Admission | None:
-        return getattr(self.request, "scope", {}).get(SCOPE_KEY)
-
-    has_record_operation = False
-
     def get_operations(self) -> dict[str, Operation]:
-        """OpenAPI has no words for a WebSocket."""
-        asked = [
-            parameter("ticket", "From the ticket endpoint."),
-            parameter("Last-Event-ID", "Resume.", location="header"),
-        ]
-        asked += [SINCE, *filter_parameters(self)] if isinstance(self, ReadOnlyResourceViewSet) else []
-        follow = Operation("Follow as server-sent events", {200: STRING}, parameters=asked, media_type=EVENT_STREAM)
-        return {} if self.websocket else {"get": follow}
+        if self.websocket:  # OpenAPI has no words for one.
+            return {}
+        parameters = list(PARAMETERS)
+        if isinstance(self, ReadOnlyResourceViewSet):
+            parameters += [SINCE, *describe_action(self).filter_parameters()]
+        follow = Operation(
+            "Follow as server-sent events",
+            {200: STRING},
+            parameters=parameters,
+            media_type=EVENT_STREAM,
+            takes_handlers_words=False,
+        )
+        return {"get": follow}
 
     def get_authenticators(self) -> list[Any]:
         own = super().get_authenticators()
-        return [TicketAuthentication(own, opening=not self.admission or self.admission.opening), *own]
+        opening = _is_opening(self.request)
+        can_stream = _admission_of(self.request) is not None
+        return [TicketAuthentication(own, opening=opening, can_stream=can_stream), *own]
+
+    def perform_authentication(self, request: Request) -> None:
+        """Permissions must see the authenticator that a ticket stands for."""
+        if "ticket" in request.query_params:
+            authenticator: Any = request.successful_authenticator
+            if isinstance(authenticator, TicketAuthentication):
+                compat.set_successful_authenticator(request, authenticator.issuer)
+        super().perform_authentication(request)
 
     def perform_content_negotiation(self, request: Request, force: bool = False) -> Any:
         """Refusals are JSON, which a client that asks for an event stream has not listed."""
-        if self.websocket or media.accepts(request.headers.get("Accept", ""), EVENT_STREAM):
+        if self.websocket or accepts(request, EVENT_STREAM):
             return media.JSONRenderer(), media.JSON
         return super().perform_content_negotiation(request, force)
 
     def check_throttles(self, request: Request) -> None:
-        if not self.admission or self.admission.opening:
+        if _is_opening(request):
             super().check_throttles(request)
-
-    def admit(self, request: Request, subscribe: Any) -> HttpResponse:
-        admission, poll = self.admission, absolute_url(request, request.path.rstrip("/").rpartition("/")[0])
-        if admission is None:
-            problem = f"Streams need an ASGI server, with LiveMiddleware in asgi.py. Poll {poll} instead."
-            raise Refusal(400, problem, poll=poll)
-        if admission.websocket != self.websocket:
-            expected = "a WebSocket" if self.websocket else "server-sent events, not a WebSocket"
-            raise Refusal(400, f"This URL is for {expected}. You can also poll {poll}.", poll=poll)
-        if self.websocket and not _origin_is_allowed(request):
-            raise Refusal(403, "WebSockets are not accepted from this origin (STREAM_ORIGINS).")
-        caller = str(request.user.pk) if getattr(request.user, "is_authenticated", False) else None
-        admission.subscription = subscribe(_last_event_id(request), caller)
-        return HttpResponse(content_type=f"{EVENT_STREAM}; charset=utf-8", headers={"X-Accel-Buffering": "no"})
 
 
 class StateStreamView(Admitting, StateView):
     def get(self, request: Request, *args: Any, **kwargs: Any) -> Any:
-        return self.admit(request, lambda resume, caller: Subscription(StateSource(self.owner), resume, caller))
+        def subscribe(resume: int | None, caller: str | None) -> Subscription:
+            return Subscription(StateSource(owner_for(request)), resume, caller)
+
+        return _admit(request, self.websocket, subscribe)
 
 
+@stock.register
 class CollectionStream(ReadOnlyResourceViewSet):
-    """Takes the place of the list, below the user's class, so that their own ``list()`` still runs."""
+    """Takes the place of the list, below the user's class, so that their ``list()`` still runs."""
+
+    websocket: bool
 
     def list(self, request: Request, *args: Any, **kwargs: Any) -> HttpResponse:
-        admitting: Any = self
-        return admitting.admit(request, lambda resume, caller: collections.subscribe(self, resume, caller))  # type: ignore[no-any-return]
+        subscribe = functools.partial(subscribe_to_collection, collection_of(self))
+        return _admit(request, self.websocket, subscribe)
 
 
 def stream_viewset(viewset: type[ReadOnlyResourceViewSet]) -> Any:
-    return variant_of(
-        viewset, (Admitting, viewset, CollectionStream), extra_query_params=[*viewset.extra_query_params, "ticket"]
-    )
+    bases = (Admitting, viewset, CollectionStream)
+    return variant_of(viewset, bases, extra_query_params=[*viewset.extra_query_params, "ticket"])
+
+
+def is_stream(scope: Message) -> bool:
+    """Whether an ASGI connection is to one of these views."""
+    if not scope["path"].rstrip("/").endswith(("/stream", "/ws")):
+        return False
+    try:
+        match = resolve(scope["path"].removeprefix(get_script_prefix(scope).rstrip("/")))
+    except Resolver404:
+        return False
+    return issubclass(getattr(match.func, "cls", object), Admitting)
+
+
+def _admission_of(request: Request) -> Admission | None:
+    admission: Admission | None = getattr(request, "scope", {}).get(SCOPE_KEY)
+    return admission
+
+
+def _is_opening(request: Request) -> bool:
+    admission = _admission_of(request)
+    return admission is None or admission.opening
+
+
+def require_admission(request: Request, websocket: bool) -> Admission:
+    """Refuse a request that cannot become a stream of this kind."""
+    admission = _admission_of(request)
+    poll = poll_url(request)
+    if admission is None:
+        problem = "Streams need an ASGI server, with LiveMiddleware in asgi.py."
+        raise Refusal(400, f"{problem} Poll {poll} instead.", poll=poll)
+    if admission.websocket != websocket:
+        expected = "a WebSocket" if websocket else "server-sent events, not a WebSocket"
+        raise Refusal(400, f"This URL is for {expected}. You can also poll {poll}.", poll=poll)
+    if websocket and not origin_is_allowed(request):
+        raise Refusal(403, "WebSockets are not accepted from this origin (STREAM_ORIGINS).")
+    return admission
+
+
+def _admit(request: Request, websocket: bool, subscribe: Subscribe) -> HttpResponse:
+    admission = require_admission(request, websocket)
+    caller = str(request.user.pk) if getattr(request.user, "is_authenticated", False) else None
+    subscription = subscribe(_last_event_id(request), caller)
+    feed = subscription.source.feed
+    surroundings.require_usual(feed.model, feed.using, poll_url(request))
+    admission.subscription = subscription
+    return Opening()
+
+
+def poll_url(request: Request) -> str:
+    return absolute_url(request, request.path.rstrip("/").rpartition("/")[0])
 
 
 def _last_event_id(request: Request) -> int | None:
-    if not (given := request.headers.get("Last-Event-ID")):
+    given = request.headers.get("Last-Event-ID")
+    if not given:
         return None
     try:
         return values.stamp(given)
     except ValueError as error:
-        raise Refusal(400, f"Last-Event-ID: {shorten(given)!r} is not {error}.", header="Last-Event-ID") from error
-
-
-def _origin_is_allowed(request: Request) -> bool:
-    """A browser sends its cookies with any site's WebSocket, and says which site. Other clients say nothing."""
-    if (origin := request.headers.get("Origin")) is None:
-        return True
-    if origin in (*get_settings().STREAM_ORIGINS, *settings.CSRF_TRUSTED_ORIGINS):
-        return True
-    try:
-        return urlsplit(origin).hostname == urlsplit(f"//{request.get_host()}").hostname
-    except ValueError:
-        return False
+        problem = f"Last-Event-ID: {shorten(given)!r} is not {error}."
+        raise Refusal(400, problem, header="Last-Event-ID") from error

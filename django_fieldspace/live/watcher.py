@@ -1,9 +1,10 @@
-"""Learns that a database's clocks have moved, on one thread and one connection for the whole process."""
+"""Learns that a database's clocks have moved, on one thread and one connection for the process."""
 
 from __future__ import annotations
 
 import logging
 import threading
+import time
 from collections.abc import Callable
 from contextlib import closing
 from typing import Any
@@ -12,62 +13,92 @@ from django.db import connections
 
 from django_fieldspace.conf import get_settings
 from django_fieldspace.feed.activity import HEADS
-from django_fieldspace.tracking.postgresql_sql import CHANNEL
+from django_fieldspace.live.announcements import QUIET_SECONDS
+from django_fieldspace.live.listening import Listener, can_listen
+from django_fieldspace.live.unpooled import own_connection
 
 logger = logging.getLogger("django_fieldspace")
 
-#: PostgreSQL also notifies. SQLite has only the poll, which reads one small table from a local file.
-POLL_SECONDS = {"postgresql": 1.0, "sqlite": 0.02}
+#: The poll where Django's commits are announced, so that it is only for other programs' writes.
+BACKUP_POLL_SECONDS = 0.2
+#: The poll where nothing is announced. It reads one small table.
+POLL_SECONDS = {"sqlite": 0.01, "postgresql": 0.005}
+#: An announcement also stands for the commits that follow it closely, so look often for a while.
+ALERT_SECONDS = QUIET_SECONDS * 1.5
+ALERT_POLL_SECONDS = 0.005
 RECONNECT_SECONDS = 0.5
+#: A look that is this late has hung.
+LATE_SECONDS = 1
+KEEPALIVE = {
+    "keepalives_idle": 10,
+    "keepalives_interval": 5,
+    "keepalives_count": 3,
+    "connect_timeout": 5,
+}
+
+
+def read_heads(using: str) -> dict[str, int]:
+    with connections[using].cursor() as cursor:
+        cursor.execute(HEADS)
+        return dict(cursor.fetchall())
 
 
 class Watcher(threading.Thread):
-    """Calls ``report`` with every clock's head, whenever they differ from the last report.
-
-    Notifications only cut the wait short. If they are lost, as behind a pooler, the poll finds the change.
-    """
+    """Calls ``report`` with every clock's head, whenever they differ from the last report."""
 
     def __init__(self, using: str, report: Callable[[dict[str, int]], None]) -> None:
         super().__init__(name=f"fieldspace-watcher-{using}", daemon=True)
-        self.using, self.report, self.stopping = using, report, threading.Event()
+        self.using = using
+        self.report = report
+        self.stopping = threading.Event()
+        self._failing = False
+        self._next_look = time.monotonic()
+
+    @property
+    def is_deaf(self) -> bool:
+        return self._failing or time.monotonic() > self._next_look + LATE_SECONDS
 
     def run(self) -> None:
-        failing = False
         while not self.stopping.is_set():
             try:
-                with closing(self._connect()) as connection:
-                    failing = False
+                with closing(own_connection(self.using, KEEPALIVE)) as connection:
                     self._watch(connection)
             except Exception as error:
-                if not failing:
+                if not self._failing:
                     logger.warning("Streams are waiting for database %r: %s", self.using, error)
-                failing = True
+                self._failing = True
                 self.stopping.wait(RECONNECT_SECONDS)
 
-    def _connect(self) -> Any:
-        """A connection outside any pool, since it is held for as long as there are streams."""
-        wrapper: Any = connections[self.using]
-        if wrapper.vendor == "sqlite":
-            return wrapper.get_new_connection(wrapper.get_connection_params())
-        keepalive = {"keepalives_idle": 10, "keepalives_interval": 5, "keepalives_count": 3, "connect_timeout": 5}
-        parameters = {**keepalive, **wrapper.get_connection_params(), "application_name": "fieldspace hub"}
-        connection = wrapper.Database.connect(**parameters)
-        connection.autocommit = True
-        with connection.cursor() as cursor:
-            if role := wrapper.settings_dict["OPTIONS"].get("assume_role"):
-                cursor.execute("SELECT set_config('role', %s, false)", [role])
-            cursor.execute(f"LISTEN {CHANNEL}")
-        return connection
-
     def _watch(self, connection: Any) -> None:
-        seconds, reported = get_settings().STREAM_POLL_SECONDS or POLL_SECONDS[connections[self.using].vendor], None
-        while not self.stopping.is_set():
-            with closing(connection.cursor()) as cursor:
+        with connection.cursor() as wrapped:
+            cursor = wrapped.cursor  # The driver's, which keeps the poll out of query logs.
+            listener = Listener(connection) if can_listen(connection) else None
+            default = BACKUP_POLL_SECONDS if listener else POLL_SECONDS[connection.vendor]
+            poll_seconds = get_settings().STREAM_POLL_SECONDS or default
+            alert_until = time.monotonic() + ALERT_SECONDS
+            reported = None
+            while not self.stopping.is_set():
+                began = time.monotonic()
                 cursor.execute(HEADS)
                 heads = dict(cursor.fetchall())
-            if heads != reported:
-                self.report(reported := heads)
-            if callable(getattr(connection, "notifies", None)):
-                list(connection.notifies(timeout=seconds, stop_after=1))
-            else:
+                self._failing = False
+                if heads != reported:
+                    self.report(heads)
+                    reported = heads
+                if listener and listener.was_notified():
+                    alert_until = time.monotonic() + ALERT_SECONDS
+                seconds = poll_seconds
+                if listener and began < alert_until:
+                    seconds = min(poll_seconds, ALERT_POLL_SECONDS)
+                self._next_look = time.monotonic() + seconds
+                self._wait(listener)
+
+    def _wait(self, listener: Listener | None) -> None:
+        while not self.stopping.is_set():
+            seconds = min(self._next_look - time.monotonic(), RECONNECT_SECONDS)
+            if seconds <= 0:
+                return
+            if listener is None:
                 self.stopping.wait(seconds)
+            elif listener.wait(seconds):
+                return

@@ -1,12 +1,16 @@
 """Uniqueness that leaves out deleted rows and empty values."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Hashable, Iterator, Sequence
 from typing import Any
 
 from django.core.exceptions import ValidationError
-from django.db import DEFAULT_DB_ALIAS, models
+from django.db import DEFAULT_DB_ALIAS, NotSupportedError, models, router
 from django.db.backends.base.base import BaseDatabaseWrapper
 from django.db.models.sql.compiler import SQLCompiler
+from django.utils.hashable import make_hashable
+from django.utils.translation import gettext
+
+from django_fieldspace.declarations import concrete, id_field, id_of
 
 
 class Filled(models.Func):
@@ -18,13 +22,15 @@ class Filled(models.Func):
         self, compiler: SQLCompiler, connection: BaseDatabaseWrapper, **extra: Any
     ) -> tuple[str, Any]:
         [source] = self.get_source_expressions()
-        is_text = isinstance(source.output_field, models.CharField | models.TextField | models.FileField)
+        is_text = isinstance(
+            source.output_field, models.CharField | models.TextField | models.FileField
+        )
         template = "(%(expressions)s <> '')" if is_text else "(%(expressions)s IS NOT NULL)"
         return super().as_sql(compiler, connection, template=template, **extra)
 
 
 class UniqueAmongLive(models.UniqueConstraint):
-    """No two live rows share these fields. A row with one of them null or empty conflicts with none."""
+    """No two live rows share these fields. A row with one of them null or empty has no rival."""
 
     def __init__(
         self,
@@ -54,16 +60,86 @@ class UniqueAmongLive(models.UniqueConstraint):
         exclude: Collection[str] | None = None,
         using: str = DEFAULT_DB_ALIAS,
     ) -> None:
-        # Django skips a condition on a field that a form leaves out, and every form leaves out `deleted`.
+        # Django skips a condition on a field that a form leaves out, as all do with `deleted`.
         if set(exclude or ()) & set(self.fields) or getattr(instance, "deleted", False):
             return
         if not rivals(model, instance, self.fields, self.condition, using).exists():
             return
         if self.violation_error_message != self.default_violation_error_message:
-            raise ValidationError(self.get_violation_error_message(), code=self.violation_error_code)
+            raise ValidationError(
+                self.get_violation_error_message(), code=self.violation_error_code
+            )
         error = instance.unique_error_message(model, self.fields)
         error.code = self.violation_error_code or error.code
         raise error
+
+
+def claims_of(
+    instance: models.Model, exclude: Collection[str]
+) -> Iterator[tuple[Sequence[str], Hashable]]:
+    """The fields of each ``UniqueAmongLive`` that binds a form's instance, and their values."""
+    if getattr(instance, "deleted", False):
+        return
+    for constraint in _unique_among_live(type(instance)):
+        fields: list[Any] = [instance._meta.get_field(name) for name in constraint.fields]
+        if any(field.name in exclude for field in fields):
+            continue
+        values = [_claimed_value(instance, field) for field in fields]
+        if not any(value is None or value == "" for value in values):
+            yield [field.name for field in fields], make_hashable(values)
+
+
+def _claimed_value(instance: models.Model, field: Any) -> Any:
+    value = getattr(instance, field.attname)
+    if value is None and field.is_relation:
+        parent = field.get_cached_value(instance, None)
+        if parent is not None:  # An inline's parent, which is being added and has no key yet.
+            return ("unsaved", id(parent))
+    return value
+
+
+def refuse_id_of_deleted(instance: models.Model, exclude: Collection[str]) -> None:
+    """A deleted row keeps its ``sync_key``, and Django looks for a rival among live rows only."""
+    model = type(instance)
+    key = id_field(model)
+    if key.primary_key or key.name in exclude:
+        return
+    if hasattr(id_of(instance), "resolve_expression"):  # The database will give the value.
+        return
+    using = router.db_for_write(model, instance=instance)
+    if rivals(model, instance, [key.name], models.Q(deleted=True), using).exists():
+        problem = gettext(
+            "A deleted %(model)s has this %(field)s. Restore that one, or delete it permanently."
+        )
+        names = {"model": model._meta.verbose_name, "field": key.verbose_name}
+        raise ValidationError({key.name: ValidationError(problem, "unique", names)})
+
+
+def refuse_as_conflict_target(model: type[models.Model], names: Collection[str]) -> None:
+    """Django cannot write the condition that ON CONFLICT needs to find a partial index."""
+    meta = concrete(model)._meta
+
+    def fields_named(names: Collection[str]) -> set[Any]:
+        return {meta.pk if name == "pk" else meta.get_field(name) for name in names}
+
+    target = fields_named(names)
+    whole = [[field.name] for field in meta.fields if field.unique]
+    whole += [list(names) for names in meta.unique_together]
+    whole += [list(constraint.fields) for constraint in meta.total_unique_constraints]
+    if target in map(fields_named, whole):
+        return
+    for constraint in _unique_among_live(model):
+        if fields_named(constraint.fields) == target:
+            raise NotSupportedError(
+                f"bulk_create(update_conflicts=True) cannot use the UniqueAmongLive constraint "
+                f"{constraint.name!r}, which leaves out deleted rows. Call update_or_create() for "
+                "each row, or give the rows their primary keys and set unique_fields=['pk']."
+            )
+
+
+def _unique_among_live(model: type[models.Model]) -> list[UniqueAmongLive]:
+    constraints = concrete(model)._meta.constraints
+    return [constraint for constraint in constraints if isinstance(constraint, UniqueAmongLive)]
 
 
 def rivals(
@@ -81,4 +157,6 @@ def rivals(
             if value is None:
                 return rows.none()
             rows = rows.filter(**{field.attname: value})
-    return rows if instance._state.adding else rows.exclude(pk=instance.pk)
+    if instance._state.adding:
+        return rows
+    return rows.exclude(pk=instance.pk)

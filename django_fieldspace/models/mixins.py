@@ -2,46 +2,65 @@
 
 from __future__ import annotations
 
-import weakref
-from collections.abc import Iterable
-from typing import Any, ClassVar, Self
+from collections.abc import Collection, Iterable, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from asgiref.sync import sync_to_async
-from django.db import IntegrityError, connections, models, router, transaction
+from django.db import IntegrityError, connections, models, router
 
-from django_fieldspace.models import relations
+from django_fieldspace.compat import unique_in_formsets
+from django_fieldspace.declarations import (
+    has_sync_key,
+    id_field,
+    is_synced,
+    scope_field,
+    scope_path,
+)
+from django_fieldspace.models import path_scopes, relations, stand_ins
+from django_fieldspace.models.constraints import claims_of, refuse_id_of_deleted
 from django_fieldspace.models.deletion import soft_delete
 from django_fieldspace.models.fields import (
-    UNREAD,
     DeletedField,
+    DeletionField,
     PositionField,
     StampField,
-    in_passing,
-    is_unread,
-    read_stamp,
+    remember_deleted,
 )
+from django_fieldspace.models.inheritance import keep_managers
 from django_fieldspace.models.managers import AllManager, Counts, LiveManager, alters_data
 from django_fieldspace.models.restoration import restore
+from django_fieldspace.models.stamps import after_write, missing_attribute
 from django_fieldspace.tracking import clocks
-from django_fieldspace.tracking.layout import is_synced, layout_of, scope_field
-from django_fieldspace.tracking.transactions import stamps_are_pending, tracker_for, writing
+from django_fieldspace.tracking.layout import layout_of
+from django_fieldspace.tracking.transactions import tracker_for, writing
 
 
 class LastModifiedMixin(models.Model):
-    """Puts a model in the change feed. Set ``sync_scope`` to the field that partitions who sees what."""
+    """Puts a model in the change feed. ``sync_scope``, a field or a path, says who sees what."""
 
     sync_scope: ClassVar[str | None] = None
+    #: ``"write"`` is for a PostgreSQL table that cannot bear a second update of each written row.
+    sync_stamping: ClassVar[str] = "commit"
+    #: Paths to the related columns and rows whose changes restamp the record.
+    sync_depends_on: ClassVar[Sequence[str]] = ()
+    #: A unique column that is the record's id, where the primary key is not.
+    sync_key: ClassVar[str | None] = None
 
     last_modified = StampField(default=0, db_default=0, editable=False)
     sync_position = PositionField(default=0, db_default=0, editable=False, serialize=False)
 
     objects: ClassVar[LiveManager[Self]] = LiveManager()
 
+    if not TYPE_CHECKING:  # A type checker would take any name for an attribute.
+        __getattr__ = missing_attribute
+
     class Meta:
         abstract = True
 
     @alters_data
     def save_base(self, *args: Any, **kwargs: Any) -> None:
+        if kwargs.get("update_fields") is None and not kwargs.get("force_insert"):
+            kwargs["update_fields"] = stand_ins.fields_to_save(self)
         try:
             super().save_base(*args, **kwargs)
         except IntegrityError as error:
@@ -55,41 +74,40 @@ class LastModifiedMixin(models.Model):
         fields: Iterable[str] | None = None,
         from_queryset: models.QuerySet[Self] | None = None,
     ) -> None:
-        if fields is not None and "last_modified" in (fields := list(fields)):
-            fields.append("sync_position")
-        with in_passing():
-            super().refresh_from_db(using, fields, from_queryset)
-
-    def full_clean(self, *args: Any, **kwargs: Any) -> None:
-        with in_passing():
-            super().full_clean(*args, **kwargs)
+        if fields is not None:
+            fields = list(fields)
+            if "last_modified" in fields:
+                fields.append("sync_position")
+        super().refresh_from_db(using, fields, from_queryset)
 
     @alters_data
     def touch(self, *, last_modified: int | None = None, using: str | None = None) -> None:
         """Give the row a new stamp, so that clients fetch it again.
 
-        ``last_modified`` forces the public stamp, for a record copied from elsewhere. Pollers get the
-        row even if that is in the past.
+        ``last_modified`` forces the public stamp, for a record copied from elsewhere. Pollers get
+        the row even if that is in the past.
         """
         using = _database_of(self, using)
         with writing(using):
             if not _own_row(self, using).update(sync_position=0):
-                raise self.DoesNotExist(f"{self._meta.object_name} {self.pk!r} is not in the database.")
+                raise self.DoesNotExist(
+                    f"{self._meta.object_name} {self.pk!r} is not in the database."
+                )
             if last_modified is not None:
-                force_stamp(type(self), self.pk, last_modified, using)
-        _after_write(self, using)
+                force_stamp(type(self), _stored_id(self, using), last_modified, using)
+        after_write(self, using)
 
     @alters_data
     async def atouch(self, *, last_modified: int | None = None, using: str | None = None) -> None:
         await sync_to_async(self.touch)(last_modified=last_modified, using=using)
 
 
+@unique_in_formsets(claims_of)
 class SoftDeleteMixin(models.Model):
     """Makes ``delete()`` hide a row, and ``restore()`` bring it back."""
 
     deleted = DeletedField(default=False, db_default=False, editable=False)
-    #: Shared by the rows that one ``delete()`` took.
-    sync_deletion = models.UUIDField(null=True, blank=True, editable=False)
+    sync_deletion = DeletionField(null=True, blank=True, editable=False)
 
     objects: ClassVar[LiveManager[Self]] = LiveManager()
     all_objects: ClassVar[AllManager[Self]] = AllManager()
@@ -97,27 +115,60 @@ class SoftDeleteMixin(models.Model):
     class Meta:
         abstract = True
 
+    @classmethod
+    def from_db(cls, *args: Any, **kwargs: Any) -> Self:
+        instance = super().from_db(*args, **kwargs)
+        remember_deleted(instance)
+        return instance
+
+    def refresh_from_db(
+        self,
+        using: str | None = None,
+        fields: Iterable[str] | None = None,
+        from_queryset: models.QuerySet[Self] | None = None,
+    ) -> None:
+        if fields is not None:
+            fields = list(fields)
+        super().refresh_from_db(using, fields, from_queryset)
+        if fields is None or "deleted" in fields:
+            remember_deleted(self)
+
+    def validate_unique(self, exclude: Collection[str] | None = None) -> None:
+        super().validate_unique(exclude)
+        refuse_id_of_deleted(self, exclude or ())
+
+    @alters_data
+    def save_base(self, *args: Any, **kwargs: Any) -> None:
+        super().save_base(*args, **kwargs)
+        update_fields = kwargs.get("update_fields")
+        if not update_fields or "deleted" in update_fields:
+            remember_deleted(self)
+
     @alters_data
     def delete(self, using: str | None = None, keep_parents: bool = False) -> Counts:
-        """Hide the row and its soft-deletable children. No delete signal is sent: nothing is removed."""
+        """Hide the row and its soft-deletable children. Sends ``post_soft_delete`` for each."""
         using = _database_of(self, using)
-        token, rows = soft_delete(_own_row(self, using), using)
+        token, rows = soft_delete(_own_row(self, using), using, origin=self)
         total, counts = relations.counted(rows)
+        self.deleted = True
+        remember_deleted(self)
         if total:
-            self.deleted, self.sync_deletion = True, token
-            _after_write(self, using)
+            self.sync_deletion = token
+            after_write(self, using)
         else:
             stored = _own_row(self, using).values_list("sync_deletion", flat=True)
-            self.deleted, self.sync_deletion = True, stored.first()
+            self.sync_deletion = stored.first()
         return total, counts
 
     @alters_data
     def restore(self, using: str | None = None) -> Counts:
-        """Undo the deletion that hid this row, with its cascade and the foreign keys that it cleared."""
+        """Undo the deletion that hid this row, with its cascade and the foreign keys it cleared."""
         using = _database_of(self, using)
-        counts = relations.counted(restore(_own_row(self, using), using))
-        self.deleted, self.sync_deletion = False, None
-        _after_write(self, using)
+        counts = relations.counted(restore(_own_row(self, using), using, origin=self))
+        self.deleted = False
+        self.sync_deletion = None
+        remember_deleted(self)
+        after_write(self, using)
         return counts
 
     @alters_data
@@ -143,17 +194,24 @@ class SyncModel(SoftDeleteMixin, LastModifiedMixin):
         abstract = True
 
 
+#: The mixins that declare managers.
+MANAGED_MIXINS = (LastModifiedMixin, SoftDeleteMixin)
+
+
 def force_stamp(model: type[models.Model], key: Any, last_modified: int, using: str) -> None:
     """Replace the public stamp of a record that the open transaction has written or deleted."""
     tracker = tracker_for(using)
     layout = layout_of(model, tracker.connection)
     assert layout is not None
-    clocks.force(tracker, layout, model._meta.pk.get_db_prep_value(key, connections[using]), last_modified)
+    stored_key = id_field(model).get_db_prep_value(key, connections[using])
+    clocks.force(tracker, layout, stored_key, last_modified)
 
 
 def _database_of(instance: models.Model, using: str | None) -> str:
     if instance.pk is None:
-        raise ValueError(f"This {instance._meta.object_name} has not been saved: its primary key is None.")
+        raise ValueError(
+            f"This {instance._meta.object_name} has not been saved: its primary key is None."
+        )
     return using or router.db_for_write(type(instance), instance=instance)
 
 
@@ -161,32 +219,34 @@ def _own_row(instance: models.Model, using: str) -> models.QuerySet[Any]:
     return type(instance)._base_manager.using(using).filter(pk=instance.pk)
 
 
-def _after_write(instance: models.Model, using: str, **kwargs: Any) -> None:
-    """Keep ``last_modified`` right. Inside a PostgreSQL transaction it is fetched when read, or at commit."""
-    if not is_synced(type(instance)):
-        return
-    instance.__dict__["sync_position"] = UNREAD
-    if not stamps_are_pending(using):
-        read_stamp(instance)
-    elif connections[using].in_atomic_block:
-        reference = weakref.ref(instance)
-
-        def read_if_wanted() -> None:
-            if (alive := reference()) is not None and is_unread(alive):
-                read_stamp(alive)
-
-        transaction.on_commit(read_if_wanted, using, robust=True)
+def _stored_id(instance: models.Model, using: str) -> Any:
+    model = type(instance)
+    if not has_sync_key(model):
+        return instance.pk
+    return _own_row(instance, using).values_list(id_field(model).attname, flat=True).get()
 
 
 def _prepare(sender: type[models.Model], **kwargs: Any) -> None:
+    if issubclass(sender, MANAGED_MIXINS):
+        keep_managers(sender, MANAGED_MIXINS)
     if not issubclass(sender, LastModifiedMixin) or not is_synced(sender):
         return
     # Connected as the class is made, so ahead of the user's receivers, which may read the stamp.
-    models.signals.post_save.connect(_after_write, sender=sender)
+    models.signals.post_save.connect(after_write, sender=sender)
+    if scope_path(sender):
+        models.signals.post_save.connect(path_scopes.read_scope, sender=sender)
     if sender._meta.proxy:
         return
+    if scope_path(sender):
+        path_scopes.add_column(sender, then=_add_indexes)
+    else:
+        _add_indexes(sender)
+
+
+def _add_indexes(sender: type[models.Model]) -> None:
     keys = [["sync_position"]]
-    if scope := scope_field(sender):
+    scope = scope_field(sender)
+    if scope:
         keys += [[scope.name, "sync_position"], [scope.name, "last_modified"]]
     else:
         keys += [["last_modified"]]
@@ -195,7 +255,8 @@ def _prepare(sender: type[models.Model], **kwargs: Any) -> None:
     for index in indexes:
         index.set_name_with_model(sender)
     # Meta cannot hold these: they depend on the scope, and a user's own Meta would replace them.
-    sender._meta.indexes = sender._meta.original_attrs["indexes"] = [*sender._meta.indexes, *indexes]
+    sender._meta.indexes = [*sender._meta.indexes, *indexes]
+    sender._meta.original_attrs["indexes"] = sender._meta.indexes
 
 
 models.signals.class_prepared.connect(_prepare)

@@ -12,14 +12,18 @@ from django.core.exceptions import ValidationError
 from django.db import models, router
 
 from django_fieldspace.conf import get_settings
+from django_fieldspace.declarations import label_of
+from django_fieldspace.models.fields import RoleField
 from django_fieldspace.models.managers import alters_data
-from django_fieldspace.tracking.layout import concrete
-from django_fieldspace.tracking.transactions import writing
+from django_fieldspace.models.stamps import read_if_final
+from django_fieldspace.tracking.transactions import join_queue, writing
 
 EVERYONE = "system.Everyone"
 AUTHENTICATED = "system.Authenticated"
 PERMISSIONS = ("read", "write")
 LONGEST_PRINCIPAL = 255
+#: Where an instance keeps its permissions as they were loaded or last saved.
+STORED = "_stored_permissions"
 
 if TYPE_CHECKING:
     JSONField = models.JSONField[Any, Any]
@@ -31,8 +35,10 @@ def principal_of(subject: Any) -> str:
     """The principal of a user or a group. Keys are used because names can be changed and reused."""
     if isinstance(subject, str):
         return subject
-    label = concrete(subject._meta.model)._meta.label_lower if isinstance(subject, models.Model) else None
-    kind = {settings.AUTH_USER_MODEL.lower(): "user", "auth.group": "group"}.get(label or "")
+    kind = None
+    if isinstance(subject, models.Model):
+        kinds = {settings.AUTH_USER_MODEL.lower(): "user", "auth.group": "group"}
+        kind = kinds.get(label_of(subject._meta.model))
     if kind is None or subject.pk is None:
         raise TypeError(f"{subject!r} is not a saved user or group, nor a principal as text.")
     return f"{kind}:{subject.pk}"
@@ -45,40 +51,71 @@ def validate_permissions(permissions: Any) -> None:
     for name, principals in permissions.items():
         if name not in PERMISSIONS:
             raise ValidationError(f"{name[:80]!r} is not a permission. Those are read and write.")
-        if not isinstance(principals, list) or not all(
-            isinstance(item, str) and 0 < len(item) <= LONGEST_PRINCIPAL for item in principals
-        ):
-            raise ValidationError(f"{name} is not a list of principals, each of 1 to {LONGEST_PRINCIPAL} characters.")
+        if not isinstance(principals, list) or not all(map(_is_principal, principals)):
+            raise ValidationError(
+                f"{name} is not a list of principals, each of 1 to {LONGEST_PRINCIPAL} characters."
+            )
         if len(principals) > limit:
-            raise ValidationError(f"{name} has more principals than the limit of {limit} (MAX_LIST_VALUES).")
+            raise ValidationError(
+                f"{name} has more principals than the limit of {limit} (MAX_LIST_VALUES)."
+            )
+
+
+def _is_principal(item: object) -> bool:
+    return isinstance(item, str) and 0 < len(item) <= LONGEST_PRINCIPAL
 
 
 def tidy(permissions: Mapping[str, Iterable[str]]) -> dict[str, list[str]]:
     """Sorted, without repeats or empty lists, so that equal permissions compare equal."""
-    return {name: listed for name in PERMISSIONS if (listed := sorted(set(permissions.get(name) or ())))}
+    tidied = {}
+    for name in PERMISSIONS:
+        principals = set(permissions.get(name) or ())
+        if principals:
+            tidied[name] = sorted(principals)
+    return tidied
 
 
 def holders(row: Any, *names: str) -> set[str]:
     """Read as the triggers read it, so that a malformed value from raw SQL grants the same here."""
-    stored = row.sync_permissions if isinstance(row.sync_permissions, dict) else {}
-    lists = (stored[name] for name in names if isinstance(stored.get(name), list))
-    return {item for listed in lists for item in listed if isinstance(item, str)}
+    stored = row.sync_permissions
+    if not isinstance(stored, dict):
+        return set()
+    principals: set[str] = set()
+    for name in names:
+        listed = stored.get(name)
+        if isinstance(listed, list):
+            principals.update(item for item in listed if isinstance(item, str))
+    return principals
 
 
-class PermissionsField(JSONField):
+def permissions_are_unsaved(row: ShareableMixin) -> bool:
+    """Whether the row's permissions differ from those that it was loaded or last saved with."""
+    return bool(row.sync_permissions != row.__dict__.get(STORED))
+
+
+def _remember_permissions(row: ShareableMixin) -> None:
+    if "sync_permissions" in row.__dict__:
+        row.__dict__[STORED] = copy.deepcopy(row.sync_permissions or {})
+
+
+class PermissionsField(RoleField, JSONField):
     sync_role = "permissions"
+    plain_class = models.JSONField
     default_validators = [validate_permissions]
 
     def pre_save(self, model_instance: models.Model, add: bool) -> Any:
-        """Leave the column alone unless this instance changed it: a stale copy must not undo a revocation."""
+        """Write the column only if this instance changed it, or a stale copy undoes revocations."""
         value = super().pre_save(model_instance, add)
-        return (
-            models.F(self.attname) if not add and value == model_instance.__dict__.get("_stored_permissions") else value
-        )
+        if not add and value == model_instance.__dict__.get(STORED):
+            return models.F(self.attname)
+        return value
 
 
 class ShareableMixin(models.Model):
-    """Lets single records be shared beyond their scope. Use it beside ``SyncModel`` or ``LastModifiedMixin``."""
+    """Lets single records be shared beyond their scope.
+
+    Combine it with ``SyncModel`` or ``LastModifiedMixin``.
+    """
 
     sync_permissions = PermissionsField(
         default=dict, db_default=models.Value({}, models.JSONField()), blank=True, editable=False
@@ -90,7 +127,7 @@ class ShareableMixin(models.Model):
     @classmethod
     def from_db(cls, *args: Any, **kwargs: Any) -> Self:
         instance = super().from_db(*args, **kwargs)
-        instance._remember_permissions()
+        _remember_permissions(instance)
         return instance
 
     def refresh_from_db(
@@ -99,16 +136,18 @@ class ShareableMixin(models.Model):
         fields: Iterable[str] | None = None,
         from_queryset: models.QuerySet[Self] | None = None,
     ) -> None:
-        fields = None if fields is None else list(fields)
+        if fields is not None:
+            fields = list(fields)
         super().refresh_from_db(using, fields, from_queryset)
         if fields is None or "sync_permissions" in fields:
-            self._remember_permissions()
+            _remember_permissions(self)
 
     @alters_data
     def save_base(self, *args: Any, **kwargs: Any) -> None:
         super().save_base(*args, **kwargs)
-        if "sync_permissions" in (kwargs.get("update_fields") or ["sync_permissions"]):
-            self._remember_permissions()
+        update_fields = kwargs.get("update_fields")
+        if not update_fields or "sync_permissions" in update_fields:
+            _remember_permissions(self)
 
     @alters_data
     def grant(self, permission: str, *subjects: Any) -> None:
@@ -132,14 +171,13 @@ class ShareableMixin(models.Model):
         validate_permissions({permission: list(added)})
         using = router.db_for_write(type(self), instance=self)
         with writing(using):
-            stored = type(self)._base_manager.using(using).select_for_update(no_key=True).get(pk=self.pk)
+            rows = type(self)._base_manager.using(using)
+            join_queue(rows)
+            stored = rows.select_for_update(no_key=True).get(pk=self.pk)
             before = {name: holders(stored, name) for name in PERMISSIONS}
-            self.sync_permissions = tidy(before | {permission: (before[permission] | added) - removed})
-            self.__dict__["_stored_permissions"] = stored.sync_permissions
+            edited = (before[permission] | added) - removed
+            self.sync_permissions = tidy(before | {permission: edited})
+            self.__dict__[STORED] = stored.sync_permissions
             if self.sync_permissions != tidy(before):
                 self.save(using=using, update_fields=["sync_permissions"])
-
-    def _remember_permissions(self) -> None:
-        if "sync_permissions" in self.__dict__:
-            stored = self.sync_permissions
-            self.__dict__["_stored_permissions"] = copy.deepcopy(stored) if stored else {}
+        read_if_final(self)

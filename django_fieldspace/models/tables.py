@@ -3,6 +3,7 @@
 from typing import Any, ClassVar, Self
 
 from django.db import models
+from django.utils.translation import gettext_lazy as _
 
 
 class NoRows(models.Manager[Any]):
@@ -11,7 +12,7 @@ class NoRows(models.Manager[Any]):
 
 
 class Derived(models.Model):
-    """A table that ``dumpdata`` leaves out. Loading a dump resets every client and rebuilds the grants."""
+    """A table that ``dumpdata`` leaves out. Loading a dump resets clients and rebuilds grants."""
 
     dumped = NoRows()
     objects: ClassVar[models.Manager[Self]] = models.Manager()
@@ -30,19 +31,26 @@ class Clock(models.Model):
     #: The first stamp, which is the head of an audience that has seen no change.
     origin = models.BigIntegerField()
     floor = models.BigIntegerField()
-    #: After this position, every row's stamp equals its position. Forced stamps and migrations move it.
+    #: After this position, every row's stamp equals its position.
+    #: Forced stamps and migrations move it.
     diverged = models.BigIntegerField(db_default=0)
     #: The kinds of key and scope that the model's tombstones were written for.
     addressing = models.TextField(db_default="")
     #: A migration changed the columns, and the rows have yet to be sent again.
     reshaped = models.BooleanField(db_default=False)
-    #: Set while SQLite's triggers write a stamp, so that they ignore that write. Never committed as true.
+    #: Set while SQLite's triggers write a stamp, so that they ignore that write.
+    #: Never committed as true.
     stamping = models.BooleanField(db_default=False)
 
     class Meta:
         db_table = "fieldspace_clock"
         default_permissions = ("view",)
-        verbose_name = "feed"
+        permissions = [
+            ("purge_clock", "Can purge a feed's tombstones"),
+            ("resync_clock", "Can make a feed's clients start again"),
+        ]
+        verbose_name = _("feed")
+        verbose_name_plural = _("feeds")
 
     def __str__(self) -> str:
         return self.model
@@ -60,10 +68,14 @@ class Tombstone(Derived):
     class Meta(Derived.Meta):
         db_table = "fieldspace_tombstone"
         constraints = [
-            models.UniqueConstraint(fields=["model", "record_id", "audience"], name="fieldspace_tombstone_key")
+            models.UniqueConstraint(
+                fields=["model", "record_id", "audience"], name="fieldspace_tombstone_key"
+            )
         ]
         indexes = [
-            models.Index(fields=["model", "audience", "position"], name="fieldspace_tombstone_audience"),
+            models.Index(
+                fields=["model", "audience", "position"], name="fieldspace_tombstone_audience"
+            ),
             models.Index(fields=["model", "position"], name="fieldspace_tombstone_position"),
         ]
 
@@ -80,7 +92,9 @@ class Horizon(Derived):
 
     class Meta(Derived.Meta):
         db_table = "fieldspace_horizon"
-        constraints = [models.UniqueConstraint(fields=["model", "audience"], name="fieldspace_horizon_key")]
+        constraints = [
+            models.UniqueConstraint(fields=["model", "audience"], name="fieldspace_horizon_key")
+        ]
         indexes = [models.Index(fields=["model", "position"], name="fieldspace_horizon_position")]
 
     def __str__(self) -> str:
@@ -88,7 +102,7 @@ class Horizon(Derived):
 
 
 class Grant(Derived):
-    """One principal's access to one live row, with the row's position. Triggers keep it from the row."""
+    """One principal's access to one live row, with the row's position. Triggers keep it."""
 
     model = models.CharField(max_length=255)
     record_id = models.TextField()
@@ -98,33 +112,55 @@ class Grant(Derived):
 
     class Meta(Derived.Meta):
         db_table = "fieldspace_grant"
-        # The two begin with different columns, so a plan made while the table is small cannot mix them up.
-        constraints = [models.UniqueConstraint(fields=["record_id", "model", "audience"], name="fieldspace_grant_key")]
-        indexes = [models.Index(fields=["audience", "model", "position"], name="fieldspace_grant_audience")]
+        # The two begin with different columns,
+        # so a plan made while the table is small cannot mix them up.
+        constraints = [
+            models.UniqueConstraint(
+                fields=["record_id", "model", "audience"], name="fieldspace_grant_key"
+            )
+        ]
+        indexes = [
+            models.Index(fields=["audience", "model", "position"], name="fieldspace_grant_audience")
+        ]
 
     def __str__(self) -> str:
         return f"{self.model} {self.record_id} {self.audience}"
 
 
 class Reader(Derived):
-    """The audience that a caller last had, and since when. An integer cursor cannot carry that itself."""
+    """The audience that a caller last had, and since when. An integer cursor cannot carry that."""
 
     model = models.CharField(max_length=255)
     key = models.CharField(max_length=64)
     audience = models.CharField(max_length=64)
     position = models.BigIntegerField()
+    #: Stands for the user whose reader this is. Empty if that is not known.
+    caller = models.CharField(max_length=32, db_default="")
+    #: False while the reader has none of the model's scopes. Those are the first to be forgotten.
+    has_scopes = models.BooleanField(db_default=True)
+    #: False until the audience changes. A new reader's position concerns no open stream.
+    has_moved = models.BooleanField(db_default=True)
+    #: The newest head that the reader was given. Before ``position`` if ``history`` is not kept up.
+    seen = models.BigIntegerField(db_default=-1)
+    #: When each scope and principal was gained and lost.
+    history = models.JSONField(null=True)
 
     class Meta(Derived.Meta):
         db_table = "fieldspace_reader"
-        constraints = [models.UniqueConstraint(fields=["model", "key"], name="fieldspace_reader_key")]
-        indexes = [models.Index(fields=["model", "position"], name="fieldspace_reader_position")]
+        constraints = [
+            models.UniqueConstraint(fields=["model", "key"], name="fieldspace_reader_key")
+        ]
+        indexes = [
+            models.Index(fields=["model", "position"], name="fieldspace_reader_position"),
+            models.Index(fields=["model", "caller"], name="fieldspace_reader_caller"),
+        ]
 
     def __str__(self) -> str:
         return f"{self.model} {self.key}"
 
 
 class ClearedLink(models.Model):
-    """A foreign key that a soft deletion set to null or a default, kept for ``restore()`` to put back."""
+    """A foreign key that a soft deletion set to null or a default, kept for ``restore()``."""
 
     #: The model and field that hold the key, and the row.
     model = models.CharField(max_length=255)

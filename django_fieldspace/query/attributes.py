@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 from django.db import models
 
-from django_fieldspace.tracking.layout import AnyField
+from django_fieldspace.declarations import AnyField
 
 MAX_PATH_DEPTH = 64
 
@@ -26,7 +26,8 @@ class Attribute:
 
     @property
     def is_stamp(self) -> bool:
-        return self.name == "last_modified" and getattr(self.model_field, "sync_role", None) == "stamp"
+        role = getattr(self.model_field, "sync_role", None)
+        return self.name == "last_modified" and role == "stamp"
 
     @property
     def is_json(self) -> bool:
@@ -47,7 +48,9 @@ class Target:
 
 class Catalog:
     def __init__(self, attributes: Iterable[Attribute]) -> None:
-        self.attributes: Mapping[str, Attribute] = {attribute.name: attribute for attribute in attributes}
+        self.attributes: Mapping[str, Attribute] = {
+            attribute.name: attribute for attribute in attributes
+        }
 
     def find(self, name: str) -> Target | None:
         parts = name.split(".")
@@ -55,17 +58,21 @@ class Catalog:
             return None
         for end in range(len(parts), 0, -1):
             attribute = self.attributes.get(".".join(parts[:end]))
-            if attribute and (end == len(parts) or (attribute.is_json and not attribute.many)):
-                return Target(attribute, tuple(parts[end:]))
+            if attribute is None:
+                continue
+            path = tuple(parts[end:])
+            if not path or (attribute.is_json and not attribute.many):
+                return Target(attribute, path)
         return None
 
     def narrowed(self, names: Iterable[str] | None) -> Catalog:
-        """Only these attributes and those below them. Syncing needs ``id`` and ``last_modified``: they stay."""
+        """Only these attributes and those below them, plus the two that syncing needs."""
         if names is None:
             return self
         kept = {*names, "id", "last_modified"}
+        below = tuple(f"{parent}." for parent in kept)
         return Catalog(
             attribute
             for name, attribute in self.attributes.items()
-            if name in kept or name.startswith(tuple(f"{parent}." for parent in kept))
+            if name in kept or name.startswith(below)
         )

@@ -22,7 +22,7 @@ class Paging:
     size: int
     offset: int = 0
     token: str | None = None
-    #: What to call the token in the next page's URL, so that it goes with this request's size parameter.
+    #: What to call the token in the next page's URL, to go with this request's size parameter.
     token_name: str = "_token"
 
     @property
@@ -41,16 +41,21 @@ def parse_paging(parameters: Parameters, default_size: int, default_style: Style
         raise QueryError(
             size_name,
             f"it cannot be combined with {start!r}. "
-            "Use page with per_page, offset with limit, _token with _limit, or cursor with any size.",
+            "Use page with per_page, offset with limit, _token with _limit, "
+            "or cursor with any size.",
         )
     style = styles[0] if styles else default_style
     size = _count(size_name, size_text, 1) if size_name else default_size
-    size = min(size, settings.MAX_PER_PAGE if size_name == "per_page" else settings.MAX_LIMIT)
-    token_name = "cursor" if start == "cursor" or size_name in ("per_page", "limit") else "_token"
+    largest = settings.MAX_PER_PAGE if size_name == "per_page" else settings.MAX_LIMIT
+    size = min(size, largest)
+    token_name = "_token"
+    if start == "cursor" or size_name in ("per_page", "limit"):
+        token_name = "cursor"
     if start == "page":
-        return Paging(style, size, (_count(start, start_text, 1) - 1) * size, token_name=token_name)
+        page = _count(start, start_text, 1)
+        return Paging(style, size, offset=(page - 1) * size, token_name=token_name)
     if start == "offset":
-        return Paging(style, size, _count(start, start_text, 0), token_name=token_name)
+        return Paging(style, size, offset=_count(start, start_text, 0), token_name=token_name)
     return Paging(style, size, token=start_text or None, token_name=token_name)
 
 

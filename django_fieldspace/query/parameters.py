@@ -20,7 +20,8 @@ IGNORED = frozenset({"_", "_expected"})
 class QueryError(ValueError):
     def __init__(self, parameter: str, problem: str, suggestion: str | None = None) -> None:
         hint = f" Did you mean {suggestion!r}?" if suggestion else ""
-        self.parameter, self.suggestion = shorten(parameter), suggestion
+        self.parameter = shorten(parameter)
+        self.suggestion = suggestion
         super().__init__(f"Query parameter {self.parameter!r}: {problem}{hint}")
 
 
@@ -31,7 +32,8 @@ def shorten(text: str) -> str:
 
 def nearest(name: str, valid: Iterable[str]) -> str | None:
     by_case = {candidate.lower(): candidate for candidate in valid}
-    return next((by_case[match] for match in difflib.get_close_matches(name[:80].lower(), by_case, 1, 0.6)), None)
+    matches = difflib.get_close_matches(name[:80].lower(), by_case, n=1, cutoff=0.6)
+    return by_case[matches[0]] if matches else None
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,8 @@ class Parameters:
         """The name and value of whichever is given, among parameters that exclude each other."""
         given = [(name, self.get(name) or "") for name in names if name in self.names]
         if len(given) > 1:
-            raise QueryError(given[1][0], f"it cannot be combined with {given[0][0]!r}. Use one of them.")
+            first, second = (name for name, _ in given[:2])
+            raise QueryError(second, f"it cannot be combined with {first!r}. Use one of them.")
         return given[0] if given else None
 
     def without(self, names: Iterable[str]) -> Parameters:
@@ -70,4 +73,5 @@ class Parameters:
 
 def split_names(text: str) -> list[str]:
     """A comma-separated list, with spaces and a trailing comma forgiven."""
-    return [name for part in text.split(",") if (name := part.strip())]
+    names = (part.strip() for part in text.split(","))
+    return [name for name in names if name]

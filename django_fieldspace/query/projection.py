@@ -24,18 +24,28 @@ class Projection:
 def parse_projection(parameters: Parameters, outline: Tree) -> Projection | None:
     """``outline`` is what a whole record has."""
     parameter, text = parameters.one_of("fields", "_fields") or ("", "")
-    if not (names := split_names(text)):
+    names = split_names(text)
+    if not names:
         return None
-    tree: dict[str, Any] = dict.fromkeys(["id"] if parameter == "fields" else ["id", "last_modified"])
+    tree: dict[str, Any] = {"id": None}
+    if parameter == "_fields":
+        tree["last_modified"] = None
     for name in names:
         steps = name.split(".")
         _check(parameter, steps, outline)
-        branch: dict[str, Any] | None = tree
-        for step in steps[:-1]:
-            branch = None if branch is None else branch.setdefault(step, {})
-        if branch is not None:
-            branch[steps[-1]] = None
+        _add(tree, steps)
     return Projection(tree)
+
+
+def _add(tree: dict[str, Any], steps: list[str]) -> None:
+    """Keep all that is at this path, unless something above it is kept whole already."""
+    branch = tree
+    for step in steps[:-1]:
+        below = branch.setdefault(step, {})
+        if below is None:
+            return
+        branch = below
+    branch[steps[-1]] = None
 
 
 def _check(parameter: str, steps: list[str], known: Tree | None) -> None:
@@ -47,7 +57,8 @@ def _check(parameter: str, steps: list[str], known: Tree | None) -> None:
             return
         if step not in known:
             match = nearest(step, known)
-            raise QueryError(parameter, f"there is no field {name!r}.", match and ".".join([*steps[:depth], match]))
+            suggestion = match and ".".join([*steps[:depth], match])
+            raise QueryError(parameter, f"there is no field {name!r}.", suggestion)
         known = known[step]
 
 
@@ -56,7 +67,8 @@ def _pick(record: Mapping[str, Any], tree: Tree) -> dict[str, Any]:
     for name, value in record.items():
         if name not in tree:
             continue
-        if (below := tree[name]) is None:
+        below = tree[name]
+        if below is None:
             picked[name] = value
         elif isinstance(value, Mapping):
             picked[name] = _pick(value, below)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 from django.db import models
 from django.db.models import F, OrderBy
@@ -20,21 +19,28 @@ def parse_sort(
 ) -> list[OrderBy]:
     """The order that the client asks for, or nothing if they ask for none.
 
-    ``default`` is what a lone ``order`` turns round. ``true_first`` is how ``_sort`` treats booleans.
+    ``default`` is what a lone ``order`` turns round. ``true_first`` is how ``_sort`` treats
+    booleans.
     """
     parameter, text = parameters.one_of("sort", "_sort") or ("order", "")
     order = (parameters.get("order") or "").strip().lower()
     if order not in ("", "asc", "desc"):
         raise QueryError("order", f"{shorten(order)!r} is neither asc nor desc.")
-    names = split_names(text) or [name.removeprefix("-") for name in default if order]
+    names = split_names(text)
+    if order and not names:
+        names = [name.removeprefix("-") for name in default]
     if len(names) > MAX_SORT_FIELDS:
-        raise QueryError(parameter, f"it has {len(names)} fields, and the limit is {MAX_SORT_FIELDS}.")
+        raise QueryError(
+            parameter, f"it has {len(names)} fields, and the limit is {MAX_SORT_FIELDS}."
+        )
     ordering: list[OrderBy] = []
     for signed in names:
         name = signed[1:] if signed[0] in "+-" else signed
         target = catalog.find(name)
         if target is None or target.attribute.many:
-            valid = [attribute.name for attribute in catalog.attributes.values() if not attribute.many]
+            valid = [
+                attribute.name for attribute in catalog.attributes.values() if not attribute.many
+            ]
             problem = f"{shorten(name)!r} is not a field to sort by. Those are: {', '.join(valid)}."
             raise QueryError(parameter, problem, nearest(name, valid))
         descending = signed[0] == "-" or (order == "desc" and signed[0] != "+")
@@ -43,12 +49,20 @@ def parse_sort(
 
 
 def _order_by(target: Target, descending: bool, true_first: bool) -> Iterator[OrderBy]:
-    keys: list[tuple[Any, bool]]
-    if target.attribute.is_json:
-        keys = [(JSONPart(target, part), part == "truth") for part in ("rank", "text", "number", "truth")]
-    else:
-        keys = [(F(target.attribute.lookup), isinstance(target.attribute.model_field, models.BooleanField))]
-    for expression, is_boolean in keys:
+    for expression, is_boolean in _sort_values(target):
+        flipped = is_boolean and true_first
         # Null is the greatest value, wherever true and false go.
-        nulls = {"nulls_first": True} if descending else {"nulls_last": True}
-        yield OrderBy(expression, descending=descending != (is_boolean and true_first), **nulls)
+        if descending:
+            yield OrderBy(expression, descending=not flipped, nulls_first=True)
+        else:
+            yield OrderBy(expression, descending=flipped, nulls_last=True)
+
+
+def _sort_values(target: Target) -> Iterator[tuple[F | JSONPart, bool]]:
+    """What a target sorts by, and whether each is a boolean."""
+    attribute = target.attribute
+    if attribute.is_json:
+        for part in ("rank", "text", "number", "truth"):
+            yield JSONPart(target, part), part == "truth"
+    else:
+        yield F(attribute.lookup), isinstance(attribute.model_field, models.BooleanField)

@@ -1,4 +1,4 @@
-"""Reads a value from a query string as its field's type. Each ValueError says what would be right."""
+"""Reads a query string's value as its field's type. Each ValueError says what would be right."""
 
 from __future__ import annotations
 
@@ -16,8 +16,8 @@ from django.db import models
 from django.utils import dateparse, timezone
 
 from django_fieldspace import documents
+from django_fieldspace.declarations import AnyField
 from django_fieldspace.query.attributes import Attribute
-from django_fieldspace.tracking.layout import AnyField
 
 LARGEST = 2**63 - 1
 BOOLEANS = {"true": True, "1": True, "false": False, "0": False}
@@ -28,21 +28,26 @@ LIST_ITEM = re.compile(r'\s*("(?:[^"\\]|\\.)*"(?=\s*(?:,|$))|[^,]*)\s*(?:,|$)')
 
 
 def boolean(text: str) -> bool:
-    if (value := BOOLEANS.get(unquoted(text.strip()).lower())) is None:
+    value = BOOLEANS.get(unquoted(text.strip()).lower())
+    if value is None:
         raise ValueError("true or false")
     return value
 
 
 def number(text: str) -> decimal.Decimal:
-    if not NUMBER.fullmatch(text) or not math.isfinite(value := decimal.Decimal(text.replace(" ", "+"))):
-        raise ValueError("a number")
-    return value
+    if NUMBER.fullmatch(text):
+        value = decimal.Decimal(text.replace(" ", "+"))
+        if math.isfinite(value):
+            return value
+    raise ValueError("a number")
 
 
 def integer(text: str) -> int:
-    if not NUMBER.fullmatch(text) or (value := number(text)) != int(value) or abs(value) > LARGEST:
-        raise ValueError("a whole number that fits in 64 bits")
-    return int(value)
+    if NUMBER.fullmatch(text):
+        value = number(text)
+        if value == int(value) and abs(value) <= LARGEST:
+            return int(value)
+    raise ValueError("a whole number that fits in 64 bits")
 
 
 def stamp(text: str) -> int:
@@ -57,7 +62,9 @@ def moment(text: str) -> datetime.datetime:
     try:
         value = dateparse.parse_datetime(LOST_PLUS.sub(r"\1+\2", text.upper()))
         if value is not None:
-            value = (value if timezone.is_aware(value) else timezone.make_aware(value)).astimezone(datetime.UTC)
+            if timezone.is_naive(value):
+                value = timezone.make_aware(value)
+            value = value.astimezone(datetime.UTC)
             return value if settings.USE_TZ else timezone.make_naive(value)
     except (ValueError, OverflowError):
         pass
@@ -89,8 +96,10 @@ PARSERS: tuple[tuple[type[AnyField], Callable[[str], Any]], ...] = (
 def of_field(field: AnyField, text: str) -> Any:
     if isinstance(field, models.CharField | models.TextField):
         return text
-    parse = next((parse for kind, parse in PARSERS if isinstance(field, kind)), None)
-    return parse(text.strip()) if parse else _with_django(field, text.strip())
+    for kind, parse in PARSERS:
+        if isinstance(field, kind):
+            return parse(text.strip())
+    return _with_django(field, text.strip())
 
 
 def unquoted(text: str) -> str:
@@ -103,8 +112,10 @@ def unquoted(text: str) -> str:
 
 def of_json(text: str) -> Any:
     """JSON if it parses, else the text itself."""
+    if text.lower() in ("true", "false"):
+        text = text.lower()
     try:
-        return documents.loads(text.lower() if text.lower() in ("true", "false") else text)
+        return documents.loads(text)
     except documents.MalformedDocument:
         return text
     except documents.DocumentError as error:
@@ -122,7 +133,10 @@ def of_attribute(attribute: Attribute, text: str) -> Any:
 
 
 def split(text: str) -> list[str]:
-    """The items of a list: a JSON array, or values between commas, in quotes if they hold a comma."""
-    if text.startswith("[") and isinstance(items := of_json(text), list):
-        return [json.dumps(item) for item in items]
-    return [item for match in LIST_ITEM.finditer(text) if (item := match[1].strip())]
+    """A list's items: a JSON array, or values between commas, in quotes if they hold a comma."""
+    if text.startswith("["):
+        array = of_json(text)
+        if isinstance(array, list):
+            return [json.dumps(item) for item in array]
+    items = (match[1].strip() for match in LIST_ITEM.finditer(text))
+    return [item for item in items if item]

@@ -5,7 +5,8 @@ These use plain SQL because they also run halfway through migrations.
 
 from typing import Any
 
-from django_fieldspace.tracking.base import Tracker, quote
+from django_fieldspace.quoting import quote
+from django_fieldspace.tracking.backends.base import Tracker
 from django_fieldspace.tracking.layout import Layout
 
 START = """
@@ -30,22 +31,26 @@ def read(tracker: Tracker, label: str, column: str) -> Any:
 
 
 def write(tracker: Tracker, label: str, column: str, value: Any) -> None:
-    tracker.execute(f"UPDATE fieldspace_clock SET {quote(column)} = %s WHERE model = %s", [value, label])
+    tracker.execute(
+        f"UPDATE fieldspace_clock SET {quote(column)} = %s WHERE model = %s", [value, label]
+    )
 
 
 def advance(tracker: Tracker, label: str, count: int = 1, at_least: int = 0) -> int:
-    """Take ``count`` stamps in a row and return the last. The clock stays locked until the commit."""
+    """Take ``count`` stamps in a row and return the last. The clock stays locked till commit."""
     tracker.execute(ADVANCE.format(now=tracker.now_sql), [count, at_least, label])
     return int(read(tracker, label, "head"))
 
 
 def latest_position(tracker: Tracker, layout: Layout) -> int:
-    return int(tracker.fetch(f"SELECT max({quote(layout.position)}) FROM {quote(layout.table)}")[0][0] or 0)
+    [(latest,)] = tracker.fetch(f"SELECT max({quote(layout.position)}) FROM {quote(layout.table)}")
+    return int(latest or 0)
 
 
 def refuse_cursors(tracker: Tracker, layout: Layout, at_least: int = 0) -> None:
-    """Make every client start again. The clock also passes any row that was loaded behind its back."""
-    floor = advance(tracker, layout.label, at_least=max(at_least, latest_position(tracker, layout) + 1))
+    """Make every client start again. The clock also passes any row loaded behind its back."""
+    past_rows = latest_position(tracker, layout) + 1
+    floor = advance(tracker, layout.label, at_least=max(at_least, past_rows))
     for column in ("floor", "diverged"):
         write(tracker, layout.label, column, floor)
     index_grants(tracker, layout)
@@ -61,30 +66,40 @@ def index_grants(tracker: Tracker, layout: Layout) -> None:
 def force(tracker: Tracker, layout: Layout, key: Any, last_modified: int) -> None:
     """Replace the public stamp of a row, or its tombstones, that this transaction has just written.
 
-    ``key`` is the primary key as the database takes it. A backdated record keeps its position, so
+    ``key`` is the record's id as the database takes it. A backdated record keeps its position, so
     pollers still get it. One dated ahead of the clock takes the clock along.
     """
     tracker.stamp_now()
-    table, position, key_column = quote(layout.table), quote(layout.position), quote(layout.key.name)
-    record_id = f"CAST(CAST(%s AS {layout.key.type}) AS text)" if tracker.stamps_at_commit else "CAST(%s AS text)"
+    table = quote(layout.table)
+    stamp = quote(layout.stamp)
+    position = quote(layout.position)
+    key_column = quote(layout.key.name)
+    record_id = "CAST(%s AS text)"
+    if tracker.stamps_at_commit:
+        record_id = f"CAST(CAST(%s AS {layout.key.type}) AS text)"
     own = f"model = %s AND record_id = {record_id}"
     [(written,)] = tracker.fetch(
-        f"SELECT max(position) FROM (SELECT {position} AS position FROM {table} WHERE {key_column} = %s"
+        "SELECT max(position) FROM"
+        f" (SELECT {position} AS position FROM {table} WHERE {key_column} = %s"
         f" UNION ALL SELECT position FROM fieldspace_tombstone WHERE {own}) AS positions",
         [key, layout.label, key],
     )
     moved = written
     if last_modified > read(tracker, layout.label, "head"):
-        write(tracker, layout.label, "head", moved := last_modified)
+        moved = last_modified
+        write(tracker, layout.label, "head", moved)
     write(tracker, layout.label, "diverged", read(tracker, layout.label, "head"))
     with tracker.stamping(layout.label):
         tracker.execute(
-            f"UPDATE {table} SET {quote(layout.stamp)} = %s, {position} = %s WHERE {key_column} = %s",
+            f"UPDATE {table} SET {stamp} = %s, {position} = %s WHERE {key_column} = %s",
             [last_modified, moved, key],
         )
     tracker.execute(
-        f"UPDATE fieldspace_tombstone SET last_modified = %s, position = %s WHERE {own} AND position = %s",
+        "UPDATE fieldspace_tombstone SET last_modified = %s, position = %s"
+        f" WHERE {own} AND position = %s",
         [last_modified, moved, layout.label, key, written],
     )
     if layout.permissions:
-        tracker.execute(f"UPDATE fieldspace_grant SET position = %s WHERE {own}", [moved, layout.label, key])
+        tracker.execute(
+            f"UPDATE fieldspace_grant SET position = %s WHERE {own}", [moved, layout.label, key]
+        )

@@ -6,73 +6,149 @@ from typing import Any
 
 from django.apps import apps as live_apps
 from django.apps.registry import Apps
+from django.conf import settings
+from django.core.management.base import CommandError
+from django.db import models, router
 from tqdm import tqdm
 
 from django_fieldspace.conf import get_settings
+from django_fieldspace.declarations import label_of
+from django_fieldspace.quoting import quote
 from django_fieldspace.tracking import clocks
-from django_fieldspace.tracking.base import Health, Tracker, quote
-from django_fieldspace.tracking.layout import PREFIX, Layout, layouts_of, synced_models
+from django_fieldspace.tracking.backends.base import Health, Tracker, Trigger
+from django_fieldspace.tracking.layout import Layout, layouts_of, prefix_for, synced_models
+from django_fieldspace.tracking.path_filling import fill_scopes
 from django_fieldspace.tracking.transactions import is_supported, tracker_for
 
 logger = logging.getLogger("django_fieldspace")
 
 BATCH = 10_000
 
+FORGET_TOMBSTONES = "DELETE FROM fieldspace_tombstone WHERE model = %s"
+
 
 def after_migrate(using: str, apps: Apps | None = None, verbosity: int = 1, **kwargs: Any) -> None:
-    """Receive ``post_migrate``. ``flush`` sends it too, without ``apps``, having emptied the clocks."""
+    """Receive ``post_migrate``. ``flush`` sends it too, without ``apps``, after emptying clocks."""
     if not is_supported(using):
         return
     tracker = tracker_for(using)
-    if not tracker.has_tables():
-        tracker.drop(PREFIX)
-        return
     live = synced_models(live_apps, using)
+    if not tracker.has_tables():
+        tracker.drop_all()
+        _require_clocks(tracker, live)
+        return
     if apps is None:
         _after_flush(tracker, layouts_of(live, tracker.connection).values())
         return
-    # Migrations do not record the relations of an unmanaged model, so its own class is the better source.
-    models = synced_models(apps, using) | {label: model for label, model in live.items() if not model._meta.managed}
-    layouts = [item for item in layouts_of(models, tracker.connection).values() if tracker.has_columns(item)]
-    with tracker.writing():
-        tracker.drop(PREFIX, keep=tuple(layout.prefix for layout in layouts))
+    # Migrations do not record an unmanaged model's relations, so its own class is a better source.
+    unmanaged = {label: model for label, model in live.items() if not model._meta.managed}
+    declared = layouts_of(synced_models(apps, using) | unmanaged, tracker.connection, apps)
+    layouts = [layout for layout in declared.values() if tracker.has_columns(layout)]
+    _drop_stale(tracker, apps, layouts)
     installed = tracker.installed()
+    refusals = []
     for layout in layouts:
-        health = tracker.health(layout, installed)
-        with tracker.writing():
-            install(tracker, layout, create=health is not Health.OK, missed_writes=health is Health.MISSING)
+        with tracker.seeing_all_rows(layout):
+            refusals += _update(tracker, layout, installed, show_progress=verbosity > 0)
+    if refusals:
+        raise CommandError("\n".join(refusals))
+
+
+def _require_clocks(tracker: Tracker, live: dict[str, type[models.Model]]) -> None:
+    """A router can answer differently for each schema, where the system check sees only one."""
+    using = tracker.connection.alias
+    if router.allow_migrate(using, "django_fieldspace", model_name="clock"):
+        return
+    for label, layout in layouts_of(live, tracker.connection).items():
+        if router.db_for_write(live[label]) == using and tracker.has_columns(layout):
+            raise CommandError(
+                f"{label} cannot be tracked: a router keeps the tables of django_fieldspace out "
+                "of its database or schema. With django-tenants, add the app to TENANT_APPS."
+            )
+
+
+def _drop_stale(tracker: Tracker, apps: Apps, layouts: list[Layout]) -> None:
+    """Drop what tracked our models that are no longer synced, and what outlived its table.
+
+    Anything else belongs to another project that shares the database.
+    """
+    using = tracker.connection.alias
+    ours = {
+        prefix_for(label_of(model))
+        for model in apps.get_models()
+        if router.allow_migrate_model(using, model)
+    }
+    unused = tracker.prefixes() - {layout.prefix for layout in layouts}
+    installed = tracker.installed()
+    with tracker.writing():
+        for prefix in sorted(unused):
+            # On both databases, this trigger is on the model's own table.
+            if prefix in ours or prefix + "delete" not in installed:
+                tracker.drop(prefix)
+
+
+def _update(
+    tracker: Tracker, layout: Layout, installed: dict[str, Trigger], *, show_progress: bool
+) -> list[str]:
+    """Bring one model in line. Return the reasons to refuse it, if there are any."""
+    health = tracker.health(layout, installed)
+    with tracker.writing():
+        install(
+            tracker, layout, create=health is not Health.OK, missed_writes=health is Health.MISSING
+        )
+        tracker.follow_partitions(layout)
+    refusals = [
+        f"{layout.label}: ({obstacle.check_id}) {obstacle.problem} {obstacle.remedy}"
+        for obstacle in tracker.obstacles(layout)
+        if obstacle.check_id not in settings.SILENCED_SYSTEM_CHECKS
+    ]
+    if not refusals:
         if clocks.read(tracker, layout.label, "reshaped"):
             _resend(tracker, layout)
-        _adopt(tracker, layout, show_progress=verbosity > 0)
+        fill_scopes(tracker, layout, BATCH, show_progress=show_progress)
+        _adopt(tracker, layout, show_progress=show_progress)
+    return refusals
+
+
+def after_loading_clock(instance: models.Model, raw: bool, using: str, **kwargs: Any) -> None:
+    """Receive a clock's ``post_save``. A loaded clock refuses every cursor that a tombstone served.
+
+    With ``serialized_rollback``, this is all that follows a flush, which sends no signal then.
+    """
+    if raw and is_supported(using):
+        tracker_for(using).execute(FORGET_TOMBSTONES, [instance.pk])
 
 
 def _after_flush(tracker: Tracker, layouts: Iterable[Layout]) -> None:
-    """SQLite is flushed row by row, so its triggers may have left tombstones in the emptied table."""
+    """SQLite is flushed row by row, so its triggers may have left tombstones behind."""
     installed = tracker.installed()
     with tracker.writing():
         for layout in layouts:
-            if any(name.startswith(layout.prefix) for name in installed):
-                clocks.start(tracker, layout.label, refuse_earlier=True)
-                if tracker.execute("DELETE FROM fieldspace_tombstone WHERE model = %s", [layout.label]):
-                    clocks.refuse_cursors(tracker, layout)
+            if not any(name.startswith(layout.prefix) for name in installed):
+                continue
+            clocks.start(tracker, layout.label, refuse_earlier=True)
+            left_behind = tracker.execute(FORGET_TOMBSTONES, [layout.label])
+            if left_behind:
+                clocks.refuse_cursors(tracker, layout)
 
 
 def install(tracker: Tracker, layout: Layout, *, create: bool, missed_writes: bool) -> None:
-    """Create the triggers and the clock. Clients start again if their cursors can no longer be trusted."""
+    """Create the triggers and the clock. Clients start again if their cursors cannot be trusted."""
     label = layout.label
     if create:
         tracker.create(layout)
     addressing = clocks.read(tracker, label, "addressing")
+    readdressed = addressing not in (None, "", layout.addressing)
     if addressing is None:
         clocks.start(tracker, label, refuse_earlier=not missed_writes)
         distrust = clocks.latest_position(tracker, layout) > 0
     else:
-        distrust = missed_writes or addressing not in ("", layout.addressing)
+        distrust = missed_writes or readdressed
     if distrust:
         logger.warning("Clients of %s must resync: its changes were not tracked throughout.", label)
         clocks.refuse_cursors(tracker, layout)
         clocks.write(tracker, label, "reshaped", False)
-    if addressing not in (None, "", layout.addressing):
+    if readdressed:
         for table in ("fieldspace_tombstone", "fieldspace_horizon"):
             tracker.execute(f"DELETE FROM {table} WHERE model = %s", [label])
     if addressing != layout.addressing:
@@ -81,12 +157,18 @@ def install(tracker: Tracker, layout: Layout, *, create: bool, missed_writes: bo
 
 def _adopt(tracker: Tracker, layout: Layout, *, show_progress: bool) -> None:
     """Stamp the rows from before the triggers, in batches that leave room for other writers."""
-    table, key, position = quote(layout.table), quote(layout.key.name), quote(layout.position)
+    table = quote(layout.table)
+    key = quote(layout.key.name)
+    position = quote(layout.position)
     unstamped = f"FROM {table} WHERE {position} <= 0"
     [(total,)] = tracker.fetch(f"SELECT count(*) {unstamped}")
-    touch = f"UPDATE {table} SET {position} = 0 WHERE {key} IN (SELECT {key} {unstamped} LIMIT {BATCH})"
+    touch = (
+        f"UPDATE {table} SET {position} = 0 WHERE {key} IN (SELECT {key} {unstamped} LIMIT {BATCH})"
+    )
     hidden = None if show_progress else True
-    with tqdm(desc=f"Stamping {layout.label}", total=total, unit=" rows", delay=1, disable=hidden) as progress:
+    with tqdm(
+        desc=f"Stamping {layout.label}", total=total, unit=" rows", delay=1, disable=hidden
+    ) as progress:
         for _ in range(0, total, BATCH):
             with tracker.writing():
                 progress.update(tracker.execute(touch))
@@ -94,24 +176,35 @@ def _adopt(tracker: Tracker, layout: Layout, *, show_progress: bool) -> None:
 
 
 def _resend(tracker: Tracker, layout: Layout) -> None:
-    """Get rows whose columns changed to the clients: through the feed if they are few, else by resync.
+    """Get rows whose columns changed to the clients: by the feed if they are few, else by resync.
 
-    Only positions move. ``last_modified`` stays, so an edit made offline still meets its ``If-Match``.
+    Only positions move. ``last_modified`` stays, so an offline edit still meets its ``If-Match``.
+    A table that a stamping update would disturb is left alone, and its clients resync.
     """
-    table, key, position = quote(layout.table), quote(layout.key.name), quote(layout.position)
     limit = get_settings().MIGRATION_RESEND_ROWS
     with tracker.writing():
-        [(count,)] = tracker.fetch(f"SELECT count(*) FROM (SELECT 1 FROM {table} LIMIT {limit + 1}) AS few")
-        if count > limit:
+        [(count,)] = tracker.fetch(
+            f"SELECT count(*) FROM (SELECT 1 FROM {quote(layout.table)} LIMIT {limit + 1}) AS few"
+        )
+        if count > limit or (count and tracker.hazards(layout)):
             logger.warning("Clients of %s must resync: its columns changed.", layout.label)
             clocks.refuse_cursors(tracker, layout)
         elif count:
-            tracker.lock_table(layout.table)
-            keys = tracker.fetch(f"SELECT {key} FROM {table} WHERE {position} > 0 ORDER BY {position}")
-            first = clocks.advance(tracker, layout.label, len(keys)) - len(keys) + 1
-            with tracker.stamping(layout.label), tracker.connection.cursor() as cursor:
-                moves = [(first + number, value) for number, (value,) in enumerate(keys)]
-                cursor.executemany(f"UPDATE {table} SET {position} = %s WHERE {key} = %s", moves)
-            clocks.write(tracker, layout.label, "diverged", first + len(keys) - 1)
-            clocks.index_grants(tracker, layout)
+            _move_to_head(tracker, layout)
         clocks.write(tracker, layout.label, "reshaped", False)
+
+
+def _move_to_head(tracker: Tracker, layout: Layout) -> None:
+    """Give every stamped row a new position, in the order that they have."""
+    table = quote(layout.table)
+    key = quote(layout.key.name)
+    position = quote(layout.position)
+    tracker.lock_table(layout.table)
+    keys = tracker.fetch(f"SELECT {key} FROM {table} WHERE {position} > 0 ORDER BY {position}")
+    last = clocks.advance(tracker, layout.label, len(keys))
+    first = last - len(keys) + 1
+    moves = [(first + number, value) for number, (value,) in enumerate(keys)]
+    with tracker.stamping(layout.label), tracker.connection.cursor() as cursor:
+        cursor.executemany(f"UPDATE {table} SET {position} = %s WHERE {key} = %s", moves)
+    clocks.write(tracker, layout.label, "diverged", last)
+    clocks.index_grants(tracker, layout)

@@ -23,10 +23,19 @@ def load() -> None:
     for user in User.objects.filter(username__in=HERDS).order_by("username"):
         herd, names = HERDS[user.username]
         Grant.objects.get_or_create(
-            user=user, dataset="*", location_scheme=HERD_SCHEME, location_id=herd, defaults={"can_push": True}
+            user=user,
+            dataset="*",
+            location_scheme=HERD_SCHEME,
+            location_id=herd,
+            defaults={"can_push": True},
         )
         for number, name in enumerate(names, 1):
-            tag, born = f"FI{herd}{number:03}", datetime(2023, number, 10, tzinfo=UTC)
-            Animal.objects.create(herd=herd, ear_tag=tag, name=name, gender=Animal.Gender.FEMALE, born_at=born)
+            tag = f"FI{herd}{number:03}"
+            born = datetime(2023, number, 10, tzinfo=UTC)
+            Animal.objects.create(
+                herd=herd, ear_tag=tag, name=name, gender=Animal.Gender.FEMALE, born_at=born
+            )
             weighed = born + timedelta(days=365)
-            Weighing.objects.create(herd=herd, ear_tag=tag, weighed_at=weighed, kilograms=310 + 7.5 * number)
+            Weighing.objects.create(
+                herd=herd, ear_tag=tag, weighed_at=weighed, kilograms=310 + 7.5 * number
+            )

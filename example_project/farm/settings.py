@@ -16,5 +16,10 @@ ICAR: dict[str, Any] = {
     "SCHEMAS": os.environ.get("ICAR_SCHEMAS") or None,
 }
 
-if secret := os.environ.get("ICAR_JWT_SECRET"):
-    ICAR["JWT"] = {"SECRET": secret, "ALGORITHMS": ["HS256"], "ISSUER": "example", "AUDIENCE": "icar"}
+if os.environ.get("ICAR_JWT_SECRET"):
+    ICAR["JWT"] = {
+        "SECRET": os.environ["ICAR_JWT_SECRET"],
+        "ALGORITHMS": ["HS256"],
+        "ISSUER": "example",
+        "AUDIENCE": "icar",
+    }

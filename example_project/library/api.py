@@ -1,16 +1,15 @@
 """The example's collections."""
 
-from typing import Any
-
 from rest_framework import permissions, serializers
 from rest_framework.request import Request
+from rest_framework.views import APIView
 
 from django_fieldspace.viewsets import ResourceViewSet
 from example_project.library.models import Article, Video
 
 
 class StaffWrites(permissions.BasePermission):
-    def has_permission(self, request: Request, view: Any) -> bool:
+    def has_permission(self, request: Request, view: APIView) -> bool:
         return request.method in permissions.SAFE_METHODS or request.user.is_staff
 
 

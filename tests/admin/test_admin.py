@@ -2,10 +2,14 @@ import re
 
 import pytest
 from django.contrib.admin.models import LogEntry
-from django.contrib.auth.models import Permission
+from django.contrib.auth.admin import UserAdmin
+from django.contrib.auth.models import User
 
+from django_fieldspace.admin import SyncAdminMixin
+from django_fieldspace.signals import post_restore
 from django_fieldspace.testing import Replica
-from tests.testapp.models import Doc, Folder, Lease, Note, Remark, Sheet, Task, Visit
+from tests.admin.sites import staff
+from tests.testapp.models import Folder, Lease, Note, Remark, Sheet, Task, Visit
 
 FOLDERS, NOTES = "/admin/testapp/folder/", "/admin/testapp/note/"
 
@@ -17,13 +21,6 @@ def listed(client, url):
 def act(client, url, action, *rows, **more):
     data = {"action": action, "_selected_action": [row.pk for row in rows], **more}
     return client.post(f"{url}?show=all", data, follow=True)
-
-
-def staff(caller, *codenames):
-    caller.user.is_staff = True
-    caller.user.save()
-    caller.user.user_permissions.set(Permission.objects.filter(codename__in=codenames))
-    return caller
 
 
 def hidden_value(page, name):
@@ -55,7 +52,7 @@ def test_last_modified_is_readable(root, settings):
 
 def test_deleted_row_can_be_opened_but_not_chosen(root, binned):
     page = root.get(f"{FOLDERS}{binned.pk}/change/")
-    assert (page.status_code, "deletelink" in page.text, "field-deleted" in page.text) == (200, False, True)
+    assert (page.status_code, "deletelink" in page.text, "This record is deleted." in page.text) == (200, False, True)
     found = root.get("/admin/autocomplete/?app_label=testapp&model_name=note&field_name=folder").json()
     assert [result["text"] for result in found["results"]] == ["live"]
 
@@ -89,6 +86,18 @@ def test_restore_action(root, binned):
     assert "Restored 1 record." in act(root, FOLDERS, "restore_selected", *Folder.all_objects.all()).text
     assert Folder.objects.count() == 2
     assert LogEntry.objects.get().change_message == "Restored."
+
+
+def test_restore_action_signals_once_for_each_row_although_it_tries_first(root, binned):
+    heard = []
+
+    def note(instance, **kwargs):
+        heard.append(instance.pk)
+
+    post_restore.connect(note, Folder)
+    act(root, FOLDERS, "restore_selected", binned)
+    post_restore.disconnect(note, Folder)
+    assert heard == [binned.pk]
 
 
 def test_restore_that_would_duplicate_restores_nothing(root):
@@ -156,7 +165,7 @@ def test_inline_refuses_to_overwrite_and_lets_other_changes_be(root):
     folder, first, second = (Folder.objects.create() for _ in range(3))
     sheet, url = Sheet.objects.create(folder=folder, copy_in=first), f"/admin/testapp/binder/{folder.pk}/change/"
     page = root.get(url)
-    assert "Sync opened at" not in re.sub(r"<[^>]*hidden[^>]*>(\s*<[^>]*>)*[^<]*", "", page.text)
+    assert "Opened at" not in re.sub(r"<[^>]*hidden[^>]*>(\s*<[^>]*>)*[^<]*", "", page.text)
     form = {"sheets-TOTAL_FORMS": 1, "sheets-INITIAL_FORMS": 1, "leases-TOTAL_FORMS": 1, "leases-INITIAL_FORMS": 0}
     form |= {"sheets-0-id": sheet.pk, "sheets-0-copy_in": first.pk}
     form["sheets-0-sync_opened_at"] = hidden_value(page, "sheets-0-sync_opened_at")
@@ -179,26 +188,7 @@ def test_add_form_and_models_with_one_mixin(root):
     assert (Task._base_manager.count(), Remark.objects.count(), Remark.all_objects.count()) == (0, 0, 1)
 
 
-def test_sharing_is_edited_on_the_records_form(root, bob):
-    doc = Doc.objects.create(pk="d", owner=root.user)
-    doc.grant("write", "group:1")
-    url, form = "/admin/testapp/doc/d/change/", {"id": "d", "owner": root.user.pk}
-    assert "group:1</textarea>" in root.get(url).text
-    assert "1 to 255" in root.post(url, {**form, "shared_read": "x" * 300}).text
-    root.post(url, {**form, "shared_read": f" user:{bob.user.pk} \r\n\r\n"})
-    assert Doc.objects.get().sync_permissions == {"read": [f"user:{bob.user.pk}"]}
-    assert len(bob.data("/api/docs")) == 1
-
-
-def test_state_is_edited(root):
-    url = "/admin/django_fieldspace/statesection/"
-    for form, problem in [
-        ({"name": "ws", "value": "{}"}, "cannot name a section"),
-        ({"name": "a", "value": "[1]"}, "JSON object"),
-        ({"name": "a", "value": "{}", "owner": "nobody"}, "no user with this ID"),
-    ]:
-        assert problem in root.post(f"{url}add/", form).text
-    root.post(f"{url}add/", {"name": "playback", "value": '{"at": 1}'})
-    assert "already such a section" in root.post(f"{url}add/", {"name": "playback", "value": "{}"}).text
-    root.post(f"{url}playback_3A/change/", {"value": '{"at": 2}'})
-    assert root.get("/api/state").json()["state"] == {"playback": {"at": 2}}
+def test_mixin_goes_before_djangos_admin_of_users(root, serve):
+    serve({User: type("Asking", (SyncAdminMixin, UserAdmin), {})})
+    for page in ("", "add/", f"{root.user.pk}/change/", f"{root.user.pk}/password/"):
+        assert root.get(f"/admin/auth/user/{page}").status_code == 200

@@ -3,10 +3,10 @@ import base64
 import pytest
 from django.contrib.auth.hashers import MD5PasswordHasher
 from django.contrib.auth.models import User
-from rest_framework import permissions
+from rest_framework import authentication, permissions
 from rest_framework.authtoken.models import Token
 
-from tests.conftest import Caller, refusal
+from tests.support.callers import Caller, refusal
 from tests.testapp.api import viewset_for
 from tests.testapp.models import Note
 
@@ -28,6 +28,21 @@ def test_missing_or_wrong_credentials_get_a_challenge(header):
     response = Caller().send("GET", "/api/notes", **({"Authorization": header} if header else {}))
     assert refusal(response, 401)["code"] == "unauthorized"
     assert response["WWW-Authenticate"] == 'Basic realm="api"'
+
+
+@pytest.mark.parametrize(
+    ("headers", "takes_sessions", "scheme"),
+    [
+        ({"Sec_Fetch_Dest": "empty"}, True, "Session"),
+        ({"Fieldspace_Caller": "someone"}, True, "Session"),
+        ({"Sec_Fetch_Dest": "document"}, True, "Basic"),
+        ({"Sec_Fetch_Dest": "empty"}, False, "Basic"),
+    ],
+)
+def test_script_whose_session_has_ended_is_not_asked_for_a_password(db, mount, headers, takes_sessions, scheme):
+    classes = [authentication.BasicAuthentication, *[authentication.SessionAuthentication] * takes_sessions]
+    response = Caller().send("GET", mount(viewset_for(Note, authentication_classes=classes)), **headers)
+    assert (response.status_code, response["WWW-Authenticate"]) == (401, f'{scheme} realm="api"')
 
 
 def test_bearer_token(ann):

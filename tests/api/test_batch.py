@@ -13,12 +13,11 @@ from rest_framework import authentication, exceptions, throttling
 from rest_framework.decorators import action
 
 from django_fieldspace.signals import records_committed
-from tests.conftest import Caller, refusal
-from tests.servers import wait_until
+from tests.support.callers import Caller, refusal
+from tests.support.servers import wait_until
+from tests.support.threads import Session, in_parallel, someone_waits
 from tests.testapp.api import viewset_for
 from tests.testapp.models import Folder, Note, Plain, Tag
-from tests.threads import Session, in_parallel
-from tests.tracking.test_concurrency import someone_waits
 
 
 def batch(caller, *requests, headers=None, **defaults):
@@ -162,6 +161,7 @@ def test_5xx_rolls_everything_back_and_announces_nothing(ann, mount):
     assert announced == [(Folder, "create", [1], False)]
 
 
+@pytest.mark.slow
 @pytest.mark.django_db(transaction=True)
 def test_concurrent_batches_over_the_same_records_all_finish(ann):
     def work(caller, seed):
@@ -265,17 +265,6 @@ def test_each_refused_write_is_undone_alone_whatever_its_hook_runs_first(ann, mo
     assert statuses(responses) == [403, 201, 400, 403, 403, 201, 201, 403]
     stored = [list(model.objects.order_by("pk").values_list("name", flat=True)) for model in (Plain, Folder)]
     assert [*stored, committed] == [["yes 1", "yes 2", "yes 3"]] * 3
-
-
-@pytest.mark.postgresql
-@pytest.mark.django_db(transaction=True)
-def test_plain_create_in_a_batch_is_one_round_trip(ann):
-    counts = []
-    for size in (2, 12):
-        with CaptureQueriesContext(connection) as queries:
-            assert statuses(batch(ann, *[{}] * size, method="POST", path="/folders", body={"data": {}})) == [201] * size
-        counts.append(len(queries))
-    assert counts[1] - counts[0] == 10
 
 
 def creates(*names, path="/things"):

@@ -1,7 +1,7 @@
 import pytest
 from rest_framework import permissions
 
-from tests.conftest import ids, refusal
+from tests.support.callers import ids, refusal
 from tests.testapp.api import ItemViewSet, viewset_for
 from tests.testapp.models import Folder, Item, Lease, Note
 

@@ -15,10 +15,10 @@ from rest_framework.response import Response
 from rest_framework.test import APIRequestFactory, force_authenticate
 
 from django_fieldspace.testing import Replica
-from tests.conftest import Caller, refusal
+from tests.support.callers import Caller, refusal
+from tests.support.threads import Session, in_parallel
 from tests.testapp.api import NoteViewSet, viewset_for
 from tests.testapp.models import Folder, Note, Task
-from tests.threads import Session, in_parallel
 
 NOTES = "/api/notes"
 BODY = json.dumps({"data": {"text": "Crème"}}, ensure_ascii=False)

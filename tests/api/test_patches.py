@@ -1,6 +1,6 @@
 import pytest
 
-from tests.conftest import refusal
+from tests.support.callers import refusal
 
 MERGE, OPERATIONS = "application/merge-patch+json", "application/json-patch+json"
 

@@ -12,15 +12,22 @@ from hypothesis import settings as hypothesis_settings
 from hypothesis import strategies as st
 from rest_framework import serializers
 
-from django_fieldspace.api import media
-from django_fieldspace.api.blueprints import blueprint_of
-from django_fieldspace.api.plans import PrintedPlan, plan_for
-from tests.conftest import ids
+from django_fieldspace.api.fastpath.blueprints import blueprint_of
+from django_fieldspace.api.fastpath.instance_plans import instance_plan_for
+from django_fieldspace.api.fastpath.plans import PrintedPlan, plan_for
+from django_fieldspace.api.http import media
+from tests.support.callers import ids
 from tests.testapp.api import serializer_for, viewset_for
 from tests.testapp.models import Folder, Item, Specimen, Tag
 
 text = st.text(st.characters(codec="utf-8", exclude_characters="\0"), max_size=8)
 scalars = st.none() | st.booleans() | text | st.integers(-(2**80), 2**80) | st.sampled_from([0.1, -2.5e-7, 1.0])
+AROUND_CLOCK_CHANGES = [
+    datetime.datetime.fromisoformat(change) + datetime.timedelta(microseconds=offset)
+    for change in ("2020-03-29T01:00Z", "2020-10-25T01:00Z", "2020-11-01T04:30Z", "2020-04-04T15:00Z")
+    for offset in (-1, 0, 30 * 60 * 10**6)
+]
+ZONES = ("Europe/London", "Europe/Paris", "Asia/Kathmandu", "America/St_Johns", "Australia/Lord_Howe")
 VALUES = {
     "text": text,
     "char": text,
@@ -34,7 +41,8 @@ VALUES = {
     "price": st.decimals(-999_999, 999_999, places=2),
     "day": st.dates(),
     "moment": st.datetimes(datetime.datetime(2, 1, 1), datetime.datetime(9998, 1, 1), timezones=st.just(datetime.UTC))
-    | st.just(datetime.datetime(2020, 10, 25, 1, 30, tzinfo=datetime.UTC)),
+    | st.datetimes(datetime.datetime(1970, 1, 1), datetime.datetime(2052, 1, 1), timezones=st.just(datetime.UTC))
+    | st.sampled_from(AROUND_CLOCK_CHANGES),
     "clock": st.times(),
     "span": st.timedeltas(datetime.timedelta(-9999), datetime.timedelta(9999)),
     "ref": st.uuids(),
@@ -52,23 +60,37 @@ def canonical(records):
     return json.dumps(records, sort_keys=True)
 
 
+def with_method_field(fields):
+    """It shows the instance itself, so that has to be just as Django would load it."""
+
+    def get_held(self, row):
+        return [repr(getattr(row, name)) for name in VALUES] + [row._state.db, row._state.adding]
+
+    base = serializer_for(Specimen, fields if fields == "__all__" else [*fields, "held"])
+    return type("WithMethod", (base,), {"held": serializers.SerializerMethodField(), "get_held": get_held})
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("zone", "fields", "formats"),
     [
         *(("UTC", PRINTABLE, {}), ("UTC", "__all__", {}), ("UTC", PRINTABLE, FORMATS)),
-        *((zone, PRINTABLE, {}) for zone in ("Europe/London", "Asia/Kathmandu", "America/St_Johns")),
+        *((zone, PRINTABLE, {}) for zone in ZONES),
     ],
 )
-def test_plan_equals_drf(ann, mount, settings, zone, fields, formats):
+@pytest.mark.parametrize("has_method", [False, True])
+def test_plan_equals_drf(ann, mount, settings, zone, fields, formats, has_method):
     settings.REST_FRAMEWORK = formats
+    settings.FIELDSPACE = {"FAST_PATHS": True}
     Tag.objects.create(code='a "b"')
-    viewset = viewset_for(Specimen, fields)
+    serializer = with_method_field(fields) if has_method else serializer_for(Specimen, fields)
+    viewset = viewset_for(Specimen, serializer_class=serializer)
     url = mount(viewset)
 
-    @hypothesis_settings(max_examples=30)
+    @hypothesis_settings(max_examples=15)
     @given(
         st.lists(
-            st.fixed_dictionaries({name: st.none() | value for name, value in VALUES.items()}), min_size=1, max_size=4
+            st.fixed_dictionaries({name: st.none() | value for name, value in VALUES.items()}), min_size=1, max_size=5
         )
     )
     def check(rows):
@@ -78,12 +100,15 @@ def test_plan_equals_drf(ann, mount, settings, zone, fields, formats):
             {**viewset.serializer_class(row).data, "id": str(row.pk), "last_modified": row.last_modified}
             for row in Specimen.objects.order_by("pk")
         ]
-        assert canonical(ann.everything(f"{url}?sort=id&_limit=3")) == canonical(media.as_sent(expected))
+        assert canonical(ann.everything(f"{url}?sort=id&_limit=4")) == canonical(media.as_sent(expected))
 
     with timezone.override(zone):
         plan = plan_for(blueprint_of(viewset.serializer_class, Specimen), "default")
-        printed = (connection.vendor, zone, fields, formats) == ("postgresql", "UTC", PRINTABLE, {})
-        assert (plan is not None, isinstance(plan, PrintedPlan)) == (True, printed)
+        printed = (connection.vendor, fields, formats) == ("postgresql", PRINTABLE, {})
+        if has_method:
+            assert instance_plan_for(Specimen.objects.all(), "default")
+        else:
+            assert (plan is not None, isinstance(plan, PrintedPlan)) == (True, printed)
         check()
 
 
@@ -118,6 +143,25 @@ def test_custom_code_is_run(ann, mount, custom):
         == "X"
     )
     assert [record["name"] for record in ann.data(url)] == ["X"]
+
+
+@pytest.mark.parametrize(
+    ("custom", "rows", "way"),
+    [
+        ({}, Folder.objects.all(), "printed." if connection.vendor == "postgresql" else "columns."),
+        ({"name": Loud()}, Folder.objects.all(), "serializer, since it or the viewset has code"),
+        ({"name": serializers.ReadOnlyField(source="__str__")}, Folder.objects.all(), "instances, for name."),
+        ({}, Folder.objects.distinct(), "instances, since the queryset"),
+    ],
+)
+def test_log_says_how_a_page_is_read(ann, mount, settings, caplog, custom, rows, way):
+    settings.FIELDSPACE = {"FAST_PATHS": True}
+    serializer = type("Custom", (serializer_for(Folder, ["name"]),), custom)
+    url = mount(viewset_for(Folder, queryset=rows, serializer_class=serializer))
+    with caplog.at_level("DEBUG", "django_fieldspace.fastpath"):
+        ann.data(url)
+    [message] = caplog.messages
+    assert message.startswith(f"FolderViewSet: {way}")
 
 
 def test_model_that_changes_itself_on_load_is_instantiated(ann):
@@ -167,7 +211,7 @@ def test_queryset_that_joins_or_is_reversed_is_paged_whole(ann, mount):
     assert ids(ann.data(f"{url}?sort=id&limit=2&offset=1")) == made[1:3]
 
 
-def test_list_that_is_built_once_is_still_each_callers_own_and_current(ann, bob):
+def test_list_is_each_callers_own_and_current(ann, bob):
     for _ in range(2):
         for caller in (ann, bob):
             before = caller.get("/api/notes").json()

@@ -4,7 +4,7 @@ from email.utils import parsedate_to_datetime
 
 import pytest
 
-from tests.conftest import refusal
+from tests.support.callers import refusal
 from tests.testapp.models import Note
 
 NOTES = "/api/notes"

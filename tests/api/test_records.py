@@ -8,7 +8,7 @@ import pytest
 from rest_framework import permissions, serializers
 
 from django_fieldspace.testing import Replica
-from tests.conftest import ids, refusal
+from tests.support.callers import ids, refusal
 from tests.testapp.api import NoteViewSet, viewset_for
 from tests.testapp.models import Folder, FolderProxy, Item, Lease, Note, Sheet, Tag, Task, Visit
 
@@ -394,3 +394,11 @@ def test_auto_incremented_id_cannot_be_chosen_through_a_proxy(ann, mount):
     url = mount(viewset_for(FolderProxy))
     refusal(ann.send("PUT", f"{url}/999", {}), 400)
     assert ann.create(url) == ann.data(url)[0]
+
+
+def test_put_keeps_an_omitted_field_whose_default_is_only_for_creating(ann, mount):
+    stars = serializers.IntegerField(default=serializers.CreateOnlyDefault(7))
+    serializer = type("Once", (viewset_for(Note, ["text", "stars"]).serializer_class,), {"stars": stars})
+    url = mount(viewset_for(Note, serializer_class=serializer))
+    record = ann.create(url, stars=2)
+    assert ann.send("PUT", f"{url}/{record['id']}", {"text": "x"}).json()["data"]["stars"] == 2

@@ -15,7 +15,7 @@ from django_fieldspace.models import principal_of
 from django_fieldspace.testing import Replica
 from django_fieldspace.tracking.layout import prefix_for
 from django_fieldspace.tracking.transactions import tracker_for
-from tests.conftest import Caller, ids, refusal
+from tests.support.callers import Caller, ids, refusal
 from tests.testapp.api import viewset_for
 from tests.testapp.models import Doc, Memo
 
@@ -132,14 +132,14 @@ def test_put_over_a_tombstone_inherits_no_grant(ann, bob, doc):
     assert [record["deleted"] for record in bob.data(f"{DOCS}?_since=0")] == [True]
 
 
-def test_joining_and_leaving_a_group_is_one_resync_each(bob, doc):
+def test_joining_and_leaving_a_group_costs_no_resync(bob, doc):
     doc.grant("read", Group.objects.create(name="team"))
     [replica] = polled(bob)
-    for count, teams in enumerate((["team"], []), 1):
+    for teams in (["team"], []):
         bob.join(*teams)
         replica.assert_exact()
         replica.assert_exact()
-        assert (len(replica.records), replica.resyncs) == (len(teams), count)
+        assert (len(replica.records), replica.resyncs) == (len(teams), 0)
 
 
 def test_purged_revocation_resets_only_its_reader(ann, bob, doc):
@@ -255,13 +255,15 @@ def test_list_is_filtered_by_index(ann, bob, eve):
     )
     with CaptureQueriesContext(connection) as queries:
         assert len(bob.data(DOCS)) == 2
-    [sql] = [query["sql"] for query in queries if "UNION" in query["sql"]]
-    with connection.cursor() as cursor:
-        cursor.execute(("EXPLAIN " if connection.vendor == "postgresql" else "EXPLAIN QUERY PLAN ") + sql)
-        plan = " ".join(row[-1] for row in cursor.fetchall())
-    assert "fieldspace_grant_audience" in plan
-    assert "Seq Scan" not in plan, plan
-    assert "SCAN " not in plan, plan
+    statements = [query["sql"] for query in queries if "UNION" in query["sql"]]
+    assert len(statements) in (1, 2)  # The page, and perhaps its sizes beforehand.
+    for sql in statements:
+        with connection.cursor() as cursor:
+            cursor.execute(("EXPLAIN " if connection.vendor == "postgresql" else "EXPLAIN QUERY PLAN ") + sql)
+            plan = " ".join(row[-1] for row in cursor.fetchall())
+        assert "fieldspace_grant_audience" in plan
+        assert "Seq Scan" not in plan, plan
+        assert "SCAN " not in plan, plan
 
 
 def test_async_twins_grant_and_revoke(ann, bob):

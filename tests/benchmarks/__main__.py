@@ -9,19 +9,31 @@ import tempfile
 from importlib import metadata
 from pathlib import Path
 
-from tests.benchmarks import commits, growth, requests, streams
+from tests.benchmarks import audiences, commits, growth, requests, serializers, streams, sync
 from tests.benchmarks.rig import Rig
-from tests.servers import free_port, redis_server, scratch_database
+from tests.support.servers import free_port, redis_server, scratch_database
 
-TARGETS = {"page_20": 2.5, "page_1000": 2, "full_sync": 2.5, "poll_304": 4, "create": 2, "batch_25": 4, "fanout": 3}
+TARGETS = {
+    "page_20": 2.5,
+    "page_1000": 2.3,
+    "full_sync": 3,
+    "poll_304": 4,
+    "sync_10_idle": 15,
+    "create": 2,
+    "batch_25": 3,
+    "batch_25_atomic": 6,
+    "fanout": 4.5,
+}
 
 
 def measure(folder, stack):
     small, large = (Rig(folder, stack.enter_context(scratch_database(folder))) for _ in range(2))
+    yield "serializers_ms", serializers.on_both_databases(folder)
     small.seed()
     with small.django("gunicorn") as django, small.kinto() as kinto, small.django("daphne") as daphne:
         on_gunicorn, on_daphne = requests.collections(django, kinto), requests.collections(daphne)
         reads, daphne_reads = requests.reads(on_gunicorn), requests.reads(on_daphne, 0.3)
+        reads["sync_10_idle"] = sync.idle(small, django, kinto)
         yield "shared_reader_ms", requests.shared_reader(django)
         yield "gunicorn_ms", reads | requests.writes(on_gunicorn)
         yield "daphne_ms", daphne_reads | requests.writes(on_daphne, 0.3)
@@ -37,13 +49,18 @@ def measure(folder, stack):
         yield "deliveries_a_second", streams.fanout(ours, stock)
     with small.django("daphne") as ours:
         yield "streams", streams.idle(small, ours)
+    yield "stream_latency_ms", streams.latencies(small)
     yield "commits_a_second", commits.ceiling(small)
+    yield "slow_commits_a_second", commits.slow_commits(folder)
+    yield "audiences", audiences.measure(folder)
     growth.grow(large)
     small.sql("DELETE FROM site_record WHERE title = %s", requests.NEW["title"])
     small.sql("TRUNCATE fieldspace_tombstone")
     small.sql("VACUUM ANALYZE site_record, site_owned")
     with small.django("gunicorn") as one, large.django("gunicorn") as other:
         yield "growth", growth.compare(one, other)
+    with large.django("gunicorn") as fresh:
+        yield "first_sync_megabytes", sync.first_sync_memory(fresh, growth.LARGE)
 
 
 def main():
@@ -63,7 +80,10 @@ def main():
     results["ratios"]["fanout"] = round(deliveries["ours"] / deliveries["channels"], 2)
     results["other_ratios"] = {name: results["ratios"].pop(name) for name in set(results["ratios"]) - set(TARGETS)}
     for name, ratio in results["ratios"].items():
-        print(f"{name:<10} {ratio:>6}x  target {TARGETS[name]}x  {'met' if ratio >= TARGETS[name] else 'MISSED'}")
+        print(f"{name:<12} {ratio:>6}x  target {TARGETS[name]}x  {'met' if ratio >= TARGETS[name] else 'MISSED'}")
+    print(serializers.verdict(results["serializers_ms"]))
+    print(audiences.verdict(results["audiences"]))
+    print(commits.verdict(results["slow_commits_a_second"]))
     for name in ("cold_ratios", "other_ratios", "ratios_to_drf"):
         print(name, json.dumps(results[name]))
     if sys.argv[1:]:

@@ -10,7 +10,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from tests.servers import ROOT, Server, example_environment, manage, scratch_database
+from tests.support.servers import ROOT, Server, example_environment, manage, scratch_database
 
 SIZES = (100_000, 1_000_000)
 
@@ -56,7 +56,8 @@ def measure(source, folder, size):
         start = time.perf_counter()
         puller = subprocess.Popen(command, cwd=ROOT, env=example_environment(target, ICAR_TOKEN=source.token))
         _, status, usage = os.wait4(puller.pid, 0)
-        seconds, puller.returncode = time.perf_counter() - start, status
+        seconds = time.perf_counter() - start
+        puller.returncode = status
         assert status == 0
         assert int(manage(target, "shell", "-v", "0", "-c", COUNT).stdout) == size
     return seconds, usage.ru_maxrss / 1024, peak_megabytes(source.process.pid)
@@ -65,15 +66,16 @@ def measure(source, folder, size):
 def main():
     sizes = sorted({int(argument) for argument in sys.argv[1:]} or SIZES)
     print(f"{'resources':>10}{'seconds':>9}{'per second':>12}{'puller MB':>11}{'server MB':>11}", flush=True)
-    with tempfile.TemporaryDirectory() as name, scratch_database(folder := Path(name)) as url:
+    with tempfile.TemporaryDirectory() as name, scratch_database(Path(name)) as url:
+        folder = Path(name)
         results = []
         with Server(url, folder) as source:
             for start, size in zip([0, *sizes], sizes, strict=False):
                 seed = SEED.format(start=start, stop=size, location="fi.herd-id/990000001")
                 command = [sys.executable, "manage.py", "shell", "-v", "0", "-c", seed]
                 subprocess.run(command, cwd=ROOT, env=example_environment(url), check=True)
-                results.append(result := measure(source, folder, size))
-                seconds, puller, server = result
+                seconds, puller, server = measure(source, folder, size)
+                results.append((seconds, puller, server))
                 print(f"{size:>10}{seconds:>9.1f}{size / seconds:>12.0f}{puller:>11.1f}{server:>11.1f}", flush=True)
     seconds, puller, server = (last / first for first, last in zip(results[0], results[-1], strict=True))
     print(f"{sizes[-1] / sizes[0]:>9.1f}x{seconds:>8.1f}x{'':>12}{puller:>10.2f}x{server:>10.2f}x")

@@ -73,8 +73,8 @@ def create(peer, path):
     return reply.milliseconds
 
 
-def batch(peer, path, put=False):
-    """``put`` creates as kinto.js does, under ids of the client's own."""
+def batch(peer, path, put=False, atomic=False):
+    """``put`` creates as kinto.js does, under ids of the client's own. Kinto has no ``atomic``."""
     if path.startswith("/drf"):
         reply = peer.send("POST", f"{path}/many", [NEW] * 25)
         assert (reply.status, len({record["id"] for record in reply.json()})) == (201, 25)
@@ -84,7 +84,8 @@ def batch(peer, path, put=False):
     if put:
         fresh = {"method": "PUT", "headers": {"If-None-Match": "*"}}
         calls = [call | fresh | {"path": f"/{collection}/{uuid.uuid4()}"} for call in calls]
-    reply = peer.send("POST", f"/{mount}/batch", {"requests": calls})
+    options = {"atomic": True} if atomic and path != KINTO else {}
+    reply = peer.send("POST", f"/{mount}/batch", {"requests": calls, **options})
     assert (
         len({part["body"]["data"]["last_modified"] for part in reply.json()["responses"] if part["status"] == 201})
         == 25
@@ -145,6 +146,7 @@ def writes(peers, scale=1.0):
     return {
         "create": interleaved(works(create, "floor"), int(50 * scale)),
         "batch_25": interleaved(works(batch, "floor"), int(8 * scale)),
+        "batch_25_atomic": interleaved(works(functools.partial(batch, atomic=True), "floor"), int(8 * scale)),
         "batch_25_put": interleaved(works(functools.partial(batch, put=True), "floor", "drf"), int(4 * scale)),
     }
 

@@ -14,8 +14,8 @@ from pathlib import Path
 import orjson
 import psycopg
 
-from tests.contrib.kinto.reference import kinto_server
-from tests.servers import ROOT, free_port, running
+from tests.support.kinto import kinto_server
+from tests.support.servers import ROOT, free_port, running
 
 RECORDS = 100_000
 KINTO = "/v1/buckets/b/collections/c/records"
@@ -89,13 +89,16 @@ class Rig:
             cursor = connection.execute(statement, params or None)
             return cursor.fetchall() if cursor.description else None
 
-    def seed(self, for_peers=True):
-        """User "many" owns every row but 100, which are "few"'s. Of the shareable rows, 1,000 are shared with "few"."""
+    def add_users(self):
         self.sql(
             "INSERT INTO auth_user (id, username, password, first_name, last_name, email, is_superuser, is_staff,"
             " is_active, date_joined) SELECT n, (ARRAY['many', 'few'])[n], '', '', '', '', false, false, true, now()"
             " FROM generate_series(1, 2) AS n"
         )
+
+    def seed(self, for_peers=True):
+        """User "many" owns every row but 100, which are "few"'s. Of the shareable rows, 1,000 are shared with "few"."""
+        self.add_users()
         owner = f"CASE WHEN n % 1000 = 0 AND n <= {RECORDS} THEN 2 ELSE 1 END"
         grants = """CASE WHEN n % 100 = 1 THEN '{"read": ["user:2"]}'::jsonb ELSE '{}' END"""
         self.fill("site_record", 1, RECORDS)

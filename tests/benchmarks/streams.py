@@ -1,13 +1,17 @@
 """Fan-out, idle streams and latency, with raw sockets so that the client costs little."""
 
 import contextlib
+import random
 import selectors
 import socket
 import statistics
 import time
 import uuid
 
+import psycopg
+
 from tests.benchmarks.rig import NEW, authorization
+from tests.support.services import pgbouncer
 
 UPGRADE = "Upgrade: websocket\r\nConnection: Upgrade\r\nSec-WebSocket-Version: 13\r\n"
 UPGRADE += "Sec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==\r\n"
@@ -17,18 +21,16 @@ class Crowd:
     def __init__(self, peer, path):
         self.peer, self.path, self.selector, self.sockets = peer, path, selectors.DefaultSelector(), []
 
-    def grow_to(self, size):
+    def grow_to(self, size, user_of=lambda number: "many"):
         upgrade = "" if self.path.split("?")[0].endswith("/stream") else UPGRADE
-        request = (
-            f"GET {self.path} HTTP/1.1\r\nHost: 127.0.0.1\r\nAuthorization: {authorization('many')}\r\n{upgrade}\r\n"
-        )
+        request = f"GET {self.path} HTTP/1.1\r\nHost: 127.0.0.1\r\n{upgrade}"
         while len(self.sockets) < size:
             added = [
                 socket.create_connection(("127.0.0.1", self.peer.port))
                 for _ in range(min(20, size - len(self.sockets)))
             ]
-            for one in added:
-                one.sendall(request.encode())
+            for number, one in enumerate(added, len(self.sockets)):
+                one.sendall(f"{request}Authorization: {authorization(user_of(number))}\r\n\r\n".encode())
                 self.selector.register(one, selectors.EVENT_READ)
             self.wait_for(b'"cursor"', added)
             self.sockets += added
@@ -45,12 +47,12 @@ class Crowd:
                     if marker in waiting[key.fileobj]:
                         del waiting[key.fileobj]
 
-    def deliver(self, path):
-        """Seconds from sending one write until every stream has it."""
+    def deliver(self, path, to=None):
+        """Seconds from sending one write until every stream has it, or those in ``to``."""
         data = NEW | {"title": uuid.uuid4().hex}
         start = time.perf_counter()
         assert self.peer.send("POST", path, data if path.startswith("/drf") else {"data": data}).status == 201
-        self.wait_for(data["title"].encode(), self.sockets)
+        self.wait_for(data["title"].encode(), to or self.sockets)
         return time.perf_counter() - start
 
     def close(self):
@@ -74,6 +76,50 @@ def fanout(ours, stock):
         name: round(2000 / statistics.median(side))
         for name, side in zip(("ours", "channels"), zip(*times, strict=True), strict=True)
     }
+
+
+def latency(rig, peer, writer, count=60):
+    """Median milliseconds from starting a write until a stream in another process has it.
+
+    Spaced writes find the watcher at rest. The pauses are uneven, so as not to keep step with its poll.
+    """
+    pauses = random.Random(0)
+
+    def through_django(title):
+        assert writer.send("POST", "/api/live", {"data": NEW | {"title": title}}).status == 201
+
+    def by_another_program(title):
+        database.execute("UPDATE site_live SET title = %s WHERE id = (SELECT id FROM site_live LIMIT 1)", [title])
+
+    def median(write, longest_pause):
+        times = []
+        for _ in range(count):
+            time.sleep(longest_pause * pauses.uniform(0.5, 1))
+            title = uuid.uuid4().hex
+            start = time.perf_counter()
+            write(title)
+            streams.wait_for(title.encode(), streams.sockets)
+            times.append(time.perf_counter() - start)
+        return round(statistics.median(times) * 1000, 1)
+
+    with crowd(peer, "/api/live/stream") as streams, psycopg.connect(rig.database_url, autocommit=True) as database:
+        streams.grow_to(1)
+        return {
+            "django_back_to_back": median(through_django, 0.01),
+            "django_spaced": median(through_django, 0.4),
+            "other_program": median(by_another_program, 0.4),
+        }
+
+
+def latencies(rig, count=60):
+    with rig.django("daphne") as peer, rig.django("gunicorn") as writer:
+        direct = latency(rig, peer, writer, count)
+    with (
+        pgbouncer(rig.database_url) as pooled,
+        rig.django("daphne", DATABASE_URL=pooled) as peer,
+        rig.django("gunicorn", DATABASE_URL=pooled) as writer,
+    ):
+        return {"direct": direct, "pgbouncer": latency(rig, peer, writer, count)}
 
 
 def idle(rig, peer):

@@ -1,6 +1,7 @@
 """What tracking costs a bulk write: the same work on a synced model and on two untracked twins.
 
 "plain" lacks the mixin. "no triggers" has the mixin's columns and indexes, and no triggers.
+"on write" is the synced model with `sync_stamping = "write"`.
 
 Run with `make bench-tracking`. DATABASE_URL chooses PostgreSQL.
 """
@@ -27,11 +28,13 @@ def twins():
             "title": models.CharField(max_length=50),
             "n": models.IntegerField(),
         }
+        if name == "SyncedOnWrite":
+            body["sync_stamping"] = "write"
         if scoped:
             body |= {"owner": models.ForeignKey(settings.AUTH_USER_MODEL, models.CASCADE), "sync_scope": "owner"}
         return type(name, (base,), body)
 
-    bases = {"Plain": models.Model, "Bare": SyncModel, "Synced": SyncModel}
+    bases = {"Plain": models.Model, "Bare": SyncModel, "Synced": SyncModel, "SyncedOnWrite": SyncModel}
     return {
         kind: [build(name + kind, base, scoped) for name, base in bases.items()]
         for kind, scoped in (("unscoped", False), ("scoped", True))
@@ -67,7 +70,8 @@ def main():
     from django.contrib.auth.models import User
     from django.db import connection
 
-    from django_fieldspace.tracking.layout import label_of, prefix_for
+    from django_fieldspace.declarations import label_of
+    from django_fieldspace.tracking.layout import prefix_for
     from django_fieldspace.tracking.transactions import tracker_for
 
     groups = twins()
@@ -76,15 +80,18 @@ def main():
     try:
         owners = [User.objects.create(username=str(n)).pk for n in range(100)]
         print(f"{connection.display_name}, median of {ROUNDS}, in seconds, commit included")
-        print(f"{'model':<10}{'rows':>8}  {'write':<12}{'plain':>7}{'no triggers':>13}{'synced':>8}  ratios")
+        sides = f"{'plain':>7}{'no triggers':>13}{'synced':>8}{'on write':>10}"
+        print(f"{'model':<10}{'rows':>8}  {'write':<12}{sides}  ratios")
         for kind, group in groups.items():
             tracker_for("default").drop(prefix_for(label_of(group[1])))
             for size in SIZES:
                 rounds = [[measure(model, size, owners) for model in group] for _ in range(ROUNDS)]
                 for write in rounds[0][0]:
-                    plain, bare, synced = (statistics.median(run[side][write] for run in rounds) for side in range(3))
-                    ratios = f"{synced / plain:.1f} and {synced / bare:.1f}"
-                    print(f"{kind:<10}{size:>8}  {write:<12}{plain:>7.2f}{bare:>13.2f}{synced:>8.2f}  {ratios}")
+                    medians = (statistics.median(run[side][write] for run in rounds) for side in range(4))
+                    plain, bare, synced, on_write = medians
+                    times = f"{plain:>7.2f}{bare:>13.2f}{synced:>8.2f}{on_write:>10.2f}"
+                    ratios = (f"{tracked / plain:.1f} and {tracked / bare:.1f}" for tracked in (synced, on_write))
+                    print(f"{kind:<10}{size:>8}  {write:<12}{times}  {'; '.join(ratios)}")
     finally:
         connection.creation.destroy_test_db(original, verbosity=0)
 

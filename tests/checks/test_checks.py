@@ -80,7 +80,7 @@ def with_field(model, **fields):
     return viewset_for(model, serializer_class=type("S", (serializers.ModelSerializer,), {"Meta": meta, **fields}))
 
 
-def feed(self, request):
+def envelope(self, request):
     """An action with an unlucky name."""
 
 
@@ -108,7 +108,7 @@ VIEWSETS = {
         for name in ("search_fields", "filter_fields", "ordering_fields")
     ],
     "E308": [viewset_for(Note, lookup_field="slug")],
-    "E310": [viewset_for(Note, feed=action(detail=False)(feed))],
+    "E310": [viewset_for(Note, envelope=action(detail=False)(envelope))],
     "E309": [viewset_for(Note, pagination_class=pagination.CursorPagination)],
     None: [
         viewset_for(Folder, queryset=Folder.objects.filter(name="public"), reveal_excluded_ids=True),

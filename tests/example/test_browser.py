@@ -1,28 +1,20 @@
 """The home page and the admin, in headless Chromium."""
 
 import contextlib
-import os
 
 import pytest
-from selenium import webdriver
 from selenium.webdriver.common.by import By
+from selenium.webdriver.common.keys import Keys
 
-from tests.servers import required, wait_until
+from tests.support.browsers import Chromium
+from tests.support.servers import wait_until
 
-pytestmark = pytest.mark.sqlite
-
-QUIET = ["background-networking", "component-update", "sync", "gpu", "quic"]
+pytestmark = [pytest.mark.sqlite, pytest.mark.slow]
 
 
 @contextlib.contextmanager
 def browser(server, user):
-    options = webdriver.ChromeOptions()
-    options.binary_location = required("chromium")
-    for argument in ("--headless", "--no-first-run", "--window-size=1200,860", *(f"--disable-{x}" for x in QUIET)):
-        options.add_argument(argument)
-    if hasattr(os, "geteuid") and os.geteuid() == 0:
-        options.add_argument("--no-sandbox")
-    with webdriver.Chrome(options, webdriver.ChromeService(required("chromedriver"))) as window:
+    with Chromium() as window:
         window.get(server.url)
         window.find_element(By.NAME, "username").clear()
         window.find_element(By.NAME, "username").send_keys(user)
@@ -54,6 +46,26 @@ def test_two_windows_stay_in_step(windows):
     shows(one, "#toggle", "Play")
 
 
+def test_seeking_and_the_queue_reach_the_other_window(windows):
+    one, two = windows
+    chosen = one.find_element(By.CSS_SELECTOR, "#videos li:nth-child(5) .name")
+    chosen.click()
+    shows(one, "#title", chosen.text)
+    assert one.switch_to.active_element == chosen
+    one.find_element(By.ID, "toggle").click()
+    shows(one, "#toggle", "Play")
+    length = one.find_element(By.CSS_SELECTOR, "#videos li:nth-child(5) .length").text
+    one.find_element(By.ID, "seek").send_keys(Keys.END)
+    shows(two, "#clock", f"{length} / {length}")
+
+    queued = two.find_element(By.CSS_SELECTOR, "#videos li:nth-child(20) .name").text
+    two.find_element(By.CSS_SELECTOR, "#videos li:nth-child(20) .small").click()
+    shows(one, "#queue li:last-child .name", queued)
+    first = one.find_element(By.CSS_SELECTOR, "#queue .name").text
+    one.find_element(By.ID, "next").click()
+    shows(two, "#title", first)
+
+
 def test_admin_edit_appears_without_a_reload_and_as_text(server, windows):
     one, two = windows
     two.get(f"{server.url}/admin/library/video/7/change/")
@@ -73,6 +85,7 @@ def test_page_polls_while_streams_are_down(server, windows):
         admin.patch("/api/videos/9", json={"data": {"title": "By polling"}})
     shows(one, "#videos .name", "By polling")
     one.execute_cdp_cmd("Network.setBlockedURLs", {"urls": []})
+    one.execute_script("dispatchEvent(new Event('online'))")  # Or the client waits a minute.
     shows(one, "#connection", "Live")
     loaded = one.execute_script("return performance.getEntriesByType('resource').map((entry) => entry.name)")
     assert {url.startswith(server.url) for url in loaded} == {True}

@@ -3,9 +3,13 @@
 import functools
 import threading
 
+import pytest
+
 from django_fieldspace.testing import Replica
-from tests.servers import manage
-from tests.threads import in_parallel
+from tests.support.servers import manage
+from tests.support.threads import in_parallel
+
+pytestmark = pytest.mark.slow
 
 
 def test_accounts_and_collections(server):

@@ -10,7 +10,7 @@ from django.db import connection, transaction
 from django_fieldspace import feed
 from django_fieldspace.feed import ALL_SCOPES, Audience, Feed, ResyncRequired
 from django_fieldspace.testing import Replica
-from tests.conftest import ids, refusal
+from tests.support.callers import ids, refusal
 from tests.testapp import models
 from tests.testapp.models import Folder, Note, NoteProxy, Remote, Task
 
@@ -188,7 +188,7 @@ def test_loading_a_dump_resets_the_clients_and_hides_no_row(tmp_path):
     assert [change.id for change in Feed(Folder).changes(cursor).changes] == [newest.pk]
 
 
-def test_joining_or_leaving_a_team_resets_that_caller_once(ann, bob):
+def test_joining_or_leaving_a_team_costs_no_resync(ann, bob):
     Task.objects.create(team="b")
     Task.objects.create(team="a")
     ann.join("a")
@@ -199,7 +199,7 @@ def test_joining_or_leaving_a_team_resets_that_caller_once(ann, bob):
         for replica in (phone, laptop, other, phone):
             replica.assert_exact()
         assert len(phone.records) == count
-    assert [replica.resyncs for replica in (phone, laptop, other)] == [3, 3, 0]
+    assert [replica.resyncs for replica in (phone, laptop, other)] == [0, 0, 0]
 
 
 @pytest.mark.parametrize(

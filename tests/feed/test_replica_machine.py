@@ -12,8 +12,11 @@ from hypothesis.stateful import RuleBasedStateMachine, rule, run_state_machine_a
 from django_fieldspace import feed
 from django_fieldspace.models import principal_of
 from django_fieldspace.testing import Replica
-from tests.conftest import Caller
+from tests.support.callers import Caller
+from tests.support.stamping import MODES, stamping
 from tests.testapp.models import Doc, Folder, Memo, Note, Tag, Task
+
+pytestmark = pytest.mark.slow
 
 users, slots = st.integers(0, 1), st.integers(0, 3)
 teams = st.sampled_from("abc")
@@ -104,6 +107,17 @@ class Machine(RuleBasedStateMachine):
     def change_teams(self, user, joined):
         self.callers[user].join(*joined)
 
+    @rule(user=users, joined=st.sets(teams))
+    def change_teams_while_up_to_date(self, user, joined):
+        own = range(user * 6 + 3, user * 6 + 6)
+        for number in own:
+            self.catch_up(number)
+        resyncs = [replica.resyncs for replica, _ in self.replicas]
+        self.change_teams(user, joined)
+        for number in own:
+            self.catch_up(number)
+        assert [replica.resyncs for replica, _ in self.replicas] == resyncs
+
     @rule(
         model=st.sampled_from([Doc, Memo]),
         key=users,
@@ -154,6 +168,9 @@ class Machine(RuleBasedStateMachine):
 
 
 @pytest.mark.django_db(transaction=True)
-def test_each_replica_equals_what_its_user_may_see():
+@pytest.mark.parametrize("mode", MODES)
+def test_each_replica_equals_what_its_user_may_see(mode):
     callers = [Caller(User.objects.create(username=name)) for name in ("ann", "bob")]
-    run_state_machine_as_test(lambda: Machine(callers), settings=settings(max_examples=15, stateful_step_count=35))
+    length = settings(max_examples=15, stateful_step_count=35)
+    with stamping(mode, Doc, Memo, Note, Task, Tag, Folder):
+        run_state_machine_as_test(lambda: Machine(callers), settings=length)

@@ -15,10 +15,12 @@ from rest_framework import serializers
 from rest_framework.authtoken.models import Token
 
 from django_fieldspace.asgi import LiveMiddleware
-from django_fieldspace.live.collections import CollectionSource
-from django_fieldspace.live.hub import get_hub, in_worker
+from django_fieldspace.live.hub import get_hub, worker_job
+from django_fieldspace.live.sources.collection import CollectionSource
+from django_fieldspace.live.turns import Party
+from django_fieldspace.live.workers import WORKERS
 from django_fieldspace.models.tables import Clock
-from tests.conftest import Caller
+from tests.support.callers import Caller
 from tests.testapp.api import viewset_for
 from tests.testapp.models import Folder, Note, Task
 
@@ -32,6 +34,7 @@ class Listener:
         scope = {"type": "http", "method": "GET", "path": path, "query_string": query.encode()}
         scope["headers"] = [(b"host", b"testserver"), (b"cookie", cookie.encode())]
         self.incoming, self.outgoing = asyncio.Queue(), asyncio.Queue()
+        self.incoming.put_nowait({"type": "http.request"})
         self.task = asyncio.create_task(
             LiveMiddleware(get_asgi_application())(scope, self.incoming.get, self.outgoing.put)
         )
@@ -65,10 +68,15 @@ async def heard():
     await asyncio.sleep(0.01)
 
 
+def on_every_worker(work, *args):
+    return asyncio.gather(*(worker_job(work, *args).result(Party(f"other {n}")) for n in range(WORKERS)))
+
+
 async def drained():
-    """Wait for the jobs that the hub's two workers have been given."""
-    both = threading.Barrier(2, timeout=20)
-    await asyncio.gather(in_worker(both.wait), in_worker(both.wait))
+    """Wait for the jobs that the hub's workers have been given."""
+    async with asyncio.timeout(20):
+        while get_hub().worker_turns._running:
+            await asyncio.sleep(0.01)
     await asyncio.sleep(0.01)
 
 
@@ -97,6 +105,7 @@ def queries(monkeypatch):
     return seen
 
 
+@pytest.mark.slow
 def test_one_write_costs_the_same_queries_for_few_and_many(ann, bob, queries):
     async def cost(count):
         async with listening(*[(ann, "/api/folders/stream"), (bob, "/api/folders/stream")] * count) as listeners:
@@ -200,7 +209,7 @@ def test_queued_read_is_dropped_when_the_last_of_its_streams_leaves(ann, queries
             async with listening((ann, "/api/folders/stream")):
                 await settled()
                 release = threading.Event()
-                busy = asyncio.gather(in_worker(release.wait, 20), in_worker(release.wait, 20))
+                busy = on_every_worker(release.wait, 20)
                 await asyncio.sleep(0)
                 await Folder.objects.acreate(name="new")
                 await heard()

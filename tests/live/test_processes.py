@@ -7,8 +7,10 @@ import os
 import httpx
 import pytest
 
-from tests.live.clients import Copy, events
-from tests.servers import Server, free_port, redis_server
+from tests.support.servers import Server, free_port, redis_server
+from tests.support.streams import Copy, events
+
+pytestmark = pytest.mark.slow
 
 
 def write(client, title):

@@ -1,8 +1,6 @@
 import datetime
 import functools
-import json
 
-import jsonschema
 import pytest
 from asgiref.sync import async_to_sync
 from django.core.exceptions import ValidationError
@@ -10,10 +8,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from django_fieldspace import documents, feed, state
-from django_fieldspace.live.state import StateSource
+from django_fieldspace.live.sources.state import StateSource
 from django_fieldspace.models.state import StateSection
-from tests.conftest import Caller, refusal
-from tests.threads import in_parallel
+from tests.support.callers import Caller, refusal
+from tests.support.threads import in_parallel
 
 pytestmark = pytest.mark.django_db
 
@@ -92,6 +90,7 @@ def test_state_over_http(ann, settings):
     state.update("playback", {"at": 1})
     whole, section = ann.get("/api/state"), ann.get("/api/state/playback/")
     assert whole.json() == {
+        "channel_id": "com.example.a",
         "provider_id": "com.example.a",
         "timestamp": whole.json()["timestamp"],
         "state": {"playback": {"at": 1}, "queue": {}},
@@ -156,27 +155,8 @@ def test_client_that_merges_each_event_is_exact_live_and_on_resuming(ann):
                     feed.purge(StateSection, datetime.timedelta(0))
                 else:
                     getattr(state, action)(name, *[value] * (action != "delete"), user=user)
-            resumed = apply(resumed, source.read(update.place.head))
-            live = apply(live, update := source.read(update.place))
+            resumed = apply(resumed, source.read(update.progress.head))
+            live = apply(live, update := source.read(update.progress))
             assert live == resumed == state.get(user=ann.user)
 
     check()
-
-
-def test_manifest_is_valid_and_describes_the_records(ann, settings, third_party_data):
-    settings.FIELDSPACE = {"STATE_SECTIONS": {"now-Playing": {"schema": {"type": "object", "title": "Now"}}}}
-    state.update("items", {})
-    manifest = Caller().get("/.well-known/fieldspace.json").json()
-    jsonschema.validate(manifest, json.loads((third_party_data / "fieldspace" / "manifest.schema.json").read_text()))
-    by_endpoint = {capability["endpoint"]: capability for capability in manifest["capabilities"]}
-    assert len({capability["id"] for capability in by_endpoint.values()}) == len(by_endpoint)
-    assert [ann.get(endpoint).status_code for endpoint in by_endpoint if "remote" not in endpoint] == [200] * (
-        len(by_endpoint) - 1
-    )
-    assert by_endpoint["/api/state/now-Playing"]["schema"]["title"] == "Now"
-    items = by_endpoint["/api/items"]
-    assert (items["metadata"]["searchable"], "secret" in items["schema"]["properties"]) == (True, False)
-    for data in ({}, {"year": 1, "price": "1.5", "extra": [1], "seenAt": "2020-01-01T00:00:00Z"}):
-        jsonschema.validate(ann.create("/api/items", **data), items["schema"])
-    with pytest.raises(jsonschema.ValidationError):
-        jsonschema.validate({"id": "1", "last_modified": 1, "year": "x"}, items["schema"])

@@ -2,14 +2,29 @@
 
 import json
 import socket
+import ssl
+import subprocess
+import sys
 import time
 from pathlib import Path
 
 import pytest
 from websockets.exceptions import ConnectionClosed, InvalidStatus
+from websockets.sync.client import connect
 
-from tests.live.clients import Copy, basic, events, messages
-from tests.servers import Server, scratch_database, wait_until
+from tests.support.servers import (
+    ROOT,
+    Server,
+    example_environment,
+    free_port,
+    required,
+    running,
+    scratch_database,
+    wait_until,
+)
+from tests.support.streams import Copy, another_process, basic, events, messages, narrow_socket
+
+pytestmark = pytest.mark.slow
 
 SETTINGS = {
     "STREAM_RECHECK_SECONDS": 1,
@@ -24,9 +39,16 @@ STATE = "from django_fieldspace import state; "
 def server(tmp_path_factory):
     folder = tmp_path_factory.mktemp("live")
     options = {"GZIP": "1", "DATABASE_POOL": "5", "FIELDSPACE": json.dumps(SETTINGS)}
-    with scratch_database(folder) as url, Server(url, folder, **options) as running:
-        yield running
-        assert "Traceback" not in running.log.read_text()
+    with scratch_database(folder) as url, Server(url, folder, **options) as started:
+        yield started
+        assert "Traceback" not in started.log.read_text()
+
+
+@pytest.fixture(scope="module")
+def routed(server):
+    with another_process(server, "daphne", "tests.live.routed_asgi:application") as started:
+        yield started
+        assert "Traceback" not in started.log.read_text()
 
 
 @pytest.fixture
@@ -189,13 +211,12 @@ def test_resync_on_an_open_stream_and_on_a_stale_cursor(server, demo2):
         assert (next(stream).name, next(stream).data["data"]) == ("resync", [record])
 
 
-def test_joining_a_group_resyncs_an_open_stream_once(server, demo, demo2):
+def test_joining_a_group_sends_its_records_to_an_open_stream(server, demo, demo2):
     group = server.run("print(Group.objects.create(name='club').pk)").strip()
     record = create(demo, {"read": [f"group:{group}"]})
     with events(server, "/api/articles/stream", "demo2") as stream:
         next(stream)
         server.run("User.objects.get(username='demo2').groups.set(Group.objects.all())")
-        assert next(stream).data["reason"] == "access_changed"
         caught_up = next(stream)
     assert caught_up.data["data"] == [record]
     assert demo2.get(f"/api/articles?_since={caught_up.id}").json()["data"] == []
@@ -252,11 +273,11 @@ def test_idle_streams_hold_no_connection_or_thread_and_are_capped_until_they_lea
 
 
 @pytest.mark.parametrize("transport", ["stream", "ws"])
-def test_paused_reader_is_coalesced_and_ends_up_right(server, demo2, transport):
+@pytest.mark.parametrize("wiring", ["server", "routed"])
+def test_paused_reader_is_coalesced_and_ends_up_right(request, demo2, wiring, transport):
+    server = request.getfixturevalue(wiring)
     url = f"/api/articles/{create(demo2)['id']}"
-    small = socket.socket()
-    small.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
-    small.connect(("127.0.0.1", server.port))
+    small = narrow_socket(server)
     opening = messages(server, "/api/articles/ws", "demo2", sock=small, max_queue=1, compression=None)
     with small, opening if transport == "ws" else events(server, "/api/articles/stream", "demo2") as stream:
         server.run(
@@ -279,3 +300,30 @@ def test_stream_that_has_been_idle_for_15_seconds_still_delivers(server, demo2):
         time.sleep(15)
         record = create(demo2)
         assert next(stream).data["data"] == [record]
+
+
+def test_text_with_any_kind_of_line_break_arrives_whole(server, demo2):
+    text = "a\u2028b\u2029c\x85d\x0be\x0cf\x1cg\x1dh\x1ei\rj\nk\\\u2028…"
+    with events(server, "/api/articles/stream", "demo2") as stream:
+        next(stream)
+        create(demo2, extra={text: text})
+        assert next(stream).data["data"][0]["extra"] == {text: text}
+
+
+def test_socket_knows_its_scheme_when_daphne_itself_serves_tls(server, tmp_path):
+    """From compat.daphne_is_secure()."""
+    key = tmp_path / "key.pem"
+    certificate = tmp_path / "certificate.pem"
+    request = "req -x509 -newkey rsa:2048 -nodes -subj /CN=test -addext subjectAltName=IP:127.0.0.1"
+    subprocess.run([required("openssl"), *request.split(), "-keyout", key, "-out", certificate], check=True)
+    port = free_port()
+    endpoint = f"ssl:{port}:interface=127.0.0.1:privateKey={key}:certKey={certificate}"
+    command = [sys.executable, "-m", "daphne", "-e", endpoint, "example_project.asgi:application"]
+    options = {"ssl": ssl.create_default_context(cafile=certificate), "proxy": None}
+    options["additional_headers"] = {"Authorization": basic("demo")}
+    url = f"wss://127.0.0.1:{port}/api/state/ws"
+    with running(command, port, tmp_path / "log", cwd=ROOT, env=example_environment(server.database_url)):
+        with connect(url, origin=f"https://127.0.0.1:{port}", **options) as opened:
+            assert json.loads(opened.recv(30))["type"] == "state_update"
+        with pytest.raises(InvalidStatus, match="403"), connect(url, origin=f"http://127.0.0.1:{port}", **options):
+            pass

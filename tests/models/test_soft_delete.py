@@ -56,6 +56,7 @@ def test_cascade_through_a_cycle_ends():
     assert first.delete()[0] == second.restore()[0] == 2
 
 
+@pytest.mark.slow
 def test_cascade_down_a_chain_deeper_than_the_recursion_limit():
     Folder.objects.bulk_create(Folder(pk=n, parent_id=n - 1 or None) for n in range(1, 1051))
     assert Folder.objects.get(pk=1).delete()[0] == 1050

@@ -9,6 +9,7 @@ from django.test.utils import CaptureQueriesContext
 
 from django_fieldspace.feed import ALL_SCOPES, Audience, Feed
 from django_fieldspace.models import stamp_now
+from django_fieldspace.models.stamps import mark_read
 from tests.testapp.models import Folder, Task
 
 real_transactions = pytest.mark.django_db(transaction=True)
@@ -169,3 +170,30 @@ def test_async_twins():
 
     async_to_sync(work)()
     assert not Folder.all_objects.exists()
+
+
+@pytest.mark.postgresql
+@real_transactions
+def test_commit_fetches_no_stamp_for_an_instance_marked_read():
+    with CaptureQueriesContext(connection) as queries, transaction.atomic():
+        marked = Folder.objects.create()
+        unmarked = Folder.objects.create()
+        mark_read(marked)
+    [fetch] = [query["sql"] for query in queries if query["sql"].startswith('SELECT "testapp_folder"')]
+    assert str(unmarked.pk).replace("-", "") in fetch.replace("-", "").partition("WHERE")[2]
+
+
+@either
+def test_async_bulk_writes_leave_the_stamps_readable(kind):
+    async def work():
+        folders = await Folder.objects.abulk_create(Folder() for _ in range(3))
+        created = [folder.last_modified for folder in folders]
+        await Folder.objects.abulk_update(folders, ["name"])
+        updated = [folder.last_modified for folder in folders]
+        assert min(updated) > max(created) > 0
+        got, _ = await Folder.objects.aget_or_create(name="got")
+        changed, _ = await Folder.objects.aupdate_or_create(name="changed")
+        await changed.asave()
+        return {folder.pk: folder.last_modified for folder in (*folders, got, changed)}
+
+    assert async_to_sync(work)() == dict(Folder.objects.values_list("pk", "last_modified"))

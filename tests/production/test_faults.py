@@ -11,10 +11,12 @@ import pytest
 from django.db import connection
 
 from django_fieldspace.testing import Replica
-from tests.live.clients import basic
-from tests.production.load import Load
-from tests.production.services import WallClock, own_postgresql
-from tests.servers import Server, manage, required, wait_until
+from tests.support.load import Load
+from tests.support.servers import Server, manage, required, wait_until
+from tests.support.services import WallClock, own_postgresql
+from tests.support.streams import basic
+
+pytestmark = pytest.mark.slow
 
 IN_ONE_TRANSACTION = """
 from django.db import transaction

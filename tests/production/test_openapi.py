@@ -5,6 +5,8 @@ from pathlib import Path
 
 import pytest
 
+pytestmark = pytest.mark.slow
+
 
 def test_schema_is_valid_and_has_no_warning(server, tmp_path):
     server.manage("spectacular", "--validate", "--fail-on-warn", "--file", str(tmp_path / "schema.yml"))

@@ -4,7 +4,7 @@ from django.db import connection
 from django_fieldspace.checks.deployment import check_deployment
 from django_fieldspace.tracking.layout import prefix_for
 from django_fieldspace.tracking.transactions import tracker_for
-from tests.conftest import Caller, refusal
+from tests.support.callers import Caller, refusal
 from tests.testapp.models import Folder
 
 pytestmark = pytest.mark.django_db(databases=["default", "other"])

@@ -1,22 +1,15 @@
 """The package as a user gets it: installed outside the checkout, with no extras, following the tutorial."""
 
-import os
 import re
-import subprocess
 import sys
 import zipfile
 
 import pytest
 
-from tests.servers import ROOT, free_port, required, running
+from tests.support.manual import Student, page, run
+from tests.support.servers import ROOT, required
 
-pytestmark = pytest.mark.sqlite  # The tutorial uses SQLite, so once is enough.
-
-
-def run(*command, **options):
-    done = subprocess.run(command, capture_output=True, text=True, timeout=400, **options)
-    assert done.returncode == 0, done.stdout + done.stderr
-    return done.stdout
+pytestmark = [pytest.mark.sqlite, pytest.mark.slow]  # The tutorial uses SQLite, so once is enough.
 
 
 @pytest.fixture(scope="module")
@@ -44,32 +37,28 @@ def test_wheel_has_the_package_and_nothing_else(wheel, repository):
     assert {"django_fieldspace/py.typed", "django_fieldspace/migrations/0001_initial.py"} < packed
 
 
-def test_tutorial_works_from_the_wheel_and_the_git_url_installs(wheel, repository, tmp_path):
-    run(sys.executable, "-m", "venv", tmp_path / "env")
-    (project := tmp_path / "project").mkdir()
-    environment = {name: value for name, value in os.environ.items() if name != "DJANGO_SETTINGS_MODULE"}
-    environment |= {"PATH": f"{tmp_path / 'env' / 'bin'}{os.pathsep}{os.environ['PATH']}", "no_proxy": "127.0.0.1"}
-    options, port = {"cwd": project, "env": environment}, free_port()
-    run("pip", "install", "-q", "--no-compile", wheel, **options)
+@pytest.fixture(scope="module")
+def virtual_environment(wheel, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("env")
+    run(sys.executable, "-m", "venv", folder)
+    Student(folder, folder).sh(f"pip install -q --no-compile {wheel}")
+    return folder
 
-    def follow(blocks):
-        output = ""
-        for index, (language, code) in enumerate(blocks):
-            if language == "python":
-                path, at_end = re.match(r"# ([\w/.]+)(, at the end)?", code).groups()
-                with (project / path).open("a" if at_end else "w") as file:
-                    file.write(code)
-            elif code.startswith("daphne"):
-                with running(code.split(), port, tmp_path / "daphne.log", **options):
-                    return output + follow(blocks[index + 1 :])
-            else:
-                output += run("bash", "-ec", code, **options)
-        return output
 
-    tutorial = (ROOT / "docs" / "tutorial.md").read_text().replace("8000", str(port))
-    output = follow(re.findall(r"```(\w+)\n(.*?)```", tutorial, re.S))
-    assert '"deleted":true' in output
-    assert re.search(r"event: changes\ndata: .*Buy milk", output)
+def test_tutorial_works_from_the_wheel(virtual_environment, tmp_path):
+    with Student(tmp_path, virtual_environment) as student:
+        student.follow(page("docs/tutorial.md"))
+    assert '"deleted":true' in student.output
+    assert re.search(r"event: changes\ndata: .*Buy milk", student.output)
 
-    run("pip", "install", "-q", "--no-deps", "--force-reinstall", f"git+file://{repository}", **options)
-    assert "no issues" in run("python", "manage.py", "check", "--database", "default", **options)
+
+def test_readme_works_from_a_git_url(virtual_environment, repository, tmp_path):
+    with Student(tmp_path, virtual_environment) as student:
+        student.sh(f"pip install -q --no-deps --force-reinstall git+file://{repository}")
+        student.sh("django-admin startproject mysite .; python manage.py startapp notes")
+        student.follow(page("README.md", start="## In your project", end="## Limits"))
+        student.sh("""python manage.py shell -c 'User.objects.create_user("ann", password="secret")'""")
+        with student.client() as client:
+            created = client.post("/api/notes", json={"data": {"text": "Buy milk"}})
+            assert client.get("/api/notes?_since=0").json()["data"] == [created.json()["data"]]
+        assert "no issues" in student.sh("python manage.py check --database default")

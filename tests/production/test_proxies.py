@@ -1,15 +1,17 @@
 """The deployment guide's nginx and pgbouncer, each with the real program."""
 
 import copy
-import json
 import re
 
+import psycopg
 import pytest
 
-from tests.live.clients import Copy, events, messages
-from tests.production.load import Load
-from tests.production.services import nginx, pgbouncer
-from tests.servers import ROOT, Server
+from tests.support.load import Load
+from tests.support.servers import ROOT, Server
+from tests.support.services import nginx, pgbouncer
+from tests.support.streams import Copy, events, messages
+
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")
@@ -46,10 +48,9 @@ def test_links_lead_back_through_nginx_even_for_a_long_query(proxied):
 
 @pytest.mark.postgresql
 def test_everything_works_through_pgbouncer_in_transaction_mode(database_url, tmp_path):
-    settings = json.dumps({"STREAM_POLL_SECONDS": 0.1})
     with (
         pgbouncer(database_url) as pooled,
-        Server(pooled, tmp_path, FIELDSPACE=settings) as server,
+        Server(pooled, tmp_path) as server,
         server.client("demo2") as client,
         events(server, "/api/articles/stream", "demo2") as stream,
     ):
@@ -61,3 +62,6 @@ def test_everything_works_through_pgbouncer_in_transaction_mode(database_url, tm
             load.progress()
         assert load.refused == []
         assert Copy().follow(stream, load.replica.cursor) == load.replica.records
+        with psycopg.connect(pooled, autocommit=True, prepare_threshold=None) as other:
+            # A LISTEN would stay on a server connection, and fill the backlog of whoever has that next.
+            assert [other.execute("SELECT pg_listening_channels()").fetchall() for _ in range(12)] == [[]] * 12

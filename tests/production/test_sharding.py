@@ -5,7 +5,7 @@ from django.contrib.auth.models import User
 from django.core.management import call_command
 
 from django_fieldspace.testing import Replica
-from tests.conftest import Caller
+from tests.support.callers import Caller
 from tests.testapp.api import viewset_for
 from tests.testapp.models import Sharded
 

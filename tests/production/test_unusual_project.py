@@ -1,6 +1,10 @@
 """The record API with a UUID user key, no time zones, ATOMIC_REQUESTS, server-side binding and other DRF settings."""
 
-from tests.servers import manage
+import pytest
+
+from tests.support.servers import manage
+
+pytestmark = pytest.mark.slow
 
 
 def test_core_works_there(database_url):

@@ -2,7 +2,7 @@
 
 import pytest
 
-from django_fieldspace.api.errors import Problem
+from django_fieldspace.api.http.errors import Problem
 
 pytestmark = pytest.mark.sqlite  # What they reach of the databases, tests/api and tests/query run on both.
 

@@ -5,7 +5,8 @@ from email.utils import parsedate_to_datetime
 
 import pytest
 
-pytestmark = pytest.mark.sqlite  # What they reach of the databases, tests/api and tests/query run on both.
+# What they reach of the databases, tests/api and tests/query run on both.
+pytestmark = [pytest.mark.sqlite, pytest.mark.slow]
 
 ARTICLES = "/api/articles"
 

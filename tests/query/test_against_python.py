@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from django_fieldspace.query.filters import PREFIXES
 from django_fieldspace.query.parameters import RESERVED
-from tests.conftest import Caller
+from tests.support.callers import Caller
 from tests.testapp.models import Item
 
 MISSING = object()
@@ -77,6 +77,7 @@ def filters(draw):
 signed_names = st.tuples(st.sampled_from(["", "-"]), st.sampled_from([*POOLS, "id", "last_modified"])).map("".join)
 
 
+@pytest.mark.slow
 def test_walks_match_python(ann):
     chance = random.Random(1)
     for _ in range(24):
@@ -175,6 +176,7 @@ def caller(ann):
     return Caller(ann.user)
 
 
+@pytest.mark.slow
 def test_no_query_string_is_a_500(caller):
     @settings(max_examples=600)
     @given(st.lists(st.tuples(names, texts), min_size=1, max_size=2), st.booleans())
@@ -184,6 +186,7 @@ def test_no_query_string_is_a_500(caller):
     check()
 
 
+@pytest.mark.slow
 def test_no_body_is_a_500(caller):
     operations = st.fixed_dictionaries(
         {"op": st.sampled_from(["add", "remove", "replace", "move", "copy", "test"]) | documents},

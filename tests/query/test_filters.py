@@ -7,7 +7,7 @@ import pytest
 from django.db.models.functions import Length
 from rest_framework import serializers
 
-from tests.conftest import refusal
+from tests.support.callers import refusal
 from tests.testapp.api import ItemViewSet, viewset_for
 from tests.testapp.models import Folder, Item, Note, Tag
 

@@ -4,7 +4,7 @@ import pytest
 from django.db import connection
 from django.test.utils import CaptureQueriesContext
 
-from tests.conftest import ids, refusal
+from tests.support.callers import ids, refusal
 from tests.testapp.api import ItemViewSet
 from tests.testapp.models import Item, Plain, Tag
 
@@ -173,7 +173,9 @@ def test_keyset_walk_counts_once(many):
 
 
 @pytest.mark.django_db(transaction=True)
-def test_numbered_walk_counts_again_only_after_a_change(many):
+def test_numbered_walk_counts_again_only_after_a_change(many, settings):
+    settings.FIELDSPACE = {"FAST_PATHS": True}
+
     def counts(query):
         return sum("COUNT(" in sql for sql in queries_for(many, f"{ITEMS}?per_page=5&{query}"))
 
@@ -226,7 +228,7 @@ def test_projection(ann):
 
 def test_projection_narrows_the_select(many):
     queries = queries_for(many, f"{ITEMS}?fields=name&sort=year&_limit=5")
-    [select] = [sql for sql in queries if '"testapp_item"."name"' in sql]
+    [select] = [sql for sql in queries if '"testapp_item"."name"' in sql and "sync_size" not in sql]
     assert '"extra"' not in select
     assert not any("testapp_item_tags" in sql for sql in queries)
     assert len(queries) == len(queries_for(many, f"{ITEMS}?fields=name&sort=year&_limit=40"))

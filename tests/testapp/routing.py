@@ -14,6 +14,8 @@ class Router:
     def allow_migrate(self, db, app_label, model_name=None, **hints):
         if app_label == "testapp":
             return model_name == "sharded" or (db == "other") == (model_name == "remote")
+        if app_label in ("guards", "files"):  # Their models refer to testapp's.
+            return db == "default"
         return None
 
 

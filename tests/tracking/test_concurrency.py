@@ -6,18 +6,12 @@ import pytest
 from django.db import connection, transaction
 
 from django_fieldspace.testing import Replica
-from tests.conftest import Caller, ids
-from tests.servers import wait_until
+from tests.support.callers import Caller, ids
+from tests.support.servers import wait_until
+from tests.support.threads import Session, in_parallel, someone_waits
 from tests.testapp.models import Folder, Item, Note, Sheet, Tag, Task
-from tests.threads import Session, in_parallel
 
 pytestmark = pytest.mark.django_db(transaction=True)
-
-
-def someone_waits():
-    with connection.cursor() as cursor:
-        cursor.execute("SELECT 1 FROM pg_stat_activity WHERE wait_event_type = 'Lock' AND datname = current_database()")
-        return cursor.fetchone()
 
 
 @pytest.mark.postgresql

@@ -11,9 +11,10 @@ from django.db.migrations.loader import MigrationLoader
 from django_fieldspace.feed import ALL_SCOPES, Audience, Feed, ResyncRequired
 from django_fieldspace.models import SyncModel, UniqueAmongLive
 from django_fieldspace.models.fields import PositionField
+from django_fieldspace.tracking.transactions import tracker_for
 from tests.testapp.models import Folder
 
-pytestmark = pytest.mark.django_db(transaction=True)
+pytestmark = [pytest.mark.django_db(transaction=True), pytest.mark.slow]
 
 SYNC_FIELDS = [(field.name, field.clone()) for field in SyncModel._meta.fields]
 BOOK_FIELDS = [
@@ -242,10 +243,10 @@ def test_migrate_mends_dropped_triggers_and_resets_the_clients(project):
 
 def test_migrate_replaces_triggers_of_another_version_at_no_cost(project, monkeypatch):
     from django_fieldspace.feed import status
-    from django_fieldspace.tracking.base import Tracker
+    from django_fieldspace.tracking.backends.base import Tracker
 
     with monkeypatch.context() as patch:
-        patch.setattr(Tracker, "version", lambda self, layout: "version 0")
+        patch.setattr(Tracker, "version", lambda self, layout: "version earlier")
         project.migrate()
     cursor = project.changes().cursor
     assert status(project.model()).triggers == "outdated"
@@ -268,3 +269,124 @@ def test_index_can_be_added_concurrently(project):
 
     project.apply([AddIndexConcurrently("book", models.Index(fields=["title"], name="by_title"))], atomic=False)
     assert_tracked(project)
+
+
+SEARCH_INDEX = [
+    "CREATE VIRTUAL TABLE search USING fts5(title, content='migrating_book', content_rowid='id')",
+    "INSERT INTO search (search) VALUES ('rebuild')",
+    """CREATE TRIGGER search_insert AFTER INSERT ON migrating_book BEGIN
+        INSERT INTO search (rowid, title) VALUES (NEW.id, NEW.title); END""",
+    """CREATE TRIGGER search_delete AFTER DELETE ON migrating_book BEGIN
+        INSERT INTO search (search, rowid, title) VALUES ('delete', OLD.id, OLD.title); END""",
+    """CREATE TRIGGER search_update AFTER UPDATE ON migrating_book BEGIN
+        INSERT INTO search (search, rowid, title) VALUES ('delete', OLD.id, OLD.title);
+        INSERT INTO search (rowid, title) VALUES (NEW.id, NEW.title); END""",
+]
+
+
+@pytest.mark.sqlite
+@pytest.mark.parametrize("made", ["before ours", "after ours"])
+def test_full_text_index_and_the_order_of_its_triggers_survive_migrations(empty, made):
+    undo = [*(f"DROP TRIGGER search_{event}" for event in ("insert", "delete", "update")), "DROP TABLE search"]
+    index = migrations.RunSQL(SEARCH_INDEX, undo)
+    later = [[OPERATIONS[name][0]] for name in ("another model", "AddIndex", "RenameModel of a linked model")]
+    steps = [[*INITIAL, index]] if made == "before ours" else [INITIAL, [index]]
+    fetch = tracker_for("default").fetch
+    for operations in [*steps, *later]:
+        empty.apply(operations)
+        if operations is INITIAL:
+            continue
+        books = empty.model().objects
+        book = books.create(title="draft")
+        books.filter(pk=book.pk).update(title=f"final{book.pk}")
+        fetch("INSERT INTO search (search, rank) VALUES ('integrity-check', 1)")
+        assert fetch(f"SELECT rowid FROM search('draft OR final{book.pk}')") == [(book.pk,)]
+        own = fetch("SELECT name FROM sqlite_master WHERE type = 'trigger' AND name LIKE 'search%' ORDER BY rowid")
+        assert own == [("search_insert",), ("search_delete",), ("search_update",)]
+
+
+def on(vendor, *values):
+    return pytest.param(*values, marks=getattr(pytest.mark, vendor))
+
+
+ALTER = "ALTER TABLE migrating_book"
+# What a project's own SQL does, and what it costs a client.
+OWN_SQL = [
+    (["CREATE INDEX by_pages ON migrating_book (pages)"], "nothing"),
+    ([f"{ALTER} DROP COLUMN pages", f"{ALTER} ADD COLUMN pages integer DEFAULT 700"], "rows"),
+    (
+        [
+            f"{ALTER} RENAME COLUMN shelf TO spare",
+            f"{ALTER} RENAME COLUMN title TO shelf",
+            f"{ALTER} RENAME COLUMN spare TO title",
+        ],
+        "resync",
+    ),
+    on("postgresql", [f"{ALTER} ALTER pages TYPE integer USING coalesce(pages, 7) * 100"], "rows"),
+    on("postgresql", [f"{ALTER} ALTER title TYPE varchar(50)", f"{ALTER} ADD spare integer"], "nothing"),
+    on(
+        "postgresql",
+        [f"{ALTER} DISABLE TRIGGER USER", "UPDATE migrating_book SET pages = 1", f"{ALTER} ENABLE TRIGGER USER"],
+        "resync",
+    ),
+]
+
+
+def run_python(statements):
+    def run(apps, schema_editor):
+        for sql in statements:
+            schema_editor.execute(sql)
+
+    return migrations.RunPython(run, migrations.RunPython.noop)
+
+
+@pytest.mark.parametrize(("statements", "cost"), OWN_SQL)
+@pytest.mark.parametrize("operation", [lambda sql: migrations.RunSQL(sql, ""), run_python], ids=["SQL", "Python"])
+def test_rows_changed_by_sql_that_fires_no_trigger_reach_clients(project, operation, statements, cost):
+    cursor = project.changes().cursor
+    project.apply([operation(statements)])
+    if cost == "resync":
+        with pytest.raises(ResyncRequired):
+            project.changes(cursor)
+    else:
+        assert len(project.changes(cursor).changes) == {"rows": 2, "nothing": 0}[cost]
+    assert_tracked(project)
+
+
+def test_table_swapped_for_a_copy_is_tracked_and_its_clients_resync(empty):
+    fields = [("id", models.IntegerField(primary_key=True)), *SYNC_FIELDS]
+    empty.apply([migrations.CreateModel("Book", fields)])
+    empty.model().objects.create(id=1)
+    cursor = empty.changes().cursor
+    swap = [
+        "CREATE TABLE copy AS SELECT * FROM migrating_book WHERE FALSE",
+        f"{ALTER} RENAME TO retired",
+        "ALTER TABLE copy RENAME TO migrating_book",
+    ]
+    empty.apply([migrations.RunSQL(swap, "DROP TABLE retired")])
+    with pytest.raises(ResyncRequired):
+        empty.changes(cursor)
+    cursor = empty.changes().cursor
+    empty.model().objects.create(id=2)
+    assert [change.id for change in empty.changes(cursor).changes] == [2]
+
+
+def test_table_renamed_by_sql_with_its_state_costs_nothing(project):
+    rename = migrations.RunSQL(f"{ALTER} RENAME TO books", "ALTER TABLE books RENAME TO migrating_book")
+    links = migrations.RunSQL(
+        "ALTER TABLE migrating_book_topics RENAME TO books_topics",
+        "ALTER TABLE books_topics RENAME TO migrating_book_topics",
+    )
+    cursor = project.changes().cursor
+    project.apply([migrations.SeparateDatabaseAndState([rename, links], [migrations.AlterModelTable("book", "books")])])
+    assert project.changes(cursor).changes == []
+    assert_tracked(project)
+
+
+@pytest.mark.sqlite
+def test_scope_that_comes_to_ignore_case_resyncs(project):
+    cursor = project.changes().cursor
+    blind = models.CharField(max_length=20, default="a", db_collation="NOCASE")
+    project.apply([migrations.AlterField("book", "shelf", blind)])
+    with pytest.raises(ResyncRequired):
+        project.changes(cursor)

@@ -3,8 +3,8 @@
 import pytest
 from django.db import connection
 
-from django_fieldspace.tracking import prepared
-from tests.conftest import refusal
+from django_fieldspace.tracking.backends import prepared
+from tests.support.callers import refusal
 from tests.testapp.models import Folder
 
 pytestmark = [pytest.mark.postgresql, pytest.mark.django_db(transaction=True)]
@@ -30,6 +30,15 @@ def warm(ann):
     assert prepared_count() == 3
     yield ann
     connection.close()
+
+
+def test_nothing_is_prepared_with_fast_paths_off(ann, settings):
+    settings.FIELDSPACE = {"FAST_PATHS": False}
+    connection.close()
+    for _ in range(prepared.USES_BEFORE_PREPARING):
+        ann.create("/api/folders", name="x")
+        ann.data("/api/folders")
+    assert prepared_count() == 0
 
 
 def test_prepared_statements_see_new_rows(warm):

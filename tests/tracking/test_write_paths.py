@@ -13,14 +13,16 @@ from django.db import ProgrammingError, connection, transaction
 from django.db.models import F
 
 from django_fieldspace.testing import Replica
+from tests.support.stamping import MODES, sql, stamping
 from tests.testapp.models import Assignment, Folder, Note, NoteProxy, Tag, Task
 
 pytestmark = pytest.mark.django_db(transaction=True)
 
 
-def sql(statement, *params):
-    with connection.cursor() as cursor:
-        cursor.execute(statement, params)
+@pytest.fixture(scope="module", params=MODES, autouse=True)
+def mode(request, django_db_setup, django_db_blocker):
+    with stamping(request.param, Assignment, Folder, Note, Tag, Task, unblock=django_db_blocker.unblock):
+        yield
 
 
 def stored(key):

@@ -1,1 +1,1 @@
-"""Syncs what podcast apps did with episodes: the gpodder Events API, and the episode actions of API 2."""
+"""Syncs podcast apps: gpodder.net's API 2 and subscription lists, and the draft Events API."""

@@ -1,27 +1,44 @@
-"""The admin's pages: events, devices, client applications and their violations."""
+"""The admin's pages: events, subscriptions, devices, client applications and their violations."""
 
 from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+from django import forms
 from django.contrib import admin
 from django.contrib.auth import get_user_model
+from django.core.exceptions import PermissionDenied
 from django.db import models
 from django.http import HttpRequest
 from django.utils.html import format_html, format_html_join
 from django.utils.text import Truncator
+from django.utils.translation import gettext_lazy as _
 
 from django_fieldspace.admin import SyncAdminMixin
-from django_fieldspace.contrib.gpodder import conduct, times
+from django_fieldspace.contrib.gpodder import conduct, feed_urls, subscriptions, times
 from django_fieldspace.contrib.gpodder.conf import gpodder_settings
-from django_fieldspace.contrib.gpodder.models import Client, Device, Event, Violation
+from django_fieldspace.contrib.gpodder.models import (
+    Client,
+    Device,
+    Event,
+    Subscription,
+    Violation,
+    database,
+)
+from django_fieldspace.tracking.transactions import writing
 
 if TYPE_CHECKING:
     ModelAdmin = admin.ModelAdmin[Any]
+    ModelForm = forms.ModelForm[Subscription]
 else:
     ModelAdmin = admin.ModelAdmin
+    ModelForm = forms.ModelForm
 
 USERNAME = f"user__{get_user_model().USERNAME_FIELD}"
+
+
+def _on_one_line(time: str) -> str:
+    return format_html('<span class="nowrap">{}</span>', time)
 
 
 class RecordAdmin(ModelAdmin):
@@ -40,13 +57,18 @@ class RecordAdmin(ModelAdmin):
 class ActionFilter(admin.SimpleListFilter):
     """Takes the actions from the settings, where the usual filter would scan the table for them."""
 
-    title = parameter_name = "action"
+    title = _("action")
+    parameter_name = "action"
 
     def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, str]]:
         return [(action, action) for action in gpodder_settings().actions]
 
-    def queryset(self, request: HttpRequest, queryset: models.QuerySet[Any]) -> models.QuerySet[Any]:
-        return queryset.filter(action=self.value()) if self.value() in gpodder_settings().actions else queryset
+    def queryset(
+        self, request: HttpRequest, queryset: models.QuerySet[Any]
+    ) -> models.QuerySet[Any]:
+        if self.value() not in gpodder_settings().actions:
+            return queryset
+        return queryset.filter(action=self.value())
 
 
 @admin.register(Event)
@@ -54,21 +76,69 @@ class EventAdmin(SyncAdminMixin, RecordAdmin):
     list_display = ["timestamp", "user", "action", "short_episode", "device", "position"]
     list_filter = [ActionFilter]
     search_fields = [USERNAME, "device", "podcast", "episode"]
-    fields = ["user", "action", "timestamp", "podcast", "episode", "guid", "device", "started", "position", "total"]
+    fields = [
+        "user",
+        "action",
+        "timestamp",
+        "podcast",
+        "episode",
+        "guid",
+        "device",
+        "started",
+        "position",
+        "total",
+    ]
 
-    @admin.display(ordering="occurred")
+    @admin.display(description=_("timestamp"), ordering="occurred")
     def timestamp(self, event: Event) -> str:
-        return times.rfc3339(event.occurred)
+        return _on_one_line(times.rfc3339(event.occurred))
 
-    @admin.display(description="episode")
+    @admin.display(description=_("episode"))
     def short_episode(self, event: Event) -> str:
         return Truncator(event.episode).chars(80)
 
 
+class SubscriptionForm(ModelForm):
+    """Holds the admin to the rules that apps are held to."""
+
+    url = forms.CharField(label=_("Feed URL"), widget=forms.TextInput({"class": "vLargeTextField"}))
+
+    def clean_url(self) -> str:
+        url = feed_urls.cleaned(self.cleaned_data["url"])
+        if url is None:
+            raise forms.ValidationError(f"This {feed_urls.RULE}.")
+        return url
+
+    def clean(self) -> None:
+        super().clean()
+        user = self.cleaned_data.get("user")
+        url = self.cleaned_data.get("url")
+        if user is None or url is None:
+            return
+        others = subscriptions.urls_by_id(user)
+        is_new = others.pop(self.instance.pk, None) is None
+        limit = gpodder_settings().MAX_SUBSCRIPTIONS_PER_USER
+        if feed_urls.identity(url) in map(feed_urls.identity, others.values()):
+            self.add_error("url", _("This user already subscribes to this podcast."))
+        elif is_new and len(others) >= limit:
+            message = _("This user is at the limit of %d (MAX_SUBSCRIPTIONS_PER_USER).")
+            self.add_error("user", message % limit)
+
+
+@admin.register(Subscription)
+class SubscriptionAdmin(SyncAdminMixin, ModelAdmin):
+    form = SubscriptionForm
+    fields = ["user", "url"]
+    raw_id_fields = ["user"]
+    list_display = ["__str__", "user"]
+    search_fields = [USERNAME, "url"]
+    ordering = ["-pk"]
+
+
 @admin.register(Device)
 class DeviceAdmin(RecordAdmin):
-    list_display = ["name", "user", "cursor", "created"]
-    search_fields = [USERNAME, "name"]
+    list_display = ["name", "user", "caption", "type", "cursor", "created"]
+    search_fields = [USERNAME, "name", "caption"]
     readonly_fields = ["created"]
 
 
@@ -80,18 +150,26 @@ class ViolationAdmin(RecordAdmin):
 
 
 class StatusFilter(admin.SimpleListFilter):
-    title = parameter_name = "status"
+    title = _("status")
+    parameter_name = "status"
     conditions = {
         "blocked": ~models.Q(blocked_because=""),
         "registered": models.Q(user=None),
         "unregistered": ~models.Q(user=None),
     }
 
-    def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, str]]:
-        return [(name, name.capitalize()) for name in self.conditions]
+    def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, Any]]:
+        return [
+            ("blocked", _("Blocked")),
+            ("registered", _("Registered")),
+            ("unregistered", _("Unregistered")),
+        ]
 
-    def queryset(self, request: HttpRequest, queryset: models.QuerySet[Any]) -> models.QuerySet[Any]:
-        return queryset.filter(self.conditions.get(self.value() or "", models.Q()))
+    def queryset(
+        self, request: HttpRequest, queryset: models.QuerySet[Any]
+    ) -> models.QuerySet[Any]:
+        condition = self.conditions.get(self.value() or "", models.Q())
+        return queryset.filter(condition)
 
 
 @admin.register(Client)
@@ -103,49 +181,75 @@ class ClientAdmin(ModelAdmin):
     actions = ["unblock", "block"]
 
     def get_fields(self, request: HttpRequest, obj: Client | None = None) -> Any:
-        editable = ["name", "key"] if obj is None or obj.user_id is None else []
-        return [*editable, *self.get_readonly_fields(request, obj)]
+        readonly = list(self.get_readonly_fields(request, obj))
+        if obj is None or obj.user_id is None:
+            return ["name", "key", *readonly]
+        return readonly
 
     def get_readonly_fields(self, request: HttpRequest, obj: Client | None = None) -> Any:
         if obj is None:
             return []
-        identity = [] if obj.user_id is None else ["name", "user"]
-        return [*identity, "allowed", "blocked_because", "recent_days", "reports"]
+        standing = ["allowed", "blocked_because", "recent_days", "reports"]
+        if obj.user_id is None:
+            return standing
+        return ["name", "user", *standing]
 
     def save_model(self, request: HttpRequest, obj: Client, form: Any, change: bool) -> None:
-        # Saving every field could undo a block that was made while the form was being handled.
-        obj.save(update_fields=form.changed_data if change else None)
+        if change:
+            # Saving every field could undo a block that was made while the form was being handled.
+            obj.save(update_fields=form.changed_data)
+        else:
+            obj.save()
 
-    @admin.display(boolean=True)
+    @admin.display(description=_("allowed"), boolean=True)
     def allowed(self, client: Client) -> bool:
         return not client.blocked_because
 
-    @admin.display(description="recent days (UTC)")
+    @admin.display(description=_("recent days (UTC)"))
     def recent_days(self, client: Client) -> str:
-        days = conduct.recent_days(client)
-        rows = [(day.date, day.violations, day.counted, "yes" if day.over_limit else "no") for day in days]
-        return self._table(("Day", "Violations", "Counted", "Over the limit"), rows)
+        rows = []
+        for day in conduct.recent_days(client):
+            over_limit = _("yes") if day.over_limit else _("no")
+            rows.append((day.date, day.violations, day.counted, over_limit))
+        return self._table((_("Day"), _("Violations"), _("Counted"), _("Over the limit")), rows)
 
-    @admin.display(description="latest reports")
+    @admin.display(description=_("latest reports"))
     def reports(self, client: Client) -> str:
-        rows = [(f"{item.recorded:%Y-%m-%d %H:%M %Z}", item, item.detail) for item in conduct.reports(client)[:20]]
-        return self._table(("Time", "Rule", "Detail"), rows)
+        rows = [
+            (_on_one_line(f"{item.recorded:%Y-%m-%d %H:%M %Z}"), item, item.detail)
+            for item in conduct.reports(client)[:20]
+        ]
+        return self._table((_("Time"), _("Rule"), _("Detail")), rows)
 
-    @admin.action(description="Unblock selected client applications", permissions=["change"])
+    @admin.action(description=_("Unblock selected client applications"), permissions=["change"])
     def unblock(self, request: HttpRequest, clients: models.QuerySet[Client]) -> None:
-        for client in clients.exclude(blocked_because=""):
-            self.log_change(request, client, "Unblocked.")
-        self.message_user(request, f"Unblocked: {conduct.unblock(clients)}.")
+        with writing(database()):
+            self._require_change_permission(request, clients)
+            for client in clients.exclude(blocked_because=""):
+                self.log_change(request, client, "Unblocked.")
+            count = conduct.unblock(clients)
+        self.message_user(request, _("Unblocked: %d.") % count)
 
-    @admin.action(description="Block selected client applications", permissions=["change"])
+    @admin.action(description=_("Block selected client applications"), permissions=["change"])
     def block(self, request: HttpRequest, clients: models.QuerySet[Client]) -> None:
-        for client in clients.filter(blocked_because=""):
-            self.log_change(request, client, "Blocked.")
-        self.message_user(request, f"Blocked: {conduct.block(clients)}.")
+        with writing(database()):
+            self._require_change_permission(request, clients)
+            for client in clients.filter(blocked_because=""):
+                self.log_change(request, client, "Blocked.")
+            count = conduct.block(clients)
+        self.message_user(request, _("Blocked: %d.") % count)
 
-    def _table(self, headings: tuple[str, ...], rows: list[Any]) -> str:
+    def _require_change_permission(
+        self, request: HttpRequest, clients: models.QuerySet[Client]
+    ) -> None:
+        for client in clients:
+            if not self.has_change_permission(request, client):
+                raise PermissionDenied(f"You may not change {client}.")
+
+    def _table(self, headings: tuple[Any, ...], rows: list[Any]) -> str:
         if not rows:
             return self.get_empty_value_display()
         head = format_html_join("", "<th>{}</th>", ((heading,) for heading in headings))
-        body = format_html_join("", f"<tr>{'<td>{}</td>' * len(headings)}</tr>", rows)
+        cells = "<td>{}</td>" * len(headings)
+        body = format_html_join("", f"<tr>{cells}</tr>", rows)
         return format_html("<table><tr>{}</tr>{}</table>", head, body)

@@ -16,48 +16,67 @@ from django_fieldspace.contrib.gpodder.conf import GpodderSettings, gpodder_sett
 SECTION = "FIELDSPACE['GPODDER']"
 
 
-def _is_action(name: Any) -> bool:
+def _is_action(name: object) -> bool:
     return isinstance(name, str) and bool(re.fullmatch("[a-z][a-z0-9_-]{0,31}", name))
 
 
-def _is_authenticator(path: Any) -> bool:
+def _is_authenticator(path: object) -> bool:
     try:
         return isinstance(path, str) and issubclass(import_string(path), BaseAuthentication)
     except (ImportError, TypeError, ValueError):
         return False
 
 
+def _lists_actions(value: object) -> bool:
+    return isinstance(value, list | tuple) and all(map(_is_action, value))
+
+
+def _lists_authenticators(value: object) -> bool:
+    if not isinstance(value, list | tuple) or not value:
+        return False
+    return all(map(_is_authenticator, value))
+
+
 RULES: dict[str, Rule] = {
     "EXTRA_ACTIONS": (
         "a list of lower-case names of up to 32 characters, such as ['bookmark']",
-        lambda value: isinstance(value, list | tuple) and all(map(_is_action, value)),
+        _lists_actions,
     ),
     "AUTHENTICATION_CLASSES": (
         "None, or a list of the dotted paths of one or more DRF authentication classes",
-        lambda value: isinstance(value, list | tuple) and value and all(map(_is_authenticator, value)),
+        _lists_authenticators,
     ),
-    "VIOLATION_WINDOW_DAYS": ("a whole number from 1 to 366", lambda value: type(value) is int and 0 < value <= 366),
+    "VIOLATION_WINDOW_DAYS": (
+        "a whole number from 1 to 366",
+        lambda value: type(value) is int and 0 < value <= 366,
+    ),
 }
 
 
 def check_configuration(**kwargs: Any) -> list[CheckMessage]:
+    # A setting that is no dict is reported as fieldspace.E002.
     outer = getattr(settings, "FIELDSPACE", {})
-    given = (outer.get("GPODDER") or {}) if isinstance(outer, dict) else None
+    if not isinstance(outer, dict):
+        return []
+    given = outer.get("GPODDER") or {}
     if not isinstance(given, dict):
-        return []  # That is fieldspace.E002.
-    return list(check_section(given, GpodderSettings, SECTION, RULES, POSITIVE, ("E701", "E702"))) or list(
-        _as_a_whole()
-    )
+        return []
+    found = list(check_section(given, GpodderSettings, SECTION, RULES, POSITIVE, ("E701", "E702")))
+    if found:
+        return found
+    return list(_as_a_whole())
 
 
 def _as_a_whole() -> Iterator[CheckMessage]:
     chosen = gpodder_settings()
     if chosen.VIOLATION_DAYS > chosen.VIOLATION_WINDOW_DAYS:
         message = f"{SECTION} blocks a client after more days than it remembers, so it never would."
-        yield Error(message, "Make VIOLATION_DAYS no greater than VIOLATION_WINDOW_DAYS.", id="fieldspace.E703")
+        hint = "Make VIOLATION_DAYS no greater than VIOLATION_WINDOW_DAYS."
+        yield Error(message, hint, id="fieldspace.E703")
     if not accepts_passwords():
+        message = "Podcast apps cannot log in: they only know Basic authentication."
         hint = (
             f"Set {SECTION}['AUTHENTICATION_CLASSES'] to a list that has "
             "'django_fieldspace.authentication.CachedBasicAuthentication'."
         )
-        yield Warning("Podcast apps cannot log in: they only know Basic authentication.", hint, id="fieldspace.W701")
+        yield Warning(message, hint, id="fieldspace.W701")

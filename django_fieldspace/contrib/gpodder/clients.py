@@ -8,10 +8,10 @@ from typing import Any
 
 from django.http import HttpRequest
 
-from django_fieldspace.api.errors import Refusal
+from django_fieldspace.api.http.errors import Refusal
 from django_fieldspace.contrib.gpodder.models import NAME_LENGTH, Client, database
+from django_fieldspace.digests import digest
 from django_fieldspace.documents import UNSTORABLE
-from django_fieldspace.tracking.layout import digest
 
 KEY_HEADER = "X-Client-Key"
 
@@ -28,22 +28,31 @@ class Caller:
 
     @property
     def uploader(self) -> str:
-        """The same across an upgrade, so that a retry after one does not look like another client's."""
-        name = f"key {self.application.pk}" if self.application else re.sub(r"[\d.]+", "", self.user_agent)
-        return digest(name, 16)
+        """The same across an upgrade, so that a retry after one is not taken for another client."""
+        if self.application:
+            return digest(f"key {self.application.pk}", 16)
+        without_versions = re.sub(r"[\d.]+", "", self.user_agent)
+        return digest(without_versions, 16)
 
     def client(self) -> Client | None:
         """Without a key, a client has a row only once it has broken a rule."""
-        return self.application or Client.objects.using(database()).filter(user=self.user, name=self.user_agent).first()
+        if self.application:
+            return self.application
+        clients = Client.objects.using(database())
+        return clients.filter(user=self.user, name=self.user_agent).first()
 
 
 def application_of(request: HttpRequest) -> Client | None:
-    if not (key := _header(request, KEY_HEADER)):
+    key = _header(request, KEY_HEADER)
+    if not key:
         return None
-    if application := Client.objects.using(database()).filter(key=key).first():
-        return application
-    raise Refusal(403, f"No application is registered with the key in {KEY_HEADER}.", reason="unknown_key")
+    application = Client.objects.using(database()).filter(key=key).first()
+    if application is None:
+        message = f"No application is registered with the key in {KEY_HEADER}."
+        raise Refusal(403, message, reason="unknown_key")
+    return application
 
 
 def _header(request: HttpRequest, name: str) -> str:
-    return UNSTORABLE.sub("\N{REPLACEMENT CHARACTER}", request.headers.get(name, "").strip()[:NAME_LENGTH])
+    value = request.headers.get(name, "").strip()
+    return UNSTORABLE.sub("\N{REPLACEMENT CHARACTER}", value[:NAME_LENGTH])

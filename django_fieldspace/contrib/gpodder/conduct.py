@@ -12,11 +12,8 @@ from django.utils import timezone
 from django_fieldspace.contrib.gpodder.clients import Caller
 from django_fieldspace.contrib.gpodder.conf import gpodder_settings
 from django_fieldspace.contrib.gpodder.models import Client, Rule, Tally, Violation, database
-from django_fieldspace.contrib.gpodder.uploads import turn_of
+from django_fieldspace.contrib.gpodder.turns import turn_of
 from django_fieldspace.tracking.transactions import writing
-
-#: A user chooses their User-Agent freely, so the rows kept for them need a bound.
-AGENTS_PER_USER = 20
 
 
 @dataclass(frozen=True)
@@ -35,10 +32,17 @@ def today() -> date:
 def recent_days(client: Client) -> list[Day]:
     """The days of the window that had a violation, newest first."""
     limit = gpodder_settings().VIOLATIONS_PER_DAY
-    # Just over half: two users can take an application over the limit, but not one user and a bystander's slip.
-    share = models.F("count") if client.user_id is not None else Least("count", limit // 2 + 1)
+    share: models.F | Least = models.F("count")
+    if client.user_id is None:
+        # Just over half: two users can take an application over the limit,
+        # but not one user and a bystander's slip.
+        share = Least("count", limit // 2 + 1)
     tallies = Tally.objects.using(database()).filter(client=client, day__gte=_first_day())
-    sums = tallies.values_list("day").annotate(all=models.Sum("count"), counted=models.Sum(share)).order_by("-day")
+    sums = (
+        tallies.values_list("day")
+        .annotate(all=models.Sum("count"), counted=models.Sum(share))
+        .order_by("-day")
+    )
     return [Day(day, violations, counted, counted > limit) for day, violations, counted in sums]
 
 
@@ -47,21 +51,24 @@ def reports(client: Client) -> models.QuerySet[Violation]:
 
 
 def record(caller: Caller, rule: Rule, detail: str) -> None:
-    using, now = database(), timezone.now()
+    now = timezone.now()
     with turn_of(caller.user):
-        if (client := _lock_client(caller)) is None:
+        client = _lock_client(caller)
+        if client is None:
             return
-        tallies = Tally.objects.using(using).filter(client=client)
-        tallies.filter(day__lt=_first_day()).delete()
-        if not tallies.filter(day=today(), user=caller.user).update(count=models.F("count") + 1):
-            tallies.create(client=client, day=today(), user=caller.user, count=1)
-        log = reports(client)
-        log.create(
-            client=client, user=caller.user, rule=rule, detail=detail, user_agent=caller.user_agent, recorded=now
+        _count_violation(client, caller)
+        reports(client).create(
+            client=client,
+            user=caller.user,
+            rule=rule,
+            detail=detail,
+            user_agent=caller.user_agent,
+            recorded=now,
         )
-        if (surplus := log.values_list("pk", flat=True)[gpodder_settings().MAX_REPORTS :].first()) is not None:
-            log.filter(pk__lte=surplus).delete()
-        client.last_violation, client.blocked_because = now, client.blocked_because or _verdict(client)
+        _drop_old_reports(client)
+        client.last_violation = now
+        if not client.blocked_because:
+            client.blocked_because = _verdict(client)
         client.save(update_fields=["last_violation", "blocked_because"])
 
 
@@ -72,7 +79,8 @@ def block(clients: models.QuerySet[Client]) -> int:
 def unblock(clients: models.QuerySet[Client]) -> int:
     """The counts start again, or the next violation would restore the block. The reports stay."""
     with writing(database()):
-        keys = list(clients.using(database()).exclude(blocked_because="").values_list("pk", flat=True))
+        blocked = clients.using(database()).exclude(blocked_because="")
+        keys = list(blocked.values_list("pk", flat=True))
         count = Client.objects.using(database()).filter(pk__in=keys).update(blocked_because="")
         Tally.objects.using(database()).filter(client__in=keys).delete()
     return count
@@ -91,12 +99,34 @@ def _lock_client(caller: Caller) -> Client | None:
         user=caller.user, name=caller.user_agent, defaults={"key": None}
     )
     if created:
-        others = clients.filter(user=caller.user).exclude(pk=client.pk)
-        blocked_first = others.order_by(
-            models.Case(models.When(blocked_because="", then=1), default=0), "-last_violation"
-        )
-        clients.filter(pk__in=list(blocked_first.values_list("pk", flat=True)[AGENTS_PER_USER - 1 :])).delete()
+        _drop_old_agents(client)
     return client
+
+
+def _drop_old_agents(newest: Client) -> None:
+    """A user chooses their User-Agent freely, so the rows kept for them need a bound."""
+    clients = Client.objects.using(database())
+    others = clients.filter(user=newest.user_id).exclude(pk=newest.pk)
+    blocked_first = models.Case(models.When(blocked_because="", then=1), default=0)
+    keys = others.order_by(blocked_first, "-last_violation").values_list("pk", flat=True)
+    surplus = list(keys[gpodder_settings().MAX_AGENTS_PER_USER - 1 :])
+    clients.filter(pk__in=surplus).delete()
+
+
+def _count_violation(client: Client, caller: Caller) -> None:
+    tallies = Tally.objects.using(database()).filter(client=client)
+    tallies.filter(day__lt=_first_day()).delete()
+    updated = tallies.filter(day=today(), user=caller.user).update(count=models.F("count") + 1)
+    if not updated:
+        tallies.create(client=client, day=today(), user=caller.user, count=1)
+
+
+def _drop_old_reports(client: Client) -> None:
+    log = reports(client)
+    limit = gpodder_settings().MAX_REPORTS
+    newest_surplus = log.values_list("pk", flat=True)[limit:].first()
+    if newest_surplus is not None:
+        log.filter(pk__lte=newest_surplus).delete()
 
 
 def _verdict(client: Client) -> str:

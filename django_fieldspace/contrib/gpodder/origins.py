@@ -1,13 +1,14 @@
 """Keeps other sites' pages from acting with the credentials that a browser remembers.
 
-Apps send no CSRF token, label JSON as a form, and move a cursor with a GET. A page can do all of that too.
+Apps send no CSRF token, label JSON as a form, and move a cursor with a GET.
+A page can do all of that too.
 """
 
 from django.conf import settings
 from django.http import HttpRequest
 
-from django_fieldspace.api import media
-from django_fieldspace.api.errors import Refusal
+from django_fieldspace.api.http import media
+from django_fieldspace.api.http.errors import Refusal
 from django_fieldspace.contrib.gpodder.clients import KEY_HEADER
 
 
@@ -25,19 +26,22 @@ def refuse_forgery(request: HttpRequest) -> None:
 
 
 def _is_from_another_site(request: HttpRequest) -> bool:
-    origin, site = request.headers.get("Origin"), request.headers.get("Sec-Fetch-Site")
+    origin = request.headers.get("Origin")
+    site = request.headers.get("Sec-Fetch-Site")
     if origin in settings.CSRF_TRUSTED_ORIGINS:
         return False
     if site:
         return site not in ("same-origin", "none")
     # Browsers leave out Sec-Fetch-Site over plain HTTP.
-    source = origin or request.headers.get("Referer")
-    return source is not None and not f"{source}/".startswith(f"{request.scheme}://{request.get_host()}/")
+    page = origin or request.headers.get("Referer")
+    if page is None:
+        return False
+    own_root = f"{request.scheme}://{request.get_host()}/"
+    return not f"{page}/".startswith(own_root)
 
 
 def _needed_preflight(request: HttpRequest) -> bool:
-    return (
-        media.media_type_of(request.META.get("CONTENT_TYPE", "")) == media.JSON
-        or KEY_HEADER in request.headers
-        or request.headers.get("Authorization", "").lower().startswith(("bearer ", "token "))
-    )
+    is_json = media.media_type_of(request.META.get("CONTENT_TYPE", "")) == media.JSON
+    authorization = request.headers.get("Authorization", "").lower()
+    has_token = authorization.startswith(("bearer ", "token "))
+    return is_json or has_token or KEY_HEADER in request.headers

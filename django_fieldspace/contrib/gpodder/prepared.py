@@ -1,4 +1,7 @@
-"""The id of a prepared response. It is the signed description of a window, so nothing is stored or cleaned up."""
+"""The id of a prepared response.
+
+It is the signed description of a window, so nothing is stored or cleaned up.
+"""
 
 from __future__ import annotations
 
@@ -22,7 +25,8 @@ class Prepared:
 
     @classmethod
     def of(cls, window: Window, device: int | None) -> Prepared:
-        return cls(window.since, window.until, device, round(time.time() + gpodder_settings().PREPARED_SECONDS, 3))
+        expires = round(time.time() + gpodder_settings().PREPARED_SECONDS, 3)
+        return cls(window.since, window.until, device, expires)
 
     @classmethod
     def from_id(cls, user: Any, text: str) -> Prepared | None:

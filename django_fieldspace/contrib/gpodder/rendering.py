@@ -16,12 +16,15 @@ def as_event(row: Row) -> dict[str, Any]:
 
 def as_episode_action(row: Row) -> dict[str, Any]:
     """mygpoclient fails a whole download over progress on anything but a play with a position."""
-    has_progress = row["action"] == "play" and row["position"] is not None
-    return _document(row, times.whole_seconds(row["occurred"]), PROGRESS if has_progress else ())
+    timestamp = times.whole_seconds(row["occurred"])
+    if row["action"] == "play" and row["position"] is not None:
+        return _document(row, timestamp, PROGRESS)
+    return _document(row, timestamp, ())
 
 
 def _document(row: Row, timestamp: str, progress: tuple[str, ...]) -> dict[str, Any]:
-    given = {name: row[name] for name in ("podcast", "episode", "guid", "device", *progress)}
-    return {"action": row["action"], "timestamp": timestamp} | {
-        name: value for name, value in given.items() if value not in (None, "")
-    }
+    document = {"action": row["action"], "timestamp": timestamp}
+    for name in ("podcast", "episode", "guid", "device", *progress):
+        if row[name] not in (None, ""):
+            document[name] = row[name]
+    return document

@@ -10,7 +10,7 @@ from django.core.handlers.asgi import ASGIRequest
 from django.db import connections
 from django.http import HttpRequest, StreamingHttpResponse
 
-from django_fieldspace.api import media
+from django_fieldspace.api.http import media
 from django_fieldspace.contrib.gpodder.models import database
 
 
@@ -23,23 +23,31 @@ def streamed(
 ) -> StreamingHttpResponse:
     """``fields``, and the items of ``chunks`` under ``name``.
 
-    ``delivered`` is called once the server has taken the last byte, and before it ends the response. So it
-    is not called if the server stops early, and has run by the time that the client can ask again.
+    ``delivered`` is called once the server has taken the last byte, and before it ends the
+    response. So it is not called if the server stops early, and has run by the time that the client
+    can ask again.
     """
-    parts = iter(()) if request.method == "HEAD" else _parts(fields, name, chunks, delivered)
+    parts: Iterator[bytes] = iter(())
+    if request.method != "HEAD":
+        parts = _parts(fields, name, chunks, delivered)
     # Django reads an iterator of the wrong kind into a list before it sends anything.
-    content = _asynchronously(parts) if isinstance(request, ASGIRequest) else parts
-    return StreamingHttpResponse(content, content_type=media.CONTENT_TYPE)
+    if isinstance(request, ASGIRequest):
+        return StreamingHttpResponse(_asynchronously(parts), content_type=media.CONTENT_TYPE)
+    return StreamingHttpResponse(parts, content_type=media.CONTENT_TYPE)
 
 
 def _parts(
-    fields: dict[str, Any], name: str, chunks: Iterable[list[Any]], delivered: Callable[[], None] | None
+    fields: dict[str, Any],
+    name: str,
+    chunks: Iterable[list[Any]],
+    delivered: Callable[[], None] | None,
 ) -> Iterator[bytes]:
     yield media.dumps({**fields, name: []}).removesuffix(b"]}")
     separator = b""
     for chunk in filter(None, chunks):
         _return_connection()
-        yield separator + media.dumps(chunk)[1:-1]
+        without_brackets = media.dumps(chunk)[1:-1]
+        yield separator + without_brackets
         separator = b","
     yield b"]}"
     if delivered:
@@ -53,7 +61,7 @@ async def _asynchronously(parts: Iterator[bytes]) -> AsyncIterator[bytes]:
 
 
 def _return_connection() -> None:
-    """A few slow readers must not hold all of a pool."""
+    """A few slow clients must not hold all of a pool."""
     connection = connections[database()]
     if connection.settings_dict["OPTIONS"].get("pool") and not connection.in_atomic_block:
         connection.close()

@@ -15,11 +15,21 @@ def microseconds(moment: datetime) -> int:
     return (moment - EPOCH) // MICROSECOND
 
 
+def now() -> int:
+    return microseconds(datetime.now(UTC))
+
+
 def parse(text: str) -> int | None:
     """A time with no offset is in UTC, whatever the project's time zone."""
+    if not DATE.match(text):
+        return None
     try:
-        moment = dateparse.parse_datetime(LEAP_SECOND.sub("59", text.upper())) if DATE.match(text) else None
-        return microseconds(moment.replace(tzinfo=moment.tzinfo or UTC).astimezone(UTC)) if moment else None
+        moment = dateparse.parse_datetime(LEAP_SECOND.sub("59", text.upper()))
+        if moment is None:
+            return None
+        if moment.tzinfo is None:
+            moment = moment.replace(tzinfo=UTC)
+        return microseconds(moment.astimezone(UTC))
     except (ValueError, OverflowError):
         return None
 

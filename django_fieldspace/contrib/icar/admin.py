@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 from django.contrib import admin
+from django.core.exceptions import PermissionDenied
 from django.db import models
 from django.http import HttpRequest
 from django.urls import reverse
 from django.utils.html import format_html, format_html_join
+from django.utils.translation import gettext_lazy as _
 
 from django_fieldspace.admin import SyncAdminMixin
 from django_fieldspace.contrib.icar.backings import ModelBacking
 from django_fieldspace.contrib.icar.client.links import start_again
-from django_fieldspace.contrib.icar.datasets import force_full_sync, get_datasets
+from django_fieldspace.contrib.icar.datasets import force_full_sync, get_datasets, sharing_data_with
 from django_fieldspace.contrib.icar.models import DatasetState, Grant, Link, Resource, database
+from django_fieldspace.tracking.transactions import writing
 
 if TYPE_CHECKING:
     ModelAdmin = admin.ModelAdmin[Any]
@@ -32,21 +36,34 @@ class ReadOnlyAdmin(ModelAdmin):
     def has_change_permission(self, request: HttpRequest, obj: Any = None) -> bool:
         return False
 
-    def has_resync_permission(self, request: HttpRequest) -> bool:
-        return super().has_change_permission(request)
+    def has_resync_permission(self, request: HttpRequest, obj: Any = None) -> bool:
+        return super().has_change_permission(request, obj)
+
+    def _require_resync_permission(
+        self, request: HttpRequest, rows: Iterable[models.Model]
+    ) -> None:
+        for row in rows:
+            if not self.has_resync_permission(request, row):
+                raise PermissionDenied(f"You may not start a full sync of {row}.")
 
 
 class DatasetFilter(admin.SimpleListFilter):
-    title = parameter_name = "dataset"
+    title = _("dataset")
+    parameter_name = "dataset"
 
     def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, str]]:
         return [(name, name) for name, dataset in get_datasets().items() if dataset.stores]
 
-    def queryset(self, request: HttpRequest, queryset: models.QuerySet[Any]) -> models.QuerySet[Any]:
-        if (name := self.value()) is None:
+    def queryset(
+        self, request: HttpRequest, queryset: models.QuerySet[Any]
+    ) -> models.QuerySet[Any]:
+        name = self.value()
+        if name is None:
             return queryset
         dataset = get_datasets().get(name)
-        return queryset.filter(store__in=[item.store for item in dataset.stores] if dataset else [])
+        if dataset is None:
+            return queryset.none()
+        return queryset.filter(store__in=[backing.store for backing in dataset.stores])
 
 
 @admin.register(Resource)
@@ -58,13 +75,26 @@ class ResourceAdmin(SyncAdminMixin, ReadOnlyAdmin):
     show_full_result_count = False
     fields = readonly_fields = ("source_id", "resource_type", "location", "store", "content")
 
+    def get_queryset(self, request: HttpRequest) -> models.QuerySet[Any]:
+        """A list must not load a hundred bodies that can each be as large as a push."""
+        return super().get_queryset(request).defer("body")
+
+    @admin.display(description=_("content"))
     def content(self, resource: Resource) -> str:
-        return format_html("<pre>{}</pre>", json.dumps(json.loads(resource.body), indent=2, ensure_ascii=False))
+        indented = json.dumps(json.loads(resource.body), indent=2, ensure_ascii=False)
+        return format_html("<pre>{}</pre>", indented)
 
 
 @admin.register(Grant)
 class GrantAdmin(ModelAdmin):
-    list_display = ["__str__", "all_locations", "location_scheme", "location_id", "can_pull", "can_push"]
+    list_display = [
+        "__str__",
+        "all_locations",
+        "location_scheme",
+        "location_id",
+        "can_pull",
+        "can_push",
+    ]
     list_filter = ["dataset", "can_pull", "can_push"]
     list_select_related = ["user"]
     search_fields = ["subject", "location_id"]
@@ -81,7 +111,8 @@ class DatasetAdmin(ReadOnlyAdmin):
         return False
 
     def get_queryset(self, request: HttpRequest) -> models.QuerySet[Any]:
-        return super().get_queryset(request).using(database()).filter(name__in=list(get_datasets())).order_by("name")
+        states = super().get_queryset(request).using(database())
+        return states.filter(name__in=list(get_datasets())).order_by("name")
 
     def get_changelist_instance(self, request: HttpRequest) -> Any:
         """Datasets live in the settings, and get a row when it is first needed."""
@@ -89,40 +120,77 @@ class DatasetAdmin(ReadOnlyAdmin):
         DatasetState.objects.using(database()).bulk_create(rows, ignore_conflicts=True)
         return super().get_changelist_instance(request)
 
+    @admin.display(description=_("offers"))
     def offers(self, state: DatasetState) -> str:
         dataset = get_datasets()[state.name]
-        return ", ".join(["pull"] * dataset.pull + ["push"] * dataset.push)
+        directions = []
+        if dataset.pull:
+            directions.append("pull")
+        if dataset.push:
+            directions.append("push")
+        return ", ".join(directions)
 
+    @admin.display(description=_("resources"))
     def resources(self, state: DatasetState) -> str:
         dataset = get_datasets()[state.name]
-        places = [(item.model, item.resource_type, "") for item in dataset.backings if isinstance(item, ModelBacking)]
-        places += [(Resource, "Built-in store", f"?dataset={dataset.name}")] * bool(dataset.stores)
-        return format_html_join(", ", "{}", ([self._link(*place)] for place in places))
+        anchors = [
+            self._anchor(backing.model, backing.resource_type)
+            for backing in dataset.backings
+            if isinstance(backing, ModelBacking)
+        ]
+        if dataset.stores:
+            anchors.append(
+                self._anchor(Resource, str(_("Built-in store")), f"?dataset={dataset.name}")
+            )
+        return format_html_join(", ", "{}", ([anchor] for anchor in anchors))
 
-    def _link(self, model: type[models.Model], text: str, query: str) -> str:
+    def _anchor(self, model: type[models.Model], text: str, query: str = "") -> str:
         if not self.admin_site.is_registered(model):
             return text
         name = f"admin:{model._meta.app_label}_{model._meta.model_name}_changelist"
-        return format_html('<a href="{}{}">{}</a>', reverse(name, current_app=self.admin_site.name), query, text)
+        url = reverse(name, current_app=self.admin_site.name)
+        return format_html('<a href="{}{}">{}</a>', url, query, text)
 
-    @admin.action(description="Force a full sync of the selected datasets", permissions=["resync"])
-    def force_full_sync(self, request: HttpRequest, queryset: models.QuerySet[DatasetState]) -> None:
+    @admin.action(
+        description=_("Force a full sync of the selected datasets"), permissions=["resync"]
+    )
+    def force_full_sync(
+        self, request: HttpRequest, queryset: models.QuerySet[DatasetState]
+    ) -> None:
         names: set[str] = set()
         for state in queryset:
-            names.update(force_full_sync(state.name))
-            self.log_change(request, state, "Forced a full sync.")
-        self.message_user(request, f"Every client of {', '.join(sorted(names))} will start again.")
+            names.update(sharing_data_with(state.name))
+        with writing(database()):
+            reached = DatasetState.objects.using(database()).filter(name__in=names)
+            self._require_resync_permission(request, reached)
+            for state in queryset:
+                force_full_sync(state.name)
+                self.log_change(request, state, "Forced a full sync.")
+        message = _("Every client of %s will start again.")
+        self.message_user(request, message % ", ".join(sorted(names)))
 
 
 @admin.register(Link)
 class LinkAdmin(ReadOnlyAdmin):
-    list_display = fields = ("dataset", "direction", "url", "caught_up_at", "in_full_sync", "generation", "error")
+    list_display = fields = (
+        "dataset",
+        "direction",
+        "url",
+        "caught_up_at",
+        "in_full_sync",
+        "generation",
+        "error",
+    )
     list_filter = ["direction", "dataset"]
     actions = ["start_again"]
 
-    @admin.action(description="Start the selected links again with a full sync", permissions=["resync"])
+    @admin.action(
+        description=_("Start the selected links again with a full sync"), permissions=["resync"]
+    )
     def start_again(self, request: HttpRequest, queryset: models.QuerySet[Link]) -> None:
-        for link in queryset:
-            start_again(link)
-            self.log_change(request, link, "Asked for a full sync.")
-        self.message_user(request, "The next run of each will be a full sync.")
+        with writing(database()):
+            self._require_resync_permission(request, queryset)
+            for link in queryset:
+                start_again(link)
+                self.log_change(request, link, "Asked for a full sync.")
+        self.message_user(request, _("The next run of each will be a full sync."))

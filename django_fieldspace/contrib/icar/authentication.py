@@ -12,7 +12,8 @@ from rest_framework import authentication, exceptions
 from rest_framework.request import Request
 
 from django_fieldspace import documents
-from django_fieldspace.api.errors import Refusal
+from django_fieldspace.api.http.errors import Refusal
+from django_fieldspace.api.openapi.vocabulary import BEARER_SCHEME, DescribedAuthentication
 from django_fieldspace.contrib.icar.access import TokenClient, permits_in
 from django_fieldspace.contrib.icar.conf import JWTSettings, get_icar_settings
 
@@ -21,19 +22,22 @@ __all__ = ["JWTAuthentication"]
 logger = logging.getLogger(__name__)
 
 
-class JWTAuthentication(authentication.BaseAuthentication):
+class JWTAuthentication(DescribedAuthentication, authentication.BaseAuthentication):
     """Takes the bearer tokens that look like a JWT, and leaves others to the next authenticator."""
 
+    security_scheme = BEARER_SCHEME
+
     def authenticate(self, request: Request) -> tuple[TokenClient, dict[str, Any]] | None:
-        config, words = get_icar_settings().JWT, authentication.get_authorization_header(request).split()
-        if config is None or len(words) != 2 or words[0].lower() != b"bearer" or words[1].count(b".") != 2:
+        config = get_icar_settings().JWT
+        token = _bearer_jwt(request)
+        if config is None or token is None:
             return None
         import jwt
 
         try:
             claims = jwt.decode(
-                words[1],
-                _key(config, jwt.get_unverified_header(words[1])),
+                token,
+                _key(config, jwt.get_unverified_header(token)),
                 algorithms=list(config.ALGORITHMS),
                 audience=config.AUDIENCE,
                 issuer=config.ISSUER,
@@ -41,33 +45,40 @@ class JWTAuthentication(authentication.BaseAuthentication):
                 options={"require": ["exp", "iss", "aud"]},
             )
             documents.check(claims)
-            return TokenClient(claims.get("sub") or "", permits_in(claims, config)), claims
+            client = TokenClient(claims.get("sub") or "", permits_in(claims, config))
         except (jwt.PyJWTError, ValueError, TypeError, OverflowError, RecursionError) as error:
-            raise exceptions.AuthenticationFailed(f"The token was refused: {str(error).rstrip('.')}.") from error
+            reason = str(error).rstrip(".")
+            raise exceptions.AuthenticationFailed(f"The token was refused: {reason}.") from error
+        return client, claims
 
     def authenticate_header(self, request: Request) -> str:
         return 'Bearer realm="icar"'
 
 
 class KeySet:
-    """An issuer's published keys. An unknown key id asks for them again, but not on every request."""
+    """An issuer's published keys. An unknown key id asks for them again, but not each time."""
 
     LIFETIME_SECONDS = 300.0
     RETRY_SECONDS = 10.0
 
     def __init__(self, url: str) -> None:
-        self.url, self._lock = url, threading.Lock()
-        self._keys: dict[Any, Any] = {}
-        self._fetched = self._tried = float("-inf")
+        self.url = url
+        self._lock = threading.Lock()
+        self._keys: dict[str | None, Any] = {}
+        self._fetched = float("-inf")
+        self._tried = float("-inf")
 
-    def get(self, key_id: Any) -> Any:
+    def get(self, key_id: str | None) -> Any:
         if self._is_stale() or key_id not in self._keys:
             with self._lock:
                 if time.monotonic() - self._tried >= self.RETRY_SECONDS:
                     self._fetch()
             # After a failed fetch the key may be a new one, so the client is not at fault.
-            if self._is_stale() or (key_id not in self._keys and self._fetched < self._tried):
-                raise Refusal(503, "The token's issuer cannot be reached for its keys. Try again shortly.")
+            may_be_new = key_id not in self._keys and self._fetched < self._tried
+            if self._is_stale() or may_be_new:
+                raise Refusal(
+                    503, "The token's issuer cannot be reached for its keys. Try again shortly."
+                )
         if key_id not in self._keys:
             raise ValueError("its issuer publishes no key with its key id")
         return self._keys[key_id]
@@ -85,7 +96,10 @@ class KeySet:
             self._tried = time.monotonic()
             return
         signing = [key for key in keys if key.public_key_use in ("sig", None)]
-        self._keys = {key.key_id: key.key for key in signing} | ({None: signing[0].key} if len(signing) == 1 else {})
+        by_id = {key.key_id: key.key for key in signing}
+        if len(signing) == 1:  # Then a token need not name it.
+            by_id[None] = signing[0].key
+        self._keys = by_id
         self._fetched = self._tried = time.monotonic()
 
 
@@ -97,4 +111,16 @@ def _key_set(url: str) -> KeySet:
 def _key(config: JWTSettings, header: dict[str, Any]) -> Any:
     if header.get("alg") not in config.ALGORITHMS:
         raise ValueError(f"it must be signed with {' or '.join(config.ALGORITHMS)}")
-    return _key_set(config.JWKS_URL).get(header.get("kid")) if config.JWKS_URL else config.SECRET or config.PUBLIC_KEY
+    if config.JWKS_URL:
+        return _key_set(config.JWKS_URL).get(header.get("kid"))
+    return config.SECRET or config.PUBLIC_KEY
+
+
+def _bearer_jwt(request: Request) -> bytes | None:
+    words = authentication.get_authorization_header(request).split()
+    if len(words) != 2:
+        return None
+    scheme, token = words
+    if scheme.lower() != b"bearer" or token.count(b".") != 2:
+        return None
+    return token

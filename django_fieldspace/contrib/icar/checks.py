@@ -16,20 +16,42 @@ from django.utils.module_loading import import_string
 
 from django_fieldspace.checks.settings import NOT_NEGATIVE, POSITIVE, SECTION, Rule, check_section
 from django_fieldspace.contrib.icar.backings import Location, ModelBacking
-from django_fieldspace.contrib.icar.conf import DatasetSettings, IcarSettings, JWTSettings, get_icar_settings
+from django_fieldspace.contrib.icar.conf import (
+    DatasetSettings,
+    IcarSettings,
+    JWTSettings,
+    get_icar_settings,
+)
 from django_fieldspace.contrib.icar.models import database
-from django_fieldspace.contrib.icar.schemas import Schemas
-from django_fieldspace.tracking.layout import is_synced, scope_field, value_field
+from django_fieldspace.contrib.icar.schemas import BrokenReference, Schemas
+from django_fieldspace.declarations import id_field, is_synced, scope_field, value_field
 
 ROOT = "FIELDSPACE['ICAR']"
 NAME = re.compile(r"[a-z0-9][a-z0-9._-]{0,99}")
 NAME_HINT = "up to 100 lower-case letters, digits, dots, hyphens and underscores"
+MOST_NAMED = 5
 SHARED_SECRET = {"HS256", "HS384", "HS512"}
-KEY_PAIR = {"EdDSA", "ES256K", *(kind + size for kind in ("RS", "PS", "ES") for size in ("256", "384", "512"))}
+KEY_PAIR = {
+    *("RS256", "RS384", "RS512"),
+    *("PS256", "PS384", "PS512"),
+    *("ES256", "ES384", "ES512", "ES256K"),
+    "EdDSA",
+}
 
 
 def _is_texts(value: Any) -> bool:
     return isinstance(value, list | tuple) and all(isinstance(item, str) and item for item in value)
+
+
+def _is_store_names(value: Any) -> bool:
+    if not _is_texts(value):
+        return False
+    return all(map(NAME.fullmatch, value)) and len(set(value)) == len(value)
+
+
+def _is_safe_url(value: object) -> bool:
+    pattern = r"https://\S|http://(localhost|127\.0\.0\.1)[:/]"
+    return isinstance(value, str) and re.match(pattern, value) is not None
 
 
 TEXT: Rule = ("a string that is not empty", lambda value: isinstance(value, str) and value)
@@ -37,30 +59,26 @@ TEXTS: Rule = ("a list of strings", _is_texts)
 FLAG: Rule = ("True or False", lambda value: isinstance(value, bool))
 RULES: dict[str, Rule] = {
     **dict.fromkeys(["DATASETS", "JWT"], SECTION),
-    **dict.fromkeys(["PULL", "PUSH"], FLAG),
+    **dict.fromkeys(["PULL", "PUSH", "PROTECT_SOURCES"], FLAG),
     **dict.fromkeys(["MODELS", "TYPES", "ALGORITHMS"], TEXTS),
     **dict.fromkeys(["PAGE_SIZE", "MAX_PAGE_BYTES", "MAX_PUSH_BYTES"], POSITIVE),
+    **dict.fromkeys(["MAX_JSON_VALUES", "MAX_RESPONSE_BYTES"], POSITIVE),
+    "MAX_RESOURCES_PER_LOCATION": POSITIVE,
     "SOURCE": ("a string", lambda value: isinstance(value, str)),
     "LEEWAY_SECONDS": NOT_NEGATIVE,
     "SCHEMAS": ("the path of a folder", lambda value: isinstance(value, str | Path)),
-    "STORES": (
-        f"a list of different names, each {NAME_HINT}",
-        lambda value: _is_texts(value) and all(map(NAME.fullmatch, value)) and len(set(value)) == len(value),
-    ),
-    "JWKS_URL": (
-        "an https:// URL (http:// is for loopback only)",
-        lambda value: isinstance(value, str) and re.match(r"https://\S|http://(localhost|127\.0\.0\.1)[:/]", value),
-    ),
+    "STORES": (f"a list of different names, each {NAME_HINT}", _is_store_names),
+    "JWKS_URL": ("an https:// URL (http:// is for loopback only)", _is_safe_url),
 }
 
 
 def check_icar(**kwargs: Any) -> list[CheckMessage]:
     outer = getattr(settings, "FIELDSPACE", {})
-    given = outer.get("ICAR") if isinstance(outer, dict) else False
-    if not isinstance(given, dict | None):
+    if not isinstance(outer, dict) or not isinstance(outer.get("ICAR"), dict | None):
         return []  # The core reports this.
-    if found := list(_shapes(given or {})):
-        return found
+    misshapen = list(_shapes(outer.get("ICAR") or {}))
+    if misshapen:
+        return misshapen
     config = get_icar_settings()
     return [*_datasets(config), *_backings(config), *_jwt(config.JWT), *_schemas(config)]
 
@@ -69,14 +87,20 @@ def _shapes(given: dict[str, Any]) -> Iterator[CheckMessage]:
     yield from _section(given, IcarSettings, ROOT)
     if isinstance(given.get("JWT"), dict):
         yield from _section(given["JWT"], JWTSettings, f"{ROOT}['JWT']")
-    for name, dataset in given["DATASETS"].items() if isinstance(given.get("DATASETS"), dict) else ():
+    if not isinstance(given.get("DATASETS"), dict):
+        return
+    for name, dataset in given["DATASETS"].items():
         where = f"{ROOT}['DATASETS'][{name!r}]"
         if not isinstance(name, str) or not NAME.fullmatch(name):
-            yield Error(f"{name!r} cannot name a dataset.", f"Use {NAME_HINT}.", id="fieldspace.E603")
+            yield Error(
+                f"{name!r} cannot name a dataset.", f"Use {NAME_HINT}.", id="fieldspace.E603"
+            )
         if isinstance(dataset, dict):
             yield from _section(dataset, DatasetSettings, where)
         else:
-            yield Error(f"{where} is not a dict.", "Write {} or {'PUSH': True}.", id="fieldspace.E602")
+            yield Error(
+                f"{where} is not a dict.", "Write {} or {'PUSH': True}.", id="fieldspace.E602"
+            )
 
 
 def _section(given: dict[str, Any], section: type, where: str) -> Iterator[CheckMessage]:
@@ -86,63 +110,114 @@ def _section(given: dict[str, Any], section: type, where: str) -> Iterator[Check
 def _datasets(config: IcarSettings) -> Iterator[CheckMessage]:
     for name, dataset in config.DATASETS.items():
         if dataset.STORES is not None and not dataset.STORES and not dataset.MODELS:
-            yield Error(f"Nothing backs the dataset {name!r}.", "Give it MODELS or STORES.", id="fieldspace.E604")
+            yield Error(
+                f"Nothing backs the dataset {name!r}.",
+                "Give it MODELS or STORES.",
+                id="fieldspace.E604",
+            )
         if len(set(dataset.MODELS)) < len(dataset.MODELS):
-            yield Error(f"The dataset {name!r} lists a model twice.", "List each once.", id="fieldspace.E604")
+            yield Error(
+                f"The dataset {name!r} lists a model twice.",
+                "List each once.",
+                id="fieldspace.E604",
+            )
     if not config.SOURCE and any(dataset.MODELS for dataset in config.DATASETS.values()):
         hint = f"Set {ROOT}['SOURCE'] to a name for this server alone, such as 'com.example.farm'."
         yield Error("Resources from models need a meta.source.", hint, id="fieldspace.E605")
 
 
 def _backings(config: IcarSettings) -> Iterator[CheckMessage]:
-    numbered: dict[tuple[str, Any], str] = {}
-    pushed = {path for dataset in config.DATASETS.values() if dataset.PUSH for path in dataset.MODELS}
-    for path in dict.fromkeys(path for dataset in config.DATASETS.values() for path in dataset.MODELS):
+    paths: list[str] = []
+    pushed_paths: set[str] = set()
+    protected_paths: set[str] = set()
+    for dataset in config.DATASETS.values():
+        paths += dataset.MODELS
+        if dataset.PUSH:
+            pushed_paths.update(dataset.MODELS)
+        if dataset.PROTECT_SOURCES:
+            protected_paths.update(dataset.MODELS)
+
+    first_path_by_id_space: dict[tuple[str, type | None], str] = {}
+    for path in dict.fromkeys(paths):
         try:
             backing = _load(path)
         except (ImportError, ImproperlyConfigured) as error:
-            hint = "Name a subclass of ModelBacking with a synced queryset, a serializer_class and a resource_type."
-            yield Error(f"{path} cannot back a dataset: {error}", hint, id="fieldspace.E606")
+            yield Error(
+                f"{path} cannot back a dataset: {error}",
+                "Name a subclass of ModelBacking with a synced queryset, a serializer_class "
+                "and a resource_type.",
+                id="fieldspace.E606",
+            )
             continue
-        if problem := _location_problem(backing):
+        problem = _location_problem(backing)
+        if problem:
             hint = "Set location_scheme for a model with a sync_scope, or location for one without."
             yield Error(f"{path} {problem}.", hint, id="fieldspace.E607")
-        # Only UUIDs can share a prefix without meeting, and only in different models.
-        is_uuid = isinstance(value_field(backing.model._meta.pk), models.UUIDField)
-        other = numbered.setdefault((backing.prefix, backing.model if is_uuid else None), path)
-        if other != path:
-            hint = "Give each a source_id_prefix of its own."
-            yield Error(f"{path} and {other} can give out the same sourceId.", hint, id="fieldspace.E608")
-        if path in pushed and backing.using != database():
-            hint = "A push is one transaction. Route the model and the fieldspace_icar app to one database."
-            yield Error(f"{path} takes pushes, but is in another database.", hint, id="fieldspace.E609")
+        first_path = first_path_by_id_space.setdefault(_id_space(backing), path)
+        if first_path != path:
+            yield Error(
+                f"{path} and {first_path} can give out the same sourceId.",
+                "Give each a source_id_prefix of its own.",
+                id="fieldspace.E608",
+            )
+        if path in pushed_paths and backing.using != database():
+            yield Error(
+                f"{path} takes pushes, but is in another database.",
+                "A push is one transaction. "
+                "Route the model and the fieldspace_icar app to one database.",
+                id="fieldspace.E609",
+            )
+        if path in protected_paths and not backing.source_field:
+            yield Error(
+                f"{path} is in a dataset with PROTECT_SOURCES, but does not keep a row's source.",
+                "Give the model a column for it, and name that as source_field.",
+                id="fieldspace.E614",
+            )
+
+
+def _id_space(backing: ModelBacking) -> tuple[str, type | None]:
+    """Only UUIDs can share a prefix without meeting, and only in different models."""
+    if isinstance(value_field(id_field(backing.model)), models.UUIDField):
+        return backing.prefix, backing.model
+    return backing.prefix, None
 
 
 def _load(path: str) -> ModelBacking:
     found = import_string(path)
     if not isinstance(found, type) or not issubclass(found, ModelBacking):
         raise ImproperlyConfigured("It is not a subclass of ModelBacking.")
-    for name, method in (("queryset", "get_queryset"), ("serializer_class", "get_serializer"), ("resource_type", "")):
-        if not hasattr(found, name) and getattr(found, method, None) is getattr(ModelBacking, method, None):
-            raise ImproperlyConfigured(f"It has no {name}.")
+    if not hasattr(found, "queryset") and not _overrides(found, "get_queryset"):
+        raise ImproperlyConfigured("It has no queryset.")
+    if not hasattr(found, "serializer_class") and not _overrides(found, "get_serializer"):
+        raise ImproperlyConfigured("It has no serializer_class.")
+    if not hasattr(found, "resource_type"):
+        raise ImproperlyConfigured("It has no resource_type.")
     backing = found()
     if not is_synced(backing.model):
         raise ImproperlyConfigured(f"{backing.model.__name__} does not inherit LastModifiedMixin.")
-    if backing.source_field not in (None, *(field.name for field in backing.model._meta.concrete_fields)):
+    columns = [field.name for field in backing.model._meta.concrete_fields]
+    if backing.source_field is not None and backing.source_field not in columns:
         raise ImproperlyConfigured(f"Its source_field {backing.source_field!r} is not a column.")
     return backing
 
 
+def _overrides(backing_class: type[ModelBacking], method: str) -> bool:
+    return getattr(backing_class, method) is not getattr(ModelBacking, method)
+
+
 def _location_problem(backing: ModelBacking) -> str | None:
-    if (field := scope_field(backing.model)) is None:
+    field = scope_field(backing.model)
+    if field is None:
         return None if isinstance(backing.location, Location) else "has no location for its rows"
     if backing.location is not None:
         return "sets one location for a model that has a sync_scope"
-    own = [getattr(type(backing), name) is not getattr(ModelBacking, name) for name in ("get_location", "get_scope")]
-    if any(own) and not all(own):
+    has_own_mapping = _overrides(type(backing), "get_location")
+    if has_own_mapping != _overrides(type(backing), "get_scope"):
         return "overrides only one of get_location() and get_scope()"
     is_text = isinstance(value_field(field), models.CharField | models.TextField)
-    return None if backing.location_scheme or is_text or all(own) else "has no scheme for the ids in its scope column"
+    if backing.location_scheme or is_text or has_own_mapping:
+        return None
+    return "has no scheme for the ids in its scope column"
 
 
 def _jwt(config: JWTSettings | None) -> Iterator[CheckMessage]:
@@ -150,19 +225,32 @@ def _jwt(config: JWTSettings | None) -> Iterator[CheckMessage]:
         return
     if not find_spec("jwt") or (not config.SECRET and not find_spec("cryptography")):
         hint = "Install django-fieldspace[jwt]."
-        yield Error("JWT is configured, but PyJWT or its cryptography is not installed.", hint, id="fieldspace.E610")
+        yield Error(
+            "JWT is configured, but PyJWT or its cryptography is not installed.",
+            hint,
+            id="fieldspace.E610",
+        )
         return
-    if missing := [name for name in ("ALGORITHMS", "ISSUER", "AUDIENCE") if not getattr(config, name)]:
+    missing = [name for name in ("ALGORITHMS", "ISSUER", "AUDIENCE") if not getattr(config, name)]
+    if missing:
         hint = "A token is checked against ALGORITHMS, ISSUER and AUDIENCE, so set all three."
         yield Error(f"{ROOT}['JWT'] lacks {', '.join(missing)}.", hint, id="fieldspace.E611")
-    if sum(map(bool, (config.SECRET, config.PUBLIC_KEY, config.JWKS_URL))) != 1:
+
+    keys = [key for key in (config.SECRET, config.PUBLIC_KEY, config.JWKS_URL) if key]
+    suited = SHARED_SECRET if config.SECRET else KEY_PAIR
+    wrong = set(config.ALGORITHMS) - suited
+    if len(keys) != 1:
         hint = "Set exactly one of SECRET, PUBLIC_KEY and JWKS_URL."
         yield Error(f"{ROOT}['JWT'] does not name one key.", hint, id="fieldspace.E611")
-    elif wrong := set(config.ALGORITHMS) - (suited := SHARED_SECRET if config.SECRET else KEY_PAIR):
+    elif wrong:
         hint = f"Choose from: {', '.join(sorted(suited))}."
-        yield Error(f"{', '.join(sorted(wrong))} cannot be used with this kind of key.", hint, id="fieldspace.E612")
-    elif key := config.SECRET or config.PUBLIC_KEY:
-        yield from _key(key, config)
+        yield Error(
+            f"{', '.join(sorted(wrong))} cannot be used with this kind of key.",
+            hint,
+            id="fieldspace.E612",
+        )
+    elif not config.JWKS_URL:
+        yield from _key(keys[0], config)
 
 
 def _key(key: str, config: JWTSettings) -> Iterator[CheckMessage]:
@@ -177,17 +265,39 @@ def _key(key: str, config: JWTSettings) -> Iterator[CheckMessage]:
             hint = "PUBLIC_KEY is a public key in PEM form, and SECRET a random string."
             yield Error(f"The JWT key does not suit {name}.", hint, id="fieldspace.E612")
     if config.SECRET and len(key.encode()) < 32:
-        yield Warning("The JWT SECRET is short enough to guess.", "Use 32 random bytes or more.", id="fieldspace.W601")
+        yield Warning(
+            "The JWT SECRET is short enough to guess.",
+            "Use 32 random bytes or more.",
+            id="fieldspace.W601",
+        )
 
 
 def _schemas(config: IcarSettings) -> Iterator[CheckMessage]:
     if config.SCHEMAS is None:
         return
-    hint = "Point SCHEMAS at a whole copy of ICAR's schemas: the folder that holds resources/, types/ and enums/."
+    hint = (
+        "Point SCHEMAS at a whole copy of ICAR's schemas: "
+        "the folder that holds resources/, types/ and enums/."
+    )
     try:
         broken = Schemas(Path(config.SCHEMAS)).broken_references()
     except (ImproperlyConfigured, OSError) as error:
         yield Error(str(error), hint, id="fieldspace.E613")
         return
-    if broken:
-        yield Warning(f"The schemas refer to missing files: {', '.join(broken[:5])}.", hint, id="fieldspace.W602")
+    needed = [reference for reference in broken if reference.is_needed]
+    if needed:
+        yield _missing_files(needed, f"Resources that need a missing file are refused. {hint}")
+    elif broken:
+        yield _missing_files(
+            broken,
+            "No resource's schema needs what is missing, and ICAR's own copy has such a gap. "
+            "A type without a schema is refused. Add the missing file, or delete the one that "
+            "refers to it.",
+        )
+
+
+def _missing_files(broken: list[BrokenReference], hint: str) -> Warning:
+    sentences = [f"{item.referrer} refers to {item.target}, which is missing." for item in broken]
+    if len(sentences) > MOST_NAMED:
+        sentences[MOST_NAMED:] = [f"There are {len(broken) - MOST_NAMED} more."]
+    return Warning(" ".join(sentences), hint, id="fieldspace.W602")

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from django_fieldspace.conf import get_settings
+from django_fieldspace.documents import ValueLimit
 
 SectionT = TypeVar("SectionT", "DatasetSettings", "JWTSettings", "IcarSettings")
 
@@ -18,10 +19,12 @@ class DatasetSettings:
     PUSH: bool = False
     #: Dotted paths of ``ModelBacking`` subclasses.
     MODELS: Sequence[str] = ()
-    #: Parts of the built-in store. Unless given, a dataset without models has the part of its own name.
+    #: Parts of the built-in store. By default, a dataset without models has one of its own name.
     STORES: Sequence[str] | None = None
     #: The resource types that the dataset writes to the store. Empty means any.
     TYPES: Sequence[str] = ()
+    #: Whether only its own ``meta.source`` may replace or delete a resource.
+    PROTECT_SOURCES: bool = False
 
 
 @dataclass(frozen=True)
@@ -47,16 +50,25 @@ class IcarSettings:
     PAGE_SIZE: int = 1_000
     MAX_PAGE_BYTES: int = 10 * 1024 * 1024
     MAX_PUSH_BYTES: int = 50 * 1024 * 1024
+    MAX_JSON_VALUES: int = 5_000_000
+    MAX_RESPONSE_BYTES: int = 256 * 1024 * 1024
+    MAX_RESOURCES_PER_LOCATION: int = 20_000_000
+
+    def value_limit(self, pushes: int = 1) -> ValueLimit:
+        """For as much text as this many pushes can hold."""
+        return ValueLimit(self.MAX_JSON_VALUES * pushes, "ICAR's MAX_JSON_VALUES")
 
 
 def get_icar_settings() -> IcarSettings:
-    """Read the setting now, so that ``override_settings`` applies. Unknown keys are the checks' job."""
+    """Read the setting now, so that ``override_settings`` applies. Checks report unknown keys."""
     given = dict(get_settings().ICAR or {})
-    given["DATASETS"] = {name: _build(DatasetSettings, item) for name, item in given.get("DATASETS", {}).items()}
+    datasets = given.get("DATASETS", {})
+    given["DATASETS"] = {name: _build(DatasetSettings, item) for name, item in datasets.items()}
     if given.get("JWT") is not None:
         given["JWT"] = _build(JWTSettings, given["JWT"])
     return _build(IcarSettings, given)
 
 
 def _build(section: type[SectionT], given: Mapping[str, Any]) -> SectionT:
-    return section(**{item.name: given[item.name] for item in fields(section) if item.name in given})
+    names = [item.name for item in fields(section)]
+    return section(**{name: given[name] for name in names if name in given})

@@ -23,51 +23,74 @@ class Dataset:
     backings: tuple[Backing, ...]
     pull: bool
     push: bool
+    protects_sources: bool = False
 
     @classmethod
     def configured(cls, name: str, given: DatasetSettings) -> Dataset:
-        stores = given.STORES if given.STORES is not None else [] if given.MODELS else [name]
-        backings = [import_string(path)() for path in given.MODELS]
-        return cls(name, (*backings, *(StoreBacking(store, given.TYPES) for store in stores)), given.PULL, given.PUSH)
+        stores = given.STORES
+        if stores is None:
+            stores = [] if given.MODELS else [name]
+        backings: list[Backing] = [import_string(path)() for path in given.MODELS]
+        backings += [StoreBacking(store, given.TYPES) for store in stores]
+        return cls(name, tuple(backings), given.PULL, given.PUSH, given.PROTECT_SOURCES)
 
     @property
     def types(self) -> list[str]:
         """Empty when it can hold any type."""
         if not all(backing.types for backing in self.backings):
             return []
-        return list(dict.fromkeys(name for backing in self.backings for name in backing.types))
+        names = [name for backing in self.backings for name in backing.types]
+        return list(dict.fromkeys(names))
 
     @property
     def stores(self) -> list[StoreBacking]:
         return [backing for backing in self.backings if isinstance(backing, StoreBacking)]
 
     def backing_for(self, resource_type: str) -> Backing | None:
-        return next((item for item in self.backings if not item.types or resource_type in item.types), None)
+        for backing in self.backings:
+            if backing.takes(resource_type):
+                return backing
+        return None
 
     def epoch(self) -> int:
-        return (
-            DatasetState.objects.using(database()).filter(name=self.name).values_list("epoch", flat=True).first() or 0
-        )
+        states = DatasetState.objects.using(database()).filter(name=self.name)
+        return states.values_list("epoch", flat=True).first() or 0
 
 
 def get_datasets() -> dict[str, Dataset]:
-    return {name: Dataset.configured(name, given) for name, given in get_icar_settings().DATASETS.items()}
+    return {
+        name: Dataset.configured(name, given)
+        for name, given in get_icar_settings().DATASETS.items()
+    }
 
 
 def get_dataset(name: str) -> Dataset:
-    if name not in (configured := get_icar_settings().DATASETS):
-        known = f"Choose from: {', '.join(configured)}." if configured else "Add one to FIELDSPACE['ICAR']['DATASETS']."
-        raise LookupError(f"There is no dataset {name!r}. {known}")
-    return Dataset.configured(name, configured[name])
+    configured = get_icar_settings().DATASETS
+    if name in configured:
+        return Dataset.configured(name, configured[name])
+    if configured:
+        hint = f"Choose from: {', '.join(configured)}."
+    else:
+        hint = "Add one to FIELDSPACE['ICAR']['DATASETS']."
+    raise LookupError(f"There is no dataset {name!r}. {hint}")
+
+
+def sharing_data_with(name: str) -> list[str]:
+    """The dataset's own name, and those of the others that have one of its models or stores."""
+    shared = {backing.name for backing in get_dataset(name).backings}
+    names = []
+    for dataset in get_datasets().values():
+        if any(backing.name in shared for backing in dataset.backings):
+            names.append(dataset.name)
+    return names
 
 
 def force_full_sync(name: str) -> list[str]:
-    """Make every client of a dataset start again, and those of each dataset that shares data with it.
+    """Make every client of a dataset start again, and those of each dataset that shares its data.
 
     Returns the names of those datasets.
     """
-    shared = {backing.name for backing in get_dataset(name).backings}
-    names = [item.name for item in get_datasets().values() if shared & {backing.name for backing in item.backings}]
+    names = sharing_data_with(name)
     states = DatasetState.objects.using(database())
     with writing(database()):
         states.bulk_create([DatasetState(name=name) for name in names], ignore_conflicts=True)

@@ -11,13 +11,16 @@ class Location(NamedTuple):
 
     def __str__(self) -> str:
         """``scheme/id``. A slash in the scheme is escaped, so two locations never read alike."""
-        return f"{self.scheme.replace('%', '%25').replace('/', '%2F')}/{self.id}"
+        scheme = self.scheme.replace("%", "%25").replace("/", "%2F")
+        return f"{scheme}/{self.id}"
 
     @classmethod
     def parse(cls, text: str) -> Location:
         scheme, _, identifier = text.partition("/")
         if not scheme or not identifier:
-            raise ValueError(f"{text[:80]!r} is not a location. Write scheme/id, such as fi.herd-id/990000001.")
+            raise ValueError(
+                f"{text[:80]!r} is not a location. Write scheme/id, such as fi.herd-id/990000001."
+            )
         return cls(scheme.replace("%2F", "/").replace("%25", "%"), identifier)
 
     def as_json(self) -> dict[str, str]:

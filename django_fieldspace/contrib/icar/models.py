@@ -17,7 +17,7 @@ EVERY = "*"
 class Resource(LastModifiedMixin):
     """A resource in the built-in store.
 
-    A tombstone keeps only a row's key and scope, so those two hold all that an ICAR deletion must say.
+    A tombstone keeps only a row's key and scope, so those hold all that an ICAR deletion must say.
     """
 
     #: The store, sourceId, type and source.
@@ -35,7 +35,9 @@ class Resource(LastModifiedMixin):
 
     class Meta:
         default_permissions = ("view", "delete")
-        constraints = [models.UniqueConstraint(fields=["source_id"], name="fieldspace_icar_source_id")]
+        constraints = [
+            models.UniqueConstraint(fields=["source_id"], name="fieldspace_icar_source_id")
+        ]
         indexes = [models.Index(fields=["store", "sync_position"], name="fieldspace_icar_store")]
 
     def __str__(self) -> str:
@@ -45,9 +47,15 @@ class Resource(LastModifiedMixin):
 class Grant(models.Model):
     """Lets one client reach one location, or all, in one dataset, or all."""
 
-    user = models.ForeignKey(settings.AUTH_USER_MODEL, models.CASCADE, null=True, blank=True, related_name="+")
+    user = models.ForeignKey(
+        settings.AUTH_USER_MODEL, models.CASCADE, null=True, blank=True, related_name="+"
+    )
     subject = models.CharField(
-        "JWT subject", max_length=255, blank=True, db_index=True, help_text="A token's sub claim, in place of a user."
+        "JWT subject",
+        max_length=255,
+        blank=True,
+        db_index=True,
+        help_text="A token's sub claim, in place of a user.",
     )
     dataset = models.CharField(max_length=100, help_text="A dataset's name, or * for all of them.")
     all_locations = models.BooleanField(default=False)
@@ -66,9 +74,15 @@ class Grant(models.Model):
             ),
             models.CheckConstraint(
                 condition=models.Q(all_locations=True, location_scheme="", location_id="")
-                | (models.Q(all_locations=False) & ~models.Q(location_scheme="") & ~models.Q(location_id="")),
+                | (
+                    models.Q(all_locations=False)
+                    & ~models.Q(location_scheme="")
+                    & ~models.Q(location_id="")
+                ),
                 name="fieldspace_icar_grant_location",
-                violation_error_message="Give a scheme and an id, or choose all locations, but not both.",
+                violation_error_message=(
+                    "Give a scheme and an id, or choose all locations, but not both."
+                ),
             ),
         ]
 
@@ -78,7 +92,9 @@ class Grant(models.Model):
     def clean(self) -> None:
         names = [*get_icar_settings().DATASETS, EVERY]
         if self.dataset and self.dataset not in names:
-            raise ValidationError({"dataset": f"There is no such dataset. Choose from: {', '.join(names)}."})
+            raise ValidationError(
+                {"dataset": f"There is no such dataset. Choose from: {', '.join(names)}."}
+            )
 
 
 class DatasetState(models.Model):
@@ -97,7 +113,7 @@ class DatasetState(models.Model):
 
 
 class Receipt(models.Model):
-    """The last write of a sourceId through this app. Not synced, so updating it sends nothing to clients."""
+    """The last write of a sourceId through this app. Not synced, so clients never hear of it."""
 
     source_id = models.TextField(primary_key=True)
     version = models.BigIntegerField()
@@ -136,14 +152,19 @@ class Link(models.Model):
 
     class Meta:
         default_permissions = ("view", "change", "delete")
-        constraints = [models.UniqueConstraint(fields=["direction", "dataset", "url"], name="fieldspace_icar_link_key")]
+        constraints = [
+            models.UniqueConstraint(
+                fields=["direction", "dataset", "url"], name="fieldspace_icar_link_key"
+            )
+        ]
 
     def __str__(self) -> str:
-        return f"{self.direction} {self.dataset} {'from' if self.direction == 'pull' else 'to'} {self.url}"
+        preposition = "from" if self.direction == self.Direction.PULL else "to"
+        return f"{self.direction} {self.dataset} {preposition} {self.url}"
 
 
 class Delivery(models.Model):
-    """A resource that a remote may hold from us. A push has no full sync, so this is how it makes up for one."""
+    """A resource that a remote may hold from us. A push has no full sync, so it needs these."""
 
     link = models.ForeignKey(Link, models.CASCADE, db_index=False, related_name="+")
     source_id = models.TextField()
@@ -153,7 +174,11 @@ class Delivery(models.Model):
 
     class Meta:
         default_permissions = ()
-        constraints = [models.UniqueConstraint(fields=["link", "source_id"], name="fieldspace_icar_delivery_key")]
+        constraints = [
+            models.UniqueConstraint(
+                fields=["link", "source_id"], name="fieldspace_icar_delivery_key"
+            )
+        ]
         indexes = [models.Index(fields=["link", "generation"], name="fieldspace_icar_delivery_age")]
 
     def __str__(self) -> str:

@@ -1,6 +1,6 @@
 """The endpoints as OpenAPI describes them."""
 
-from django_fieldspace.api.openapi import (
+from django_fieldspace.api.openapi.vocabulary import (
     BOOLEAN,
     INTEGER,
     OBJECT,
@@ -16,7 +16,11 @@ DATASET = record({"name": STRING, "url": STRING, "changes": STRING}, containedTy
 CONTEXT = record({"id": {**STRING, "enum": ["@context"]}})
 CONTINUATION = record({"id": {**STRING, "enum": ["@continuation"]}, "token": STRING})
 RESOURCE = record(
-    {"resourceType": STRING, "meta": record({"source": STRING, "sourceId": STRING}, isDeleted=BOOLEAN)}, location=OBJECT
+    {
+        "resourceType": STRING,
+        "meta": record({"source": STRING, "sourceId": STRING}, isDeleted=BOOLEAN),
+    },
+    location=OBJECT,
 )
 
 DATASETS = {"get": Operation("List the datasets that you may pull or push", {200: array(DATASET)})}
@@ -25,7 +29,10 @@ CHANGES = {
     "get": Operation(
         "Pull a page of changes",
         {200: array({"anyOf": [CONTEXT, RESOURCE, CONTINUATION]})},
-        parameters=[parameter("since", "The last page's token."), parameter("limit", "The page's size.", POSITIVE)],
+        parameters=[
+            parameter("since", "The last page's token."),
+            parameter("limit", "The page's size.", POSITIVE),
+        ],
         headers={"icar-full-sync": "`true` if the client must start again with this page."},
     )
 }

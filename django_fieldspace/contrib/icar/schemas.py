@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from typing import Any
-from urllib.parse import urljoin
+from urllib.parse import unquote, urldefrag, urljoin
 
 from django.core.exceptions import ImproperlyConfigured
 from jsonschema import Draft7Validator
@@ -21,40 +22,82 @@ from django_fieldspace.contrib.icar.resources import Entry, Rejected
 from django_fieldspace.query.parameters import nearest
 
 
+@dataclass(frozen=True, order=True)
+class BrokenReference:
+    #: The file that has the reference, and the one that is missing, relative to the folder.
+    referrer: str
+    target: str
+    #: Whether the schema of a resource leads to it.
+    is_needed: bool
+
+
 class Schemas:
     """Every schema in a folder. References resolve among these files, and nothing is fetched."""
 
     def __init__(self, folder: Path) -> None:
         folder = folder.resolve()
-        self._files = {path.as_uri(): _with_nulls(_read(path)) for path in sorted(folder.rglob("*.json"))}
+        self._folder_uri = f"{folder.as_uri()}/"
+        paths = sorted(folder.rglob("*.json"))
+        self._files = {path.as_uri(): _with_nulls(_read(path)) for path in paths}
         resources = [(uri, DRAFT7.create_resource(schema)) for uri, schema in self._files.items()]
         self._registry: Registry[Any] = Registry().with_resources(resources)
-        home = folder / "resources" if (folder / "resources").is_dir() else folder
+        home = folder / "resources"
+        if not home.is_dir():
+            home = folder
+        self._homes = {path.stem: path.as_uri() for path in home.glob("*.json")}
         self._validators = {
-            path.stem: Draft7Validator({"$ref": path.as_uri()}, registry=self._registry) for path in home.glob("*.json")
+            name: Draft7Validator({"$ref": uri}, registry=self._registry)
+            for name, uri in self._homes.items()
         }
         if not self._validators:
             raise ImproperlyConfigured(f"There are no JSON Schemas in {folder}.")
 
-    def broken_references(self) -> list[str]:
-        wanted = {urljoin(uri, target) for uri, schema in self._files.items() for target in _references(schema)}
-        return sorted(uri for uri in wanted if uri.partition("#")[0] not in self._files)
+    def broken_references(self) -> list[BrokenReference]:
+        needed = self._needed_files()
+        return sorted(
+            BrokenReference(self._relative(uri), self._relative(target), uri in needed)
+            for uri in self._files
+            for target in self._targets(uri) - self._files.keys()
+        )
+
+    def _needed_files(self) -> set[str]:
+        needed: set[str] = set()
+        waiting = set(self._homes.values())
+        while waiting:
+            uri = waiting.pop()
+            needed.add(uri)
+            waiting |= (self._targets(uri) & self._files.keys()) - needed
+        return needed
+
+    def _targets(self, uri: str) -> set[str]:
+        return {urldefrag(urljoin(uri, target)).url for target in _references(self._files[uri])}
+
+    def _relative(self, uri: str) -> str:
+        return unquote(uri.removeprefix(self._folder_uri))
 
     def validate(self, entry: Entry) -> None:
-        name = entry.type.rpartition("/")[2].removesuffix(".json")  # A type may be given as its schema's URI.
-        if (validator := self._validators.get(name)) is None:
+        # A type may be given as its schema's URI.
+        name = entry.type.rpartition("/")[2].removesuffix(".json")
+        validator = self._validators.get(name)
+        if validator is None:
+            problem = f"There is no schema for {entry.type!r}."
             match = nearest(name, self._validators)
-            hint = f" Did you mean {match!r}?" if match else ""
-            raise Rejected(f"There is no schema for {entry.type!r}.{hint}", entry.index, "resourceType")
+            if match:
+                problem += f" Did you mean {match!r}?"
+            raise Rejected(problem, entry.index, "resourceType")
         try:
             error = best_match(validator.iter_errors(entry.as_json()))
         except Unresolvable as broken:
-            problem = f"This cannot be validated: the schema of {name} refers to {broken.ref}, which is missing."
+            problem = (
+                f"This cannot be validated: the schema of {name} refers to {broken.ref}, "
+                "which is missing."
+            )
             raise Rejected(problem, entry.index, "resourceType") from broken
         if error is not None:
             path = [str(step) for step in error.absolute_path]
             if error.validator == "required":
-                path.append(next(key for key in error.validator_value if key not in error.instance))
+                missing = [key for key in error.validator_value if key not in error.instance]
+                path.append(missing[0])
             raise Rejected(f"{error.message[:300]}.", entry.index, ".".join(path))
 
 
@@ -65,11 +108,13 @@ def load_schemas(folder: str | Path) -> Schemas:
 
 def validate(entries: Iterable[Entry]) -> None:
     """Does nothing unless ``SCHEMAS`` is set. A deletion has no content to validate."""
-    if folder := get_icar_settings().SCHEMAS:
-        schemas = load_schemas(folder)
-        for entry in entries:
-            if entry.document is not None:
-                schemas.validate(entry)
+    folder = get_icar_settings().SCHEMAS
+    if not folder:
+        return
+    schemas = load_schemas(folder)
+    for entry in entries:
+        if entry.document is not None:
+            schemas.validate(entry)
 
 
 def _read(path: Path) -> Any:
@@ -86,11 +131,17 @@ def _with_nulls(node: Any) -> Any:
     if not isinstance(node, dict):
         return node
     schema = {key: _with_nulls(value) for key, value in node.items()}
-    return {"if": {"type": "null"}, "else": schema} if node.get("nullable") is True else schema
+    if node.get("nullable") is True:
+        return {"if": {"type": "null"}, "else": schema}
+    return schema
 
 
-def _references(node: Any) -> Iterator[str]:
-    if isinstance(node, dict) and isinstance(node.get("$ref"), str):
-        yield node["$ref"]
-    for child in node.values() if isinstance(node, dict) else node if isinstance(node, list) else ():
-        yield from _references(child)
+def _references(node: object) -> Iterator[str]:
+    if isinstance(node, dict):
+        if isinstance(node.get("$ref"), str):
+            yield node["$ref"]
+        for child in node.values():
+            yield from _references(child)
+    elif isinstance(node, list):
+        for child in node:
+            yield from _references(child)

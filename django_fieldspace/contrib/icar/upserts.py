@@ -1,4 +1,4 @@
-"""Bulk upserts from plain tuples. Building model instances for them would take most of a pull's time."""
+"""Bulk upserts from plain tuples. Building model instances would take most of a pull's time."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,10 +8,14 @@ from django.db import connections, models
 from django_fieldspace.contrib.icar.models import database
 
 UPSERT = "INSERT INTO {table} ({columns}) {source} ON CONFLICT ({key}) DO UPDATE SET {assignments}"
+#: Rows in one statement. A driver makes several copies of them.
+UPSERT_ROWS = 5_000
 
 
-def upsert(model: type[models.Model], names: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
-    """Rows are written in order. The first column is the primary key, and all are text or whole numbers."""
+def upsert(
+    model: type[models.Model], names: Sequence[str], rows: Sequence[Sequence[str | int]]
+) -> None:
+    """Rows are written in order. The first column is the primary key."""
     if not rows:
         return
     connection = connections[database()]
@@ -24,8 +28,15 @@ def upsert(model: type[models.Model], names: Sequence[str], rows: Sequence[Seque
     }
     with connection.cursor() as cursor:
         if connection.vendor == "postgresql":
-            arrays = ", ".join("%s::bigint[]" if isinstance(value, int) else "%s::text[]" for value in rows[0])
-            source = f"SELECT * FROM unnest({arrays})"
-            cursor.execute(UPSERT.format(source=source, **parts), [list(column) for column in zip(*rows, strict=True)])
+            placeholders = ", ".join(map(_array_placeholder, rows[0]))
+            statement = UPSERT.format(source=f"SELECT * FROM unnest({placeholders})", **parts)
+            arrays: list[Any] = [list(column) for column in zip(*rows, strict=True)]
+            cursor.execute(statement, arrays)
         else:
-            cursor.executemany(UPSERT.format(source=f"VALUES ({', '.join(['%s'] * len(names))})", **parts), rows)
+            placeholders = ", ".join("%s" for _ in names)
+            statement = UPSERT.format(source=f"VALUES ({placeholders})", **parts)
+            cursor.executemany(statement, rows)
+
+
+def _array_placeholder(sample: str | int) -> str:
+    return "%s::bigint[]" if isinstance(sample, int) else "%s::text[]"

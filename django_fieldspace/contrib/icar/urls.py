@@ -2,7 +2,7 @@
 
 from django.urls import re_path
 
-from django_fieldspace.api.fallback import UnknownRoute
+from django_fieldspace.api.endpoints.fallback import UnknownRoute
 from django_fieldspace.contrib.icar import views
 
 app_name = "fieldspace_icar"
@@ -11,8 +11,14 @@ urlpatterns = [
     re_path(r"^datasets/?$", views.DatasetListView.as_view(), name="datasets"),
     re_path(r"^datasets/(?P<name>[^/]+)/?$", views.DatasetView.as_view(), name="dataset"),
     re_path(r"^datasets/(?P<name>[^/]+)/changes/?$", views.ChangesView.as_view(), name="changes"),
-    re_path(r"^datasets/(?P<name>[^/]+)/resources/?$", views.ResourcesView.as_view(), name="resources"),
+    re_path(
+        r"^datasets/(?P<name>[^/]+)/resources/?$", views.ResourcesView.as_view(), name="resources"
+    ),
     # The protocol spells this one path both ways.
-    re_path(r"^dataset/(?P<name>[^/]+)/resources/?$", views.ResourcesView.as_view(), name="resources-singular"),
+    re_path(
+        r"^dataset/(?P<name>[^/]+)/resources/?$",
+        views.ResourcesView.as_view(),
+        name="resources-singular",
+    ),
     re_path(r"^datasets/[^/]+/.", UnknownRoute.as_view()),
 ]

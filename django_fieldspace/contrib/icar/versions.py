@@ -1,8 +1,9 @@
 """Versions, which let servers that exchange in both directions tell news from an echo.
 
-The protocol has none: whatever arrives replaces what is held. An echo of an old state would then undo a
-newer edit or deletion, and two concurrent edits would swap places for ever. So a write gets a version
-where it begins (microseconds, and above the one before), and keeps it as it travels in the context object.
+The protocol has none: whatever arrives replaces what is held. An echo of an old state would then
+undo a newer edit or deletion, and two concurrent edits would swap places for ever. So a write gets
+a version where it begins (microseconds, and above the one before), and keeps it as it travels in
+the context object.
 """
 
 from __future__ import annotations
@@ -28,14 +29,21 @@ class Known(NamedTuple):
 
 def receipts_for(source_ids: Collection[str]) -> dict[str, Known]:
     rows = Receipt.objects.using(database()).values_list("source_id", *Known._fields)
-    return {row[0]: Known(*row[1:]) for batch in batches(source_ids) for row in rows.filter(source_id__in=batch)}
+    receipts = {}
+    for batch in batches(source_ids):
+        for source_id, *values in rows.filter(source_id__in=batch):
+            receipts[source_id] = Known(*values)
+    return receipts
 
 
 def current_version(known: Known | None, digest: str, stamp: int) -> int:
     """Content that differs from its receipt was written by other means, at about its stamp."""
+    stamp_version = stamp * 1000
     if known is None:
-        return stamp * 1000
-    return known.version if known.digest == digest else max(known.version + 1, stamp * 1000)
+        return stamp_version
+    if known.digest == digest:
+        return known.version
+    return max(known.version + 1, stamp_version)
 
 
 def now() -> int:

@@ -11,12 +11,12 @@ from rest_framework import exceptions
 from rest_framework.request import Request
 from rest_framework.response import Response
 
-from django_fieldspace.api import media
-from django_fieldspace.api.authentication import default_authentication_classes
-from django_fieldspace.api.errors import Refusal
-from django_fieldspace.api.views import EnvelopeView, FromSettings
+from django_fieldspace.api.http import media
+from django_fieldspace.api.http.authentication import default_authentication_classes
+from django_fieldspace.api.http.errors import Refusal
+from django_fieldspace.api.http.views import EnvelopeView, FromSettings
 from django_fieldspace.contrib.icar import openapi, resources, writes
-from django_fieldspace.contrib.icar.access import Access, Direction
+from django_fieldspace.contrib.icar.access import Access, Direction, reader_of
 from django_fieldspace.contrib.icar.authentication import JWTAuthentication
 from django_fieldspace.contrib.icar.changes import read_changes
 from django_fieldspace.contrib.icar.conf import get_icar_settings
@@ -24,17 +24,24 @@ from django_fieldspace.contrib.icar.datasets import Dataset, get_datasets
 from django_fieldspace.contrib.icar.locations import Locations
 from django_fieldspace.contrib.icar.models import database
 from django_fieldspace.contrib.icar.tokens import GarbledToken
+from django_fieldspace.digests import digest
+from django_fieldspace.documents import ValueLimit
 from django_fieldspace.query.parameters import shorten
-from django_fieldspace.tracking.layout import digest
 
 
 def authentication_classes() -> list[Any]:
-    return [*([JWTAuthentication] if get_icar_settings().JWT else []), *default_authentication_classes()]
+    classes = list(default_authentication_classes())
+    if get_icar_settings().JWT:
+        classes.insert(0, JWTAuthentication)
+    return classes
 
 
 class PushParser(media.JSONParser):
     def get_limit(self) -> tuple[int, str]:
         return get_icar_settings().MAX_PUSH_BYTES, "MAX_PUSH_BYTES"
+
+    def get_value_limit(self) -> ValueLimit:
+        return get_icar_settings().value_limit()
 
 
 class IcarView(EnvelopeView):
@@ -67,8 +74,11 @@ class IcarView(EnvelopeView):
         }
 
     def get_dataset(self, name: str) -> Dataset:
-        if (dataset := self.get_datasets().get(name)) is None:
-            raise exceptions.NotFound(f"There is no dataset {shorten(name)!r}, or you have no access to it.")
+        dataset = self.get_datasets().get(name)
+        if dataset is None:
+            raise exceptions.NotFound(
+                f"There is no dataset {shorten(name)!r}, or you have no access to it."
+            )
         return dataset
 
     def get_locations(self, dataset: Dataset, direction: Direction) -> Locations:
@@ -76,15 +86,19 @@ class IcarView(EnvelopeView):
             self.headers["Allow"] = "OPTIONS"
             raise Refusal(405, f"The dataset {dataset.name!r} does not offer {direction}.")
         if not self.access.allows(dataset.name, direction):
-            raise exceptions.PermissionDenied(f"You may not {direction} the dataset {dataset.name!r}.")
+            raise exceptions.PermissionDenied(
+                f"You may not {direction} the dataset {dataset.name!r}."
+            )
         return self.access.locations(dataset.name, direction)
 
     def describe(self, dataset: Dataset) -> dict[str, Any]:
         match = self.request.resolver_match
         assert match is not None
         url = reverse(f"{match.namespace}:dataset", kwargs={**match.kwargs, "name": dataset.name})
-        types = {"containedTypes": dataset.types} if dataset.types else {}
-        return {"name": dataset.name, "url": url, "changes": f"{url}/changes", **types}
+        described: dict[str, Any] = {"name": dataset.name, "url": url, "changes": f"{url}/changes"}
+        if dataset.types:
+            described["containedTypes"] = dataset.types
+        return described
 
 
 class DatasetListView(IcarView):
@@ -107,23 +121,35 @@ class ChangesView(IcarView):
     operations = openapi.CHANGES
 
     def get(self, request: Request, name: str, **kwargs: Any) -> Response:
-        """Get a context object, the resources that changed after the token `since`, and the next token."""
+        """Get a context object, the resources changed after the token `since`, and a new token."""
         dataset = self.get_dataset(name)
-        locations, since = self.get_locations(dataset, "pull"), request.query_params.get("since", "").strip()
+        locations = self.get_locations(dataset, "pull")
+        since = request.query_params.get("since", "").strip()
+        limit = self.get_limit()
         versions = resources.VERSIONS_HEADER in request.headers
+        reader = reader_of(request.user, dataset.name)
         try:
-            page = read_changes(dataset, locations, since, limit=self.get_limit(), versions=versions)
+            page = read_changes(
+                dataset, locations, since, limit=limit, versions=versions, reader=reader
+            )
         except GarbledToken as error:
             raise Refusal(400, f"since: {error}", parameter="since") from error
-        body = [*resources.as_array(page.entries), {"id": resources.CONTINUATION, "token": page.token}]
-        return Response(body, headers={resources.FULL_SYNC_HEADER: "true"} if page.full_sync else None)
+        continuation = {"id": resources.CONTINUATION, "token": page.token}
+        response = Response([*resources.as_array(page.entries), continuation])
+        if page.full_sync:
+            response[resources.FULL_SYNC_HEADER] = "true"
+        return response
 
     def get_limit(self) -> int:
-        most = get_icar_settings().PAGE_SIZE
-        given = self.request.query_params.get("limit", "").strip() or str(most)
-        if not (given.isascii() and given.isdigit() and len(given) < 19 and int(given)):
-            raise Refusal(400, f"limit: {shorten(given)!r} is not a whole number of 1 or more.", parameter="limit")
-        return min(int(given), most)
+        page_size = get_icar_settings().PAGE_SIZE
+        given = self.request.query_params.get("limit", "").strip()
+        if not given:
+            return page_size
+        is_number = given.isascii() and given.isdigit() and len(given) < 19
+        if not is_number or int(given) == 0:
+            problem = f"limit: {shorten(given)!r} is not a whole number of 1 or more."
+            raise Refusal(400, problem, parameter="limit")
+        return min(int(given), page_size)
 
 
 class ResourcesView(IcarView):
@@ -134,14 +160,27 @@ class ResourcesView(IcarView):
         dataset = self.get_dataset(name)
         locations = self.get_locations(dataset, "push")
         if resources.FULL_SYNC_HEADER in request.headers:
-            problem = f"A push cannot ask for a full sync. Leave out the {resources.FULL_SYNC_HEADER} header."
-            raise Refusal(400, problem, header=resources.FULL_SYNC_HEADER)
+            header = resources.FULL_SYNC_HEADER
+            problem = f"A push cannot ask for a full sync. Leave out the {header} header."
+            raise Refusal(400, problem, header=header)
         if request.stream is None:
-            raise Refusal(400, "The body is empty. Send an array of a context object and resources.")
+            raise Refusal(
+                400, "The body is empty. Send an array of a context object and resources."
+            )
         try:
-            entries, sender = resources.parse_push(request.data)
-            origin = digest(repr((getattr(request.user, "pk", None), sender)), 32) if sender else ""
-            counts = writes.apply(dataset, entries, writes.Sender(locations, origin))
+            entries, sender_name = resources.parse_push(request.data)
+            sender = writes.Sender(locations, _origin(request, sender_name))
+            counts = writes.apply(dataset, entries, sender, with_quota=True)
         except resources.Rejected as error:
-            raise Refusal(error.status, str(error), index=error.index, path=error.path or None) from error
+            raise Refusal(
+                error.status, str(error), index=error.index, path=error.path or None
+            ) from error
         return Response({outcome: counts[outcome] for outcome in writes.OUTCOMES})
+
+
+def _origin(request: Request, sender_name: str | None) -> str:
+    """Stands for the link that a push came over. One client cannot claim another's."""
+    if not sender_name:
+        return ""
+    client_key = getattr(request.user, "pk", None)
+    return digest(repr((client_key, sender_name)), 32)

@@ -1,4 +1,4 @@
-"""Applies resources to a dataset, in order and all or nothing. Pushes, pulls and imports all come here."""
+"""Applies resources to a dataset, in order and all or nothing, for pushes, pulls and imports."""
 
 from __future__ import annotations
 
@@ -6,24 +6,32 @@ from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import groupby
+from typing import NamedTuple
 
-from django.db import connections
+from django.db import connections, transaction
 
+from django_fieldspace.api.write import strays
 from django_fieldspace.contrib.icar import schemas, versions
 from django_fieldspace.contrib.icar.backings.base import Backing, Held
 from django_fieldspace.contrib.icar.backings.store import StoreBacking
 from django_fieldspace.contrib.icar.conf import get_icar_settings
 from django_fieldspace.contrib.icar.datasets import Dataset, get_datasets
-from django_fieldspace.contrib.icar.locations import Locations
+from django_fieldspace.contrib.icar.locations import Location, Locations
 from django_fieldspace.contrib.icar.models import Receipt, database
+from django_fieldspace.contrib.icar.quotas import Quota
 from django_fieldspace.contrib.icar.resources import Entry, Rejected
-from django_fieldspace.contrib.icar.upserts import upsert
+from django_fieldspace.contrib.icar.takeovers import Takeover, find_takeovers, log_takeovers
+from django_fieldspace.contrib.icar.upserts import UPSERT_ROWS, upsert
 from django_fieldspace.contrib.icar.versions import Known
 from django_fieldspace.tracking.transactions import writing
 
-#: What can become of a resource: written, deleted, already so, older than what is held, or in another dataset.
+#: What can become of a resource: written, deleted, already so, older than what is held, or held
+#: by another dataset or a protected source.
 OUTCOMES = ("stored", "deleted", "unchanged", "outdated", "elsewhere")
+
+RECEIPT_COLUMNS = ("source_id", *Known._fields)
 
 #: The lock's number is "FSICAR" in ASCII.
 TAKE_TURN = f"SELECT pg_advisory_xact_lock({int.from_bytes(b'FSICAR')})"
@@ -41,28 +49,41 @@ class Sender:
     #: A full sync also restores what the link delivered and something here has changed since.
     in_full_sync: bool = False
 
+    def reaches(self, location: Location | None) -> bool:
+        return self.locations is None or location in self.locations
+
+
+class Routed(NamedTuple):
+    """An entry, and the backing that takes new resources of its type."""
+
+    backing: Backing
+    entry: Entry
+
 
 @contextmanager
 def exclusively() -> Iterator[None]:
-    """A transaction in which no other exchange writes: a sourceId that nobody holds has no row to lock."""
+    """A transaction in which no other exchange writes. A new sourceId has no row to lock."""
     connection = connections[database()]
-    with writing(connection.alias):
+    with strays.removed_on_failure(), writing(connection.alias):
         if connection.vendor == "postgresql":
             with connection.cursor() as cursor:
                 cursor.execute(TAKE_TURN)
         yield
 
 
-def apply(dataset: Dataset, entries: Sequence[Entry], sender: Sender) -> Counter[str]:
-    """Returns the number of resources with each outcome. Raises ``Rejected``, having changed nothing."""
+def apply(
+    dataset: Dataset, entries: Sequence[Entry], sender: Sender, *, with_quota: bool = False
+) -> Counter[str]:
+    """Counts the resources with each outcome, or raises ``Rejected`` having changed nothing."""
     routed = [_route(dataset, entry, sender) for entry in entries]
     schemas.validate(entries)
+    quota = Quota(routed) if with_quota else None
     with exclusively():
-        return Batch(dataset, routed, sender).write()
+        return Intake(dataset, routed, sender).write(quota)
 
 
 def find_anywhere(source_ids: Collection[str]) -> dict[str, Held]:
-    """What the server holds under these sourceIds, in any dataset. Call it within ``exclusively()``."""
+    """What any dataset holds under these sourceIds. Call it within ``exclusively()``."""
     found: dict[str, Held] = {}
     for backing in (*_model_backings(), StoreBacking("")):
         for source_id, held in backing.find(source_ids).items():
@@ -72,91 +93,175 @@ def find_anywhere(source_ids: Collection[str]) -> dict[str, Held]:
 
 
 def _model_backings() -> list[Backing]:
-    every = {backing.name: backing for dataset in get_datasets().values() for backing in dataset.backings}
-    return [backing for backing in every.values() if not isinstance(backing, StoreBacking)]
+    by_name = {}
+    for dataset in get_datasets().values():
+        for backing in dataset.backings:
+            if not isinstance(backing, StoreBacking):
+                by_name[backing.name] = backing
+    return list(by_name.values())
 
 
-def _route(dataset: Dataset, entry: Entry, sender: Sender) -> tuple[Backing, Entry]:
-    if sender.locations is not None and entry.location not in sender.locations:
-        raise Rejected(f"You may not push to {entry.location} in this dataset.", entry.index, "location", 403)
-    if (backing := dataset.backing_for(entry.type)) is None:
-        problem = f"The dataset {dataset.name!r} does not take {entry.type!r}, only {', '.join(dataset.types)}."
+def _route(dataset: Dataset, entry: Entry, sender: Sender) -> Routed:
+    if not sender.reaches(entry.location):
+        problem = f"You may not push to {entry.location} in this dataset."
+        raise Rejected(problem, entry.index, "location", 403)
+    backing = dataset.backing_for(entry.type)
+    if backing is None:
+        types = ", ".join(dataset.types)
+        problem = f"The dataset {dataset.name!r} does not take {entry.type!r}, only {types}."
         raise Rejected(problem, entry.index, "resourceType")
     source_id = backing.canonical(entry.source_id)
-    return backing, entry if source_id == entry.source_id else replace(entry, source_id=source_id)
+    if source_id != entry.source_id:
+        entry = replace(entry, source_id=source_id)
+    return Routed(backing, entry)
 
 
-class Batch:
-    def __init__(self, dataset: Dataset, routed: list[tuple[Backing, Entry]], sender: Sender) -> None:
-        self.routed, self.sender = routed, sender
+class Intake:
+    """Judges the entries of one array against what is held, and writes those that are news."""
+
+    def __init__(self, dataset: Dataset, routed: list[Routed], sender: Sender) -> None:
+        self.dataset = dataset
+        self.routed = routed
+        self.sender = sender
         self.backings = {backing.name: backing for backing in dataset.backings}
         #: A resource that comes more than once is judged by its last state.
-        self.last = {entry.source_id: (backing, entry) for backing, entry in routed}
+        self.last = {item.entry.source_id: item for item in routed}
         self.held = find_anywhere(self.last.keys())
         self.receipts = versions.receipts_for(self.last.keys())
-        self.models = _model_backings()
-        self.deleted = self._own_deletions()
-        self.now, self.ceiling = versions.now(), versions.ceiling()
+        self.model_backings = _model_backings()
+        self.deleted_at = self._own_deletions()
+        self.now = versions.now()
+        self.ceiling = versions.ceiling()
 
-    def write(self) -> Counter[str]:
-        outcomes, targets = {}, {}
+    def write(self, quota: Quota | None = None) -> Counter[str]:
+        targets = {}
+        outcomes = {}
         for source_id, (backing, entry) in self.last.items():
-            targets[source_id] = target = self._target(backing, entry)
-            outcomes[source_id] = self._judge(target, entry)
-        due = [
-            entry
-            for backing, entry in self.routed
-            if outcomes[entry.source_id] in ("stored", "deleted")
-            and (entry is self.last[entry.source_id][1] or (backing.sequential and backing is targets[entry.source_id]))
-        ]
+            targets[source_id] = self._target(backing, entry)
+            outcomes[source_id] = self._judge(targets[source_id], entry)
+            if quota and outcomes[source_id] in ("stored", "deleted"):
+                quota.note(targets[source_id], entry, self._live(source_id))
+        self._settle_takeovers(outcomes)
+        if quota:
+            quota.check()
+
+        due = []
+        for backing, entry in self.routed:
+            if outcomes[entry.source_id] not in ("stored", "deleted"):
+                continue
+            is_last = entry is self.last[entry.source_id].entry
+            if is_last or (backing.sequential and backing is targets[entry.source_id]):
+                due.append(entry)
+
         digests: dict[str, str] = {}
         for backing, run in groupby(due, lambda entry: targets[entry.source_id]):
             digests |= backing.write(list(run), self.held)
         self._keep_receipts(outcomes, digests)
         return Counter(outcomes.values())
 
-    def _target(self, routed: Backing, entry: Entry) -> Backing:
-        """A resource stays with the backing that has it, if that is this dataset's and takes its type."""
-        held = self.held.get(entry.source_id)
-        holder = self.backings.get(held.backing.name) if held and held.digest else None
-        takes = holder and (entry.document is None or not holder.types or entry.type in holder.types)
-        return holder if holder and takes else routed
+    def _settle_takeovers(self, outcomes: dict[str, str]) -> None:
+        """The protocol lets one source replace another's resource. A dataset may forbid it."""
+        allowed = []
+        skipped = []
+        for takeover in self._takeovers(outcomes):
+            if not self.dataset.protects_sources or self._was_settled_by_sender(takeover):
+                allowed.append(takeover)
+            elif self.sender.pulled:
+                outcomes[takeover.entry.source_id] = "elsewhere"
+                skipped.append(takeover)
+            else:
+                raise takeover.refusal()
+        for takeovers, outcome in ((allowed, "took its place"), (skipped, "were skipped")):
+            if takeovers:
+                log = partial(log_takeovers, self.dataset.name, takeovers, outcome)
+                transaction.on_commit(log, database())
+
+    def _takeovers(self, outcomes: dict[str, str]) -> list[Takeover]:
+        held_sources = {
+            source_id: held.source
+            for source_id, held in self.held.items()
+            if held.digest and outcomes.get(source_id) in ("stored", "deleted")
+        }
+        entries = (
+            entry
+            for _, entry in self.routed
+            if outcomes[entry.source_id] not in ("outdated", "elsewhere")
+        )
+        return list(find_takeovers(entries, held_sources))
+
+    def _was_settled_by_sender(self, takeover: Takeover) -> bool:
+        """A link has the last word on what it delivered."""
+        known = self.receipts.get(takeover.entry.source_id)
+        if self._live(takeover.entry.source_id) is None:
+            return bool(self.sender.origin)
+        return known is not None and self._is_own(known)
+
+    def _live(self, source_id: str) -> Held | None:
+        """What is held, unless it is soft-deleted or left out."""
+        held = self.held.get(source_id)
+        return held if held and held.digest else None
+
+    def _target(self, backing: Backing, entry: Entry) -> Backing:
+        """A resource stays with its holder, if that is this dataset's and takes its type."""
+        live = self._live(entry.source_id)
+        if live is None or live.backing.name not in self.backings:
+            return backing
+        holder = self.backings[live.backing.name]
+        if entry.document is None or holder.takes(entry.type):
+            return holder
+        return backing
 
     def _judge(self, backing: Backing, entry: Entry) -> str:
         held = self.held.get(entry.source_id)
-        live = held if held and held.digest else None
-        if entry.document is None and live is None:
+        live = self._live(entry.source_id)
+        is_deletion = entry.document is None
+        if is_deletion and live is None:
             return "unchanged"
-        here = held is not None and held.backing.name == backing.name
-        if held and not self._may_touch(held):
-            if entry.document is None and self._is_outdated(entry):
+        if held and not self.sender.reaches(held.location):
+            if is_deletion and self._is_outdated(entry):
                 return "outdated"
-            raise Rejected("This belongs to a location that you may not push to.", entry.index, "meta.sourceId", 403)
-        if not here and (held or self._is_reserved(entry, backing)):
-            is_echo = entry.version is not None and (not live or entry.version <= self._version(entry.source_id))
-            if self.sender.pulled or is_echo:
+            problem = "This belongs to a location that you may not push to."
+            raise Rejected(problem, entry.index, "meta.sourceId", 403)
+        if self._belongs_elsewhere(entry, backing):
+            if self.sender.pulled or self._is_echo(entry):
                 return "elsewhere"
-            problem = "This is in use in another dataset or model. A sourceId is unique across the server."
+            problem = (
+                "This is in use in another dataset or model. "
+                "A sourceId is unique across the server."
+            )
             raise Rejected(problem, entry.index, "meta.sourceId", 409)
-        if live and entry.document is not None and backing.is_unchanged(entry, live):
+        if live and not is_deletion and backing.is_unchanged(entry, live):
             return "unchanged"
         if self._is_outdated(entry):
             return "outdated"
-        return "deleted" if entry.document is None else "stored"
+        return "deleted" if is_deletion else "stored"
 
-    def _is_reserved(self, entry: Entry, target: Backing) -> bool:
-        return any(item.reserves(entry.source_id) and item.name != target.name for item in self.models)
+    def _belongs_elsewhere(self, entry: Entry, target: Backing) -> bool:
+        held = self.held.get(entry.source_id)
+        if held is not None:
+            return held.backing.name != target.name
+        return any(
+            backing.reserves(entry.source_id) and backing.name != target.name
+            for backing in self.model_backings
+        )
 
-    def _may_touch(self, held: Held) -> bool:
-        return self.sender.locations is None or held.location in self.sender.locations
+    def _is_echo(self, entry: Entry) -> bool:
+        if entry.version is None:
+            return False
+        if self._live(entry.source_id) is None:
+            return True
+        return entry.version <= self._version(entry.source_id)
 
     def _is_outdated(self, entry: Entry) -> bool:
-        held, known = self.held.get(entry.source_id), self.receipts.get(entry.source_id)
-        if entry.version is None or not (held or known or entry.source_id in self.deleted):
+        held = self.held.get(entry.source_id)
+        known = self.receipts.get(entry.source_id)
+        has_history = held or known or entry.source_id in self.deleted_at
+        if entry.version is None or not has_history:
             return False
-        untouched = known is not None and known.digest == (held.digest if held else "")
-        if known and self._is_own(known) and (untouched or self.sender.in_full_sync):
-            return False  # A link has the last word on what it delivered.
+        if known and self._is_own(known):
+            held_digest = held.digest if held else ""
+            if known.digest == held_digest or self.sender.in_full_sync:
+                return False  # A link has the last word on what it delivered.
         if entry.document is None and held and held.location != entry.location:
             return True  # The sender saw it leave their locations, which is no deletion.
         if known and not known.digest and not held and known.location != str(entry.location):
@@ -168,38 +273,58 @@ class Batch:
 
     def _version(self, source_id: str) -> int:
         held = self.held.get(source_id)
-        digest, stamp = (held.digest, held.stamp) if held else ("", self.deleted.get(source_id, 0))
-        return versions.current_version(self.receipts.get(source_id), digest, stamp)
+        known = self.receipts.get(source_id)
+        if held is None:
+            return versions.current_version(known, "", self.deleted_at.get(source_id, 0))
+        return versions.current_version(known, held.digest, held.stamp)
 
     def _own_deletions(self) -> dict[str, int]:
-        """Rows that this project made and removed again, which a peer may still be sending back."""
+        """The stamps of rows that this project made and removed, which a peer may send back."""
         source = get_icar_settings().SOURCE
         echoes = [
             source_id
             for source_id, (_, entry) in self.last.items()
             if entry.version is not None and entry.source == source and source_id not in self.held
         ]
-        if not echoes:
-            return {}
-        return {key: stamp for backing in self.models for key, stamp in backing.deleted_at(echoes).items()}
+        stamps: dict[str, int] = {}
+        if echoes:
+            for backing in self.model_backings:
+                stamps |= backing.deleted_at(echoes)
+        return stamps
 
     def _keep_receipts(self, outcomes: dict[str, str], digests: dict[str, str]) -> None:
-        rows, origin, generation = [], self.sender.origin, self.sender.generation
+        rows = []
         for source_id, (_, entry) in self.last.items():
             known = self.receipts.get(source_id)
-            sent = None if entry.version is None else min(entry.version, self.ceiling)
             if source_id in digests:
-                version = max(self.now, self._version(source_id) + 1) if sent is None else sent
-                fresh = Known(version, digests[source_id], origin, generation, str(entry.location))
-            elif known is None:
-                continue
+                receipt = self._new_receipt(entry, digests[source_id])
+            elif known is not None:
+                receipt = self._renewed_receipt(entry, known, outcomes[source_id])
             else:
-                fresh = known._replace(generation=generation) if self._is_own(known) else known
-                if outcomes[source_id] == "unchanged" and sent is not None:
-                    fresh = fresh._replace(version=max(sent, known.version))
-            if fresh != known:
-                rows.append((source_id, *fresh))
-        upsert(Receipt, ("source_id", *Known._fields), rows)
+                continue
+            if receipt != known:
+                rows.append((source_id, *receipt))
+            if len(rows) == UPSERT_ROWS:
+                upsert(Receipt, RECEIPT_COLUMNS, rows)
+                rows = []
+        upsert(Receipt, RECEIPT_COLUMNS, rows)
+
+    def _new_receipt(self, entry: Entry, digest: str) -> Known:
+        if entry.version is None:
+            version = max(self.now, self._version(entry.source_id) + 1)
+        else:
+            version = min(entry.version, self.ceiling)
+        sender = self.sender
+        return Known(version, digest, sender.origin, sender.generation, str(entry.location))
+
+    def _renewed_receipt(self, entry: Entry, known: Known, outcome: str) -> Known:
+        """For a resource that came again and was not written."""
+        if self._is_own(known):
+            known = known._replace(generation=self.sender.generation)
+        if outcome == "unchanged" and entry.version is not None:
+            sent_version = min(entry.version, self.ceiling)
+            known = known._replace(version=max(sent_version, known.version))
+        return known
 
 
 def remove(dataset: Dataset, source_ids: Collection[str], origin: str = "") -> int:
@@ -207,12 +332,17 @@ def remove(dataset: Dataset, source_ids: Collection[str], origin: str = "") -> i
 
     What a link takes back keeps its version, so the removal reaches only those who had it from us.
     """
-    held, receipts = find_anywhere(source_ids), versions.receipts_for(source_ids)
-    routed = [
-        (backing, Entry(source_id, "", item.type, item.location, version=known.version if origin and known else None))
-        for backing in reversed(dataset.backings)  # Events before the animals that they refer to.
-        for source_id, item in held.items()
-        if item.backing.name == backing.name and item.location
-        for known in [receipts.get(source_id)]
-    ]
-    return Batch(dataset, routed, Sender(origin=origin, pulled=True, in_full_sync=True)).write()["deleted"]
+    found = find_anywhere(source_ids)
+    receipts = versions.receipts_for(source_ids)
+    routed = []
+    for backing in reversed(dataset.backings):  # Events before the animals that they refer to.
+        for source_id, held in found.items():
+            if held.backing.name != backing.name or held.location is None:
+                continue
+            known = receipts.get(source_id)
+            version = known.version if origin and known else None
+            deletion = Entry(source_id, "", held.type, held.location, version=version)
+            routed.append(Routed(backing, deletion))
+    sender = Sender(origin=origin, pulled=True, in_full_sync=True)
+    outcomes = Intake(dataset, routed, sender).write()
+    return outcomes["deleted"]

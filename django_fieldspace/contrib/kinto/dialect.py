@@ -12,14 +12,20 @@ from django.utils.text import compress_string
 from rest_framework.request import Request
 from rest_framework.response import Response
 
-from django_fieldspace.api.errors import Problem
-from django_fieldspace.api.openapi import INTEGER, STRING, Schema, record
+from django_fieldspace import compat
+from django_fieldspace.api import stock
+from django_fieldspace.api.collection import collection_of
+from django_fieldspace.api.filters import catalog_for
+from django_fieldspace.api.http.errors import Problem
+from django_fieldspace.api.http.inner import errand_of
+from django_fieldspace.api.http.urls import parameters_of
+from django_fieldspace.api.http.views import EnvelopeView
+from django_fieldspace.api.openapi.vocabulary import INTEGER, STRING, Schema, record
 from django_fieldspace.api.pagination import FieldSpacePagination
-from django_fieldspace.api.views import EnvelopeView
 from django_fieldspace.conf import get_settings
-from django_fieldspace.query.counting import count
+from django_fieldspace.contrib.kinto import parameters
 from django_fieldspace.query.paging import Style
-from django_fieldspace.query.parameters import RESERVED
+from django_fieldspace.query.parameters import split_names
 from django_fieldspace.query.walk import Walk
 
 if TYPE_CHECKING:
@@ -29,13 +35,15 @@ else:
 
 ERRNOS = {400: 107, 401: 104, 403: 121, 404: 110, 405: 115, 406: 107, 409: 122, 410: 202}
 ERRNOS |= {412: 114, 413: 113, 415: 107, 429: 117, 503: 201}
-UNDEFINED, MISSING_PARENT = 999, 111
-#: Kinto reserves only names with an underscore. To its clients these are fields.
-FIELD_NAMES = frozenset(name for name in RESERVED if not name.startswith("_"))
+UNDEFINED = 999
+MISSING_PARENT = 111
+#: The header that is at fault, for a status that does not name it.
+HEADERS = {406: "Accept", 415: "Content-Type"}
 SHORTEST_COMPRESSED = 200
-GZIP = f"{GZipMiddleware.__module__}.{GZipMiddleware.__name__}"
+GZIP = "django.middleware.gzip.GZipMiddleware"
 
 
+@stock.register
 class KintoErrors(Base):
     error_schema = (
         "KintoError",
@@ -50,25 +58,36 @@ class KintoErrors(Base):
         errno = details.pop("errno", ERRNOS.get(problem.status, UNDEFINED))
         error = HTTPStatus(problem.status).phrase
         if errno == ERRNOS[400]:
-            error, details = "Invalid parameters", _invalid_parameters(problem)
+            error = "Invalid parameters"
+            details = _invalid_parameters(problem)
         body = {"code": problem.status, "errno": errno, "error": error, "message": problem.message}
-        return body | ({"details": details} if details else {})
+        if details:
+            body["details"] = details
+        return body
 
 
-def _invalid_parameters(problem: Problem) -> list[dict[str, Any]]:
+def _invalid_parameters(problem: Problem) -> list[dict[str, str]]:
     details = problem.details
     if "fields" in details:
-        found = [("body", name, " ".join(messages)) for name, messages in details["fields"].items()]
-    elif "parameter" in details:
-        found = [("querystring", details["parameter"], problem.message)]
-    else:
-        header = details.get("header") or {406: "Accept", 415: "Content-Type"}.get(problem.status)
-        found = [("header" if header else "body", header or "", problem.message)]
-    return [{"location": location, "name": name, "description": text} for location, name, text in found]
+        fields = details["fields"].items()
+        return [_invalid("body", name, " ".join(messages)) for name, messages in fields]
+    if "parameter" in details:
+        return [_invalid("querystring", details["parameter"], problem.message)]
+    header = details.get("header") or HEADERS.get(problem.status)
+    if header:
+        return [_invalid("header", header, problem.message)]
+    return [_invalid("body", "", problem.message)]
 
 
+def _invalid(location: str, name: str, description: str) -> dict[str, str]:
+    return {"location": location, "name": name, "description": description}
+
+
+@stock.register
 class KintoPagination(FieldSpacePagination):
     """Long pages, and a count only for HEAD."""
+
+    wanted = parameters.Wanted()
 
     def get_defaults(self, *, for_sync: bool) -> tuple[int, Style]:
         return get_settings().MAX_LIMIT, Style.KEYSET
@@ -77,51 +96,99 @@ class KintoPagination(FieldSpacePagination):
         return False
 
     def read(self, walk: Walk, head: int | None = None) -> list[Any]:
-        if self.request.method != "HEAD":
+        if not self.wanted.records:
+            walk.rows = walk.rows.none()
+        if not self.wanted.tombstones:
+            walk.tombstones = []
+        if not self._is_head:
             return super().read(walk, head)
-        self.total = count(walk.rows, head)
+        self.total = self.count_rows(walk, head)
         return []
 
     def get_headers(self) -> dict[str, str]:
-        if self.request.method == "HEAD":
+        if self._is_head:
             return dict.fromkeys(("Total-Records", "Total-Objects"), str(self.total))
         return {name: value for name, value in super().get_headers().items() if name == "Next-Page"}
 
+    @property
+    def _token_prefix(self) -> str:
+        if parameters.has_ties_newest_first(self.request.query_params):
+            return parameters.NEWEST_FIRST
+        return ""
 
+    @property
+    def _is_head(self) -> bool:
+        return compat.django_request(self.request).method == "HEAD"
+
+
+@stock.register
 class KintoRecords(KintoErrors):
-    pagination_class = KintoPagination
-    sorts_true_first = speaks_native = False
+    sorts_true_first = False
+    speaks_native = False
+
+    @property
+    def sorts_ties_newest_first(self) -> bool:
+        return parameters.has_ties_newest_first(self.request.query_params)
 
     def envelope_schema(self, data: Schema, meta: Schema, others: dict[str, Schema]) -> Schema:
         return record({"data": data}, **others)
 
     def initial(self, request: Request, *args: Any, **kwargs: Any) -> None:
-        for name in FIELD_NAMES.difference(getattr(self, "extra_query_params", ())).intersection(request.query_params):
-            parameters = request.query_params.copy()
-            parameters.setlist(f"eq_{name}", parameters.getlist(f"eq_{name}") + parameters.getlist(name))
-            del parameters[name]
-            request._request.GET = parameters  # type: ignore[assignment]
+        own = getattr(self, "extra_query_params", ())
+        if request.query_params:
+            _set_query(request, parameters.translated(request.query_params, own))
         super().initial(request, *args, **kwargs)
+        # The errand of a DELETE must refuse these filters: it does not page through our paginator.
+        if request.method == "GET" and not errand_of(request):
+            _take_deleted_parameters(self)
 
     def envelope(self, data: Any, permissions: Any = None, **meta: Any) -> dict[str, Any]:
         if not isinstance(data, dict) or "id" not in data or self.request.method == "DELETE":
             return {"data": data}
+        is_partial = split_names(self.request.query_params.get("_fields", ""))
+        if is_partial and self.request.method == "GET":
+            return {"data": data}
         return {"data": data, "permissions": permissions or {}}
 
-    def finalize_response(self, request: Request, response: Response, *args: Any, **kwargs: Any) -> Response:
+    def finalize_response(
+        self, request: Request, response: Response, *args: Any, **kwargs: Any
+    ) -> Response:
         response = super().finalize_response(request, response, *args, **kwargs)
-        wants_gzip = GZIP in settings.MIDDLEWARE and re_accepts_gzip.search(request.headers.get("Accept-Encoding", ""))
-        if wants_gzip and isinstance(response, Response) and "ETag" in response:
+        if isinstance(response, Response) and "ETag" in response and _will_be_gzipped(request):
             response.add_post_render_callback(_compress)
         return response
 
 
+def _set_query(request: Request, query: Any) -> None:
+    compat.django_request(request).GET = query
+
+
+def _take_deleted_parameters(view: Any) -> None:
+    """Treat ``deleted`` as a tombstone's field, unless the project's records have their own."""
+    query = view.request.query_params
+    filters = parameters.DELETED_FILTERS.intersection(query).difference(view.extra_query_params)
+    if not filters and "deleted" not in split_names(query.get("_fields", "")):
+        return
+    if catalog_for(view, collection_of(view).model._base_manager.all()).find("deleted"):
+        return
+    _set_query(view.request, parameters.without_deleted_field(query))
+    if view.action == "list":
+        view.extra_query_params = [*view.extra_query_params, *filters]
+        view.paginator.wanted = parameters.Wanted.parse(parameters_of(view.request), filters)
+
+
+def _will_be_gzipped(request: Request) -> bool:
+    accepted = request.headers.get("Accept-Encoding", "")
+    return GZIP in settings.MIDDLEWARE and re_accepts_gzip.search(accepted) is not None
+
+
 def _compress(response: Any) -> None:
-    """``GZipMiddleware`` weakens the ETag of what it compresses, and kinto.js cannot read a weak one.
+    """``GZipMiddleware`` weakens the ETag of what it compresses, and kinto.js cannot read that.
 
     It leaves alone what is compressed already.
     """
     if len(response.content) >= SHORTEST_COMPRESSED:
-        response.content = compress_string(response.content, max_random_bytes=GZipMiddleware.max_random_bytes)
+        padding = GZipMiddleware.max_random_bytes
+        response.content = compress_string(response.content, max_random_bytes=padding)
         response["Content-Encoding"] = "gzip"
         patch_vary_headers(response, ["Accept-Encoding"])

@@ -1,26 +1,28 @@
-"""What a Kinto server has besides records: its root, heartbeats, batches, buckets and collections."""
+"""What a Kinto server has besides records: a root, heartbeats, batches, buckets, collections."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from contextlib import suppress
 from importlib import metadata
 from typing import Any
 
 from rest_framework import exceptions
-from rest_framework.request import Request, clone_request
+from rest_framework.authentication import BasicAuthentication
+from rest_framework.request import Request
 from rest_framework.response import Response
 
-from django_fieldspace.api.batch import BatchView, Step
-from django_fieldspace.api.errors import Refusal
-from django_fieldspace.api.fallback import UnknownRoute
-from django_fieldspace.api.health import HealthView, health_checks
-from django_fieldspace.api.openapi import OBJECT, Operation, record
-from django_fieldspace.api.pagination import absolute_url
-from django_fieldspace.api.preconditions import ANY, Preconditions, record_changed, validators
+from django_fieldspace.api.batch.steps import Step
+from django_fieldspace.api.batch.view import BatchView
+from django_fieldspace.api.collection import collection_for_listing
+from django_fieldspace.api.endpoints.fallback import UnknownRoute
+from django_fieldspace.api.endpoints.health import HealthView, health_checks
+from django_fieldspace.api.http.errors import DENIED, Refusal, invalid
+from django_fieldspace.api.http.inner import batch_of
+from django_fieldspace.api.http.preconditions import Preconditions, record_changed, validators
+from django_fieldspace.api.http.urls import absolute_url
+from django_fieldspace.api.http.views import RouterWideView
+from django_fieldspace.api.openapi.vocabulary import OBJECT, Operation, record
 from django_fieldspace.api.principals import default_principals
-from django_fieldspace.api.resource import DENIED
-from django_fieldspace.api.views import RouterWideView
 from django_fieldspace.conf import get_settings
 from django_fieldspace.contrib.kinto.dialect import MISSING_PARENT, KintoErrors
 from django_fieldspace.models import principal_of
@@ -29,13 +31,21 @@ from django_fieldspace.query.parameters import shorten
 HTTP_API_VERSION = "1.22"
 #: Buckets and collections are made in code, and never change while the server runs.
 NEVER_MODIFIED = 1
+IN_CODE = "Buckets and collections are defined in the server's code."
+BASIC_AUTH = {
+    "description": "Log in with your name and password.",
+    "url": "https://docs.kinto-storage.org/en/stable/api/1.x/authentication.html",
+}
 
 
 class Root(KintoErrors, RouterWideView):
     permission_classes = ()
     bucket = ""
     operations = {
-        "get": Operation("Get the server's settings, and the caller", {200: record({"settings": OBJECT}, user=OBJECT)})
+        "get": Operation(
+            "Get the server's settings, and the caller",
+            {200: record({"settings": OBJECT}, user=OBJECT)},
+        )
     }
 
     def get(self, request: Request) -> Response:
@@ -44,13 +54,26 @@ class Root(KintoErrors, RouterWideView):
             "project_version": metadata.version("django-fieldspace"),
             "http_api_version": HTTP_API_VERSION,
             "url": absolute_url(request, request.path),
-            "settings": {"batch_max_requests": get_settings().MAX_BATCH_REQUESTS, "readonly": False},
-            "capabilities": {},
+            "settings": {
+                "batch_max_requests": get_settings().MAX_BATCH_REQUESTS,
+                "readonly": False,
+            },
+            "capabilities": self._capabilities(),
         }
         if request.successful_authenticator:
             principals = default_principals(request.user)
-            body["user"] = {"id": principal_of(request.user), "principals": principals, "bucket": self.bucket}
+            body["user"] = {
+                "id": principal_of(request.user),
+                "principals": principals,
+                "bucket": self.bucket,
+            }
         return Response(body)
+
+    def _capabilities(self) -> dict[str, dict[str, str]]:
+        """kinto-admin offers the ways to log in that are named here."""
+        if any(isinstance(item, BasicAuthentication) for item in self.get_authenticators()):
+            return {"basicauth": BASIC_AUTH}
+        return {}
 
 
 class Heartbeat(KintoErrors, HealthView):
@@ -70,58 +93,77 @@ class LoadBalancerHeartbeat(KintoErrors, HealthView):
 
 class Batch(KintoErrors, BatchView):
     def get_echoed_path(self, step: Step) -> str:
-        return step.path + (f"?{step.call.query}" if step.call.query else "")
+        return f"{step.path}?{step.call.query}" if step.call.query else step.path
 
 
 class Unknown(KintoErrors, UnknownRoute):
     def initial(self, request: Request, *args: Any, **kwargs: Any) -> None:
         self.format_kwarg = None
         # kinto.js deletes its own copy of a record whose write gets a 404.
-        if self.batch and request.method not in ("GET", "HEAD"):
+        if batch_of(request) and request.method not in ("GET", "HEAD"):
             raise Refusal(403, f"There is no collection at {shorten(request.path)!r} to write to.")
         raise Refusal(404, f"There is nothing at {shorten(request.path)!r}.", errno=MISSING_PARENT)
 
 
 class Containers(KintoErrors, RouterWideView):
-    """The bucket and its collections, as read-only objects. A caller sees the collections that they may list."""
+    """The bucket and its collections, read-only. A caller sees those that they may list."""
 
     permission_classes = ()
     bucket = ""
     collections: Mapping[str, Any] = {}
     #: Whether this route is for buckets or for collections.
     of_buckets = False
-    operations = {"get": Operation("Get read-only buckets or collections", {200: record({"data": {}})})}
+    operations = {
+        "get": Operation("Get read-only buckets or collections", {200: record({"data": {}})})
+    }
 
     def get(self, request: Request, name: str | None = None) -> Response:
         visible = self._visible(name)
         if name is None:
-            return Response({"data": [_object(item) for item in visible]}, headers=validators(NEVER_MODIFIED))
+            return Response(
+                {"data": [_object(item) for item in visible]}, headers=validators(NEVER_MODIFIED)
+            )
         if name not in visible:
             raise Refusal(404, f"There is nothing named {shorten(name)!r} here.", id=shorten(name))
-        return Response({"data": _object(name), "permissions": {}}, headers=validators(NEVER_MODIFIED))
+        return _found(name)
 
     def post(self, request: Request, name: str | None = None) -> Response:
-        """Clients create what they need with ``If-None-Match: *``, and take a 412 to mean that it is there."""
-        with suppress(AttributeError):
-            name = name or request.data.get("data", {}).get("id")  # type: ignore[union-attr]
-        if name in self._visible(name) and Preconditions.parse(request).none_match == ANY:
-            raise record_changed(_object(str(name)), exists=True)
-        raise exceptions.MethodNotAllowed(
-            str(request.method), "Buckets and collections are defined in the server's code."
-        )
+        """As in Kinto, a POST of one that exists returns it, whatever else was sent."""
+        if name is not None:
+            raise exceptions.MethodNotAllowed("POST")
+        return _found(self._existing(_member(request, "data").get("id")))
 
-    put = post
+    def put(self, request: Request, name: str | None = None) -> Response:
+        """Apps make sure of what they need at start-up. Nothing can be stored, or is dropped."""
+        name = self._existing(name)
+        data = _member(request, "data")
+        if data.get("id", name) != name:
+            raise invalid("id", "This differs from the id in the URL.")
+        if data.keys() - {"id", "last_modified"} or any(_member(request, "permissions").values()):
+            problem = "They cannot store data or permissions. Send neither."
+            raise exceptions.MethodNotAllowed("PUT", f"{IN_CODE} {problem}")
+        return _found(name)
+
+    def _existing(self, name: object) -> str:
+        if name not in self._visible(name):
+            raise exceptions.MethodNotAllowed(str(self.request.method), IN_CODE)
+        if Preconditions.parse(self.request).fails(NEVER_MODIFIED):
+            raise record_changed(_object(str(name)), exists=True)
+        return str(name)
 
     def _visible(self, asked: Any) -> list[str]:
         names = [name for name, viewset in self.collections.items() if self._may_list(viewset)]
-        if not names or (not self.of_buckets and asked in list(self.collections) and asked not in names):
+        if not names:
             self.permission_denied(self.request)
-        return [self.bucket] if self.of_buckets else names
+        if self.of_buckets:
+            return [self.bucket]
+        if asked in list(self.collections) and asked not in names:  # It may not be hashable.
+            self.permission_denied(self.request)
+        return names
 
     def _may_list(self, viewset: Any) -> bool:
-        request = clone_request(self.request, "GET")
         try:
-            viewset(request=request, action="list", detail=False, args=(), kwargs={}).check_permissions(request)
+            collection_for_listing(viewset, self.request).hooks.check_permissions()
         except DENIED:
             return False
         return True
@@ -129,3 +171,16 @@ class Containers(KintoErrors, RouterWideView):
 
 def _object(name: str) -> dict[str, Any]:
     return {"id": name, "last_modified": NEVER_MODIFIED}
+
+
+def _found(name: str) -> Response:
+    return Response({"data": _object(name), "permissions": {}}, headers=validators(NEVER_MODIFIED))
+
+
+def _member(request: Request, name: str) -> Mapping[str, object]:
+    if not isinstance(request.data, Mapping):
+        raise Refusal(400, "The body is not a JSON object.")
+    member = request.data.get(name) or {}
+    if not isinstance(member, Mapping):
+        raise invalid(name, "This is not an object.")
+    return member

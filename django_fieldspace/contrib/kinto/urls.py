@@ -8,10 +8,12 @@ from typing import Any
 from django.core.exceptions import ImproperlyConfigured
 from django.urls import re_path
 
-from django_fieldspace.api.fallback import Fallback
-from django_fieldspace.api.views import variant_of
+from django_fieldspace.api import stock
+from django_fieldspace.api.endpoints.fallback import Fallback
+from django_fieldspace.api.pagination import FieldSpacePagination
+from django_fieldspace.api.variants import variant_of
 from django_fieldspace.contrib.kinto import server
-from django_fieldspace.contrib.kinto.dialect import KintoRecords
+from django_fieldspace.contrib.kinto.dialect import KintoPagination, KintoRecords
 from django_fieldspace.routers import RecordRouter
 from django_fieldspace.viewsets import ReadOnlyResourceViewSet
 
@@ -20,19 +22,30 @@ __all__ = ["kinto_urls"]
 NAME = "[a-zA-Z0-9][a-zA-Z0-9_-]*"
 
 
+class MountRouter(RecordRouter):
+    def __init__(self, native: Any) -> None:
+        super().__init__()
+        self.native = native
+
+    def get_peers(self) -> list[tuple[str, Any, str]]:
+        return list(self.native.registry)
+
+
 def kinto_urls(router: Any, bucket: str = "default") -> list[Any]:
-    """Each of the router's collections, under its URL prefix. One whose prefix is not a plain name is left out."""
+    """Each of the router's collections whose URL prefix is a plain name, under that name."""
     if not re.fullmatch(NAME, bucket):
-        raise ImproperlyConfigured(f"{bucket!r} cannot name a bucket. Use letters, digits, - and _.")
+        raise ImproperlyConfigured(
+            f"{bucket!r} cannot name a bucket. Use letters, digits, - and _."
+        )
     collections = {
         prefix: viewset
         for prefix, viewset, _ in router.registry
         if issubclass(viewset, ReadOnlyResourceViewSet) and re.fullmatch(NAME, prefix)
     }
-    mounted = RecordRouter()
+    mounted = MountRouter(router)
     for name, viewset in collections.items():
         prefix = f"buckets/{bucket}/collections/{name}/records"
-        mounted.register(prefix, variant_of(viewset, (KintoRecords, viewset)), f"kinto-{bucket}-{name}")
+        mounted.register(prefix, _speaking_kinto(viewset), f"kinto-{bucket}-{name}")
     records = mounted.urls
     containers = {"patterns": records, "bucket": bucket, "collections": collections}
     reachable = [
@@ -44,11 +57,21 @@ def kinto_urls(router: Any, bucket: str = "default") -> list[Any]:
     unknown = server.Unknown.as_view()
     return [
         *reachable,
-        re_path(r"^batch/?$", server.Batch.as_view(patterns=[*reachable, re_path("^buckets/", unknown)])),
+        re_path(
+            r"^batch/?$", server.Batch.as_view(patterns=[*reachable, re_path("^buckets/", unknown)])
+        ),
         re_path(r"^__heartbeat__$", server.Heartbeat.as_view()),
         re_path(r"^__lbheartbeat__$", server.LoadBalancerHeartbeat.as_view()),
         Fallback(unknown),
     ]
+
+
+def _speaking_kinto(viewset: Any) -> Any:
+    paginator: Any = KintoPagination
+    own = viewset.pagination_class or FieldSpacePagination
+    if issubclass(own, FieldSpacePagination) and stock.overrides(own, "paginate_queryset"):
+        paginator = type("KintoPagination", (KintoPagination, own), {})  # It may hide rows.
+    return variant_of(viewset, (KintoRecords, viewset), pagination_class=paginator)
 
 
 def _container_urls(prefix: str, view: Any) -> list[Any]:

@@ -8,46 +8,78 @@ from typing import Any
 
 from django.apps import apps
 from django.core.management.base import BaseCommand, CommandError, CommandParser
-from django.db import DatabaseError, connections, models, router
+from django.db import DEFAULT_DB_ALIAS, DatabaseError, connections, models, router
+from django.template.defaultfilters import pluralize
 from tqdm import tqdm
 
 from django_fieldspace import feed
+from django_fieldspace.api.receipts.ledger import purge_receipts
+from django_fieldspace.declarations import concrete, is_synced
+from django_fieldspace.models.receipts import Receipt
 from django_fieldspace.models.restoration import forget_cleared_links
-from django_fieldspace.tracking.layout import concrete, is_synced
+from django_fieldspace.tracking.transactions import is_supported
 
 UNITS = {"s": "seconds", "m": "minutes", "h": "hours", "d": "days", "w": "weeks"}
 COLUMNS = ("model", "database", "triggers", "head", "live_rows", "tombstones", "horizon", "reset")
 
+#: A synced model, and the alias of a database that holds it.
+Target = tuple[type[models.Model], str]
+
 
 def age(text: str) -> timedelta:
     match = re.fullmatch(r"(\d{1,7}(?:\.\d+)?)\s*([a-z]*)", text.strip().lower(), re.ASCII)
-    unit = match and UNITS.get(match[2][:1] or "d")
-    if not match or not unit or not unit.startswith(match[2]):
-        raise ArgumentTypeError(f"{text!r} is not an age. Write it like 90d, 12h, 30m, 45s or 2w.")
-    return timedelta(**{unit: float(match[1])})
+    if match:
+        amount, suffix = match.groups()
+        unit = UNITS.get(suffix[:1] or "d")
+        if unit and unit.startswith(suffix):
+            return timedelta(**{unit: float(amount)})
+    raise ArgumentTypeError(f"{text!r} is not an age. Write it like 90d, 12h, 30m, 45s or 2w.")
 
 
 class Command(BaseCommand):
-    help = "Show the state of synced models, purge old tombstones, or make a model's clients resync."
+    help = (
+        "Show the state of synced models, purge old tombstones, or make a model's clients resync."
+    )
 
     def add_arguments(self, parser: CommandParser) -> None:
         actions = parser.add_subparsers(dest="action", required=True)
-        status = actions.add_parser("status", help="Show each feed. Fails if triggers need `migrate`.")
-        purge = actions.add_parser("purge", help="Remove old tombstones. Soft-deleted rows stay.")
+        status = actions.add_parser(
+            "status", help="Show each feed. Fails if triggers need `migrate`."
+        )
+        purge = actions.add_parser(
+            "purge",
+            help="Remove old tombstones and expired idempotency keys. Soft-deleted rows stay.",
+        )
         purge.add_argument(
-            "--older-than", type=age, required=True, metavar="AGE", help="90d, 12h, 30m, 45s or 2w. 0 is all."
+            "--older-than",
+            type=age,
+            required=True,
+            metavar="AGE",
+            help="90d, 12h, 30m, 45s or 2w. 0 is all.",
         )
         purge.add_argument("--dry-run", action="store_true", help="Count, and remove nothing.")
         resync = actions.add_parser("resync", help="Make every client of a model start again.")
-        resync.add_argument("--all", action="store_true", help="Every synced model, as after restoring a backup.")
         resync.add_argument(
-            "--ahead", type=age, default="0", metavar="AGE", help="Also move the clock this far past now."
+            "--all", action="store_true", help="Every synced model, as after restoring a backup."
+        )
+        resync.add_argument(
+            "--ahead",
+            type=age,
+            default="0",
+            metavar="AGE",
+            help="Also move the clock this far past now.",
         )
         for action in (status, purge, resync):
-            action.add_argument("models", nargs="*", metavar="MODEL", help="As app_label.ModelName.")
-            action.add_argument("--database", choices=tuple(connections), help="Default: the router's choice.")
+            action.add_argument(
+                "models", nargs="*", metavar="MODEL", help="As app_label.ModelName."
+            )
+            action.add_argument(
+                "--database", choices=tuple(connections), help="Default: the router's choice."
+            )
 
-    def handle(self, *, action: str, models: list[str], database: str | None, **options: Any) -> None:
+    def handle(
+        self, *, action: str, models: list[str], database: str | None, **options: Any
+    ) -> None:
         if action == "resync" and bool(models) == options["all"]:
             raise CommandError("Name the models to resync, or pass --all.")
         targets = list(_targets(models, database))
@@ -55,57 +87,91 @@ class Command(BaseCommand):
             if action == "status":
                 self._status(targets)
             elif action == "purge":
-                self._purge(targets, options["older_than"], options["dry_run"], options["verbosity"])
+                self._purge(
+                    targets, options["older_than"], options["dry_run"], options["verbosity"]
+                )
+                if not models:
+                    self._purge_keys(targets, database, options["dry_run"])
             else:
-                for model, using in targets:
-                    feed.resync(model, using=using, ahead=options["ahead"])
-                    self.stdout.write(f"{model._meta.label_lower}: every client will start again.")
+                self._resync(targets, options["ahead"])
         except DatabaseError as error:
-            raise CommandError(f"The database refused: {error}. Has `manage.py migrate` been run?") from error
+            raise CommandError(
+                f"The database refused: {error}. Has `manage.py migrate` been run?"
+            ) from error
 
-    def _status(self, targets: list[tuple[type[models.Model], str]]) -> None:
-        found = [feed.status(model, using=using) for model, using in targets]
+    def _status(self, targets: list[Target]) -> None:
+        statuses = [feed.status(model, using=using) for model, using in targets]
         table = [[name.replace("_", " ") for name in COLUMNS]]
-        table += [[str(getattr(status, name)) for name in COLUMNS] for status in found]
-        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        for status in statuses:
+            table.append([str(getattr(status, name)) for name in COLUMNS])
+        self._write_table(table)
+        broken = [status.model for status in statuses if status.triggers != "ok"]
+        if broken:
+            raise CommandError(
+                f"Run `manage.py migrate` to install the triggers of {', '.join(broken)}."
+            )
+
+    def _write_table(self, table: list[list[str]]) -> None:
+        columns = zip(*table, strict=True)
+        widths = [max(map(len, column)) for column in columns]
         for row in table:
-            self.stdout.write("  ".join(map(str.ljust, row, widths)).rstrip())
-        if broken := [status.model for status in found if status.triggers != "ok"]:
-            raise CommandError(f"Run `manage.py migrate` to install the triggers of {', '.join(broken)}.")
+            cells = [cell.ljust(width) for cell, width in zip(row, widths, strict=True)]
+            self.stdout.write("  ".join(cells).rstrip())
 
     def _purge(
-        self,
-        targets: list[tuple[type[models.Model], str]],
-        older_than: timedelta,
-        dry_run: bool,
-        verbosity: int,
+        self, targets: list[Target], older_than: timedelta, dry_run: bool, verbosity: int
     ) -> None:
         for model, using in targets:
             label = model._meta.label_lower
             count = feed.purge(model, older_than, using=using, dry_run=True)
-            if not dry_run:
-                hidden = None if verbosity else True
-                with tqdm(desc=label, total=count, unit=" tombstones", delay=0.5, disable=hidden) as bar:
-                    count = feed.purge(model, older_than, using=using, progress=bar.update)
-            verb = "would purge" if dry_run else "purged"
-            self.stdout.write(f"{label}: {verb} {count} tombstone{'' if count == 1 else 's'}.")
+            if dry_run:
+                self.stdout.write(f"{label}: would purge {count} tombstone{pluralize(count)}.")
+                continue
+            # With None, tqdm shows the bar only on a terminal.
+            hidden = None if verbosity else True
+            bar = tqdm(desc=label, total=count, unit=" tombstones", delay=0.5, disable=hidden)
+            with bar:
+                count = feed.purge(model, older_than, using=using, progress=bar.update)
+            self.stdout.write(f"{label}: purged {count} tombstone{pluralize(count)}.")
         if not dry_run:
             for using in {using for _, using in targets}:
                 forget_cleared_links(using)
 
+    def _purge_keys(self, targets: list[Target], database: str | None, dry_run: bool) -> None:
+        """Their age is a setting, so that purging tombstones cannot get a write applied twice."""
+        databases = {using for _, using in targets} | {database or DEFAULT_DB_ALIAS}
+        verb = "would purge" if dry_run else "purged"
+        for using in sorted(databases):
+            if not is_supported(using) or not router.allow_migrate_model(using, Receipt):
+                continue
+            count = purge_receipts(using, dry_run=dry_run)
+            if count:
+                self.stdout.write(f"{using}: {verb} {count} idempotency key{pluralize(count)}.")
 
-def _targets(labels: list[str], database: str | None) -> Iterator[tuple[type[models.Model], str]]:
+    def _resync(self, targets: list[Target], ahead: timedelta) -> None:
+        for model, using in targets:
+            feed.resync(model, using=using, ahead=ahead)
+            self.stdout.write(f"{model._meta.label_lower}: every client will start again.")
+
+
+def _targets(labels: list[str], database: str | None) -> Iterator[Target]:
     synced = [model for model in apps.get_models() if is_synced(model)]
-    chosen = []
-    for label in labels:
-        matches = [model for model in synced if label.lower() in (model._meta.label_lower, model._meta.model_name)]
-        if len(matches) != 1:
-            known = ", ".join(sorted(model._meta.label for model in synced)) or "there are none"
-            raise CommandError(f"{label!r} does not name one synced model. Choose from: {known}.")
-        chosen += matches
+    chosen = [_model_named(label, synced) for label in labels]
     for model in dict.fromkeys(map(concrete, chosen or synced)):
         using = database or router.db_for_write(model)
         if router.allow_migrate_model(using, model):
             yield model, using
         elif labels:
             raise CommandError(f"{model._meta.label} has no table in database {using!r}.")
+
+
+def _model_named(label: str, synced: list[type[models.Model]]) -> type[models.Model]:
+    name = label.lower()
+    matches = [
+        model for model in synced if name in (model._meta.label_lower, model._meta.model_name)
+    ]
+    if len(matches) != 1:
+        labels = sorted(model._meta.label for model in synced)
+        known = ", ".join(labels) or "there are none"
+        raise CommandError(f"{label!r} does not name one synced model. Choose from: {known}.")
+    return matches[0]

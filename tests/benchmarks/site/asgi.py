@@ -17,7 +17,8 @@ def count(execute, *arguments):
 
 
 def count_queries(connection, **kwargs):
-    connection.execute_wrappers[:] = [count]
+    if count not in connection.execute_wrappers:
+        connection.execute_wrappers.append(count)
 
 
 connection_created.connect(count_queries)

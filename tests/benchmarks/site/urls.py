@@ -9,7 +9,10 @@ from rest_framework.response import Response
 
 from django_fieldspace.routers import FieldSpaceRouter
 from django_fieldspace.viewsets import ResourceViewSet
-from tests.benchmarks.site.models import FIELDS, Live, Owned, Plain, Record, Shared
+from tests.benchmarks.site import articles, fast_paths
+from tests.benchmarks.site.models import FIELDS, PARTS, Live, Owned, Plain, Record, Shared
+
+fast_paths.remove_as_asked()
 
 FLOOR = f"""
 SELECT coalesce(json_agg(page), '[]')::text FROM (
@@ -71,6 +74,10 @@ def floor(request):
 ours, plain = FieldSpaceRouter(), routers.SimpleRouter(trailing_slash=False)
 for name, model in (("records", Record), ("owned", Owned), ("shared", Shared), ("live", Live)):
     ours.register(name, viewset_for(model))
+# Django tries routes in order, so these come after the ones whose single requests are timed.
+for model in PARTS:
+    ours.register(model._meta.model_name, viewset_for(model))
+articles.register(ours, plain)
 plain.register("records", PlainViewSet)
 plain.register("broadcast", BroadcastViewSet, "broadcast")
 

@@ -1,13 +1,15 @@
 import time
 
 import pytest
-from django.contrib.auth.models import User
+from django.apps import apps
+from django.contrib.auth.models import Permission, User
+from django.contrib.contenttypes.models import ContentType
 from django.test import Client
 from rest_framework.authtoken.models import Token
 
 from django_fieldspace.contrib.gpodder.models import Device, Event
-from tests.conftest import refusal
-from tests.contrib.gpodder.conftest import App, basic, event
+from tests.support.callers import refusal
+from tests.support.gpodder import FEED, App, basic, event
 
 EPISODES = "/api/2/episodes/ann.json"
 REQUESTS = [
@@ -19,7 +21,24 @@ REQUESTS = [
     ("GET", "/user/ann/events/1"),
     ("GET", EPISODES),
     ("POST", EPISODES),
+    ("POST", "/api/2/auth/ann/login.json"),
+    ("POST", "/api/2/auth/ann/logout.json"),
+    ("GET", "/api/2/devices/ann.json"),
+    ("GET", "/api/2/sync-devices/ann.json"),
+    ("GET", "/api/2/subscriptions/ann/phone.json"),
+    ("GET", "/subscriptions/ann.json"),
+    ("GET", "/subscriptions/ann/phone.opml"),
 ]
+#: Each with a body that it accepts, and the permission that ``DjangoModelPermissions`` asks for.
+APP_WRITES = [
+    ("POST", EPISODES, "[]", "add_event"),
+    ("POST", "/api/2/devices/ann/phone.json", "{}", "add_device"),
+    ("POST", "/api/2/sync-devices/ann.json", "{}", "add_device"),
+    ("POST", "/api/2/subscriptions/ann/phone.json", '{"add": []}', "add_subscription"),
+    ("PUT", "/subscriptions/ann/phone.json", "[]", "change_subscription"),
+    ("PUT", "/subscriptions/ann/phone.opml", "<opml/>", "change_subscription"),
+]
+REQUESTS += [(method, url) for method, url, _, _ in APP_WRITES[1:]]
 SESSION = "rest_framework.authentication.SessionAuthentication"
 TOKEN = "django_fieldspace.authentication.BearerTokenAuthentication"
 BASIC = "rest_framework.authentication.BasicAuthentication"
@@ -63,8 +82,11 @@ def test_name_may_have_dots_and_accents(db, configure):
 def test_deleting_a_user_takes_their_data(app):
     app.upload(event(device="phone"))
     app.send([])
+    app.changes()
+    app.subscribe(FEED)
+    app.post("/api/2/auth/ann/logout.json")
     User.objects.get().delete()
-    assert (Event.objects.count(), Device.objects.count()) == (0, 0)
+    assert [model for model in apps.get_app_config("fieldspace_gpodder").get_models() if model.objects.exists()] == []
 
 
 def test_cookie_opens_nothing_else(remembered, other):
@@ -153,3 +175,21 @@ def test_projects_permissions_apply(app, settings):
     settings.REST_FRAMEWORK = {"DEFAULT_PERMISSION_CLASSES": ["rest_framework.permissions.DjangoModelPermissions"]}
     refusal(app.send([event()]), 403)
     assert app.since()["events"] == []
+    for name in ("login", "logout"):
+        assert app.post(f"/api/2/auth/ann/{name}.json").status_code == 200
+
+
+@pytest.mark.parametrize(("method", "url", "sent", "codename"), APP_WRITES)
+def test_each_write_needs_its_models_permission(app, settings, method, url, sent, codename):
+    settings.REST_FRAMEWORK = {"DEFAULT_PERMISSION_CLASSES": ["rest_framework.permissions.DjangoModelPermissions"]}
+    refusal(app.generic(method, url, sent), 403)
+    kind = ContentType.objects.get_for_model(apps.get_model("fieldspace_gpodder", codename.partition("_")[2]))
+    permission, _ = Permission.objects.get_or_create(content_type=kind, codename=codename)
+    User.objects.get().user_permissions.add(permission)
+    assert app.generic(method, url, sent).status_code == 200
+
+
+@pytest.mark.parametrize(("method", "url", "sent", "codename"), APP_WRITES)
+def test_another_site_cannot_make_an_apps_write(app, method, url, sent, codename):
+    response = app.generic(method, url, sent, "text/plain", headers={"Origin": "https://other.example"})
+    assert refusal(response, 403)["details"] == {"reason": "cross_site"}

@@ -1,8 +1,9 @@
 import pytest
 from django.apps import apps
+from django.contrib.auth.models import User
 
-from django_fieldspace.contrib.gpodder.models import Device, Event
-from tests.contrib.gpodder.conftest import App, event
+from django_fieldspace.contrib.gpodder.models import Device, Event, Subscription
+from tests.support.gpodder import FEED, App, event
 
 PAGES = "/admin/fieldspace_gpodder"
 MARKUP = "<img src=x>"
@@ -37,3 +38,39 @@ def test_removing_a_device_keeps_its_events_and_repeats_none(app, root):
     before = app.since()
     assert root.post(f"{PAGES}/device/{Device.objects.get().pk}/delete/", {"post": "yes"}).status_code == 302
     assert app.since() == before
+
+
+def test_subscriptions_are_listed_as_text(app, root):
+    app.subscribe(f"https://example.org/{MARKUP}")
+    for url in (f"{PAGES}/subscription/?q=ann", f"{PAGES}/subscription/{Subscription.objects.get().pk}/change/"):
+        page = root.get(url).text
+        assert "https://example.org/&lt;img src=x&gt;" in page
+        assert MARKUP not in page
+
+
+def test_changes_to_subscriptions_reach_apps(app, root):
+    def news_after(page, form):
+        since = app.changes()["timestamp"]
+        assert root.post(f"{PAGES}/subscription/{page}/", form).status_code == 302
+        reply = app.changes(since)
+        return reply["add"], reply["remove"]
+
+    user = User.objects.get(username="ann").pk
+    moved = "https://example.org/moved.xml"
+    assert news_after("add", {"user": user, "url": FEED}) == ([FEED], [])
+    pk = Subscription.objects.get().pk
+    assert news_after(f"{pk}/change", {"user": user, "url": moved}) == ([moved], [FEED])
+    added, removed = news_after(f"{pk}/delete", {"post": "yes"})
+    assert (added, moved in removed) == ([], True)
+
+
+@pytest.mark.parametrize(
+    ("url", "words"),
+    [("feed.xml", "http or https URL"), (FEED, "already subscribes"), (f"{FEED}?2", "MAX_SUBSCRIPTIONS_PER_USER")],
+)
+def test_a_subscription_that_an_app_could_not_make_is_a_form_error(app, root, configure, url, words):
+    configure(MAX_SUBSCRIPTIONS_PER_USER=1)
+    app.subscribe(FEED)
+    form = {"user": User.objects.get(username="ann").pk, "url": url}
+    assert words in root.post(f"{PAGES}/subscription/add/", form).text
+    assert Subscription.objects.count() == 1

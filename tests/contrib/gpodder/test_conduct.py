@@ -6,8 +6,8 @@ from django.contrib.auth.models import User
 
 from django_fieldspace.contrib.gpodder import conduct
 from django_fieldspace.contrib.gpodder.models import Client, Event, Tally, Violation
-from tests.conftest import refusal
-from tests.contrib.gpodder.conftest import App, body, event
+from tests.support.callers import refusal
+from tests.support.gpodder import App, body, event
 
 
 @pytest.fixture
@@ -117,7 +117,7 @@ def test_changing_user_agents_neither_fill_the_table_nor_lift_a_block(app):
     conduct.block(Client.objects.all())
     for number in range(25):
         refusal(App("ann", f"{number}\0" + "x" * 300).send([]), 400)
-    assert Client.objects.count() == Violation.objects.count() == conduct.AGENTS_PER_USER
+    assert Client.objects.count() == Violation.objects.count() == 20
     assert is_blocked(app)
 
 

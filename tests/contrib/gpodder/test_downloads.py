@@ -11,8 +11,8 @@ from django.test.utils import CaptureQueriesContext
 from django_fieldspace import feed
 from django_fieldspace.contrib.gpodder import windows
 from django_fieldspace.contrib.gpodder.models import Device, Event
-from tests.conftest import refusal
-from tests.contrib.gpodder.conftest import basic, body, event
+from tests.support.callers import refusal
+from tests.support.gpodder import basic, body, event
 
 FIVE = [event(n) for n in range(5)]
 PHONE = "/user/ann/device/phone/events"
@@ -211,7 +211,8 @@ def test_wsgi_response_reads_one_chunk_at_a_time(app, many):
     parts = app.get(link(app, PHONE)).streaming_content
     with CaptureQueriesContext(connection) as queries:
         progress = [(part.count(b'"action"'), len(queries)) for part in parts]
-    assert progress == [(0, 0), (2, 1), (2, 2), (1, 3), (0, 3)]
+    # Each chunk is measured, then read.
+    assert progress == [(0, 0), (2, 2), (2, 4), (1, 6), (0, 6)]
 
 
 def test_asgi_response_reads_one_chunk_at_a_time(app, many):
@@ -227,7 +228,7 @@ def test_asgi_response_reads_one_chunk_at_a_time(app, many):
         return [(part.count(b'"action"'), len(statements)) async for part in response]
 
     with connection.execute_wrapper(note):
-        assert async_to_sync(download)() == [(0, 0), (2, 1), (2, 2), (1, 3), (0, 3)]
+        assert async_to_sync(download)() == [(0, 0), (2, 2), (2, 4), (1, 6), (0, 6)]
     assert app.device("phone")["events"] == []
 
 

@@ -6,8 +6,8 @@ from mygpoclient.api import EpisodeAction
 
 from django_fieldspace.contrib.gpodder import uploads
 from django_fieldspace.contrib.gpodder.models import Event, Violation
-from tests.conftest import refusal
-from tests.contrib.gpodder.conftest import FEED, App, body, event
+from tests.support.callers import refusal
+from tests.support.gpodder import FEED, App, body, event
 
 
 def action(number=0, **fields):
@@ -17,7 +17,7 @@ def action(number=0, **fields):
 @pytest.mark.parametrize("label", ["application/json", "application/x-www-form-urlencoded", "text/plain", ""])
 def test_upload_is_json_whatever_its_label(app, label):
     reply = body(app.generic("POST", app.episodes, json.dumps([action()]), label))
-    assert reply == {"timestamp": app.since()["timestamp"], "update_urls": []}
+    assert reply["update_urls"] == app.actions(since=reply["timestamp"])["actions"] == []
     assert app.since()["events"] == [event()]
 
 
@@ -73,7 +73,7 @@ def test_bad_parameter_is_named(app, query):
 def test_bad_upload_stores_nothing_and_is_no_violation_of_the_draft(app):
     assert refusal(app.send_actions(action(), action(episode=...)), 400)["details"] == {"index": 1, "field": "episode"}
     assert "JSON array" in refusal(app.post(app.episodes, {"a": 1}, "application/json"), 400)["message"]
-    assert body(app.send_actions())["timestamp"] == app.actions()["timestamp"]
+    assert 1 < body(app.send_actions())["timestamp"] <= app.actions()["timestamp"]
     assert (Event.objects.count(), Violation.objects.count()) == (0, 0)
 
 
@@ -108,3 +108,28 @@ def test_uploads_timestamp_skips_nothing_that_another_device_sent(app):
     app.send_actions(action(2))
     overtaken = body(app.send_actions(action(3)))["timestamp"]
     assert app.actions(since=overtaken)["actions"] == [action(1), action(2), action(3)]
+
+
+@pytest.mark.parametrize(
+    "odd", [{"guid": ""}, {"guid": " \n"}, {"guid": "x" * 20_000}, {"started": -7}, {"total": 2**31}, {"total": 1e30}]
+)
+def test_a_detail_that_makes_no_sense_is_unknown_and_blocks_no_queue(app, odd):
+    body(app.send_actions(action(0, action="play", position=4, **odd), action(1)))
+    assert app.actions()["actions"] == [action(0, action="play", position=4), action(1)]
+
+
+@pytest.mark.parametrize("episode", [..., None, "", " "])
+def test_the_guid_stands_in_for_a_missing_episode(app, episode):
+    body(app.send_actions(action(episode=episode, guid="g")))
+    assert app.actions()["actions"] == [action(episode="g", guid="g")]
+
+
+@pytest.mark.parametrize("bad", [{"position": "soon"}, {"total": True}, {"guid": 7}, {"episode": 0}])
+def test_a_value_of_the_wrong_type_is_still_refused(app, bad):
+    assert refusal(app.send_actions(action(), action(**bad)), 400)["details"] == {"index": 1, "field": next(iter(bad))}
+    assert not Event.objects.exists()
+
+
+@pytest.mark.parametrize("odd", [{"guid": " "}, {"started": -7}])
+def test_the_events_api_stays_strict(app, odd):
+    refusal(app.send([event(**odd)]), 400)

@@ -6,8 +6,10 @@ import threading
 import pytest
 from mygpoclient import api, http
 
-from tests.contrib.gpodder.conftest import FEED, basic, event
-from tests.threads import in_parallel
+from tests.support.gpodder import FEED, basic, event
+from tests.support.threads import in_parallel
+
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(autouse=True)
@@ -23,7 +25,7 @@ def test_unmodified_mygpoclient_syncs_with_a_client_of_the_draft(server):
         uploaded = client.upload_episode_actions([action])
         changes = client.download_episode_actions(since)
         assert [item.to_dictionary() for item in changes.actions] == [action.to_dictionary()]
-        assert changes.since == uploaded
+        assert client.download_episode_actions(uploaded).actions == []
         since = changes.since
         with pytest.raises(http.BadRequest):
             client.upload_episode_actions([api.EpisodeAction(FEED, "", "new")])

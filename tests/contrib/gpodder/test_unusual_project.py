@@ -1,4 +1,8 @@
-from tests.servers import manage
+import pytest
+
+from tests.support.servers import manage
+
+pytestmark = pytest.mark.slow
 
 PROJECT = "tests.contrib.gpodder.unusual"
 

@@ -8,8 +8,8 @@ from django.test.utils import CaptureQueriesContext
 from django_fieldspace.contrib.gpodder import uploads
 from django_fieldspace.contrib.gpodder.models import Device, Event
 from django_fieldspace.contrib.gpodder.parsing import Incoming
-from tests.conftest import refusal
-from tests.contrib.gpodder.conftest import FEED, event
+from tests.support.callers import refusal
+from tests.support.gpodder import FEED, event
 
 
 def test_events_come_back_as_they_were_sent(app):

@@ -12,9 +12,9 @@ from cryptography.hazmat.primitives.asymmetric import ec
 
 from django_fieldspace.contrib.icar.authentication import KeySet
 from django_fieldspace.contrib.icar.models import Grant
-from tests.conftest import Caller, refusal
-from tests.contrib.icar.conftest import Follower, grant, push, pushed, resource
-from tests.servers import ROOT, example_environment
+from tests.support.callers import Caller, refusal
+from tests.support.icar import Follower, grant, push, pushed, resource
+from tests.support.servers import ROOT, example_environment
 
 SECRET = "s" * 64
 CHECKED = {"ISSUER": "https://issuer.example", "AUDIENCE": "icar"}

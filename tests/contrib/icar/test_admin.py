@@ -4,7 +4,7 @@ from django.contrib.auth.models import Permission
 
 from django_fieldspace.contrib.icar.client.links import open_link
 from django_fieldspace.contrib.icar.models import Grant, Link, Resource
-from tests.contrib.icar.conftest import Follower, deletion, pushed, resource
+from tests.support.icar import Follower, pushed, resource, sent_deletion
 
 ADMIN = "/admin/fieldspace_icar"
 
@@ -34,7 +34,7 @@ def test_a_resource_is_shown_as_text_and_its_deletion_reaches_clients(root):
     assert root.post(link, {"body": "{}"}).status_code == 403
     root.post(link.replace("/change/", "/delete/"), {"post": "yes"})
     assert not Resource.objects.exists()
-    assert follower.poll() == [deletion("a/<b>_?")]
+    assert follower.poll() == [sent_deletion("a/<b>_?")]
 
 
 def test_a_grant_needs_one_client_one_location_and_a_real_dataset(root, ann):

@@ -1,7 +1,7 @@
 import pytest
 from django.core import checks
 
-from tests.contrib.icar.conftest import BACKINGS
+from tests.support.icar import BACKINGS
 
 JWT = {"SECRET": "s" * 32, "ALGORITHMS": ["HS256"], "ISSUER": "i", "AUDIENCE": "a"}
 
@@ -34,6 +34,9 @@ def backed_by(*names, **more):
         (backed_by("Nowhere"), "E607"),
         (backed_by("Tasks", "SameIds"), "E608"),
         (backed_by("OtherDatabase", PUSH=True), "E609"),
+        (backed_by("Tags", PROTECT_SOURCES=True), None),
+        (backed_by("Tasks", PROTECT_SOURCES=True), "E614"),
+        (backed_by("Tags", PROTECT_SOURCES="yes"), "E602"),
         ({"JWT": {"SECRET": JWT["SECRET"]}}, "E611"),
         ({"JWT": JWT | {"PUBLIC_KEY": "k"}}, "E611"),
         ({"JWT": JWT | {"ALGORITHMS": ["HS256", "none"]}}, "E612"),

@@ -10,12 +10,13 @@ from django.core.management import CommandError
 
 from django_fieldspace import feed
 from django_fieldspace.contrib.icar.client import links
+from django_fieldspace.contrib.icar.client.errors import ExchangeError
 from django_fieldspace.contrib.icar.client.pull import pull as pull_over
-from django_fieldspace.contrib.icar.client.remote import ExchangeError, Remote
+from django_fieldspace.contrib.icar.client.remote import Remote
 from django_fieldspace.contrib.icar.datasets import get_dataset
 from django_fieldspace.contrib.icar.models import Link, Resource
-from tests.contrib.icar.conftest import CONTEXT, Follower, deletion, pushed, resource, run, stored
-from tests.servers import free_port
+from tests.support.icar import CONTEXT, Follower, deletion, pushed, resource, run, sent_deletion, stored
+from tests.support.servers import free_port
 
 pytestmark = pytest.mark.django_db
 CHANGES = "/datasets/cows/changes"
@@ -91,7 +92,7 @@ def test_a_full_sync_survives_a_failure_and_removes_only_what_that_remote_droppe
     pull(remote)
     assert remote.paths[2:4] == [f"{CHANGES}?since=1", CHANGES]
     assert sorted(stored()) == ["kept", "local", "lost"]
-    assert downstream.poll() == [resource("lost"), deletion("dropped")]
+    assert downstream.poll() == [resource("lost"), sent_deletion("dropped")]
 
 
 def test_a_server_that_always_asks_for_a_full_sync_is_given_up_on(remote):
@@ -230,4 +231,4 @@ def test_a_push_delivers_deletions_whose_tombstones_were_purged(remote, root):
     feed.purge(Resource, timedelta(0))
     send(remote)
     assert not any("icar-full-sync" in request.headers for request in remote.requests)
-    assert remote.sent() == [resource("b"), deletion("a")]
+    assert remote.sent() == [resource("b"), sent_deletion("a")]

@@ -10,9 +10,11 @@ import pytest
 
 from django_fieldspace.contrib.icar.models import Resource
 from django_fieldspace.models import stamp_now
-from tests.contrib.icar.conftest import BACKINGS, CONTEXT, Follower, deletion, pushed, resource, run, stored
-from tests.servers import Server, scratch_database
+from tests.support.icar import BACKINGS, CONTEXT, Follower, deletion, pushed, resource, run, stored
+from tests.support.servers import Server, scratch_database
 from tests.testapp.models import Note
+
+pytestmark = pytest.mark.slow
 
 ADMIN = ("--user", "admin:fieldspace")
 HERD = {"herd": "990000001", "scheme": "fi.herd-id"}

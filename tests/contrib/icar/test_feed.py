@@ -6,9 +6,12 @@ from datetime import timedelta
 import pytest
 
 from django_fieldspace import feed
+from django_fieldspace.contrib.icar.changes import read_changes
+from django_fieldspace.contrib.icar.datasets import get_datasets
+from django_fieldspace.contrib.icar.locations import Location
 from django_fieldspace.contrib.icar.models import Grant, Resource
-from tests.conftest import refusal
-from tests.contrib.icar.conftest import CONTEXT, Follower, deletion, grant, pushed, resource, run, stored
+from tests.support.callers import refusal
+from tests.support.icar import CONTEXT, Follower, deletion, grant, pushed, resource, run, sent_deletion, stored
 from tests.testapp.models import Task
 
 
@@ -58,7 +61,7 @@ def test_a_deletion_keeps_only_what_identifies_the_resource(root):
     follower = Follower(root).caught_up()
     pushed(root, deletion("a/b", "x/y", scheme="https://s/%2F", name="secret"))
     Resource.objects.filter(source_id="c").delete()
-    assert follower.poll() == [deletion("a/b", "x/y", scheme="https://s/%2F"), deletion("c", 2)]
+    assert follower.poll() == [sent_deletion("a/b", "x/y", scheme="https://s/%2F"), sent_deletion("c", 2)]
 
 
 def test_a_resource_that_moves_is_deleted_only_for_those_who_lose_it(root, ann, bob):
@@ -67,11 +70,11 @@ def test_a_resource_that_moves_is_deleted_only_for_those_who_lose_it(root, ann, 
     pushed(root, resource("cow", 1))
     left, joined, both = (Follower(caller).caught_up() for caller in (ann, bob, root))
     pushed(root, resource("cow", 2))
-    assert left.poll() == [deletion("cow", 1)]
+    assert left.poll() == [sent_deletion("cow", 1)]
     assert joined.poll() == both.poll() == [resource("cow", 2)]
     pushed(root, deletion("cow", 2))
     assert left.poll() == []
-    assert joined.poll() == both.poll() == [deletion("cow", 2)]
+    assert joined.poll() == both.poll() == [sent_deletion("cow", 2)]
 
 
 def test_a_new_type_or_source_is_one_change(root):
@@ -104,7 +107,7 @@ def test_large_resources_make_shorter_pages(root, configure):
     assert max(map(len, pages)) == 2
 
 
-@pytest.mark.parametrize("cause", ["purge", "resync", "forced", "joined", "left", "reconfigured"])
+@pytest.mark.parametrize("cause", ["purge", "resync", "forced", "given all", "left", "reconfigured"])
 def test_a_token_that_cannot_be_followed_starts_a_full_sync(root, ann, configure, cause):
     grant(ann, "1", "3")
     pushed(root, resource("a"), resource("b"), resource("c", 2), resource("d", 3))
@@ -116,16 +119,65 @@ def test_a_token_that_cannot_be_followed_starts_a_full_sync(root, ann, configure
         feed.resync(Task)
     elif cause == "forced":
         assert "inbox, everything" in run("icar_resync", "inbox")
-    elif cause == "joined":
-        grant(ann, "2")
+    elif cause == "given all":
+        Grant.objects.create(user=ann.user, dataset="*", all_locations=True)
         expected.add("c")
     elif cause == "left":
         Grant.objects.filter(location_id="3").delete()
+        pushed(root, resource("secret", 3))
         expected.remove("d")
     else:
         configure(DATASETS={"everything": {"STORES": ["inbox"]}})
     assert set(follower.caught_up().caught_up().held) == expected
     assert follower.full_syncs == 1
+
+
+def places_of(items):
+    return sorted((item["location"]["id"], item["meta"].get("isDeleted", False)) for item in items)
+
+
+def test_a_change_of_grants_sends_only_the_resources_gained_and_lost(root, ann):
+    grant(ann, "1")
+    pushed(root, resource("a"), resource("b", 2), resource("c", 3))
+    moved, _ = (Task.objects.create(team=team) for team in "11")
+    Task.objects.filter(pk=moved.pk).update(team="2")
+    follower = Follower(ann, "everything", limit=1).caught_up()
+    grant(ann, "2")
+    assert places_of(follower.poll()) == [("2", False)] * 2
+    Grant.objects.filter(location_id="2").delete()
+    assert places_of(follower.poll()) == [("2", True)] * 2
+    assert (follower.held, follower.full_syncs) == (Follower(ann, "everything").caught_up().held, 0)
+
+
+def test_feed_can_leave_out_rows_of_a_model_with_a_field_named_key(root):
+    narrowed = feed.Feed(Resource.objects.exclude(source_id="a"), feed.Audience(feed.ALL_SCOPES))
+    cursor = narrowed.changes().cursor
+    pushed(root, resource("a"))
+    [change] = narrowed.changes(cursor).changes
+    assert (change.id, change.deleted) == (Resource.objects.get().key, True)
+
+
+def test_a_deletion_does_not_say_that_its_row_went_to_a_lost_location(ann):
+    grant(ann, "1", "2")
+    Task.objects.create(team="1")
+    follower = Follower(ann, "everything").caught_up()
+    Grant.objects.filter(location_id="2").delete()
+    follower.poll()
+    Task.objects.update(team="2")
+    assert places_of(follower.poll()) == [("1", True)]
+
+
+def test_a_token_from_before_the_client_was_remembered_goes_on(ann):
+    grant(ann, "1")
+    Task.objects.create(team="1")
+    feed.Feed(Task, feed.Audience(["2"], reader="another")).changes()
+    follower = Follower(ann, "everything")
+    places = frozenset([Location("herd", "1")])
+    follower.token = read_changes(get_datasets()["everything"], places, limit=10).token
+    assert follower.poll() == []
+    grant(ann, "2")
+    Task.objects.create(team="2")
+    assert (places_of(follower.poll()), follower.full_syncs) == ([("2", False)], 0)
 
 
 def test_a_purge_or_reset_elsewhere_costs_a_client_nothing(root, ann):

@@ -3,7 +3,7 @@ import json
 import pytest
 from django.core.management import CommandError
 
-from tests.contrib.icar.conftest import CONTEXT, Follower, pushed, resource, run, stored
+from tests.support.icar import CONTEXT, Follower, pushed, resource, run, stored
 
 pytestmark = pytest.mark.django_db
 

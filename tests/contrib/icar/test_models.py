@@ -3,8 +3,8 @@ import uuid
 import pytest
 from django.db import connection
 
-from tests.conftest import refusal
-from tests.contrib.icar.conftest import Follower, deletion, grant, push, pushed, resource, stored
+from tests.support.callers import refusal
+from tests.support.icar import Follower, deletion, grant, push, pushed, resource, sent_deletion, stored
 from tests.testapp.models import Folder, Lease, Note, Tag, Task
 
 KEY = str(uuid.UUID(int=0xABC))
@@ -33,7 +33,7 @@ def test_a_row_that_leaves_by_raw_sql_is_a_deletion_with_its_location(root, ann,
     owner, everyone, other = (Follower(caller, "own").caught_up() for caller in (ann, root, bob))
     with connection.cursor() as cursor:
         cursor.execute(change if "DELETE" in change else f"UPDATE testapp_task SET {change}")
-    assert owner.poll() == everyone.poll() == [deletion(task_id(task), kind="task", source="test")]
+    assert owner.poll() == everyone.poll() == [sent_deletion(task_id(task), kind="task", source="test")]
     assert other.poll() == []
 
 
@@ -75,7 +75,7 @@ def test_a_push_creates_replaces_and_deletes_rows(root, ann):
     assert [(item["text"], item["stars"], item["tags"]) for item in follower.poll()] == [("Oats", 3, [])]
     gone = [deletion("tag-t", kind="tag"), note(ann, make=deletion, source="test")]
     assert pushed(root, *gone, dataset="own") == {"deleted": 2}
-    assert follower.poll() == gone
+    assert follower.poll() == [sent_deletion("tag-t", kind="tag"), note(ann, make=sent_deletion, source="test")]
 
 
 def test_a_resource_pushed_over_a_deleted_row_inherits_nothing(root):

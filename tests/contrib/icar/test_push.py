@@ -8,9 +8,9 @@ from django_fieldspace.contrib.icar.locations import Location
 from django_fieldspace.contrib.icar.resources import Rejected, parse_entry
 from django_fieldspace.contrib.icar.urls import urlpatterns
 from django_fieldspace.contrib.icar.views import ResourcesView
-from tests.conftest import refusal
-from tests.contrib.icar.conftest import CONTEXT, Follower, deletion, grant, push, pushed, resource, stored
-from tests.threads import in_parallel
+from tests.support.callers import refusal
+from tests.support.icar import CONTEXT, Follower, deletion, grant, push, pushed, resource, stored
+from tests.support.threads import in_parallel
 
 
 @pytest.mark.parametrize("path", ["/datasets/inbox/resources", "/dataset/inbox/resources/"])

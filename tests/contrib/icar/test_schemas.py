@@ -1,10 +1,14 @@
 import json
+from datetime import UTC, datetime, timedelta
 
 import pytest
 from django.core import checks
 
-from tests.conftest import refusal
-from tests.contrib.icar.conftest import deletion, push, pushed, resource
+from django_fieldspace.contrib.icar.locations import Location
+from django_fieldspace.contrib.icar.resources import Entry
+from django_fieldspace.contrib.icar.schemas import Schemas
+from tests.support.callers import refusal
+from tests.support.icar import Follower, deletion, push, pushed, resource
 
 
 @pytest.fixture
@@ -39,7 +43,26 @@ def test_an_invalid_resource_is_refused_with_its_path(root, schemas, content, pa
 
 
 def test_a_reference_to_a_missing_file_is_reported(schemas):
-    assert any(message.id == "fieldspace.W602" and "absent.json" in message.msg for message in checks.run_checks())
+    [warning] = [message for message in checks.run_checks() if message.id == "fieldspace.W602"]
+    assert warning.msg == "resources/broken.json refers to types/absent.json, which is missing."
+    assert "whole copy" in warning.hint
+
+
+def test_a_whole_copy_is_not_blamed_for_the_gap_that_it_came_with(configure, third_party_data):
+    configure(SCHEMAS=third_party_data / "icar")
+    [warning] = [message for message in checks.run_checks() if message.id == "fieldspace.W602"]
+    assert warning.msg.startswith("collections/icarDailyFeedReportCollection.json refers to resources/")
+    assert warning.hint.startswith("No resource's schema needs what is missing")
+
+
+def test_a_deletion_in_the_feed_meets_the_published_schema_of_a_resource(root, third_party_data):
+    pushed(root, resource("cow"))
+    follower = Follower(root).caught_up()
+    pushed(root, deletion("cow"))
+    [gone] = follower.poll()
+    as_resource = Entry("cow", "farm", "icarResource", Location("herd", "1"), gone)
+    Schemas(third_party_data / "icar").validate(as_resource)
+    assert abs(datetime.fromisoformat(gone["meta"]["modified"]) - datetime.now(UTC)) < timedelta(hours=1)
 
 
 def test_the_published_schemas_work(root, configure, third_party_data):

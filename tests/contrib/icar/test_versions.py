@@ -2,7 +2,7 @@
 
 import time
 
-from tests.contrib.icar.conftest import CONTEXT, Follower, deletion, grant, pushed, resource, stored
+from tests.support.icar import CONTEXT, Follower, deletion, grant, pushed, resource, stored
 
 
 def sent(caller, sender, version, item):

@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from tests.servers import Server, scratch_database
+from tests.support.servers import Server, scratch_database
 
 
 @pytest.fixture(scope="package")

@@ -9,7 +9,9 @@ import pytest
 from kinto_http import Client, KintoException
 from kinto_http.patch_type import BasicPatch, JSONPatch, MergePatch
 
-from tests.servers import required
+from tests.support.servers import required
+
+pytestmark = pytest.mark.slow
 
 RECORDS = "/v1/buckets/default/collections/articles/records"
 
@@ -49,7 +51,8 @@ def test_root_heartbeats_and_containers(server, client):
     assert info["user"]["id"] in info["user"]["principals"]
     assert client.create_bucket(if_not_exists=True)["data"]["id"] == "default"
     assert client.create_collection(if_not_exists=True)["data"]["id"] == "articles"
-    assert {item["id"] for item in client.get_collections()} == {"articles", "videos"}
+    board = {"teams", "labels", "projects", "tasks", "comments"}
+    assert {item["id"] for item in client.get_collections()} == {"articles", "videos", *board}
     assert refused(lambda: client.create_collection(id="new")) == refused(client.delete_collection) == (405, 115)
     assert refused(lambda: client.get_records(collection="none")) == (404, 111)
     with server.client(None) as anyone:

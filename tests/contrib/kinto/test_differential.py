@@ -9,9 +9,9 @@ import httpx
 import pytest
 from kinto_http import Client
 
-from tests.contrib.kinto.reference import kinto_server
+from tests.support.kinto import kinto_server
 
-pytestmark = pytest.mark.sqlite
+pytestmark = [pytest.mark.sqlite, pytest.mark.slow]
 
 RECORDS = "/buckets/default/collections/articles/records"
 HEADERS = ("ETag", "Last-Modified", "Total-Records", "Total-Objects", "Next-Page")
@@ -27,6 +27,11 @@ QUERIES = [
         "_fields=title,extra.n",
     ),
     *("_sort=rating,-last_modified", "_sort=unread,last_modified", "_limit=2", "_since=null", "_since=x", "_limit=x"),
+    *("_sort=unread", "_sort=-rating", "_sort=rating&_limit=2", "_to=3", "_to=x", "deleted=true"),
+]
+POLLS = [
+    *("", "", "&deleted=true", "&deleted=false", "&not_deleted=true"),
+    *("&in_deleted=true,false", "&exclude_deleted=true", "&_fields=title,deleted"),
 ]
 
 
@@ -110,9 +115,11 @@ def request(chance, stamps):
     if kind == "list":
         return chance.choice(["GET", "GET", "HEAD"]), f"{RECORDS}?{chance.choice(QUERIES)}", None, guard
     if kind == "poll":
-        return "GET", f"{RECORDS}?_since={stamp}", None, chance.choice([{}, {"If-None-Match": f'"{stamp}"'}])
+        query = f"_since={stamp}{chance.choice(POLLS)}"
+        return "GET", f"{RECORDS}?{query}", None, chance.choice([{}, {"If-None-Match": f'"{stamp}"'}])
     if kind == "get":
-        return "GET", one, None, chance.choice([guard, {"If-None-Match": f'"{stamp}"'}])
+        query = chance.choice(["", "", "?_fields=title", "?_fields="])
+        return "GET", one + query, None, chance.choice([guard, {"If-None-Match": f'"{stamp}"'}])
     if kind == "put":
         return "PUT", one, {"data": record(chance), **sharing}, chance.choice([guard, {"If-None-Match": "*"}])
     if kind == "post":
@@ -137,6 +144,30 @@ def test_same_requests_get_the_same_answers(server, kinto):
     assert statuses == {200, 201, 304, 400, 404, 412, "batch"}
     for side in sides:
         side.http.close()
+
+
+def test_making_sure_of_a_collection_gets_the_same_status(server, kinto):
+    collections = "/buckets/default/collections"
+    articles = f"{collections}/articles"
+    requests = [
+        ("PUT", articles, None, {}),
+        ("PUT", articles, {"data": {"id": "articles"}, "permissions": {}}, {}),
+        ("PUT", articles, {"data": {"id": "other"}}, {}),
+        ("PUT", articles, [], {}),
+        ("PUT", articles, {}, {"If-None-Match": "*"}),
+        ("PUT", articles, {}, {"If-Match": '"5"'}),
+        ("PUT", collections, {"data": {"id": "articles"}}, {}),
+        ("POST", collections, {"data": {"id": "articles", "colour": "red"}}, {}),
+        ("POST", articles, {}, {}),
+        ("PUT", "/buckets/default", {}, {}),
+    ]
+    answers = []
+    for url in (kinto, f"{server.url}/v1"):
+        with httpx.Client(base_url=url, auth=("demo", "fieldspace"), trust_env=False, timeout=30) as http:
+            http.get(RECORDS)  # Kinto makes the collection when it is first used.
+            statuses = [http.request(*sent[:2], json=sent[2], headers=sent[3]).status_code for sent in requests]
+            answers.append((statuses, sorted(http.get("/").json()["capabilities"]["basicauth"])))
+    assert answers[0] == answers[1]
 
 
 def test_documented_copy_keeps_timestamps(server, kinto):

@@ -2,81 +2,98 @@
 
 from __future__ import annotations
 
-import contextlib
+from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 from django.http import HttpResponseBase
 from rest_framework.request import Request
 from rest_framework.response import Response
 
-from django_fieldspace.api import media
-from django_fieldspace.api.errors import Refusal
-from django_fieldspace.api.views import FromSettings
-from django_fieldspace.contrib.gpodder import openapi, uploads
-from django_fieldspace.contrib.gpodder.authentication import app_authentication_classes, remember_login, set_app_cookie
-from django_fieldspace.contrib.gpodder.conf import STANDARD_ACTIONS, gpodder_settings
-from django_fieldspace.contrib.gpodder.parsing import EpisodeActionReader
+from django_fieldspace import compat
+from django_fieldspace.api.http.errors import Refusal
+from django_fieldspace.contrib.gpodder import bookmarks, cookies, openapi, uploads
+from django_fieldspace.contrib.gpodder.bodies import UploadParser
+from django_fieldspace.contrib.gpodder.conf import STANDARD_ACTIONS
+from django_fieldspace.contrib.gpodder.parsing import EpisodeActionFormat, Incoming
 from django_fieldspace.contrib.gpodder.rendering import as_episode_action
 from django_fieldspace.contrib.gpodder.streaming import streamed
-from django_fieldspace.contrib.gpodder.views.base import UserView
-from django_fieldspace.contrib.gpodder.windows import Window
+from django_fieldspace.contrib.gpodder.timelines import Timeline
+from django_fieldspace.contrib.gpodder.views.apps import AppDataView
+from django_fieldspace.contrib.gpodder.windows import Window, feed_of
+from django_fieldspace.feed.windows import between
 from django_fieldspace.query import values
 
-#: The timestamp that this app was last given.
-SEEN_COOKIE = "gpodder_seen"
 
-
-class EpisodeActionsView(UserView):
+class EpisodeActionsView(AppDataView):
     """Upload or download episode actions, as the apps written for gpodder.net do."""
 
     operations = openapi.EPISODE_ACTIONS
-    authentication_classes = FromSettings(app_authentication_classes)
-
-    #: Set once the request is authenticated.
-    _user: Any = None
-
-    def prepare_body(self, request: Request) -> None:
-        """The body is JSON whatever its label says. mygpoclient's says that it is a form."""
-        _, semicolon, options = request.META.get("CONTENT_TYPE", "").partition(";")
-        request.META["CONTENT_TYPE"] = media.JSON + semicolon + options
-
-    def perform_authentication(self, request: Request) -> None:
-        self._user = request.user
+    parser_classes: Any = (UploadParser,)
 
     def get(self, request: Request, username: str) -> HttpResponseBase:
-        since, aggregated = self.parameter("since", values.stamp), self.parameter("aggregated", values.boolean)
-        filters = {name: value for name in ("podcast", "device") if (value := self.parameter(name, str))}
-        window = Window.after(self.caller.user, since or 0).narrowed(action__in=STANDARD_ACTIONS, **filters)
+        user = self.caller.user
+        since = self.since()
+        aggregated = self.parameter("aggregated", values.boolean)
+        filters = self._filters()
+        timeline = Timeline(user, feed_of(user))
+        after = timeline.position_at(since)
+        mark = timeline.mark_for_download()
+        window = replace(Window.after(user, after), until=mark.position)
+        window = window.narrowed(action__in=STANDARD_ACTIONS, **filters)
         rows = window.latest_chunks() if aggregated else window.chunks()
-        chunks = ([as_episode_action(row) for row in chunk] for chunk in rows)
+        chunks = (list(map(as_episode_action, chunk)) for chunk in rows)
+        fields = {"timestamp": mark.last}
         response: HttpResponseBase
-        if window.exceeds(gpodder_settings().MAX_INLINE_EVENTS):
-            response = streamed(request._request, {"timestamp": window.until}, "actions", chunks)
+        if window.is_large():
+            response = streamed(compat.django_request(request), fields, "actions", chunks)
         else:
-            response = Response({"timestamp": window.until, "actions": [item for chunk in chunks for item in chunk]})
+            actions = list(chain.from_iterable(chunks))
+            response = Response({**fields, "actions": actions})
         if request.method == "GET":
-            set_app_cookie(request._request, response, SEEN_COOKIE, str(window.until))
+            self.set_cookie(response, cookies.SEEN_EPISODES, mark.position)
+            if self.position_in(cookies.SEEN_EPISODES) is None:
+                bookmarks.move(user, self._bookmark_key(), mark.position)
         return response
 
     def post(self, request: Request, username: str) -> Response:
-        if not isinstance(items := request.data, list):
+        user = self.caller.user
+        items = request.data
+        if not isinstance(items, list):
             raise Refusal(400, "The body must be a JSON array of episode actions.")
-        receipt = uploads.store(self.caller.user, self.read_events(items, EpisodeActionReader()), self.caller.uploader)
-        # Apps download, upload, and take this timestamp as their next `since`. If another device
-        # uploaded in between, the head would make them skip its events, so they stay where they were.
-        seen = self._seen(request)
-        timestamp = seen if seen is not None and seen < receipt.before else receipt.after
+        events = self.read_events(items, EpisodeActionFormat())
+        with uploads.storing(user, events, self.caller.uploader) as receipt:
+            seen = self.position_in(cookies.SEEN_EPISODES)
+            if seen is None:
+                seen = self._seen_without_cookie(events, receipt.step.before)
+            position = bookmarks.position_after(receipt.step, seen)
+            timestamp = Timeline(user, feed_of(user)).timestamp_for_upload(position)
         response = Response({"timestamp": timestamp, "update_urls": []})
-        if seen is not None:
-            set_app_cookie(request._request, response, SEEN_COOKIE, str(timestamp))
+        self.set_cookie(response, cookies.SEEN_EPISODES, position)
         return response
 
-    def finalize_response(self, request: Request, response: Response, *args: Any, **kwargs: Any) -> Response:
-        if self._user is not None:  # On a refusal too, or each one would use up a challenge.
-            remember_login(request, self._user, response)
-        return super().finalize_response(request, response, *args, **kwargs)
+    def _bookmark_key(self) -> str:
+        """A download names no device, so this goes by the application."""
+        return bookmarks.key_for("episodes", self.caller.uploader)
 
-    def _seen(self, request: Request) -> int | None:
-        with contextlib.suppress(ValueError):
-            return values.stamp(request.COOKIES.get(SEEN_COOKIE, ""))
-        return None
+    def _seen_without_cookie(self, events: list[Incoming], head: int) -> int | None:
+        """The application's last download, or the head if only this device has written since."""
+        bookmark = bookmarks.find(self.caller.user, self._bookmark_key())
+        if bookmark is None:
+            return None
+        downloaded = bookmark.position
+        named = {event.device for event in events}
+        if downloaded >= head or len(named) != 1:
+            return downloaded
+        later = between(feed_of(self.caller.user).rows(), "sync_position", downloaded, head)
+        if later.exclude(uploader=self.caller.uploader, device=named.pop()).exists():
+            return downloaded
+        return head
+
+    def _filters(self) -> dict[str, str]:
+        filters = {}
+        for name in ("podcast", "device"):
+            value = self.parameter(name, str)
+            if value:
+                filters[name] = value
+        return filters

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import chain
 from typing import Any
 from urllib.parse import unquote
 
@@ -12,12 +13,12 @@ from rest_framework import exceptions
 from rest_framework.request import Request
 from rest_framework.response import Response
 
-from django_fieldspace.api.errors import Problem, Refusal
-from django_fieldspace.api.pagination import absolute_url
+from django_fieldspace import compat
+from django_fieldspace.api.http.errors import Problem, Refusal
+from django_fieldspace.api.http.urls import absolute_url
 from django_fieldspace.contrib.gpodder import conduct, devices, openapi, uploads
-from django_fieldspace.contrib.gpodder.conf import gpodder_settings
-from django_fieldspace.contrib.gpodder.models import Rule
-from django_fieldspace.contrib.gpodder.parsing import DEVICE_ID, DEVICE_RULE, EventReader, Incoming
+from django_fieldspace.contrib.gpodder.models import Device, Rule
+from django_fieldspace.contrib.gpodder.parsing import EventFormat, Incoming
 from django_fieldspace.contrib.gpodder.prepared import Prepared
 from django_fieldspace.contrib.gpodder.rendering import as_event
 from django_fieldspace.contrib.gpodder.streaming import streamed
@@ -29,16 +30,21 @@ from django_fieldspace.query.parameters import QueryError
 SHAPE = 'The body must be a JSON object of the form {"events": [...]}.'
 
 
-class DownloadView(UserView):
+class DownloadView(compat.WithModelPermissions, UserView):
     def answer(self, window: Window, device: int | None = None) -> Response:
         """The events, or a redirect to them if they are many."""
-        if not window.exceeds(gpodder_settings().MAX_INLINE_EVENTS):
-            return Response({**_span(window), "events": [event for chunk in _events(window) for event in chunk]})
+        if window.is_large():
+            return self._redirect_to(Prepared.of(window, device))
+        events = list(chain.from_iterable(_events(window)))
+        return Response({**_span(window), "events": events})
+
+    def _redirect_to(self, prepared: Prepared) -> Response:
         assert self.request.resolver_match is not None
         name = f"{self.request.resolver_match.namespace}:response"
-        path = reverse(name, args=[self.kwargs["username"], Prepared.of(window, device).id_for(self.caller.user)])
+        path = reverse(name, args=[self.kwargs["username"], prepared.id_for(self.caller.user)])
         url = absolute_url(self.request, unquote(path))
-        return Response({"location": url}, 303, headers={"Location": url, "Link": f'<{url}>; rel="related"'})
+        headers = {"Location": url, "Link": f'<{url}>; rel="related"'}
+        return Response({"location": url}, 303, headers=headers)
 
 
 class EventsView(DownloadView):
@@ -48,30 +54,39 @@ class EventsView(DownloadView):
 
     def get(self, request: Request, username: str) -> Response:
         try:
-            if (since := self.parameter("since", values.stamp)) is None:
-                raise QueryError("since", "it is required. Send the last response's timestamp, or 0 for everything.")
+            since = self.parameter("since", values.stamp)
+            if since is None:
+                problem = "it is required. Send the last response's timestamp, or 0 for everything."
+                raise QueryError("since", problem)
         except QueryError:
-            conduct.record(self.caller, Rule.MISSING_SINCE, "'since' must be the last response's timestamp, or 0.")
+            detail = "'since' must be the last response's timestamp, or 0."
+            conduct.record(self.caller, Rule.MISSING_SINCE, detail)
             raise
         return self.answer(Window.after(self.caller.user, since))
 
     def post(self, request: Request, username: str) -> Response:
-        receipt = uploads.store(self.caller.user, self._uploaded(request), self.caller.uploader)
-        if foreign := receipt.foreign:
-            detail = f"Events that came from another device: {len(foreign)}, the first at index {foreign[0]}."
+        events = self._uploaded(request)
+        receipt = uploads.store(self.caller.user, events, self.caller.uploader)
+        if receipt.foreign:
+            detail = (
+                f"Events that came from another device: {len(receipt.foreign)}, "
+                f"the first at index {receipt.foreign[0]}."
+            )
             conduct.record(self.caller, Rule.REUPLOAD, detail)
         return Response(status=204)
 
     def _uploaded(self, request: Request) -> list[Incoming]:
         try:
             body = request.data
-            if not isinstance(body, dict) or not isinstance(items := body.get("events"), list):
+            if not isinstance(body, dict) or not isinstance(body.get("events"), list):
                 raise Refusal(400, SHAPE, field="events")
-            events = self.read_events(items, EventReader())
+            events = self.read_events(body["events"], EventFormat())
         except Refusal as error:
             if error.status_code == 400:
                 # The parser's messages quote the body, which a report must not.
-                detail = str(error.detail) if error.details else "The body is not JSON that can be stored."
+                detail = "The body is not JSON that can be stored."
+                if error.details:
+                    detail = str(error.detail)
                 conduct.record(self.caller, Rule.INVALID_EVENT, detail)
             raise
         if not events:
@@ -88,37 +103,50 @@ class DeviceEventsView(DownloadView):
     writing_methods = ("GET",)
 
     def get(self, request: Request, username: str, device_id: str) -> Response:
-        user, reset = self.caller.user, self.parameter("reset", values.boolean)
-        if not DEVICE_ID.fullmatch(device_id):
-            raise Refusal(400, f"The device ID {DEVICE_RULE}.", field="device")
+        user = self.caller.user
+        reset = self.parameter("reset", values.boolean)
+        name = self.device_id()
         if "since" in request.query_params:
-            raise QueryError("since", "the server keeps a device's timestamp. Leave it out, or use the events URL.")
+            problem = "the server keeps a device's timestamp. Leave it out, or use the events URL."
+            raise QueryError("since", problem)
         if request.method == "HEAD":
-            known = devices.find(user, device_id)
-            return self.answer(Window.after(user, known.cursor if known and not reset else 0))
+            return self.answer(self._unsent(devices.find(user, name), reset))
         while True:  # A pass is repeated only when another request for this device has succeeded.
-            device = devices.find_or_create(user, device_id)
-            window = Window.after(user, 0 if reset else device.cursor)
+            device = devices.find_or_create(user, name)
+            window = self._unsent(device, reset)
             response = self.answer(window, device.pk)
             # A redirect delivers nothing, but a reset must hold even if the link is never followed.
-            if devices.move(device, window.until if response.status_code == 200 else window.since):
+            cursor = window.until if response.status_code == 200 else window.since
+            if devices.move(device, cursor):
                 return response
 
+    def _unsent(self, device: Device | None, reset: bool | None) -> Window:
+        if device is None or reset:
+            return Window.after(self.caller.user, 0)
+        return Window.after(self.caller.user, device.cursor)
 
-class PreparedEventsView(UserView):
+
+class PreparedEventsView(compat.WithModelPermissions, UserView):
     """Download the events that a 303 pointed to."""
 
     operations = openapi.PREPARED
 
     def get(self, request: Request, username: str, response_id: str) -> HttpResponseBase:
-        if (prepared := Prepared.from_id(self.caller.user, response_id)) is None:
+        prepared = Prepared.from_id(self.caller.user, response_id)
+        if prepared is None:
             raise exceptions.NotFound("There is no prepared response with this id.")
         feed = feed_of(self.caller.user)
-        if prepared.expired or prepared.until < feed.head().limits["reset"]:
-            raise Refusal(410, "This prepared response has expired. Repeat the request that led here.")
+        head = feed.head()
+        if prepared.expired or not head.limits["reset"] <= prepared.until <= head.clock:
+            message = "This prepared response has expired. Repeat the request that led here."
+            raise Refusal(410, message)
         window = Window(prepared.since, prepared.until, feed.rows())
         return streamed(
-            request._request, _span(window), "events", _events(window), lambda: devices.note_delivery(prepared)
+            compat.django_request(request),
+            _span(window),
+            "events",
+            _events(window),
+            lambda: devices.note_delivery(prepared),
         )
 
     def error_body(self, problem: Problem) -> dict[str, Any]:
@@ -133,4 +161,5 @@ def _span(window: Window) -> dict[str, int]:
 
 
 def _events(window: Window) -> Iterator[list[dict[str, Any]]]:
-    return ([as_event(row) for row in chunk] for chunk in window.chunks())
+    for chunk in window.chunks():
+        yield [as_event(row) for row in chunk]

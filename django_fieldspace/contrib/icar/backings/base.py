@@ -9,7 +9,8 @@ from typing import Any
 
 from django_fieldspace.contrib.icar.locations import Location, Locations
 from django_fieldspace.contrib.icar.resources import Entry
-from django_fieldspace.feed import Change, Feed
+from django_fieldspace.feed import Audience, Change, Feed
+from django_fieldspace.feed.audience import CallersAudience
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,6 +24,8 @@ class Held:
     #: Of the content. Empty for a row that is soft-deleted or left out, and so may come back.
     digest: str
     stamp: int
+    #: Empty where the backing does not keep it.
+    source: str = ""
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,7 +51,14 @@ class Backing(ABC):
         """The resource types that it takes. Empty means any."""
 
     @abstractmethod
-    def feed(self, locations: Locations) -> Feed[Any]: ...
+    def feed(self, locations: Locations, reader: str | None = None) -> Feed[Any]:
+        """A ``reader`` is a client whose locations are remembered, so that they can change."""
+
+    def audience(self, scopes: Sequence[Any], reader: str | None) -> Audience:
+        if reader is None:
+            return Audience(scopes)
+        name = repr((reader, self.name))
+        return CallersAudience(scopes, name, caller=name)
 
     @abstractmethod
     def describe(self, feed: Feed[Any], changes: Sequence[Change[Any]]) -> list[Outgoing]:
@@ -67,6 +77,9 @@ class Backing(ABC):
     @abstractmethod
     def write(self, entries: Sequence[Entry], held: Mapping[str, Held]) -> dict[str, str]:
         """Apply the entries, and return the digest that each sourceId is left with."""
+
+    def takes(self, resource_type: str) -> bool:
+        return not self.types or resource_type in self.types
 
     def canonical(self, source_id: str) -> str:
         """The sourceId as the feed will spell it."""

@@ -3,41 +3,49 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 from django.db import models
 
-from django_fieldspace.api.media import dumps
+from django_fieldspace.api.http.media import dumps
 from django_fieldspace.contrib.icar.backings.base import Backing, Held, Outgoing
+from django_fieldspace.contrib.icar.conf import get_icar_settings
 from django_fieldspace.contrib.icar.locations import Location, Locations
 from django_fieldspace.contrib.icar.models import Resource, database
 from django_fieldspace.contrib.icar.resources import Entry, digest_of
-from django_fieldspace.contrib.icar.upserts import upsert
+from django_fieldspace.contrib.icar.upserts import UPSERT_ROWS, upsert
 from django_fieldspace.feed import ALL_SCOPES, Audience, Change, Feed
 from django_fieldspace.feed.scopes import last_scopes
-from django_fieldspace.models.relations import batches
+from django_fieldspace.models.relations import BATCH, batches
+from django_fieldspace.query.sizes import rows_that_fit
 
 #: Joins the parts of a key or scope. Identifiers hold no control characters.
 SEPARATOR = "\t"
+COLUMNS = ("key", "scope", "store", "source_id", "resource_type", "location", "body")
 
 
 class WholeStoreFeed(Feed[Resource]):
-    """Every location of one store. A row never changes store, so the others' rows are not departures."""
+    """Every location of one store. A row never changes store, so others' are not departures."""
 
     def __init__(self, store: str) -> None:
         super().__init__(Resource.objects.filter(store=store), Audience(ALL_SCOPES))
-        self.narrowed, self.prefix = False, store + SEPARATOR
+        self.narrowed = False
+        self.prefix = store + SEPARATOR
 
     def departures(self, *args: Any, **kwargs: Any) -> list[models.QuerySet[Any]]:
-        return [gone.filter(record_id__startswith=self.prefix) for gone in super().departures(*args, **kwargs)]
+        return [
+            gone.filter(record_id__startswith=self.prefix)
+            for gone in super().departures(*args, **kwargs)
+        ]
 
 
 class StoreBacking(Backing):
     sequential = False
 
     def __init__(self, store: str, types: Sequence[str] = ()) -> None:
-        self.store, self._types = store, types
+        self.store = store
+        self._types = types
 
     @property
     def name(self) -> str:
@@ -47,72 +55,118 @@ class StoreBacking(Backing):
     def types(self) -> Sequence[str]:
         return self._types
 
-    def feed(self, locations: Locations) -> Feed[Any]:
+    def feed(self, locations: Locations, reader: str | None = None) -> Feed[Any]:
         if locations is None:
             return WholeStoreFeed(self.store)
-        return Feed(Resource, Audience([self._scope(location) for location in locations]))
+        scopes = [self._scope(location) for location in locations]
+        return Feed(Resource, self.audience(scopes, reader))
 
     def describe(self, feed: Feed[Any], changes: Sequence[Change[Any]]) -> list[Outgoing]:
         scopes = last_scopes(feed, [change.id for change in changes if change.deleted])
         found = []
         for change in changes:
             _, source_id, resource_type, source = change.id.split(SEPARATOR)
-            if row := change.row:
+            row = change.row
+            if row is not None:
                 document = json.loads(row.body)
-                entry = Entry(source_id, source, resource_type, Location.parse(row.location), document)
-                found.append(Outgoing(entry, digest_of(document), change.position, len(row.body.encode())))
+                location = Location.parse(row.location)
+                entry = Entry(source_id, source, resource_type, location, document)
+                size = len(row.body.encode())
+                found.append(Outgoing(entry, digest_of(document), change.position, size))
             elif change.id in scopes:
-                location = Location.parse(scopes[change.id][0].partition(SEPARATOR)[2])
-                found.append(Outgoing(Entry(source_id, source, resource_type, location), "", change.position))
+                last_scope = scopes[change.id][0]
+                location = Location.parse(last_scope.partition(SEPARATOR)[2])
+                entry = Entry(source_id, source, resource_type, location)
+                found.append(Outgoing(entry, "", change.position))
         return found
 
     def visible(self, feed: Feed[Any], source_ids: Collection[str]) -> set[str]:
-        # Filtered here: given a condition on the scope, SQLite may search by that instead of by sourceId.
-        return {
-            source_id
-            for batch in batches(source_ids)
-            for source_id, store, scope in self._rows(batch).values_list("source_id", "store", "scope")
-            if store == self.store and feed.view.includes(scope)
-        }
+        found = set()
+        for batch in batches(source_ids):
+            rows = self._rows(batch).values_list("source_id", "store", "scope")
+            for source_id, store, scope in rows:
+                # Not in the query, or SQLite may search by the scope instead of by sourceId.
+                if store == self.store and feed.visibility.includes(scope):
+                    found.add(source_id)
+        return found
 
     def find(self, source_ids: Collection[str]) -> dict[str, Held]:
         """Looks in every store, configured or not: a sourceId is unique across them."""
-        return {
-            row.source_id: Held(
-                self if row.store == self.store else StoreBacking(row.store),
-                row.key,
-                row.resource_type,
-                Location.parse(row.location),
-                digest_of(json.loads(row.body)),
-                row.sync_position,
-            )
-            for batch in batches(source_ids)
-            for row in self._rows(batch)
-        }
+        found = {}
+        for batch in batches(source_ids):
+            for row in _a_page_at_a_time(self._rows(batch)):
+                found[row.source_id] = Held(
+                    backing=self if row.store == self.store else StoreBacking(row.store),
+                    row=row.key,
+                    type=row.resource_type,
+                    location=Location.parse(row.location),
+                    digest=digest_of(json.loads(row.body)),
+                    stamp=row.sync_position,
+                    source=row.key.rpartition(SEPARATOR)[2],
+                )
+        return found
 
     def is_unchanged(self, entry: Entry, held: Held) -> bool:
         return entry.document is not None and digest_of(entry.document) == held.digest
 
     def write(self, entries: Sequence[Entry], held: Mapping[str, Held]) -> dict[str, str]:
-        rows, replaced, digests = [], [], {}
-        for entry in entries:
-            key = SEPARATOR.join((self.store, entry.source_id, entry.type, entry.source))
-            if (old := held.get(entry.source_id)) and (entry.document is None or old.row != key):
-                replaced.append(old.row)
-            digests[entry.source_id] = "" if entry.document is None else digest_of(entry.document)
-            if entry.document is not None:
-                scope, body = self._scope(entry.location), dumps(entry.document).decode()
-                rows.append((key, scope, self.store, entry.source_id, entry.type, str(entry.location), body))
-        for batch in batches(replaced):
-            Resource.objects.using(database()).filter(pk__in=batch).delete()
-        upsert(Resource, ("key", "scope", "store", "source_id", "resource_type", "location", "body"), rows)
+        digests: dict[str, str] = {}
+        for start in range(0, len(entries), UPSERT_ROWS):
+            digests |= self._write(entries[start : start + UPSERT_ROWS], held)
         return digests
 
+    def _write(self, entries: Sequence[Entry], held: Mapping[str, Held]) -> dict[str, str]:
+        rows = []
+        removed_keys = []
+        digests = {}
+        for entry in entries:
+            key = SEPARATOR.join((self.store, entry.source_id, entry.type, entry.source))
+            old = held.get(entry.source_id)
+            if old and (entry.document is None or old.row != key):
+                removed_keys.append(old.row)
+            if entry.document is None:
+                digests[entry.source_id] = ""
+                continue
+            digests[entry.source_id] = digest_of(entry.document)
+            scope = self._scope(entry.location)
+            location = str(entry.location)
+            body = dumps(entry.document).decode()
+            rows.append((key, scope, self.store, entry.source_id, entry.type, location, body))
+        for batch in batches(removed_keys):
+            Resource.objects.using(database()).filter(pk__in=batch).only("pk").delete()
+        upsert(Resource, COLUMNS, rows)
+        return digests
+
+    def count(self, locations: Collection[Location]) -> dict[Location, int]:
+        """How many resources it has in those of the locations that have any."""
+        by_scope = {self._scope(location): location for location in locations}
+        counts = {}
+        for batch in batches(by_scope):
+            rows = Resource.objects.using(database()).filter(scope__in=batch)
+            for scope, count in rows.values_list("scope").annotate(count=models.Count("*")):
+                counts[by_scope[scope]] = count
+        return counts
+
     def source_ids(self) -> list[str]:
-        return list(Resource.objects.using(database()).filter(store=self.store).values_list("source_id", flat=True))
+        rows = Resource.objects.using(database()).filter(store=self.store)
+        return list(rows.values_list("source_id", flat=True))
 
     def _rows(self, source_ids: Collection[str]) -> models.QuerySet[Resource]:
         return Resource.objects.using(database()).filter(source_id__in=source_ids)
 
     def _scope(self, location: Location) -> str:
         return f"{self.store}{SEPARATOR}{location}"
+
+
+def _a_page_at_a_time(rows: models.QuerySet[Resource]) -> Iterator[Resource]:
+    """A small push can name many large resources."""
+    room = get_icar_settings().MAX_PAGE_BYTES
+    ordered = rows.order_by("source_id")
+    remaining = ordered
+    while True:
+        count = rows_that_fit(remaining, BATCH, room)
+        page = list(remaining[:count])
+        yield from page
+        if len(page) < count or count == BATCH:
+            return
+        remaining = ordered.filter(source_id__gt=page[-1].source_id)

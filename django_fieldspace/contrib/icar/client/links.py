@@ -1,4 +1,7 @@
-"""Keeps a link's place. Every step is conditional on the place it began from, so two runs cannot mix pages."""
+"""Keeps a link's place.
+
+Every step is conditional on the place it began from, so two runs cannot mix pages.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +11,7 @@ from typing import Any
 
 from django.db.models import F
 
-from django_fieldspace.contrib.icar.client.remote import ExchangeError
+from django_fieldspace.contrib.icar.client.errors import ExchangeError
 from django_fieldspace.contrib.icar.models import Link, database
 
 #: How often one run starts again before it concludes that it will never finish.
@@ -29,13 +32,12 @@ def open_link(direction: str, dataset: str, url: str) -> Link:
 
 
 def update(link: Link, **values: Any) -> None:
-    if (
-        not Link.objects.using(database())
-        .filter(pk=link.pk, token=link.token, generation=link.generation)
-        .update(**values)
-    ):
+    rows = Link.objects.using(database())
+    unmoved = rows.filter(pk=link.pk, token=link.token, generation=link.generation)
+    if not unmoved.update(**values):
         raise ExchangeError(
-            f"Another run, or the admin, has moved this {link.direction} on. Run it again.", passing=True
+            f"Another run, or the admin, has moved this {link.direction} on. Run it again.",
+            passing=True,
         )
     for name, value in values.items():
         setattr(link, name, value)

@@ -1,55 +1,32 @@
-"""HTTP to one remote server: its credentials, timeouts and retries."""
+"""A remote dataset: its URL, its credentials, and which of its links and redirects are followed."""
 
 from __future__ import annotations
 
-import http.client
 import json
-import random
 import re
-import ssl
-import time
-import urllib.error
-import urllib.request
 from collections.abc import Callable
-from dataclasses import dataclass
-from datetime import UTC, datetime
-from email.message import Message
-from email.utils import parsedate_to_datetime
-from typing import Any
+from typing import NamedTuple
 from urllib.parse import quote, urljoin, urlsplit, urlunsplit
 
-from django_fieldspace import documents
+from django_fieldspace.contrib.icar.client.errors import ExchangeError, printable, without_query
+from django_fieldspace.contrib.icar.client.retries import (
+    PASSING_STATUSES,
+    is_too_long,
+    requested_wait,
+    retrying,
+)
+from django_fieldspace.contrib.icar.client.transport import Reply, Transport
 
-PASSING = frozenset({408, 425, 429, 500, 502, 503, 504})
 MAX_REDIRECTS = 5
-MAX_RESPONSE_BYTES = 256 * 1024 * 1024
-#: A run does not wait longer than this for a ``Retry-After``. It ends, and says when to come back.
-MAX_WAIT_SECONDS = 300
-
-
-class ExchangeError(Exception):
-    """The exchange stopped. ``passing`` means that a later try may work with nothing changed."""
-
-    def __init__(self, message: str, *, status: int = 0, passing: bool = False, wait: float | None = None) -> None:
-        super().__init__(message)
-        self.status, self.passing, self.wait = status, passing, wait
-
-
-@dataclass(frozen=True)
-class Reply:
-    url: str
-    headers: Message
-    body: bytes
-
-    def json(self) -> Any:
-        try:
-            return documents.loads(documents.decode(self.body))
-        except documents.DocumentError as error:
-            raise ExchangeError(f"The response from {self.url.partition('?')[0]} {error}") from error
+#: No more of a refusal's body is parsed.
+LONGEST_ERROR = 1024 * 1024
+GET_REDIRECTS = frozenset({301, 302, 303, 307, 308})
+#: The others turn a POST into a GET, whose 200 would pass for a delivery.
+POST_REDIRECTS = frozenset({307, 308})
 
 
 class Remote:
-    """A remote dataset. Requests go only to its own scheme, host and port, whatever the server says."""
+    """Requests go only to the dataset's own scheme, host and port, whatever the server says."""
 
     def __init__(
         self,
@@ -61,125 +38,102 @@ class Remote:
         warn: Callable[[str], object] = lambda message: None,
     ) -> None:
         self.url = _dataset_url(url)
-        self.authorization, self.timeout, self.retries, self.warn = authorization, timeout, retries, warn
-        # These handlers follow no redirect. A proxy gets only a tunnel, so it never sees the credentials.
-        self._opener = urllib.request.OpenerDirector()
-        proxies = {scheme: proxy for scheme, proxy in urllib.request.getproxies().items() if scheme == "https"}
-        self._opener.add_handler(urllib.request.ProxyHandler(proxies))
-        self._opener.add_handler(urllib.request.HTTPHandler())
-        self._opener.add_handler(urllib.request.HTTPSHandler())
+        self.authorization = authorization
+        self.retries = retries
+        self.warn = warn
+        self._transport = Transport(self.url, timeout)
 
-    def resolve(self, base: str, link: str) -> str | None:
-        """The URL that a link stands for, or None if that is somewhere else."""
+    def resolve(self, base: str, reference: str) -> str | None:
+        """The URL that a reference stands for, or None if that is on another server."""
         try:
-            url = quote(urljoin(base, link), safe="%/:?&=@[]+,;$!*'()")
-            return url if _origin(url) == _origin(self.url) else None
+            url = quote(urljoin(base, reference), safe="%/:?&=@[]+,;$!*'()")
+            return url if _server_of(url) == _server_of(self.url) else None
         except ValueError:
             return None
 
-    def request(self, url: str, body: bytes | None = None, headers: dict[str, str] | None = None) -> Reply:
+    def request(
+        self, url: str, body: bytes | None = None, headers: dict[str, str] | None = None
+    ) -> Reply:
         """GET, or POST if there is a body. Anything but a 200 is an error."""
-        attempt = 0
-        while True:
-            try:
-                return self._follow(url, body, headers or {})
-            except ExchangeError as error:
-                if not error.passing or attempt >= self.retries or (error.wait or 0) > MAX_WAIT_SECONDS:
-                    raise
-                wait = min(2.0**attempt, 60) * random.uniform(0.5, 1) if error.wait is None else error.wait
-                attempt += 1
-                self.warn(f"{error} Retry {attempt} of {self.retries} in {wait:.1f} s.")
-                time.sleep(wait)
+        return retrying(lambda: self._follow(url, body, headers or {}), self.retries, self.warn)
 
     def _follow(self, url: str, body: bytes | None, headers: dict[str, str]) -> Reply:
+        redirects = GET_REDIRECTS if body is None else POST_REDIRECTS
         for _ in range(MAX_REDIRECTS + 1):
-            status, reply = self._send(url, body, headers)
-            if status == 200:
+            reply = self._send(url, body, headers)
+            if reply.status == 200:
                 return reply
-            where, target = url.partition("?")[0], reply.headers.get("Location")
-            # Other redirects turn a POST into a GET, whose 200 would pass for a delivery.
-            if not target or status not in ((307, 308) if body is not None else (301, 302, 303, 307, 308)):
-                wait = _retry_after(reply.headers.get("Retry-After"))
-                message = f"{where} answered {status}{_reason(reply)}"
-                if wait and wait > MAX_WAIT_SECONDS:
-                    message += f" It asks for a wait of {wait:.0f} s."
-                raise ExchangeError(message, status=status, passing=status in PASSING, wait=wait)
-            if (resolved := self.resolve(url, target)) is None:
-                problem = f"{where} redirects to another server, {target[:200]!r}. If you trust it, give its URL."
-                raise ExchangeError(problem)
+            target = reply.header("Location")
+            if not target or reply.status not in redirects:
+                raise _refusal(reply)
+            resolved = self.resolve(url, target)
+            if resolved is None:
+                raise ExchangeError(
+                    f"{without_query(url)} redirects to another server, {target[:200]!r}. "
+                    "If you trust it, give its URL."
+                )
             url = resolved
         raise ExchangeError(f"{self.url} redirects more than {MAX_REDIRECTS} times.")
 
-    def _send(self, url: str, body: bytes | None, headers: dict[str, str]) -> tuple[int, Reply]:
+    def _send(self, url: str, body: bytes | None, headers: dict[str, str]) -> Reply:
         headers = {"Accept": "application/json", "User-Agent": "django-fieldspace", **headers}
         if body is not None:
             headers["Content-Type"] = "application/json"
-        if authorization := self.authorization():
+        authorization = self.authorization()
+        if authorization:
             headers["Authorization"] = authorization
-        try:
-            with self._opener.open(urllib.request.Request(url, body, headers), timeout=self.timeout) as response:
-                return response.status, Reply(url, response.headers, self._read(response))
-        except (OSError, http.client.HTTPException, UnicodeError) as error:
-            cause = error.reason if isinstance(error, urllib.error.URLError) else error
-            lasting = isinstance(cause, ssl.SSLCertVerificationError | http.client.InvalidURL | UnicodeError)
-            message = f"The request to {url.partition('?')[0]} failed: {_printable(str(cause) or repr(cause))}."
-            raise ExchangeError(message, passing=not lasting) from error
+        return self._transport.send(url, body, headers)
 
-    def _read(self, response: http.client.HTTPResponse) -> bytes:
-        """The socket's timeout alone would let a server drip bytes for ever."""
-        deadline, received = time.monotonic() + self.timeout, bytearray()
-        while chunk := response.read1(1 << 20):
-            received += chunk
-            if time.monotonic() > deadline:
-                raise TimeoutError("timed out")
-            if len(received) > MAX_RESPONSE_BYTES:
-                raise ExchangeError(f"{self.url} sent more than {MAX_RESPONSE_BYTES} bytes in one response.")
-        if response.length:
-            raise ConnectionError("the response was cut short")
-        return bytes(received)
+
+class Server(NamedTuple):
+    scheme: str
+    host: str | None
+    port: int
+
+
+def _server_of(url: str) -> Server:
+    parts = urlsplit(url)
+    # Parsers disagree about the host of a URL that holds credentials, so it matches none.
+    host = None if "@" in parts.netloc else parts.hostname
+    default_port = 443 if parts.scheme == "https" else 80
+    return Server(parts.scheme, host, parts.port or default_port)
 
 
 def _dataset_url(given: str) -> str:
     try:
         parts = urlsplit(given.strip())
-        scheme, host, _ = _origin(given.strip())
+        server = _server_of(given.strip())
     except ValueError as error:
         raise ExchangeError(f"The URL cannot be read: {error}.") from error
     if "@" in parts.netloc:
-        raise ExchangeError("The URL holds credentials, and URLs are stored and shown. Use --user or --token.")
-    path = re.sub(r"(/datasets?/[^/]+)/(changes|resources)$", r"\1", parts.path.rstrip("/"))
-    if scheme not in ("http", "https") or not host or parts.query or len(given) > 500:
         raise ExchangeError(
-            "Give the remote dataset's URL with no query, such as https://example.com/datasets/animals."
+            "The URL holds credentials, and URLs are stored and shown. Use --user or --token."
         )
-    return urlunsplit((scheme, parts.netloc.lower(), quote(path, safe="%/:@"), "", ""))
+    if server.scheme not in ("http", "https") or not server.host or parts.query or len(given) > 500:
+        raise ExchangeError(
+            "Give the remote dataset's URL with no query, "
+            "such as https://example.com/datasets/animals."
+        )
+    path = re.sub(r"(/datasets?/[^/]+)/(changes|resources)$", r"\1", parts.path.rstrip("/"))
+    return urlunsplit((server.scheme, parts.netloc.lower(), quote(path, safe="%/:@"), "", ""))
 
 
-def _origin(url: str) -> tuple[str, str | None, int]:
-    parts = urlsplit(url)
-    host = None if "@" in parts.netloc else parts.hostname
-    return parts.scheme, host, parts.port or (443 if parts.scheme == "https" else 80)
-
-
-def _retry_after(header: str | None) -> float | None:
-    text = (header or "").strip()
-    if re.fullmatch(r"\d{1,9}(\.\d+)?", text, re.ASCII):
-        return float(text)
-    try:
-        moment = parsedate_to_datetime(text)
-    except (ValueError, OverflowError):
-        return None
-    return max((moment.replace(tzinfo=moment.tzinfo or UTC) - datetime.now(UTC)).total_seconds(), 0)
+def _refusal(reply: Reply) -> ExchangeError:
+    message = f"{without_query(reply.url)} answered {reply.status}"
+    reason = _reason(reply)
+    if reason.strip():
+        message += f": {printable(reason).rstrip('.')}"
+    message += "."
+    wait = requested_wait(reply)
+    if is_too_long(wait):
+        message += f" It asks for a wait of {wait:.0f} s."
+    passing = reply.status in PASSING_STATUSES
+    return ExchangeError(message, status=reply.status, passing=passing, wait=wait)
 
 
 def _reason(reply: Reply) -> str:
     try:
-        text = str(json.loads(reply.body)["error"]["message"])
+        return str(json.loads(reply.body[:LONGEST_ERROR])["error"]["message"])
     except (ValueError, LookupError, TypeError, RecursionError):
-        text = "" if reply.body.lstrip().startswith(b"<") else reply.body[:500].decode(errors="replace")
-    return f": {_printable(text).rstrip('.')}." if text.strip() else "."
-
-
-def _printable(text: str) -> str:
-    """The remote's words go to a terminal and to the database."""
-    return " ".join("".join(char if char.isprintable() else " " for char in text[:500]).split())
+        is_markup = reply.body[:LONGEST_ERROR].lstrip().startswith(b"<")
+        return "" if is_markup else reply.body[:500].decode(errors="replace")

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import base64
 import contextlib
-import math
 import os
 import re
 import time
@@ -21,7 +20,8 @@ from tqdm import tqdm
 
 from django_fieldspace import documents
 from django_fieldspace.contrib.icar.client import links
-from django_fieldspace.contrib.icar.client.remote import ExchangeError, Remote
+from django_fieldspace.contrib.icar.client.errors import ExchangeError
+from django_fieldspace.contrib.icar.client.remote import Remote
 from django_fieldspace.contrib.icar.datasets import Dataset, get_dataset
 from django_fieldspace.contrib.icar.locations import Location
 from django_fieldspace.contrib.icar.models import Link, database
@@ -29,16 +29,19 @@ from django_fieldspace.contrib.icar.models import Link, database
 WORDS = {"outdated": "older than the copy held", "elsewhere": "skipped as part of another dataset"}
 #: Without a terminal there is no bar, and a line this often instead.
 LOG_SECONDS = 10
+LOOPBACK = ("127.0.0.1", "::1", "localhost")
 
 
 def seconds(text: str) -> float:
-    if not (math.isfinite(value := float(text)) and 0 < value <= 10**6):
+    value = float(text)
+    if not 0 < value <= 10**6:
         raise ArgumentTypeError(f"{text!r} is not a number of seconds above 0 and up to a million.")
     return value
 
 
 def whole(text: str) -> int:
-    if not 0 <= (value := int(text)) <= 100_000:
+    value = int(text)
+    if not 0 <= value <= 100_000:
         raise ArgumentTypeError(f"{text!r} is not a whole number from 0 to 100000.")
     return value
 
@@ -51,7 +54,8 @@ def location(text: str) -> Location:
 
 
 def summary(counts: Counter[str]) -> str:
-    return ", ".join(f"{count} {WORDS.get(name, name)}" for name, count in counts.items() if count) or "nothing new"
+    parts = [f"{count} {WORDS.get(name, name)}" for name, count in counts.items() if count]
+    return ", ".join(parts) or "nothing new"
 
 
 class IcarCommand(BaseCommand):
@@ -59,7 +63,9 @@ class IcarCommand(BaseCommand):
         try:
             return super().execute(*args, **options)
         except db.Error as error:
-            raise CommandError(f"The database refused: {error}. Has `manage.py migrate` been run?") from error
+            raise CommandError(
+                f"The database refused: {error}. Has `manage.py migrate` been run?"
+            ) from error
 
     def get_dataset(self, name: str) -> Dataset:
         try:
@@ -68,7 +74,8 @@ class IcarCommand(BaseCommand):
             raise CommandError(error) from error
 
     def bar(self, verbosity: int) -> tqdm[Any]:
-        return tqdm(unit=" resources", delay=0.5, leave=False, disable=None if verbosity else True)
+        disable = None if verbosity else True  # None leaves it on for a terminal alone.
+        return tqdm(unit=" resources", delay=0.5, leave=False, disable=disable)
 
 
 class ExchangeCommand(IcarCommand):
@@ -76,22 +83,44 @@ class ExchangeCommand(IcarCommand):
 
     def add_arguments(self, parser: CommandParser) -> None:
         credentials = parser.add_mutually_exclusive_group()
-        credentials.add_argument("--token", help="A bearer token. Default: the ICAR_TOKEN environment variable.")
-        credentials.add_argument("--token-file", help="A file with a bearer token, read anew for each request.")
         credentials.add_argument(
-            "--user", metavar="NAME[:PASSWORD]", help="For Basic authentication. Default password: ICAR_PASSWORD."
+            "--token", help="A bearer token. Default: the ICAR_TOKEN environment variable."
         )
-        parser.add_argument("--follow", action="store_true", help="Keep running, and outlast outages.")
-        parser.add_argument("--interval", type=seconds, default=30, help="Seconds between rounds. Default: 30.")
-        parser.add_argument("--timeout", type=seconds, default=60, help="Seconds to wait for a reply. Default: 60.")
-        parser.add_argument("--retries", type=whole, default=5, help="Further tries of a failed request. Default: 5.")
-        parser.add_argument("--full-sync", action="store_true", help="Forget the place reached, and start again.")
+        credentials.add_argument(
+            "--token-file", help="A file with a bearer token, read anew for each request."
+        )
+        credentials.add_argument(
+            "--user",
+            metavar="NAME[:PASSWORD]",
+            help="For Basic authentication. Default password: ICAR_PASSWORD.",
+        )
+        parser.add_argument(
+            "--follow", action="store_true", help="Keep running, and outlast outages."
+        )
+        parser.add_argument(
+            "--interval", type=seconds, default=30, help="Seconds between rounds. Default: 30."
+        )
+        parser.add_argument(
+            "--timeout", type=seconds, default=60, help="Seconds to wait for a reply. Default: 60."
+        )
+        parser.add_argument(
+            "--retries",
+            type=whole,
+            default=5,
+            help="Further tries of a failed request. Default: 5.",
+        )
+        parser.add_argument(
+            "--full-sync", action="store_true", help="Forget the place reached, and start again."
+        )
 
-    def exchange(self, link: Link, dataset: Dataset, remote: Remote, reporter: links.Reporter) -> Counter[str]:
+    def exchange(
+        self, link: Link, dataset: Dataset, remote: Remote, reporter: links.Reporter
+    ) -> Counter[str]:
         raise NotImplementedError
 
     def handle(self, *args: Any, **options: Any) -> None:
-        self.options, dataset = options, self.get_dataset(options["dataset"])
+        self.options = options
+        dataset = self.get_dataset(options["dataset"])
         try:
             remote = Remote(
                 options["url"],
@@ -100,13 +129,7 @@ class ExchangeCommand(IcarCommand):
                 retries=options["retries"],
                 warn=self._warn,
             )
-            parts = urlsplit(remote.url)
-            if (
-                self._authorization()
-                and parts.scheme == "http"
-                and parts.hostname not in ("127.0.0.1", "::1", "localhost")
-            ):
-                self._warn("The credentials will travel unencrypted. Use an https:// URL if the server has one.")
+            self._warn_if_unencrypted(remote)
             if options["full_sync"]:
                 links.start_again(links.open_link(self.direction, dataset.name, remote.url))
             if options["follow"]:
@@ -116,7 +139,17 @@ class ExchangeCommand(IcarCommand):
         except ExchangeError as error:
             raise CommandError(error) from error
         except KeyboardInterrupt:
-            raise CommandError("Interrupted. The next run goes on from the last whole page.", returncode=130) from None
+            raise CommandError(
+                "Interrupted. The next run goes on from the last whole page.", returncode=130
+            ) from None
+
+    def _warn_if_unencrypted(self, remote: Remote) -> None:
+        parts = urlsplit(remote.url)
+        if self._authorization() and parts.scheme == "http" and parts.hostname not in LOOPBACK:
+            self._warn(
+                "The credentials will travel unencrypted. "
+                "Use an https:// URL if the server has one."
+            )
 
     def _follow(self, dataset: Dataset, remote: Remote) -> None:
         while True:
@@ -134,14 +167,17 @@ class ExchangeCommand(IcarCommand):
             time.sleep(wait)
 
     def _round(self, dataset: Dataset, remote: Remote) -> None:
-        link, verbosity = links.open_link(self.direction, dataset.name, remote.url), self.options["verbosity"]
-        done, logged = 0, time.monotonic()
+        link = links.open_link(self.direction, dataset.name, remote.url)
+        verbosity = self.options["verbosity"]
+        done = 0
+        logged = time.monotonic()
 
         def advance(count: int) -> None:
             nonlocal done, logged
             done += count
             bar.update(count)
-            if count and (verbosity > 1 or (verbosity and bar.disable and time.monotonic() - logged > LOG_SECONDS)):
+            line_is_due = bar.disable and time.monotonic() - logged > LOG_SECONDS
+            if count and (verbosity > 1 or line_is_due):
                 logged = time.monotonic()
                 self._say(f"{done} resources so far.")
 
@@ -156,22 +192,12 @@ class ExchangeCommand(IcarCommand):
             self._say(f"{capfirst(str(link))}: {summary(counts)}.")
 
     def _authorization(self) -> str | None:
-        if user := self.options["user"]:
-            if ":" not in user and "ICAR_PASSWORD" not in os.environ:
-                raise CommandError("--user needs a password: write NAME:PASSWORD, or set ICAR_PASSWORD.")
-            pair = user if ":" in user else f"{user}:{os.environ['ICAR_PASSWORD']}"
-            return "Basic " + base64.b64encode(os.fsencode(pair)).decode()
+        if self.options["user"]:
+            return _basic(self.options["user"])
+        if self.options["token_file"]:
+            return _bearer(_read_token(self.options["token_file"]))
         token = self.options["token"] or os.environ.get("ICAR_TOKEN")
-        if path := self.options["token_file"]:
-            try:
-                token = documents.decode(Path(path).read_bytes())
-            except (OSError, documents.DocumentError) as error:
-                raise CommandError(f"Cannot read the token file: {error}") from error
-        elif not token:
-            return None
-        if not (match := re.fullmatch(r"\s*(?:Bearer +)?([!-~]+)\s*", token)):
-            raise CommandError("The token must be one word of ASCII characters.")
-        return f"Bearer {match[1]}"
+        return _bearer(token) if token else None
 
     def _say(self, message: str) -> None:
         if self.options["verbosity"]:
@@ -180,3 +206,27 @@ class ExchangeCommand(IcarCommand):
 
     def _warn(self, message: str) -> None:
         self.stderr.write(message)
+
+
+def _basic(user: str) -> str:
+    if ":" in user:
+        pair = user
+    elif "ICAR_PASSWORD" in os.environ:
+        pair = f"{user}:{os.environ['ICAR_PASSWORD']}"
+    else:
+        raise CommandError("--user needs a password: write NAME:PASSWORD, or set ICAR_PASSWORD.")
+    return "Basic " + base64.b64encode(os.fsencode(pair)).decode()
+
+
+def _bearer(token: str) -> str:
+    match = re.fullmatch(r"\s*(?:Bearer +)?([!-~]+)\s*", token)
+    if match is None:
+        raise CommandError("The token must be one word of ASCII characters.")
+    return f"Bearer {match[1]}"
+
+
+def _read_token(path: str) -> str:
+    try:
+        return documents.decode(Path(path).read_bytes())
+    except (OSError, documents.DocumentError) as error:
+        raise CommandError(f"Cannot read the token file: {error}") from error

@@ -1,61 +1,4 @@
-// Follows a collection or the state: by stream while that works, and by polling while it does not.
-
-/** Calls `poll` at the declared interval whenever the stream is down, and reopens a stream that gave up. */
-function keepUp({ url, listeners, poll, seconds, onMode }) {
-  let source;
-  const open = () => {
-    source = new EventSource(url());
-    source.onopen = () => onMode("live");
-    source.onerror = () => onMode("polling");
-    for (const [name, listener] of Object.entries(listeners)) {
-      source.addEventListener(name, (event) => listener(JSON.parse(event.data)));
-    }
-  };
-  const isDown = () => source.readyState !== EventSource.OPEN;
-  const tick = async () => {
-    if (isDown()) {
-      source.close(); // A new stream starts from what the poll found, not from its own last event.
-      await poll().then(() => onMode("polling"), () => onMode("offline"));
-      open();
-    }
-    setTimeout(tick, Math.max(seconds, 1) * 1000);
-  };
-  open();
-  setTimeout(tick, Math.max(seconds, 1) * 1000);
-}
-
-export function followCollection({ endpoint, stream, metadata }, onChange, onMode) {
-  const records = new Map();
-  let cursor = "0";
-  const apply = (changes) => {
-    for (const record of changes) {
-      if (record.deleted) records.delete(record.id);
-      else records.set(record.id, record);
-    }
-    onChange(records);
-  };
-  const restart = () => {
-    records.clear();
-    cursor = "0";
-  };
-  const poll = async () => {
-    let url = `${endpoint}?_since=${cursor}`;
-    while (url) {
-      const response = await fetch(url);
-      if (response.status === 410) return restart();
-      if (!response.ok) throw new Error(response.statusText);
-      apply((await response.json()).data);
-      url = response.headers.get("Next-Page");
-      if (!url) cursor = response.headers.get("ETag").replace(/\D/g, "");
-    }
-  };
-  const changes = (page) => {
-    apply(page.data);
-    cursor = page.cursor;
-  };
-  const url = () => `${stream}?_since=${cursor}`;
-  keepUp({ url, listeners: { changes, resync: restart }, poll, seconds: metadata.refresh_interval_seconds, onMode });
-}
+// Follows the state: by stream while that works, and by polling while it does not.
 
 function merge(target, patch) {
   if (typeof patch !== "object" || Array.isArray(patch)) return patch;
@@ -67,15 +10,38 @@ function merge(target, patch) {
   return result;
 }
 
+/** Takes the manifest's capability. Whenever the stream is down, it polls at the declared interval and reopens it. */
 export function followState({ endpoint, stream, metadata }, onChange, onMode) {
-  let state = {};
-  const forget = () => (state = {});
-  const poll = async () => {
+  const interval = metadata.refresh_interval_seconds * 1000;
+  let source;
+
+  function open() {
+    let state = {}; // A new stream begins with the whole state.
+    source = new EventSource(stream);
+    source.onopen = () => onMode("live");
+    source.onerror = () => onMode("polling");
+    source.addEventListener("resync", () => (state = {}));
+    source.addEventListener("state_update", (event) => {
+      state = merge(state, JSON.parse(event.data));
+      onChange(state);
+    });
+  }
+
+  async function poll() {
     const response = await fetch(endpoint);
     if (!response.ok) throw new Error(response.statusText);
     onChange((await response.json()).state);
-  };
-  const listeners = { resync: forget, state_update: (patch) => onChange((state = merge(state, patch))) };
-  const url = () => (forget(), stream); // A new stream begins with the whole state.
-  keepUp({ url, listeners, poll, seconds: metadata.refresh_interval_seconds, onMode });
+  }
+
+  async function tick() {
+    if (source.readyState !== EventSource.OPEN) {
+      source.close();
+      await poll().then(() => onMode("polling"), () => onMode("offline"));
+      open();
+    }
+    setTimeout(tick, interval);
+  }
+
+  open();
+  setTimeout(tick, interval);
 }

@@ -1,9 +1,22 @@
-// Draws the player from the server's state and videos. Controls only send commands: what they do comes back live.
-import { followCollection, followState } from "./follow.js";
+// Draws the player from the server's state and videos. Controls only call actions: what they do comes back live.
+import { connect } from "../django_fieldspace/client/index.js";
+import { followState } from "./follow.js";
+
+const manifest = await (await fetch("/.well-known/fieldspace.json", { cache: "no-cache" })).json();
+const capability = (id) => manifest.capabilities.find((item) => item.id === id);
 
 const $ = (id) => document.getElementById(id);
-const MODES = { offline: "Offline", polling: "Polling", connecting: "Connecting", live: "Live" };
+// The worst comes first.
+const MODES = {
+  caller_changed: "Reload the page",
+  unauthorized: "Log in again",
+  offline: "Offline",
+  polling: "Polling",
+  connecting: "Connecting",
+  live: "Live",
+};
 const modes = { videos: "connecting", state: "connecting" };
+const drawn = new Map();
 let videos = new Map();
 let playback = {};
 let queue = [];
@@ -19,10 +32,15 @@ function button(className, text, label, onclick) {
 const clock = (seconds) => `${Math.floor(seconds / 60)}:${String(Math.floor(seconds % 60)).padStart(2, "0")}`;
 const hue = (text = "") => [...text].reduce((sum, letter) => (sum * 31 + letter.codePointAt(0)) % 360, 200);
 
-async function send(command) {
+async function call(action, parameters = {}) {
   const headers = { "Content-Type": "application/json", "X-CSRFToken": document.body.dataset.csrf };
-  const response = await fetch("/player", { method: "POST", headers, body: JSON.stringify(command) }).catch(() => null);
-  $("problem").textContent = response?.ok ? "" : "That did not reach the server, or was refused.";
+  const request = { method: "POST", headers, body: JSON.stringify(parameters) };
+  try {
+    const reply = await (await fetch(capability(action).endpoint, request)).json();
+    $("problem").textContent = reply.success ? "" : reply.error.message;
+  } catch {
+    $("problem").textContent = "That did not reach the server.";
+  }
 }
 
 function position() {
@@ -37,12 +55,20 @@ function drawClock() {
 }
 
 function row(video, action) {
-  const item = element("li", video.id === playback.current_item_id ? "current" : "", "");
+  const item = element("li", "", "");
   item.dataset.id = video.id;
   item.style.setProperty("--hue", hue(video.category));
-  const play = button("name", video.title, `Play ${video.title}`, () => send({ video: video.id, status: "playing" }));
+  const play = button("name", video.title, `Play ${video.title}`, () => call("play", { item_id: video.id }));
   item.append(play, element("span", "tag", video.category), element("span", "length", clock(video.duration)), action);
   return item;
+}
+
+/** A list that has not changed keeps its elements, so that no click or focus is lost. */
+function fill(list, items, buttonFor) {
+  const content = JSON.stringify(items);
+  if (drawn.get(list) !== content) list.replaceChildren(...items.map((video) => row(video, buttonFor(video.id))));
+  drawn.set(list, content);
+  for (const item of list.children) item.classList.toggle("current", item.dataset.id === playback.current_item_id);
 }
 
 function draw() {
@@ -55,16 +81,16 @@ function draw() {
   $("next").disabled = !queue.some((id) => videos.has(id));
   drawClock();
 
-  const queued = queue.filter((id) => videos.has(id));
-  const remove = (id) => button("small", "−", "Remove from the queue", () => send({ queue: queue.filter((x) => x !== id) }));
-  $("queue").replaceChildren(...queued.map((id) => row(videos.get(id), remove(id))));
+  const queued = queue.map((id) => videos.get(id)).filter(Boolean);
+  const remove = (id) => button("small", "−", "Remove from the queue", () => call("remove_from_queue", { item_id: id }));
+  fill($("queue"), queued, remove);
 
   const wanted = $("search").value.toLowerCase();
   const shown = [...videos.values()].filter((video) => `${video.title} ${video.category}`.toLowerCase().includes(wanted));
   shown.sort((a, b) => b.last_modified - a.last_modified);
-  const add = (id) => button("small", "+", "Add to the queue", () => send({ queue: [...new Set([...queue, id])] }));
+  const add = (id) => button("small", "+", "Add to the queue", () => call("add_to_queue", { item_id: id }));
   $("count").textContent = shown.length;
-  $("videos").replaceChildren(...shown.slice(0, 300).map((video) => row(video, add(video.id))));
+  fill($("videos"), shown.slice(0, 300), add);
 }
 
 const showMode = (name) => (mode) => {
@@ -74,19 +100,12 @@ const showMode = (name) => (mode) => {
   $("connection").textContent = MODES[worst];
 };
 
-$("toggle").onclick = () => send({ status: playback.status === "playing" ? "paused" : "playing", position_seconds: position() });
-$("seek").onchange = () => send({ position_seconds: Number($("seek").value) });
-$("next").onclick = () => {
-  const [video, ...rest] = queue.filter((id) => videos.has(id));
-  send({ video, status: "playing", queue: rest });
-};
+$("toggle").onclick = () => call(playback.status === "playing" ? "pause" : "play");
+$("seek").onchange = () => call("seek", { position_seconds: Number($("seek").value) });
+$("next").onclick = () => call("next");
 $("search").oninput = draw;
 setInterval(drawClock, 250);
 
-const manifest = await (await fetch("/.well-known/fieldspace.json")).json();
-const capability = (id) => manifest.capabilities.find((item) => item.id === id);
-
-followCollection(capability("videos"), (records) => ((videos = records), draw()), showMode("videos"));
 followState(
   capability("state"),
   (state) => {
@@ -96,3 +115,16 @@ followState(
   },
   showMode("state"),
 );
+
+try {
+  const db = await connect({ url: "/api", collections: ["videos"], name: "player", pollSeconds: 2 });
+  db.on("status", ({ connection }) => showMode("videos")(connection));
+  showMode("videos")(db.status.connection);
+  db.collection("videos").subscribe((rows) => {
+    videos = new Map(rows.map((video) => [video.id, video]));
+    draw();
+  });
+} catch (error) {
+  showMode("videos")("offline");
+  $("problem").textContent = `The videos could not be loaded. ${error.message}`;
+}

@@ -7,8 +7,8 @@ from django.core.management import call_command
 from django.test import Client as Browser
 
 from django_fieldspace.contrib.gpodder.models import Client
-from tests.contrib.gpodder.conftest import App, body, event
 from tests.contrib.gpodder.unusual.models import Listener
+from tests.support.gpodder import FEED, App, body, event
 
 
 def run():
@@ -30,12 +30,18 @@ def run():
     (browser := Browser()).cookies = app.cookies
     assert len(body(browser.get(app.episodes))["actions"]) == 2
 
+    changes = "/pods/api/2/subscriptions/Ann@example.org/phone.json"
+    since = body(browser.post(changes, {"add": [FEED]}, "application/json"))["timestamp"]
+    body(browser.post(changes, {"remove": [FEED], "add": [f"{FEED}?2"]}, "application/json"))
+    assert body(browser.get(changes, {"since": since}))["remove"] == [FEED]
+    assert app.cookies["gpodder_login"]["path"] == "/pods/api/2/"
+
     assert app.send([]).status_code == 400
     [report] = body(app.get("/pods/gpodder/client"))["reports"]
     assert abs(datetime.fromisoformat(report["time"]) - datetime.now(UTC)) < timedelta(minutes=30)
 
     browser.force_login(user)
-    for page in ("event/?q=ann", "device/?q=ann", "violation/?q=ann"):
+    for page in ("event/?q=ann", "device/?q=ann", "subscription/?q=ann", "violation/?q=ann"):
         assert "ann@example.org</t" in browser.get(f"/admin/fieldspace_gpodder/{page}").text
     assert "Uploaded an empty list" in browser.get(f"/admin/fieldspace_gpodder/client/{application.pk}/change/").text
     call_command("migrate", "fieldspace_gpodder", "zero", verbosity=0)

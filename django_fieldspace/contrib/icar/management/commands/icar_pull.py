@@ -17,9 +17,13 @@ class Command(ExchangeCommand):
     direction = "pull"
 
     def add_arguments(self, parser: CommandParser) -> None:
-        parser.add_argument("url", help="The remote dataset, such as https://example.com/datasets/animals.")
+        parser.add_argument(
+            "url", help="The remote dataset, such as https://example.com/datasets/animals."
+        )
         parser.add_argument("dataset", help="The local dataset to write to.")
         super().add_arguments(parser)
 
-    def exchange(self, link: Link, dataset: Dataset, remote: Remote, reporter: Reporter) -> Counter[str]:
+    def exchange(
+        self, link: Link, dataset: Dataset, remote: Remote, reporter: Reporter
+    ) -> Counter[str]:
         return pull(link, dataset, remote, reporter)

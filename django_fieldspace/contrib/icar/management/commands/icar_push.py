@@ -18,19 +18,29 @@ class Command(ExchangeCommand):
 
     def add_arguments(self, parser: CommandParser) -> None:
         parser.add_argument("dataset", help="The local dataset to read.")
-        parser.add_argument("url", help="The remote dataset, such as https://example.com/datasets/inbox.")
+        parser.add_argument(
+            "url", help="The remote dataset, such as https://example.com/datasets/inbox."
+        )
         parser.add_argument(
             "--location",
             type=location,
             action="append",
             metavar="SCHEME/ID",
-            help="Send only this location. Repeat it for more. One that you drop later is deleted on the remote.",
+            help=(
+                "Send only this location. Repeat it for more. "
+                "One that you drop later is deleted on the remote."
+            ),
         )
-        parser.add_argument("--batch-size", type=whole, default=1000, help="Resources in a request. Default: 1000.")
+        parser.add_argument(
+            "--batch-size", type=whole, default=1000, help="Resources in a request. Default: 1000."
+        )
         super().add_arguments(parser)
 
-    def exchange(self, link: Link, dataset: Dataset, remote: Remote, reporter: Reporter) -> Counter[str]:
+    def exchange(
+        self, link: Link, dataset: Dataset, remote: Remote, reporter: Reporter
+    ) -> Counter[str]:
         if self.options["batch_size"] < 1:
             raise CommandError("--batch-size must be at least 1.")
         locations = frozenset(self.options["location"]) if self.options["location"] else None
-        return Push(link, remote, reporter, self.options["batch_size"]).run(dataset, locations)
+        push = Push(link, remote, reporter, self.options["batch_size"])
+        return push.run(dataset, locations)

@@ -9,7 +9,10 @@ from django_fieldspace.contrib.icar.management.base import IcarCommand
 
 
 class Command(IcarCommand):
-    help = "Force a full sync on every client of an ICAR dataset, and of the datasets that share its data."
+    help = (
+        "Force a full sync on every client of an ICAR dataset, "
+        "and of the datasets that share its data."
+    )
 
     def add_arguments(self, parser: CommandParser) -> None:
         parser.add_argument("dataset")

@@ -1,0 +1,1 @@
+"""FieldSpace actions: the view that a project subclasses, its input, and its schemas."""

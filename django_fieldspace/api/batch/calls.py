@@ -1,0 +1,112 @@
+"""The requests in a batch's body."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+from urllib.parse import SplitResult, unquote, urlsplit
+
+from django_fieldspace.api.http import media
+from django_fieldspace.api.http.errors import Refusal, invalid
+from django_fieldspace.api.openapi.vocabulary import IDEMPOTENCY_KEY
+from django_fieldspace.conf import get_settings
+
+METHODS = ("GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS")
+#: The only headers that a request can set. Any other could pose as the caller's, or as a proxy's.
+OWN_HEADERS = ("accept", "content-type", "if-match", "if-none-match", "response-behavior")
+
+
+@dataclass(frozen=True)
+class Call:
+    method: str
+    #: As it was given, and its two parts.
+    target: str
+    path: str
+    query: str
+    headers: Mapping[str, str]
+    body: Any
+
+    @property
+    def writes(self) -> bool:
+        return self.method not in ("GET", "HEAD", "OPTIONS")
+
+
+@dataclass(frozen=True)
+class Batch:
+    calls: list[Call]
+    #: Whether one refusal undoes them all.
+    is_atomic: bool
+
+
+def parse_batch(body: Any) -> Batch:
+    requests = body.get("requests") if isinstance(body, dict) else None
+    if not isinstance(requests, list):
+        example = '[{"method": "GET", "path": "/notes"}]'
+        raise invalid("requests", f"This is required: a list such as {example}.")
+    unknown = set(body) - {"requests", "defaults", "atomic"}
+    if unknown:
+        raise invalid(min(unknown), "A batch has requests, defaults and atomic, and nothing else.")
+    is_atomic = body.get("atomic", False)
+    if not isinstance(is_atomic, bool):
+        raise invalid("atomic", "This is neither true nor false.")
+    defaults = body.get("defaults") or {}
+    if not isinstance(defaults, dict):
+        raise invalid("defaults", "This is not an object.")
+    _check_size(requests, defaults)
+    calls = [
+        _parse_call(f"requests.{index}", _with_defaults(item, defaults))
+        for index, item in enumerate(requests)
+    ]
+    return Batch(calls, is_atomic)
+
+
+def _check_size(requests: list[Any], defaults: dict[str, Any]) -> None:
+    settings = get_settings()
+    if len(requests) > settings.MAX_BATCH_REQUESTS:
+        limit = f"{settings.MAX_BATCH_REQUESTS} (MAX_BATCH_REQUESTS)"
+        raise invalid("requests", f"There are {len(requests)}, and the limit is {limit}.")
+    if len(media.dumps(defaults)) * len(requests) > settings.MAX_BODY_BYTES:
+        limit = f"{settings.MAX_BODY_BYTES} bytes (MAX_BODY_BYTES)"
+        raise Refusal(413, f"With the defaults in each request, the batch is over {limit}.")
+
+
+def _with_defaults(given: Any, defaults: Any) -> Any:
+    if not (isinstance(given, dict) and isinstance(defaults, dict)):
+        return given
+    own = {name: _with_defaults(value, defaults.get(name)) for name, value in given.items()}
+    return defaults | own
+
+
+def _parse_call(where: str, item: Any) -> Call:
+    if not isinstance(item, dict):
+        raise invalid(where, "This is not an object.")
+    unknown = set(item) - {"method", "path", "headers", "body"}
+    if unknown:
+        problem = "A request has a method, a path, headers and a body."
+        raise invalid(f"{where}.{min(unknown)}", problem)
+    method = item.get("method") or "GET"
+    if not isinstance(method, str) or method.upper() not in METHODS:
+        raise invalid(f"{where}.method", f"This is none of {', '.join(METHODS)}.")
+    url = _split(item.get("path"))
+    if url is None or not url.path.startswith("/"):
+        raise invalid(f"{where}.path", "This is required, and begins with a slash.")
+    headers = _parse_headers(where, item.get("headers") or {})
+    path = unquote(url.path)
+    return Call(method.upper(), item["path"], path, url.query, headers, item.get("body"))
+
+
+def _split(target: Any) -> SplitResult | None:
+    try:
+        return urlsplit(target) if isinstance(target, str) else None
+    except ValueError:
+        return None
+
+
+def _parse_headers(where: str, given: Any) -> dict[str, str]:
+    if not isinstance(given, dict) or not all(isinstance(value, str) for value in given.values()):
+        raise invalid(f"{where}.headers", "This is not an object of strings.")
+    if IDEMPOTENCY_KEY.lower() in map(str.lower, given):
+        problem = f"A batch's requests cannot have an {IDEMPOTENCY_KEY} each."
+        raise invalid(f"{where}.headers", f"{problem} Send one as a header of the batch.")
+    return {name.lower(): value for name, value in given.items() if name.lower() in OWN_HEADERS}

@@ -1,0 +1,188 @@
+"""The ``batch`` endpoint."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+from django.db import IntegrityError, OperationalError
+from rest_framework.request import Request
+from rest_framework.response import Response
+
+from django_fieldspace.api.batch.answers import Answer
+from django_fieldspace.api.batch.calls import METHODS, parse_batch
+from django_fieldspace.api.batch.repeating import repeat
+from django_fieldspace.api.batch.runner import (
+    Abandoned,
+    KeyRefused,
+    Runner,
+    WronglyLocked,
+    several_databases,
+)
+from django_fieldspace.api.batch.steps import Step, route
+from django_fieldspace.api.http import errors, media
+from django_fieldspace.api.http.views import EnvelopeView, RouterWideView, without_atomic_requests
+from django_fieldspace.api.openapi.vocabulary import (
+    BOOLEAN,
+    INTEGER,
+    OBJECT,
+    REPLAYED,
+    STRING,
+    Operation,
+    array,
+    record,
+)
+from django_fieldspace.api.receipts.keys import Key, parse_key, refuse_key
+from django_fieldspace.api.receipts.ledger import Ledger, Repeated
+from django_fieldspace.api.write.transactions import Unexplained, refused_at_commit
+from django_fieldspace.query.parameters import shorten
+from django_fieldspace.sqlstates import DEADLOCK, sqlstate
+
+RETRIES = 3
+#: The headers of the request that ends a batch which the batch sends as its own.
+PASSED_ON = ("Retry-After", "WWW-Authenticate")
+CALL = record(
+    method={**STRING, "enum": list(METHODS)},
+    path={**STRING, "pattern": "^/"},
+    headers=OBJECT,
+    body={},
+)
+ANSWER = record({"status": INTEGER, "path": STRING, "headers": OBJECT, "body": {}})
+
+
+class BatchView(RouterWideView):
+    """A refusal leaves the other requests standing, unless it is atomic. A 5xx undoes them all."""
+
+    permission_classes = throttle_classes = ()  # Each request has its own.
+    operations = {
+        "post": Operation(
+            "Make several requests in one transaction",
+            {200: record({"responses": array(ANSWER)})},
+            record({"requests": array(CALL)}, defaults=CALL, atomic=BOOLEAN),
+        ).with_key()
+    }
+
+    @classmethod
+    def as_view(cls, **initkwargs: Any) -> Any:
+        return without_atomic_requests(super().as_view(**initkwargs))
+
+    def post(self, request: Request, *args: Any, **kwargs: Any) -> Response:
+        batch = parse_batch(request.data)
+        steps = [route(call, self.patterns, request.path) for call in batch.calls]
+        ledger = _ledger_for(steps, parse_key(request), batch.is_atomic)
+        arguments = (steps, request, self.kwargs, self.error_body)
+        runner = functools.partial(Runner, *arguments, is_atomic=batch.is_atomic, ledger=ledger)
+        headers = {}
+        try:
+            try:
+                answers = _run_once(runner, ledger)
+            except Repeated as repeated:
+                answers = repeat(runner(), repeated.answers)
+                headers[REPLAYED] = "true"
+        except Abandoned as failure:
+            return self._abandoned(failure)
+        return Response({"responses": list(map(self._describe, steps, answers))}, headers=headers)
+
+    def get_echoed_path(self, step: Step) -> str:
+        return step.call.target
+
+    def _describe(self, step: Step, answer: Answer) -> dict[str, Any]:
+        has_body = answer.body is not None and step.call.method != "HEAD"
+        return {
+            "status": answer.status,
+            "path": self.get_echoed_path(step),
+            "headers": answer.headers,
+            "body": answer.body if has_body else {},
+        }
+
+    def _abandoned(self, failure: Abandoned) -> Response:
+        """A refusal keeps its own body, if that is one of our errors."""
+        status = failure.response.status_code
+        message = f"Nothing was written: request {failure.index} failed."
+        if failure.was_applied:
+            message = f"This batch was applied before, but request {failure.index} now fails."
+        body = self.error_body(errors.Problem(status, message))
+        details: dict[str, Any] = {"index": failure.index}
+        if status < 500:
+            own = media.as_sent(Answer.of(failure.response).body)
+            if _is_like(own, body):
+                body = own
+            else:
+                details["body"] = own
+        if failure.was_applied:
+            details["applied"] = True
+        _add_details(body, details)
+        passed_on = [name for name in PASSED_ON if name in failure.response]
+        return Response(body, status, headers={name: failure.response[name] for name in passed_on})
+
+
+def _ledger_for(steps: list[Step], key: Key | None, is_atomic: bool) -> Ledger | None:
+    """None if there is no key, or nothing to write."""
+    writes = [step for step in steps if step.using]
+    databases = {step.using for step in writes}
+    if len(databases) > 1 and (is_atomic or key):
+        raise several_databases()
+    if key is None or not writes:
+        return None
+    for step in writes:
+        if not step.goes_to(EnvelopeView):
+            view = f"{shorten(step.call.path)!r} is an ordinary view"
+            raise refuse_key(400, f"{view}, whose guards cannot be asked about a repeat.")
+    return Ledger(key, databases.pop())
+
+
+def _run_once(runner: Callable[[], Runner], ledger: Ledger | None) -> list[Answer]:
+    """Raises ``Repeated`` if the key has a receipt. A refusal may be the work of a twin."""
+    if ledger:
+        ledger.begin()
+    try:
+        return _run_past_deadlocks(runner)
+    except KeyRefused as refused:
+        raise refused.refusal from None
+    except Abandoned as failure:
+        if ledger and failure.response.status_code < 500:
+            ledger.stop_if_repeated()
+        raise
+    except IntegrityError as error:
+        if ledger:
+            ledger.stop_if_repeated()
+        raise refused_at_commit() from error
+
+
+def _run_past_deadlocks(runner: Callable[[], Runner]) -> list[Answer]:
+    for _ in range(RETRIES):
+        try:
+            return _run(runner)
+        except Abandoned as failure:
+            if sqlstate(getattr(failure.response, "cause", None)) != DEADLOCK:
+                raise
+        except OperationalError as error:
+            if sqlstate(error) != DEADLOCK:
+                raise
+    return _run(runner)
+
+
+def _run(runner: Callable[[], Runner]) -> list[Answer]:
+    """An atomic batch needs savepoints only to explain a write that the database refuses."""
+    first = runner()
+    with suppress(WronglyLocked, Unexplained):
+        return first.run(in_lock_order=True, has_savepoints=not first.is_atomic)
+    return runner().run(in_lock_order=first.is_atomic, has_savepoints=True)
+
+
+def _is_like(body: object, error: dict[str, Any]) -> bool:
+    if not isinstance(body, dict):
+        return False
+    members = [name for name in error if name != "details"]
+    return all(isinstance(body.get(name), type(error[name])) for name in members)
+
+
+def _add_details(body: dict[str, Any], more: dict[str, Any]) -> None:
+    """Kinto's details are at the top, and those of its 400 are a list."""
+    error = body["error"] if isinstance(body["error"], dict) else body
+    details = error.get("details", {})
+    if not isinstance(details, dict):
+        details = {"errors": details}
+    error["details"] = details | more

@@ -1,0 +1,245 @@
+"""One caller's view of one viewset. Lists, writes, batches and streams work on this."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from django.db import models
+from django.utils.functional import cached_property
+from rest_framework.request import Request, clone_request
+
+from django_fieldspace.api import exposure
+from django_fieldspace.api.fastpath.blueprints import blueprint_of
+from django_fieldspace.api.fastpath.instances import show_page
+from django_fieldspace.api.fastpath.presenter import PlannedPresenter
+from django_fieldspace.api.hooks import Hooks
+from django_fieldspace.api.http.errors import Missing, Refusal
+from django_fieldspace.api.http.inner import Goal, brief_of
+from django_fieldspace.api.http.preconditions import Preconditions
+from django_fieldspace.api.http.replies import Record, Reply
+from django_fieldspace.api.http.urls import parameters_of
+from django_fieldspace.api.ids import key_or_none
+from django_fieldspace.api.options import COLLECTION, ResourceOptions
+from django_fieldspace.api.serializers.lists import ListPresenter
+from django_fieldspace.api.serializers.presenter import Presenter
+from django_fieldspace.api.serializers.uniformity import is_uniform
+from django_fieldspace.api.sharing import Sharing
+from django_fieldspace.compat import database_of, django_request
+from django_fieldspace.conf import get_settings
+from django_fieldspace.declarations import with_id
+from django_fieldspace.feed import ALL_SCOPES, Audience, Feed
+from django_fieldspace.feed.audience import Visibility
+from django_fieldspace.feed.head import Head
+from django_fieldspace.models.managers import with_deleted
+from django_fieldspace.query.filters import Filters
+from django_fieldspace.query.parameters import Parameters, shorten
+from django_fieldspace.scope_paths import origin_field
+
+
+class AboutDeleted:
+    """Briefs an errand to find its row although that has been soft-deleted."""
+
+
+class Collection:
+    """Each part is worked out when it is first needed, by running the project's hooks once."""
+
+    def __init__(self, hooks: Hooks) -> None:
+        self.hooks = hooks
+
+    # What was asked
+
+    @property
+    def request(self) -> Request:
+        return self.hooks.request
+
+    @property
+    def wants_only_headers(self) -> bool:
+        return django_request(self.request).method == "HEAD"
+
+    @cached_property
+    def parameters(self) -> Parameters:
+        return parameters_of(self.request)
+
+    @cached_property
+    def preconditions(self) -> Preconditions:
+        return Preconditions.parse(self.request)
+
+    @cached_property
+    def filters(self) -> Filters:
+        return self.hooks.parse_filters(self.feed.given)
+
+    # Which rows the caller has
+
+    @cached_property
+    def model(self) -> type[models.Model]:
+        return self.hooks.get_model()
+
+    @cached_property
+    def audience(self) -> Audience:
+        return self.hooks.get_audience(self.model)
+
+    @cached_property
+    def feed(self) -> Feed[Any]:
+        declared = self.hooks.get_queryset()
+        feed = Feed(self.hooks.apply_guards(declared), self.audience)
+        if feed.narrowed and not self.hooks.option("reveal_excluded_ids"):
+            exposure.report(
+                self.hooks.viewset, self.hooks.option("action"), feed.visibility, declared
+            )
+        return feed
+
+    @cached_property
+    def writable(self) -> Visibility:
+        """The part of the audience that the caller may write."""
+        visible = self.feed.visibility
+        scopes = self.hooks.get_writable_scopes()
+        if scopes is None or scopes is ALL_SCOPES or visible.field is None:
+            return visible
+        asked = Visibility(Audience(scopes), self.model, visible.using)
+        both = [scope for scope in asked.values or () if visible.includes(scope)]
+        audience = Audience(both, principals=self.audience.principals)
+        return Visibility(audience, self.model, visible.using)
+
+    @cached_property
+    def sharing(self) -> Sharing:
+        return Sharing(self.writable, self.request.user)
+
+    def within_audience(self, rows: models.QuerySet[Any]) -> models.QuerySet[Any]:
+        """What the viewset's ``get_queryset()`` gives the project's own code."""
+        if self.hooks.is_asking_for_feed:
+            return rows
+        if self._is_about_deleted_row:
+            rows = with_deleted(rows)
+        return rows.filter(Visibility(self.audience, rows.model, database_of(rows)).rows())
+
+    def matching(self, head: Head | None = None, after: int = 0) -> models.QuerySet[Any]:
+        """The caller's rows that match the request's filters other than ``_since``, in order.
+
+        Those at or before the position ``after`` may be left out.
+        """
+        return self.hooks.apply_filters(self.feed.rows(after, head), self.filters)
+
+    def addressed_row(self) -> Any:
+        """The row that the URL names, if the caller sees it and object permissions allow."""
+        key = key_or_none(self.model, self.hooks.record_id)
+        row = None if key is None else self._find(key)
+        if row is None:
+            raise self.not_found()
+        self.hooks.check_object_permissions(row)
+        return row
+
+    def writable_row(self) -> Any:
+        """The viewset's ``get_object()``, if the caller may also write it."""
+        row = self.hooks.get_object()
+        if self.writable.writes(row):
+            return row
+        scope = origin_field(self.model)
+        if scope and self.feed.visibility.in_scope(row):
+            raise Refusal(403, f"You may only read the records of this {scope.name}.")
+        raise Refusal(403, "This record is shared with you for reading only.")
+
+    def not_found(self) -> Missing:
+        record_id = shorten(self.hooks.record_id)
+        name = self.model._meta.verbose_name
+        return Missing(f"There is no {name} with id {record_id!r}.", record_id)
+
+    # How a record is presented
+
+    def presenter(self, row: Any = None, parameters: Parameters | None = None) -> Presenter:
+        """``parameters`` may ask for a projection."""
+
+        def make_serializer() -> Any:
+            return self.hooks.get_serializer(row)
+
+        return self._presenter(make_serializer, parameters)
+
+    def presenter_through(self, serializer: Any) -> Presenter:
+        """For what a serializer has just saved."""
+        return self._presenter(lambda: serializer, None)
+
+    def page_presenter(self) -> Presenter:
+        """For a list or a stream, whose hooks can hide rows of a page."""
+        presenter = self._page_presenter()
+        if get_settings().FAST_PATHS:
+            presenter.show_page = show_page
+        return presenter
+
+    def _page_presenter(self) -> Presenter:
+        kind = self.hooks.get_serializer_class()
+        if kind is not None and is_uniform(kind):
+            return self.presenter(parameters=self.parameters)
+        respond = None
+        if self.hooks.has_own_paged_response:
+            respond = functools.partial(self.hooks.get_paginated_data, self.feed.rows())
+        get_serializer = self.hooks.get_serializer
+        return ListPresenter(self.feed, get_serializer, self._sift, respond, self.parameters)
+
+    # What the caller would get from another request
+
+    def retrieved(self, key: Any) -> Reply | None:
+        """What a GET of this record would give, or None if it would be refused."""
+        response = self.hooks.ask("retrieve", key).answer()
+        body = getattr(response, "data", None)
+        if not isinstance(body, Mapping):
+            return None
+        if not isinstance(body.get("data"), Mapping):  # The project's own retrieve() made it.
+            return Reply(dict(body), {})
+        return Reply(body["data"], {}, permissions=body.get("permissions"))
+
+    def readable(self, key: Any) -> Record | None:
+        reply = self.retrieved(key)
+        return reply.data if reply else None
+
+    def as_listed(self) -> Collection:
+        """The collection that a GET of this URL would have. Raises that request's refusal."""
+        visit = self.hooks.ask("list", goal=Goal.AUTHORISATION)
+        visit.require()
+        return collection_of(visit.view)
+
+    @property
+    def _is_about_deleted_row(self) -> bool:
+        return isinstance(brief_of(self.request), AboutDeleted)
+
+    def _find(self, key: Any) -> Any:
+        if not self._is_about_deleted_row:
+            return self.feed.find(key)
+        rows = with_deleted(self.feed.given).using(self.feed.using).filter(with_id(self.model, key))
+        return next(filter(self.feed.visibility.reads, rows[:1]), None)
+
+    def _sift(self, page: list[Any]) -> list[Any]:
+        return self.hooks.sift(self.feed.rows(), page) if self.hooks.has_own_paging else page
+
+    def _presenter(
+        self, make_serializer: Callable[[], Any], parameters: Parameters | None
+    ) -> Presenter:
+        kind = self.hooks.get_serializer_class()
+        blueprint = blueprint_of(kind, self.model) if kind else None
+        if blueprint:
+            return PlannedPresenter(blueprint, self.feed, make_serializer, parameters)
+        return Presenter(self.feed, make_serializer, parameters)
+
+
+def collection_of(view: ResourceOptions) -> Collection:
+    state = vars(view)
+    if COLLECTION not in state:
+        state[COLLECTION] = Collection(Hooks(view))
+    collection: Collection = state[COLLECTION]
+    return collection
+
+
+def collection_for_listing(
+    viewset: type[ResourceOptions], request: Request, **attributes: Any
+) -> Collection:
+    """Another viewset's collection, as its list would be for the caller of this request."""
+    view = viewset(
+        request=clone_request(request, "GET"),
+        action="list",
+        detail=False,
+        args=(),
+        kwargs={},
+        format_kwarg=None,
+    )
+    vars(view).update(attributes)
+    return collection_of(view)

@@ -1,0 +1,1 @@
+"""The router's endpoints that serve no collection."""

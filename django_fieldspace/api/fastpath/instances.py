@@ -1,0 +1,100 @@
+"""Shows a page of model instances, for a serializer that has no plan.
+
+Its plain columns are converted a column at a time, and DRF runs only its other fields. So a field
+with code of its own costs that field and the instance, and not the whole record.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import repeat
+from operator import attrgetter
+from typing import Any
+
+from django.db import models
+from rest_framework import serializers
+from rest_framework.fields import SkipField
+from rest_framework.relations import PKOnlyObject
+
+from django_fieldspace import compat
+from django_fieldspace.api import stock
+from django_fieldspace.api.fastpath import columns, converting
+from django_fieldspace.api.serializers.odd_values import may_be_odd_value
+from django_fieldspace.api.serializers.outputs import field_behind, has_stock_output
+
+#: Fewer rows do not repay the look at the serializer.
+FEWEST_ROWS = 4
+
+
+@dataclass(frozen=True)
+class Getter:
+    get: Callable[[Any], Any]
+    #: The serializer field that has yet to show what ``get`` gives.
+    shown: Any = None
+    can_skip: bool = False
+
+
+def show_page(serializer: Any, rows: Sequence[Any]) -> list[dict[str, Any]] | None:
+    """What ``to_representation()`` gives for each row. None if it has to be called after all."""
+    if len(rows) < FEWEST_ROWS or not _shows_field_by_field(serializer):
+        return None
+    model, *others = set(map(type, rows))
+    if others or stock.overrides(model, "__getattribute__", "serializable_value"):
+        return None
+    fields = {name: shown for name, shown in serializer.fields.items() if not shown.write_only}
+    getters = [_getter(model, shown) for shown in fields.values()]
+    if not getters:
+        return None
+    try:
+        return _records(tuple(fields), getters, rows)
+    except Exception as error:
+        if not may_be_odd_value(error):
+            raise
+    return None
+
+
+def _records(
+    names: tuple[str, ...], getters: list[Getter], rows: Sequence[Any]
+) -> list[dict[str, Any]]:
+    # In DRF's order, since one field's code can leave something on the row for the next.
+    calls = [getter.get for getter in getters]
+    found = [[get(row) for get in calls] for row in rows]
+    shown_columns = []
+    has_skipped = False
+    for getter, values in zip(getters, zip(*found, strict=True), strict=True):
+        if getter.can_skip and any(value is columns.SKIPPED for value in values):
+            has_skipped = True
+        shown_columns.append(converting.shown_by(getter.shown, values) if getter.shown else values)
+    records = list(map(dict, map(zip, repeat(names), zip(*shown_columns, strict=True))))
+    return list(map(columns.without_skipped, records)) if has_skipped else records
+
+
+def _shows_field_by_field(serializer: Any) -> bool:
+    if not isinstance(serializer, serializers.Serializer):
+        return False
+    if stock.overrides(type(serializer), "fields", compat.READABLE_FIELDS):
+        return False
+    return has_stock_output(serializer) and columns.is_untouched(serializer)
+
+
+def _getter(model: type[models.Model], shown: Any) -> Getter:
+    attributes = shown.source_attrs
+    field: Any = field_behind(model, attributes[0]) if len(attributes) == 1 else None
+    if columns.is_plain_column(model, field):
+        if field.is_relation and columns.shows_key(shown):
+            return Getter(attrgetter(field.attname))
+        if attributes == [field.attname] and columns.shows_value(shown):
+            return Getter(attrgetter(field.attname), shown)
+    return Getter(functools.partial(_by_its_own_code, shown), can_skip=True)
+
+
+def _by_its_own_code(shown: Any, row: Any) -> Any:
+    try:
+        given = shown.get_attribute(row)
+    except SkipField:
+        return columns.SKIPPED
+    if given is None or (isinstance(given, PKOnlyObject) and given.pk is None):
+        return None
+    return shown.to_representation(given)

@@ -1,0 +1,184 @@
+"""Records straight from the database's rows, for serializers of columns and relations.
+
+A page then makes no model instances and runs no serializer, which more than halves the time of a
+large one. A serializer that a plan cannot reproduce exactly has none, and goes through DRF.
+"""
+
+from __future__ import annotations
+
+import functools
+import json
+from collections.abc import Sequence
+from itertools import repeat
+from operator import itemgetter
+from typing import Any
+
+from django.db import connections, models
+
+from django_fieldspace.api import stock
+from django_fieldspace.api.fastpath import cells, printing, readings, zones
+from django_fieldspace.api.fastpath.blueprints import Blueprint
+from django_fieldspace.api.fastpath.cells import Cell
+from django_fieldspace.api.fastpath.columns import MODEL_HOOKS, without_skipped
+from django_fieldspace.api.fastpath.loading import qualified
+from django_fieldspace.api.http.replies import Record
+from django_fieldspace.api.serializers.odd_values import may_be_odd_value
+from django_fieldspace.declarations import id_field, value_field
+from django_fieldspace.query.sizes import can_be_large
+from django_fieldspace.quoting import quote
+from django_fieldspace.tracking.transactions import tracker_for
+
+#: PostgreSQL's functions take 100 arguments, and each field needs two.
+MOST_PRINTED_FIELDS = 49
+
+_decoder = json.JSONDecoder()
+
+
+class Plan:
+    """Selects each of a record's columns, and converts those that need it in Python."""
+
+    def __init__(self, model: type[models.Model], using: str, shown: dict[str, Cell]) -> None:
+        self.model = model
+        self.id_field = id_field(model)
+        self.using = using
+        self.table = quote(model._meta.db_table).replace("%", "%%")
+        self.names = tuple(shown)
+        self._cells = tuple(shown.values())
+        fields = [cell.column.field for cell in self._cells]
+        self.large_fields = list(filter(can_be_large, dict.fromkeys(fields)))
+        self.select = ", ".join(cell.column.sql for cell in self._cells)
+        #: How many columns ``select`` gives, and which of them is never null.
+        self.width = len(shown)
+        self.id_index = fields.index(self.id_field)
+        self.relations = [relation for cell in self._cells for relation in cell.relations]
+
+    def select_if(self, condition: str) -> str:
+        """As ``select``, with a null id and no large value for a row that fails the condition."""
+        terms = []
+        for index, cell in enumerate(self._cells):
+            is_withheld = index == self.id_index or can_be_large(cell.column.field)
+            sql = cell.column.sql
+            terms.append(f"CASE WHEN {condition} THEN {sql} END" if is_withheld else sql)
+        return ", ".join(terms)
+
+    def shows(self, rows: models.QuerySet[Any]) -> bool:
+        """Whether these rows, as instances, would have the related rows that the plan reads."""
+        return not (self.relations and readings.chooses_related_rows(rows))
+
+    def converted(self, rows: list[Any]) -> list[Any]:
+        """The driver's rows with their values as records show them. An odd value raises."""
+        if not rows:
+            return rows
+        columns: list[Sequence[Any]] = list(zip(*rows, strict=True))
+        columns[: self.width] = [
+            cell.convert(values) for cell, values in zip(self._cells, columns, strict=False)
+        ]
+        return list(zip(*columns, strict=True))
+
+    def finished(self, rows: list[Any], source: models.QuerySet[Any]) -> list[Any]:
+        """What a presenter is given for the driver's rows of a queryset."""
+        return self.converted(rows)
+
+    def records(self, rows: Sequence[Any]) -> Sequence[Record]:
+        """From rows that have been converted."""
+        records = map(dict, map(zip, repeat(self.names), rows))
+        if any(relation.can_skip for relation in self.relations):
+            return list(map(without_skipped, records))
+        return list(records)
+
+    def key_of(self, row: Any) -> Any:
+        return self._to_key(row[0])
+
+    def read_back(self, keys: Sequence[Any]) -> dict[Any, Record] | None:
+        """These records, whoever may see them. None if the ORM has to read them."""
+        key_field = self.id_field
+        tracker = tracker_for(self.using)
+        values = [key_field.get_db_prep_value(key, tracker.connection) for key in keys]
+        among = f"{qualified(key_field)} IN ({', '.join(['%s'] * len(keys))})"
+        sql = f"SELECT {self.select} FROM {self.table} WHERE {among}"
+        # A prepared statement fails once its result's type changes, which one text's never does.
+        fetch = tracker.fetch_often if self.width == len(keys) == 1 else tracker.fetch
+        try:
+            rows = self.converted(fetch(sql, values))
+        except Exception as error:
+            if not may_be_odd_value(error):
+                raise
+            return None
+        records = {self._to_key(record["id"]): record for record in self.records(rows)}
+        # A column can pad a key, or hold it in another case than it was asked for.
+        return records if records.keys() <= set(keys) else None
+
+    def _to_key(self, record_id: str) -> Any:
+        return value_field(self.id_field).to_python(record_id)
+
+
+class PrintedPlan(Plan):
+    """Selects each record as one JSON text."""
+
+    def __init__(self, model: type[models.Model], using: str, shown: dict[str, Cell]) -> None:
+        super().__init__(model, using, shown)
+        arguments = []
+        opening = "{"
+        for name, cell in shown.items():
+            arguments.append(f"""'{opening}"{name}":'""")
+            arguments.append(f"coalesce({cell.printed}, 'null')")
+            opening = ","
+        self.select = f"concat({', '.join(arguments)}, '}}')"
+        self.width = 1
+        self._has_local_times = zones.UNPRINTABLE_SQL in self.select
+
+    def select_if(self, condition: str) -> str:
+        return f"CASE WHEN {condition} THEN {self.select} END"
+
+    def converted(self, rows: list[Any]) -> list[Any]:
+        if self._has_local_times and any(zones.UNPRINTABLE in row[0] for row in rows):
+            raise ValueError("A time is outside the years that are printed.")
+        return rows
+
+    def records(self, rows: Sequence[Any]) -> Sequence[Record]:
+        return printing.Printed(list(map(itemgetter(0), rows)))
+
+    def key_of(self, row: Any) -> Any:
+        record_id, _ = _decoder.raw_decode(row[0], len('{"id":'))
+        return self._to_key(record_id)
+
+
+def plan_for(blueprint: Blueprint, using: str, names: frozenset[str] | None = None) -> Plan | None:
+    """``names`` are the fields that a projection keeps."""
+    if models.signals.post_init.has_listeners(blueprint.model):
+        return None
+    plan = _compile(blueprint, using, names, printing.current_formats())
+    if plan is None or not all(relation.is_plain_now(using) for relation in plan.relations):
+        return None
+    return plan
+
+
+@functools.lru_cache(maxsize=1024)
+def _compile(
+    blueprint: Blueprint, using: str, names: frozenset[str] | None, formats: printing.Formats
+) -> Plan | None:
+    """``formats`` is here to be part of the cache's key."""
+    model = blueprint.model
+    if stock.overrides(model, *MODEL_HOOKS):
+        return None
+    shown = {"id": cells.id_cell(id_field(model), using)}
+    for output in blueprint.outputs:
+        is_wanted = names is None or output.name in names
+        if output.name == "id" or output.name != output.top_name or not is_wanted:
+            continue
+        cell = cells.cell_of(model, output.field, using)
+        if cell is None:
+            return None
+        shown[output.name] = cell
+    if names is None or "last_modified" in names:
+        stamp: Any = model._meta.get_field("last_modified")
+        shown["last_modified"] = cells.stamp_cell(stamp, using)
+    if _can_print(shown, using):
+        return PrintedPlan(model, using, shown)
+    return Plan(model, using, shown)
+
+
+def _can_print(shown: dict[str, Cell], using: str) -> bool:
+    if connections[using].vendor != "postgresql" or len(shown) > MOST_PRINTED_FIELDS:
+        return False
+    return all(cell.printed and name.isidentifier() for name, cell in shown.items())

@@ -1,0 +1,70 @@
+"""A presenter that uses a serializer's blueprint, and its plan where it has one."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+from django.utils.functional import cached_property
+
+from django_fieldspace.api.fastpath.blueprints import Blueprint
+from django_fieldspace.api.fastpath.checking import CheckedFetcher
+from django_fieldspace.api.fastpath.instance_plans import instance_plan_for
+from django_fieldspace.api.fastpath.plans import Plan, plan_for
+from django_fieldspace.api.fastpath.readings import only_filters
+from django_fieldspace.api.http.replies import Record
+from django_fieldspace.api.serializers.presenter import Presenter
+from django_fieldspace.feed import Feed
+from django_fieldspace.query.parameters import Parameters
+from django_fieldspace.query.walk import Walk
+
+
+class PlannedPresenter(Presenter):
+    def __init__(
+        self,
+        blueprint: Blueprint,
+        feed: Feed[Any],
+        make_serializer: Callable[[], Any],
+        parameters: Parameters | None = None,
+    ) -> None:
+        self.blueprint = blueprint
+        self.example = blueprint.example
+        super().__init__(feed, make_serializer, parameters)
+        if self.projection is None:
+            self.outputs = blueprint.outputs
+            self.is_plain = blueprint.is_plain
+
+    @cached_property
+    def plan(self) -> Plan | None:
+        names = frozenset(self.projection.tree) if self.projection else None
+        plan = plan_for(self.blueprint, self.feed.using, names)
+        return plan if plan and plan.shows(self.feed.given) else None
+
+    @property
+    def kind(self) -> Hashable:
+        return self.plan or self
+
+    def prepare(self, walk: Walk) -> None:
+        if self.plan and only_filters(walk.rows) and self.plan.shows(walk.rows):
+            walk.fetcher = CheckedFetcher(self.plan, walk.keys)
+            return
+        super().prepare(walk)
+        loading = instance_plan_for(walk.rows, self.feed.using)
+        if loading:
+            walk.fetcher = CheckedFetcher(loading, walk.keys)
+
+    def records(self, rows: list[Any]) -> Sequence[Record]:
+        if len(set(map(type, rows))) > 1 and tuple in map(type, rows):  # Two fetches made the page.
+            return [record for row in rows for record in self.records([row])]
+        are_from_plan = bool(rows) and isinstance(rows[0], tuple)
+        if not (are_from_plan and self.plan):
+            return super().records(rows)
+        records = self.plan.records(rows)
+        # The plan has chosen the fields, but not the parts of a JSON value.
+        if self.projection and any(self.projection.tree.values()):
+            return [self.projection.apply(record) for record in records]
+        return records
+
+    def read_back(self, keys: Sequence[Any]) -> dict[Any, Record]:
+        records = self.plan.read_back(keys) if self.plan else None
+        return super().read_back(keys) if records is None else records

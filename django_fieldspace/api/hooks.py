@@ -1,0 +1,302 @@
+"""Runs a project's code on its viewset. Nothing else in the API holds the view."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+from urllib.parse import urlencode
+
+from django.core.exceptions import ImproperlyConfigured
+from django.db import models
+from django.http import HttpResponseBase
+from django.utils.functional import cached_property
+from rest_framework.request import Request
+
+from django_fieldspace.api import backends, errands, stock
+from django_fieldspace.api.errands import Visit
+from django_fieldspace.api.filters import FieldSpaceFilter, FieldSpaceOrdering, guards_only
+from django_fieldspace.api.http.inner import Errand, Goal, goal_of
+from django_fieldspace.api.http.urls import parameters_of
+from django_fieldspace.api.options import COLLECTION, ResourceOptions, serves
+from django_fieldspace.api.pagination import FieldSpacePagination, standing_in
+from django_fieldspace.api.serializers.public_ids import use_public_ids
+from django_fieldspace.declarations import is_owner, is_shareable, scope_field
+from django_fieldspace.feed import ALL_SCOPES, Audience
+from django_fieldspace.feed.audience import CallersAudience, Scopes
+from django_fieldspace.query.filters import Filters
+from django_fieldspace.query.parameters import RESERVED
+
+
+class Hooks:
+    def __init__(self, view: ResourceOptions) -> None:
+        self._view = view
+        #: True while the project's code runs for the feed, which adds scopes and filters itself.
+        self.is_asking_for_feed = False
+
+    # What the viewset declares
+
+    @property
+    def viewset(self) -> type[ResourceOptions]:
+        return type(self._view)
+
+    @property
+    def request(self) -> Request:
+        return self._view.request
+
+    @property
+    def record_id(self) -> str:
+        """The id in the URL."""
+        return str(self._view.kwargs[_lookup_kwarg(self._view)])
+
+    def option(self, name: str) -> Any:
+        """One of ``ResourceOptions``, which ``as_view()`` or the project's code may have set."""
+        return getattr(self._view, name)
+
+    def allows(self, method: str) -> bool:
+        return method.lower() in self._view.http_method_names
+
+    def get_model(self) -> type[models.Model]:
+        declared = self._view.queryset
+        return (self.get_queryset() if declared is None else declared).model
+
+    def get_paginator(self) -> FieldSpacePagination:
+        paginator = self._view.paginator
+        if not isinstance(paginator, FieldSpacePagination):
+            option = f"{self.viewset.__name__}.pagination_class"
+            raise ImproperlyConfigured(f"{option} must be FieldSpacePagination or a subclass.")
+        return paginator
+
+    # Which rows the caller has
+
+    def get_audience(self, model: type[models.Model]) -> Audience:
+        scopes = self._get_scopes(model)
+        principals: tuple[str, ...] = ()
+        if is_shareable(model):
+            principals = tuple(self.get_principals())
+        elif not stock.overrides(self.viewset, "get_scopes"):
+            return Audience(scopes)  # An owner's one scope never changes.
+        caller = getattr(self.request.user, "pk", None)
+        # Anonymous callers share a reader, and must not be told what another of them saw.
+        has_history = caller is not None and not self._view.resync_on_access_change
+        return CallersAudience(
+            scopes, self._view.get_reader(), principals, str(caller), has_history
+        )
+
+    def get_principals(self) -> list[str]:
+        return list(self._view.get_principals())
+
+    def get_writable_scopes(self) -> Scopes | None:
+        """None if they are all the caller's scopes."""
+        if not stock.overrides(self.viewset, "get_writable_scopes"):
+            return None
+        return _listed(self._view.get_writable_scopes())
+
+    def get_queryset(self) -> models.QuerySet[Any]:
+        """Less the scopes, which shows whether it leaves anything else out, and in no order."""
+        self.is_asking_for_feed = True
+        try:
+            rows = self._view.get_queryset()
+        finally:
+            self.is_asking_for_feed = False
+        if rows.ordered:
+            rows = rows.order_by()
+        return rows if rows.query.standard_ordering else rows.reverse()
+
+    def apply_guards(self, rows: models.QuerySet[Any]) -> models.QuerySet[Any]:
+        """All else that can hide rows: backends, a FilterSet, and the view's own methods."""
+        view = self._view
+        self.is_asking_for_feed = True
+        try:
+            with guards_only():
+                for backend in self._guarding_backends:
+                    rows = backend.filter_queryset(self.request, rows, view)
+                if stock.overrides(self.viewset, "filter_queryset"):
+                    rows = view.filter_queryset(rows)
+        finally:
+            self.is_asking_for_feed = False
+        if self.has_own_paging and view.action == "list":
+            return self._as_given_to_paginator(rows)
+        return rows
+
+    @property
+    def has_own_paging(self) -> bool:
+        return stock.overrides_paging(self._view, "paginate_queryset")
+
+    @property
+    def has_own_paged_response(self) -> bool:
+        return stock.overrides_paging(self._view, "get_paginated_response")
+
+    def get_paginated_data(self, rows: models.QuerySet[Any], records: list[Any]) -> Any:
+        """The body that the project's ``get_paginated_response()`` would send."""
+        paginator = self.get_paginator()
+        if not paginator.has_begun:  # A stream does not page.
+            paginator.begin(self.request, rows, for_sync=True)
+        return getattr(self._view.get_paginated_response(records), "data", None)
+
+    def sift(self, rows: models.QuerySet[Any], page: list[Any]) -> list[Any]:
+        """Those of a page that the project's ``paginate_queryset()`` leaves in."""
+        with standing_in(lambda queryset: list(page)):
+            kept = self._view.paginate_queryset(rows)
+        if kept is None:
+            return page
+        keys = {row.pk for row in kept}
+        return [row for row in page if row.pk in keys]
+
+    def parse_filters(self, rows: models.QuerySet[Any]) -> Filters:
+        return self._grammar.parse(self.request, rows, self._view)
+
+    def apply_filters(self, rows: models.QuerySet[Any], filters: Filters) -> models.QuerySet[Any]:
+        """Filter and sort as the client asks. ``_since`` is left to the feed."""
+        view = self._view
+        if self._grammar not in self._guarding_backends:
+            rows = self._grammar.apply_filterset(self.request, rows, view)
+        rows = self._grammar.apply(rows, view, replace(filters, since=None))
+        for backend in self._backends:
+            is_done = backend is self._grammar or backend in self._guarding_backends
+            if not is_done or isinstance(backend, FieldSpaceOrdering):
+                rows = backend.filter_queryset(self.request, rows, view)
+        return rows
+
+    def get_object(self) -> Any:
+        return self._view.get_object()
+
+    # What the caller may do
+
+    def check_permissions(self) -> None:
+        self._view.check_permissions(self.request)
+
+    def check_object_permissions(self, row: models.Model) -> None:
+        self._view.check_object_permissions(self.request, row)
+
+    def can_share_with(self, principal: str) -> bool:
+        return self._view.can_share_with(principal)
+
+    # Other actions
+
+    def ask(self, action: str, key: Any = None, goal: Goal = Goal.ANSWER, **errand: Any) -> Visit:
+        """Run an action on a new instance of the viewset, which knows nothing of this one."""
+        view = self.viewset(**self._view.initkwargs)
+        return Visit(view, self._address(action, key), Errand(self.request, goal, True, **errand))
+
+    def ask_peer(self, viewset: Any, action: str, key: Any) -> Visit:
+        """Whether another viewset of the router would let the caller do something."""
+        kwargs = self._address("list", None).kwargs
+        if key is not None:
+            kwargs = {**kwargs, _lookup_kwarg(viewset): str(key)}
+        address = errands.Address(action, self.request.path, kwargs, self._query_for_guards())
+        view = viewset(router_registry=self._view.router_registry)
+        return Visit(view, address, Errand(self.request, Goal.AUTHORISATION, is_at_home=False))
+
+    def go_on_as(self, action: str, key: Any, brief: object, body: Any = None) -> HttpResponseBase:
+        """Run an action on this very instance, as the rest of the request that came."""
+        state = vars(self._view)
+        before = dict(state)
+        errand = Errand(self.request, goal_of(self.request), is_at_home=True, brief=brief)
+        address = self._address(action, key)
+        state["finalize_response"] = errands.unfinalized
+        del state[COLLECTION]
+        try:
+            return errands.run(self._view, address, errand, body)
+        finally:
+            del state["finalize_response"]
+            if address.action == "destroy":  # What it has kept of one record is not for the next.
+                state.clear()
+            state.update(before)
+
+    def peers_serving(self, model: type[models.Model]) -> Iterator[Any]:
+        """The router's viewsets for a model, if this request's URL has all that theirs need."""
+        for prefix, viewset, _ in self._view.router_registry:
+            needed = re.compile(prefix).groupindex.keys()
+            if serves(viewset, model) and needed <= self._view.kwargs.keys():
+                yield viewset
+
+    # Records
+
+    def get_serializer(self, *args: Any, **kwargs: Any) -> Any:
+        return use_public_ids(self._view.get_serializer(*args, **kwargs))
+
+    def get_serializer_class(self) -> type | None:
+        """None if the viewset has a say in a page beyond choosing the class."""
+        if stock.overrides(self.viewset, "get_serializer"):
+            return None
+        if self.has_own_paging or self.has_own_paged_response:
+            return None
+        if stock.overrides(self.viewset, "get_serializer_context"):
+            self._view.get_serializer_context()  # It may refuse, and a plan would never ask it.
+        return self._view.get_serializer_class()
+
+    def perform_create(self, serializer: Any) -> None:
+        self._view.perform_create(serializer)  # type: ignore[attr-defined]
+
+    def perform_update(self, serializer: Any) -> None:
+        self._view.perform_update(serializer)  # type: ignore[attr-defined]
+
+    def perform_destroy(self, row: models.Model) -> None:
+        self._view.perform_destroy(row)  # type: ignore[attr-defined]
+
+    def _get_scopes(self, model: type[models.Model]) -> Scopes:
+        field = scope_field(model)
+        if field is None:
+            return [] if is_shareable(model) else ALL_SCOPES
+        if not is_owner(field) and not stock.overrides(self.viewset, "get_scopes"):
+            raise ImproperlyConfigured(f"{self.viewset.__name__} needs get_scopes() for {field}.")
+        return _listed(self._view.get_scopes())
+
+    def _as_given_to_paginator(self, rows: models.QuerySet[Any]) -> models.QuerySet[Any]:
+        given = [rows]
+
+        def note(queryset: models.QuerySet[Any]) -> list[Any]:
+            given.append(queryset)
+            return []
+
+        with standing_in(note):
+            self._view.paginate_queryset(rows)
+        return given[-1]
+
+    def _address(self, action: str, key: Any) -> errands.Address:
+        kwargs = dict(self._view.kwargs)
+        path = self.request.path.rstrip("/")
+        if kwargs.pop(_lookup_kwarg(self._view), None) is not None:
+            path = path.rpartition("/")[0]
+        if key is not None:
+            kwargs[_lookup_kwarg(self._view)] = str(key)
+            path = f"{path}/{key}"
+        is_same_list = action == "list" and self._view.action == "destroy_collection"
+        query = self.request.GET.urlencode() if is_same_list else self._query_for_guards()
+        return errands.Address(action, path, kwargs, query)
+
+    def _query_for_guards(self) -> str:
+        """What authenticators and the project's code may read, without what shapes a page."""
+        return urlencode(parameters_of(self.request).without(RESERVED).pairs)
+
+    @cached_property
+    def _backends(self) -> list[Any]:
+        """Ours run even if ``filter_backends`` omits them: ignoring a filter widens a DELETE."""
+        found = [backend() for backend in backends.backends_of(self._view)]
+        for ours in (FieldSpaceFilter, FieldSpaceOrdering):
+            if not any(isinstance(backend, ours) for backend in found):
+                found.append(ours())
+        return found
+
+    @cached_property
+    def _grammar(self) -> FieldSpaceFilter:
+        return next(item for item in self._backends if isinstance(item, FieldSpaceFilter))
+
+    @cached_property
+    def _guarding_backends(self) -> list[Any]:
+        """For one record that is all of them, as in DRF."""
+        if self._view.action not in ("list", "create", "destroy_collection"):
+            return self._backends
+        return [item for item in self._backends if backends.can_hide(type(item), self._view)]
+
+
+def _listed(scopes: Scopes) -> Scopes:
+    if scopes is ALL_SCOPES or isinstance(scopes, str | models.Model):
+        return scopes  # One value in place of a list is for the feed to refuse.
+    return list(scopes)
+
+
+def _lookup_kwarg(view: Any) -> str:
+    return str(view.lookup_url_kwarg or view.lookup_field)

@@ -1,0 +1,1 @@
+"""What every endpoint shares on the wire: envelopes, errors, media types and preconditions."""

@@ -1,0 +1,111 @@
+"""``request.data`` for a record's write, so that a guard written for DRF finds the fields there."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, MutableMapping
+from typing import Any, NoReturn
+
+from rest_framework.parsers import BaseParser
+
+from django_fieldspace.api.http.errors import Refusal
+
+#: "meta" is let through so that a response can be sent back as it came.
+MEMBERS = ("data", "permissions", "meta")
+
+
+class Body(MutableMapping[str, Any], dict[str, Any]):  # type: ignore[misc, metaclass]
+    """The envelope's members, and beside them the record's fields. Edits reach the write."""
+
+    def __init__(self, envelope: dict[str, Any]) -> None:
+        # For code in C, which goes past the methods below.
+        dict.__init__(self, envelope)  # type: ignore[call-overload]
+        self.envelope = envelope
+
+    def __getitem__(self, name: str) -> Any:
+        return self._holder_of(name)[name]
+
+    def __setitem__(self, name: str, value: Any) -> None:
+        if name not in MEMBERS:
+            self.envelope.setdefault("data", {})
+        holder = self.envelope if name in MEMBERS else self._holder_of(name)
+        holder[name] = value
+
+    def __delitem__(self, name: str) -> None:
+        del self._holder_of(name)[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._fields | self.envelope)
+
+    def __len__(self) -> int:
+        return len(self._fields | self.envelope)
+
+    def copy(self) -> dict[str, Any]:
+        return self._fields | self.envelope
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Body, (self.envelope,)
+
+    @property
+    def _fields(self) -> dict[str, Any]:
+        fields = self.envelope.get("data")
+        return fields if isinstance(fields, dict) else {}
+
+    def _holder_of(self, name: str) -> dict[str, Any]:
+        return self.envelope if name in self.envelope else self._fields
+
+
+class OnlyFiles(dict[str, Any]):
+    """The fields of an upload that has no ``data`` part, and so says nothing of the others."""
+
+
+class Operations(list[Any]):
+    """A JSON Patch. It cannot say which fields it sets until it is applied: asking refuses it."""
+
+    def __contains__(self, item: object) -> bool:
+        if isinstance(item, str):
+            self._refuse()
+        return super().__contains__(item)
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, str):
+            self._refuse()
+        return super().__getitem__(index)
+
+    def __setitem__(self, index: Any, value: Any) -> None:
+        if isinstance(index, str):
+            self._refuse()
+        super().__setitem__(index, value)
+
+    def pop(self, index: Any = -1, *default: Any) -> Any:
+        if isinstance(index, str):
+            self._refuse()
+        return super().pop(index)
+
+    def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
+        problem = "This collection looks at the fields of a request, and a list has none."
+        raise Refusal(400, f'{problem} Send {{"data": {{...}}}} as application/json.')
+
+    get = keys = items = values = _refuse
+
+
+class ReachingParser(BaseParser):
+    """Gives what another parser reads as one of these."""
+
+    def __init__(self, parser: BaseParser) -> None:
+        self.parser = parser
+        self.media_type = parser.media_type
+
+    def parse(self, *args: Any, **kwargs: Any) -> Any:
+        document: Any = self.parser.parse(*args, **kwargs)
+        if type(document) is dict:
+            return Body(document)
+        if type(document) is list:
+            return Operations(document)
+        return document
+
+
+def envelope_of(data: Any) -> Any:
+    """The body as it was sent, with any edits."""
+    if isinstance(data, Operations):
+        return list(data)
+    return data.envelope if isinstance(data, Body) else data

@@ -1,0 +1,161 @@
+"""JSON on the wire: reading it and writing it."""
+
+from __future__ import annotations
+
+import codecs
+import json
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import IO, Any
+
+import orjson
+from django.db.models import QuerySet
+from django.http import HttpRequest
+from django.utils.http import parse_header_parameters
+from rest_framework import parsers, renderers
+from rest_framework.utils.encoders import JSONEncoder
+
+from django_fieldspace import compat, documents
+from django_fieldspace.api import media_types
+from django_fieldspace.api.http.errors import Refusal
+from django_fieldspace.conf import get_settings
+from django_fieldspace.feed.primary import reading_primary
+from django_fieldspace.query.parameters import shorten
+
+JSON = media_types.JSON
+CONTENT_TYPE = f"{JSON}; charset=utf-8"
+
+_encoder = JSONEncoder()
+
+
+class Encoded(ABC):
+    """A part of a document that may be JSON text already."""
+
+    @abstractmethod
+    def as_text(self) -> str | None:
+        """None to have DRF's encoder look at it."""
+
+
+def dumps(document: Any) -> bytes:
+    try:
+        return orjson.dumps(document, _encodable, orjson.OPT_PASSTHROUGH_DATETIME)
+    except TypeError:  # An integer beyond 64 bits, or a key that is not a string.
+        return _dumps_slowly(document).encode()
+
+
+@reading_primary()
+def _dumps_slowly(document: Any) -> str:
+    """JSON has no infinity and no NaN. They become null, as they do with orjson."""
+    text = json.dumps(document, cls=JSONEncoder, separators=(",", ":"))
+    if "Infinity" not in text and "NaN" not in text:
+        return text
+    return json.dumps(json.loads(text, parse_constant=lambda _: None), separators=(",", ":"))
+
+
+def _encodable(value: Any) -> Any:
+    if isinstance(value, QuerySet):  # A method field can return one that has yet to be read.
+        with reading_primary():
+            return list(value)
+    text = value.as_text() if isinstance(value, Encoded) else None
+    if text is None:
+        return _encoder.default(value)
+    return orjson.Fragment(text)
+
+
+def as_sent(document: Any) -> Any:
+    """Serializer output as a client holds it, to compare with what they send back."""
+    return json.loads(dumps(document))
+
+
+def media_type_of(header: str) -> str:
+    return header.partition(";")[0].strip().lower()
+
+
+class JSONRenderer(renderers.BaseRenderer):
+    media_type = JSON
+    format = "json"
+    charset = "utf-8"
+
+    def render(
+        self,
+        data: Any,
+        accepted_media_type: str | None = None,
+        renderer_context: Mapping[str, Any] | None = None,
+    ) -> bytes:
+        return b"" if data is None else dumps(data)
+
+
+class JSONParser(parsers.BaseParser):
+    media_type = JSON
+
+    def parse(
+        self,
+        stream: IO[Any],
+        media_type: str | None = None,
+        parser_context: Mapping[str, Any] | None = None,
+    ) -> Any:
+        return self.load(self._read(stream, parser_context), media_type or "")
+
+    def load(self, raw: bytes, media_type: str) -> Any:
+        try:
+            text = documents.decode(raw, _charset(media_type))
+            return documents.loads(text, self.get_value_limit())
+        except documents.OversizedDocument as error:
+            raise Refusal(413, f"The body {error}", limit=error.limit) from error
+        except documents.DocumentError as error:
+            raise Refusal(400, f"The body {error}") from error
+
+    def _read(self, stream: IO[Any], parser_context: Mapping[str, Any] | None) -> bytes:
+        limit, _ = self.get_limit()
+        declared = int((parser_context or {})["request"].META.get("CONTENT_LENGTH") or 0)
+        self._check_size(declared)
+        documents.make_room(declared)
+        raw: bytes = stream.read(limit + 1)
+        self._check_size(len(raw))
+        return raw
+
+    def get_limit(self) -> tuple[int, str]:
+        """The most bytes in a body, and the name of the setting that says so."""
+        return get_settings().MAX_BODY_BYTES, "MAX_BODY_BYTES"
+
+    def get_value_limit(self) -> documents.ValueLimit:
+        return documents.ValueLimit(get_settings().MAX_JSON_VALUES)
+
+    def _check_size(self, size: int) -> None:
+        limit, setting = self.get_limit()
+        if size > limit:
+            message = f"The body is larger than the limit of {limit} bytes ({setting})."
+            raise Refusal(413, message, limit=limit)
+
+
+class MergePatchParser(JSONParser):
+    media_type = media_types.MERGE_PATCH
+
+
+class JSONPatchParser(JSONParser):
+    media_type = media_types.JSON_PATCH
+
+
+def measure_chunked_body(request: HttpRequest) -> None:
+    """DRF takes a body with no Content-Length to be empty, which would lose the client's write."""
+    is_chunked = "chunked" in request.META.get("HTTP_TRANSFER_ENCODING", "").lower()
+    if not is_chunked or request.META.get("CONTENT_LENGTH"):
+        return
+    # Reading request.body would apply Django's own, lower limit.
+    length = compat.spooled_length(request)
+    if length is None:
+        raise Refusal(400, "This server cannot read a chunked body. Send it with a Content-Length.")
+    request.META["CONTENT_LENGTH"] = str(length)
+
+
+def _charset(content_type: str) -> str | None:
+    try:
+        _, options = parse_header_parameters(content_type)
+        name = options.get("charset")
+        if not name:
+            return None
+        b"a\0\0\0".decode(name, "replace")  # Refuses the codecs that are not for text.
+        return codecs.lookup(name).name
+    except (LookupError, ValueError):
+        message = f"The charset in {shorten(content_type)!r} is unknown. Send UTF-8."
+        raise Refusal(415, message) from None

@@ -1,0 +1,1 @@
+"""Describes the endpoints for OpenAPI 3.0."""

@@ -1,0 +1,185 @@
+"""Hands the views' descriptions to drf-spectacular. Imported only where that is installed."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+from django.db import models
+from drf_spectacular.openapi import AutoSchema
+from drf_spectacular.plumbing import ResolvedComponent
+from rest_framework import permissions, serializers
+
+from django_fieldspace import compat
+from django_fieldspace.api.media_types import JSON
+from django_fieldspace.api.openapi.records import RecordAction, RecordSchemas
+from django_fieldspace.api.openapi.vocabulary import (
+    INTEGER,
+    KEY_PARAMETER,
+    STRING,
+    Operation,
+    Schema,
+    nullable,
+    record,
+)
+from django_fieldspace.declarations import is_internal
+
+RETRY = {"Retry-After": {"description": "Seconds to wait, on a 429 or 503.", "schema": INTEGER}}
+FAILURES = {"4XX": "The request was refused.", "5XX": "The server failed, or is unavailable."}
+NEED_LOGIN = (
+    permissions.IsAuthenticated,
+    permissions.IsAdminUser,
+    permissions.IsAuthenticatedOrReadOnly,
+)
+
+
+class EnvelopeSchema(AutoSchema):
+    view: Any
+    #: The operation being described. None for an extra action, which drf-spectacular describes.
+    _standard: Operation | None = None
+
+    def get_operation(
+        self, path: str, path_regex: str, path_prefix: str, method: str, registry: Any
+    ) -> Any:
+        self.registry = registry
+        self.path = path
+        self.path_regex = path_regex
+        self.path_prefix = path_prefix
+        self.method = method.upper()
+        self._standard = None
+        if self.is_excluded():
+            return None
+        operation = self.view.get_operations().get(method.lower())
+        if isinstance(operation, RecordAction):
+            operation = operation.operation(self._record_schemas(operation.model))
+            if self._takes_key():
+                operation = operation.with_key()
+        if operation is not None:
+            self._standard = operation
+            return self._document(operation)
+        is_extra_action = getattr(self.view, "action", None) not in (None, "list")
+        if is_extra_action:
+            document = super().get_operation(path, path_regex, path_prefix, method, registry)
+            if document and self._takes_key():
+                _add_key(document)
+            return document
+        return None
+
+    def _takes_key(self) -> bool:
+        return self.method not in permissions.SAFE_METHODS
+
+    # ``@extend_schema`` overrides these, so a standard operation's words come through them too.
+
+    def get_operation_id(self) -> str:
+        if self._standard is None:
+            return super().get_operation_id()
+        words = re.findall(r"\w+", self.path.replace("{", "by_"))
+        return "_".join([*words, self.method.lower()])
+
+    def get_summary(self) -> str | None:
+        return self._standard.summary if self._standard else super().get_summary()
+
+    def get_description(self) -> str:  # type: ignore[override]
+        return "" if self._standard else super().get_description()
+
+    def get_tags(self) -> list[str]:
+        return [self.view.get_openapi_tag(self.path)]
+
+    def get_auth(self) -> list[Schema]:
+        found = super().get_auth()
+        if not any(isinstance(item, NEED_LOGIN) for item in self.view.get_permissions()):
+            found.append({})
+        return [item for index, item in enumerate(found) if item not in found[:index]]
+
+    def _document(self, operation: Operation) -> Schema:
+        words: Any = type(self) if operation.takes_handlers_words else EnvelopeSchema
+        document = {"operationId": words.get_operation_id(self), "summary": words.get_summary(self)}
+        if self.get_description():
+            document["description"] = self.get_description()
+        if self.is_deprecated():
+            document["deprecated"] = True
+        document["tags"] = self.get_tags()
+        document["parameters"] = self._parameters(operation)
+        document["security"] = self.get_auth()
+        document["responses"] = self._responses(operation)
+        document |= self.get_extensions()
+        bodies = dict(operation.other_bodies)
+        if operation.body is not None:
+            bodies = {JSON: operation.body, **bodies}
+        if bodies:
+            content = {media_type: {"schema": body} for media_type, body in bodies.items()}
+            document["requestBody"] = {"required": True, "content": content}
+        return document
+
+    def _parameters(self, operation: Operation) -> list[Schema]:
+        in_path = [
+            {"name": name, "in": "path", "required": True, "schema": STRING}
+            for name in re.findall("{(.+?)}", self.path)
+        ]
+        by_place = {(item["name"], item["in"]): item for item in (*in_path, *operation.parameters)}
+        by_place |= compat.extended_parameters(self)
+        return list(filter(None, by_place.values()))
+
+    def _responses(self, operation: Operation) -> Schema:
+        headers = {
+            name: {"description": text, "schema": STRING}
+            for name, text in operation.headers.items()
+        }
+        responses = {}
+        for status, body in operation.responses.items():
+            response: Schema = {"description": operation.summary, "headers": headers}
+            if body is not None:
+                response["content"] = {operation.media_type: {"schema": body}}
+            responses[str(status)] = response
+        error = {JSON: {"schema": self._component(*self.view.error_schema)}}
+        for statuses, text in FAILURES.items():
+            responses[statuses] = {"description": text, "headers": RETRY, "content": error}
+        return responses
+
+    def _record_schemas(self, model: type[models.Model]) -> RecordSchemas:
+        serializer = self.view.get_serializer()
+        mapped = compat.map_serializer(self, serializer)
+        shown: Schema = {}
+        sent: Schema = {}
+        files = []
+        for name, schema in mapped.get("properties", {}).items():
+            if is_internal(model, name):
+                continue
+            if getattr(serializer.fields.get(name), "allow_blank", False):
+                schema = {word: rule for word, rule in schema.items() if word != "format"}
+            if isinstance(serializer.fields.get(name), serializers.FileField):
+                schema = {**schema, "nullable": True}
+                if not serializer.fields[name].read_only:
+                    files.append(name)
+            if not schema.get("writeOnly"):
+                shown[name] = schema
+            if not schema.get("readOnly"):
+                sent[name] = schema
+        shown |= {"id": STRING, "last_modified": INTEGER}
+        sent |= {"id": STRING, "last_modified": nullable(INTEGER)}
+        required = {
+            name: sent[name]
+            for name in mapped.get("required", ())
+            if name in sent and name not in files and serializer.fields[name].required
+        }
+        title = type(serializer).__name__.removesuffix("Serializer") or model.__name__
+        return RecordSchemas(
+            shown=self._component(f"{title}Record", {**record(**shown), "required": ["id"]}),
+            sent=self._component(f"{title}Input", record(required, **sent)),
+            changes=self._component(f"{title}Changes", record(**sent)),
+            files=tuple(files),
+        )
+
+    def _component(self, name: str, schema: Schema) -> Schema:
+        """A reference to the schema, under a longer name if another has this one."""
+        component = ResolvedComponent(name, ResolvedComponent.SCHEMA, schema, name)
+        self.registry.register_on_missing(component)
+        if self.registry[component].schema != schema:
+            return self._component(f"{name}_", schema)
+        return dict(component.ref)
+
+
+def _add_key(document: Schema) -> None:
+    parameters = document.setdefault("parameters", [])
+    if not any(item.get("name") == KEY_PARAMETER["name"] for item in parameters):
+        parameters.append(dict(KEY_PARAMETER))

@@ -1,0 +1,106 @@
+"""What a project can set and override on a viewset, beyond what DRF offers."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+from django.db import models
+from rest_framework.generics import GenericAPIView
+
+from django_fieldspace import compat
+from django_fieldspace.api import stock
+from django_fieldspace.api.filters import FieldSpaceFilter, FieldSpaceOrdering
+from django_fieldspace.api.http.views import EnvelopeView
+from django_fieldspace.api.pagination import FieldSpacePagination
+from django_fieldspace.api.principals import default_principals
+from django_fieldspace.declarations import concrete
+from django_fieldspace.feed.audience import Scopes
+
+if TYPE_CHECKING:
+    Generic = GenericAPIView[Any]
+else:
+    Generic = GenericAPIView
+
+#: The instance attribute that holds a request's collection.
+COLLECTION = "_fieldspace_collection"
+
+
+@stock.register
+class ResourceOptions(compat.WithModelPermissions, EnvelopeView, Generic):
+    action: str
+    filter_backends = (FieldSpaceFilter, FieldSpaceOrdering)
+    pagination_class = FieldSpacePagination
+    lookup_value_regex = "[^/]+"
+
+    #: The fields that can be filtered and sorted by. By default, all that the serializer outputs.
+    filter_fields: Sequence[str] | None = None
+    ordering_fields: Sequence[str] | None = None
+    #: The fields that ``q`` searches.
+    search_fields: Sequence[str] | None = None
+    #: Query parameters that the viewset reads itself. Any other that is unknown is a 400.
+    extra_query_params: Sequence[str] = ()
+    #: Set this to narrow a model with no scope. Pollers then learn the ids of the rows left out.
+    reveal_excluded_ids = False
+    #: Fields that show related rows, whose changes you pass on with ``touch()`` or accept as stale.
+    untracked_fields: Sequence[str] = ()
+    #: Set this if a caller's scopes or principals also decide how their other records are shown.
+    resync_on_access_change = False
+
+    #: When false, ``last_modified`` in a write is ignored.
+    allow_forced_stamps = True
+    #: Relation fields that may point at rows which the caller cannot see.
+    unscoped_relations: Sequence[str] = ()
+
+    #: False for an adapter that takes only the parameters that begin with an underscore.
+    speaks_native = True
+    #: The ``registry`` of the router that serves it.
+    router_registry: Sequence[tuple[str, Any, str]] = ()
+
+    def __init__(self, **initkwargs: Any) -> None:
+        super().__init__(**initkwargs)
+        self.initkwargs = initkwargs
+
+    def get_scopes(self) -> Scopes:
+        """The values of the model's ``sync_scope`` that the caller has, or ``ALL_SCOPES``.
+
+        Override this unless the scope is a foreign key to the user model. When the answer changes
+        for a caller, their next poll has the rows gained and lost.
+        """
+        user = self.request.user
+        return [user] if getattr(user, "is_authenticated", False) else []
+
+    def get_writable_scopes(self) -> Scopes:
+        """Those of ``get_scopes()`` that the caller may write. Override it for mere readers."""
+        return self.get_scopes()
+
+    def can_share_with(self, principal: str) -> bool:
+        """Asked for each principal that a request adds to a record's permissions."""
+        return True
+
+    def get_principals(self) -> Iterable[str]:
+        """What a record can be shared with to reach this caller. Extend this to add your own."""
+        return default_principals(self.request.user)
+
+    def get_reader(self) -> str:
+        """Names the holder of a cursor, so that a change in their scopes or principals is noticed.
+
+        Override this if those depend on more than the user and the URL's path, such as a token.
+        """
+        caller = str(getattr(self.request.user, "pk", None))
+        kwargs = sorted((name, str(value)) for name, value in self.kwargs.items())
+        return repr((type(self).__qualname__, caller, kwargs))
+
+
+def declared_model(viewset: Any) -> type[models.Model] | None:
+    """The model of a viewset's ``queryset``, or else of its serializer."""
+    declaring = viewset.queryset
+    if declaring is None:
+        declaring = getattr(viewset.serializer_class, "Meta", None)
+    return getattr(declaring, "model", None)
+
+
+def serves(viewset: type, model: type[models.Model]) -> bool:
+    """Whether a router's viewset is one of ours, for this model or a proxy of it."""
+    declared = declared_model(viewset) if issubclass(viewset, ResourceOptions) else None
+    return declared is not None and concrete(declared) is concrete(model)

@@ -1,0 +1,1 @@
+"""Reads a collection, or one of its records."""

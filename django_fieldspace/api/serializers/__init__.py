@@ -1,0 +1,1 @@
+"""What a project's serializer shows, and records made with it."""

@@ -1,0 +1,70 @@
+"""The one place that tells stock classes from a project's own.
+
+It goes by identity. A name or a ``__module__`` can be borrowed, as ``functools.wraps`` does.
+"""
+
+from __future__ import annotations
+
+import weakref
+from functools import lru_cache
+from typing import Any, TypeVar
+
+from django.db import models as django_models
+from django.db.models import lookups
+from django.db.models.fields import related_lookups
+from django_filters import rest_framework as django_filters
+from rest_framework import fields, filters, generics, pagination, relations, serializers, viewsets
+
+from django_fieldspace import models
+from django_fieldspace.models import fields as model_fields
+
+ClassT = TypeVar("ClassT", bound=type)
+
+MODULES = (
+    *(django_models, lookups, related_lookups),
+    *(fields, filters, generics, pagination, relations, serializers, viewsets),
+    *(django_filters, models, model_fields),
+)
+
+_imported = frozenset(
+    base
+    for module in MODULES
+    for thing in vars(module).values()
+    if isinstance(thing, type)
+    for base in thing.__mro__
+)
+_registered: weakref.WeakSet[type] = weakref.WeakSet()
+
+
+def register(kind: ClassT) -> ClassT:
+    """Mark one of this package's own classes as stock."""
+    _registered.add(kind)
+    return kind
+
+
+def is_stock(kind: type) -> bool:
+    """Whether this very class is Django's, DRF's or ours. A subclass is not."""
+    return kind in _imported or kind in _registered
+
+
+def own_names(kind: type) -> set[str]:
+    """All that the project's part of a class defines."""
+    return {name for base in _own_classes(kind) for name in vars(base)}
+
+
+def overrides(kind: type, *names: str) -> bool:
+    """Whether the project's part of a class defines or decorates any of these."""
+    return any(name in vars(base) for base in _own_classes(kind) for name in names)
+
+
+def overrides_paging(view: Any, name: str) -> bool:
+    """The same, of a viewset and of its paginator, which have hooks of the same names."""
+    viewset = view if isinstance(view, type) else type(view)
+    paginator = view.pagination_class
+    return overrides(viewset, name) or (paginator is not None and overrides(paginator, name))
+
+
+@lru_cache(maxsize=1024)
+def _own_classes(kind: type) -> tuple[type, ...]:
+    """Not their names, which a project can still patch."""
+    return tuple(base for base in kind.__mro__ if not is_stock(base))

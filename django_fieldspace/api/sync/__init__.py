@@ -1,0 +1,1 @@
+"""Syncs several collections under one cursor, up to one snapshot of the database."""

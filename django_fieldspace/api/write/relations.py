@@ -1,0 +1,183 @@
+"""A write may point only at rows that the caller can see. Any other looks like a missing one."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from django.core.exceptions import ObjectDoesNotExist, ValidationError
+from django.db import models
+from django.utils.functional import cached_property
+from rest_framework import serializers
+
+from django_fieldspace.api import stock
+from django_fieldspace.api.collection import Collection
+from django_fieldspace.api.http.errors import invalid
+from django_fieldspace.api.serializers.inputs import Reference, references_of
+from django_fieldspace.api.serializers.outputs import field_behind
+from django_fieldspace.api.write.sight import Sight, is_private
+from django_fieldspace.conf import get_settings
+from django_fieldspace.declarations import id_of, value_field
+
+#: These ask their queryset for nothing but ``get()``.
+LOOKING_UP = (
+    serializers.PrimaryKeyRelatedField,
+    serializers.SlugRelatedField,
+    serializers.HyperlinkedRelatedField,
+)
+MISSING = serializers.PrimaryKeyRelatedField.default_error_messages["does_not_exist"]
+
+
+def guard(collection: Collection, serializer: Any, row: Any) -> None:
+    """Before validation. ``row`` is None for a new record."""
+    opted_out = collection.hooks.option("unscoped_relations")
+    for reference in references_of(serializer, collection.model):
+        is_checked = is_private(reference.related) and reference.name not in opted_out
+        guard_reference(reference, serializer, row, collection if is_checked else None)
+
+
+def guard_reference(
+    reference: Reference, serializer: Any, row: Any, collection: Collection | None
+) -> None:
+    """``collection`` tells what the caller can see. With None, they may point at any row."""
+    given = list(_values_at(serializer.initial_data, reference.name.split(".")))
+    if given:
+        sight = Sight(collection, reference.related) if collection else None
+        targets = Targets(reference, row, sight if sight and sight.is_known else None)
+        _require_few(reference, given, targets)
+        _install(reference, given, targets)
+
+
+class Targets:
+    """The rows that one field may point at: those it does already, and those in sight."""
+
+    def __init__(self, reference: Reference, row: Any, sight: Sight | None) -> None:
+        self.reference = reference
+        self.row = row
+        self.sight = sight
+
+    @cached_property
+    def current(self) -> models.QuerySet[Any]:
+        everything = self.reference.related._base_manager
+        if self.row is None or self.reference.steps is None:
+            return everything.none()
+        own = type(self.row)._base_manager.filter(pk=self.row.pk)
+        lookup = "__".join(step.name for step in self.reference.steps)
+        return everything.using(self.row._state.db).filter(pk__in=own.values(f"{lookup}__pk"))
+
+    def narrow(self, offered: models.QuerySet[Any]) -> models.QuerySet[Any]:
+        if self.sight is None or not self.sight.listed:
+            return offered
+        return offered.filter(self.sight.listed | models.Q(pk__in=self.current.values("pk")))
+
+    def get(self, offered: models.QuerySet[Any], **lookup: Any) -> models.Model:
+        """As ``offered.get()``, for which a row out of sight does not exist."""
+        try:
+            return self.narrow(offered).get(**lookup)  # type: ignore[no-any-return]
+        except ObjectDoesNotExist:
+            for candidate in offered.filter(**lookup)[:1]:
+                if self.sight and self.sight.can_retrieve(id_of(candidate)):
+                    return candidate  # type: ignore[no-any-return]
+            raise
+
+    def validate(self, value: Any) -> None:
+        """For a field that finds its rows in a way of its own, or writes the key itself."""
+        everything = self.reference.related._base_manager.all()
+        for item in value if isinstance(value, list | tuple | set) else [value]:
+            lookup = self._lookup_for(item)
+            try:
+                if lookup:
+                    self.get(everything, **lookup)
+            except ObjectDoesNotExist:
+                [key] = lookup.values()
+                problem = MISSING.format(pk_value=key)
+                raise serializers.ValidationError(problem, "does_not_exist") from None
+            except (ValidationError, ValueError, TypeError):
+                continue  # It is no key, and so stands for no row yet.
+
+    def _lookup_for(self, item: Any) -> dict[str, Any]:
+        if isinstance(item, models.Model):
+            return {} if item._state.adding else {"pk": item.pk}
+        last = self.reference.steps[-1] if self.reference.steps else None
+        name = last.target_field.attname if isinstance(last, models.ForeignKey) else "pk"
+        return {name: item}
+
+
+class Offered:
+    """Takes the place of a stock field's queryset. One query finds all of a list's rows."""
+
+    def __init__(self, rows: models.QuerySet[Any], targets: Targets, given: list[Any]) -> None:
+        self.rows = rows
+        self.targets = targets
+        self.given = given
+        self._found: dict[Any, models.Model] | None = None
+
+    def get(self, **lookup: Any) -> models.Model:
+        [(name, value)] = lookup.items()
+        field = field_behind(self.rows.model, name)
+        if len(self.given) > 1 and field is not None:
+            if self._found is None:
+                self._found = self._find_all(field)
+            found = self._found.get(_as_stored(field, value))
+            if found is not None:
+                return found
+        return self.targets.get(self.rows, **lookup)
+
+    def _find_all(self, field: Any) -> dict[Any, models.Model]:
+        """Less the values that several rows have, which ``get()`` refuses."""
+        values = {_as_stored(field, value) for value in self.given} - {None}
+        rows = list(self.targets.narrow(self.rows).filter(**{f"{field.attname}__in": values}))
+        counts = Counter(getattr(row, field.attname) for row in rows)
+        found = {getattr(row, field.attname): row for row in rows}
+        return {value: row for value, row in found.items() if counts[value] == 1}
+
+
+def _as_stored(field: Any, value: Any) -> Any:
+    """None for what the field's own lookup should judge."""
+    if isinstance(value, bool) or not isinstance(value, str | int):
+        return None
+    try:
+        stored = value_field(field).to_python(value)
+        value_field(field).run_validators(stored)
+    except (ValidationError, ValueError, TypeError):
+        return None
+    return stored
+
+
+def _values_at(data: Any, path: list[str]) -> Iterator[Any]:
+    """What was sent for a field, item by item, in each of the nested objects that have it."""
+    if isinstance(data, list):
+        for item in data:
+            yield from _values_at(item, path) if path else [item]
+    elif not path:
+        if isinstance(data, Mapping):  # DRF takes an object's keys for a list.
+            yield from data
+        elif data is not None:
+            yield data
+    elif isinstance(data, Mapping) and path[0] in data:
+        yield from _values_at(data[path[0]], path[1:])
+
+
+def _require_few(reference: Reference, given: list[Any], targets: Targets) -> None:
+    """A record that has more already can still be sent back."""
+    limit = get_settings().MAX_LIST_VALUES
+    if len(given) > limit and len(given) > targets.current.count():
+        problem = f"This has {len(given)} values, and the limit is {limit} (MAX_LIST_VALUES)."
+        raise invalid(reference.name, problem)
+
+
+def _install(reference: Reference, given: list[Any], targets: Targets) -> None:
+    item_field = reference.item_field
+    has_own_lookup = stock.overrides(type(item_field), "to_internal_value", "get_object")
+    if isinstance(item_field, LOOKING_UP) and not has_own_lookup:
+        rows = item_field.get_queryset()
+        if isinstance(rows, models.QuerySet):
+            offered = Offered(rows, targets, given)
+            vars(item_field)["get_queryset"] = lambda: offered
+            return
+    if targets.sight is None:
+        return
+    if reference.takes_instances and item_field.queryset is not None:
+        item_field.queryset = targets.narrow(item_field.queryset.all())
+    reference.field.validators.append(targets.validate)

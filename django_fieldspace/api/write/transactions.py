@@ -1,0 +1,97 @@
+"""What every write does round the project's hook: its transaction and its stamps."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from django.db import IntegrityError, models, transaction
+
+from django_fieldspace.api.collection import Collection
+from django_fieldspace.api.http.errors import Refusal
+from django_fieldspace.api.http.inner import Goal, batch_of, stop_at
+from django_fieldspace.api.http.preconditions import collection_changed
+from django_fieldspace.api.write import conflicts, strays
+from django_fieldspace.signals import records_committed
+from django_fieldspace.tracking.transactions import tracker_for, writing
+
+#: The standard writes of one record, and the handlers that each can pass through.
+HANDLERS = {
+    "create": ("create",),
+    "update": ("update", "create"),
+    "partial_update": ("partial_update", "update"),
+    "destroy": ("destroy",),
+}
+#: Holds a function that is told the database of an authorised write, before it takes any lock.
+BEFORE_WRITING = "fieldspace_before_writing"
+#: Marks a request whose failure undoes the whole transaction that it is in.
+NO_SAVEPOINT = "fieldspace_no_savepoint"
+
+
+class Unexplained(BaseException):
+    """The database refused a write that had no savepoint, and so cannot be asked why."""
+
+
+@contextmanager
+def write_transaction(collection: Collection) -> Iterator[None]:
+    """Open this once the write is authorised: on SQLite it takes the one lock there is."""
+    stop_at(Goal.AUTHORISATION, collection.request)
+    using = collection.feed.using
+    batched = batch_of(collection.request)
+    if batched:
+        batched.before_writing(using)
+    before_writing = getattr(collection.request, BEFORE_WRITING, None)
+    if before_writing:
+        before_writing(using)
+    has_savepoint = not hasattr(collection.request, NO_SAVEPOINT)
+    try:
+        with ExitStack() as undoing:
+            if has_savepoint:
+                undoing.enter_context(strays.removed_on_failure())
+                undoing.enter_context(writing(using))
+            yield
+    except (models.ProtectedError, models.RestrictedError):
+        raise
+    except IntegrityError as error:
+        if not has_savepoint:
+            raise Unexplained from error
+        raise conflicts.explain(collection, error) from error
+
+
+def refused_at_commit() -> Refusal:
+    """For a deferred constraint, which judges all of a transaction's writes together."""
+    problem = "a record refers to one that is gone, or breaks a constraint that is checked last."
+    return Refusal(409, f"Nothing was written: {problem}", reason="deferred_constraint")
+
+
+def check_collection(collection: Collection) -> int | None:
+    """Check the preconditions on the collection. Return the head that ``stamp()`` must confirm."""
+    preconditions = collection.preconditions.on_stamps()
+    if preconditions.match is None and preconditions.none_match is None:
+        return None
+    head = collection.feed.head().position
+    if preconditions.fails(head):
+        raise collection_changed()
+    return None if preconditions.match is None else head
+
+
+def stamp(collection: Collection, head: int | None = None) -> None:
+    """Only now is the clock held, so only now is it sure that ``head`` still stood."""
+    tracker_for(collection.feed.using).stamp_now(check_keys=True)
+    if head is not None and collection.feed.changed_before_own_writes(head):
+        raise collection_changed()
+
+
+def announce(collection: Collection, action: str, keys: list[Any]) -> None:
+    if not keys or not records_committed.has_listeners(collection.model):
+        return
+    send = functools.partial(
+        records_committed.send_robust,
+        collection.model,
+        action=action,
+        ids=keys,
+        request=collection.request,
+    )
+    transaction.on_commit(send, collection.feed.using)

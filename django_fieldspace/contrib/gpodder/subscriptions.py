@@ -1,0 +1,131 @@
+"""A user's one list of podcasts: changing it, and what has changed in it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from django_fieldspace.api.http.errors import Refusal
+from django_fieldspace.contrib.gpodder import known_urls
+from django_fieldspace.contrib.gpodder.conf import gpodder_settings
+from django_fieldspace.contrib.gpodder.feed_urls import cleaned, identity
+from django_fieldspace.contrib.gpodder.models import Subscription
+from django_fieldspace.contrib.gpodder.turns import Step, step_from, turn_of
+from django_fieldspace.feed import Audience, Feed, ResyncRequired
+from django_fieldspace.feed.windows import Selection, Span
+from django_fieldspace.models.relations import batches
+
+
+@dataclass(frozen=True)
+class Changes:
+    add: Sequence[str] = ()
+    remove: Sequence[str] = ()
+
+    def reverses(self, earlier: Changes) -> bool:
+        return _overlap(self.add, earlier.remove) or _overlap(self.remove, earlier.add)
+
+
+def _overlap(some: Sequence[str], others: Sequence[str]) -> bool:
+    return not set(map(identity, some)).isdisjoint(map(identity, others))
+
+
+@dataclass(frozen=True)
+class Outcome:
+    step: Step
+    #: Each added URL that is stored in another form, with that form. Blank if it is not stored.
+    rewritten: dict[str, str]
+
+
+def feed_of(user: Any) -> Feed[Subscription]:
+    return Feed(Subscription, Audience([user.pk]))
+
+
+def urls_by_id(user: Any) -> dict[int, str]:
+    return dict(feed_of(user).rows().order_by("pk").values_list("pk", "url"))
+
+
+def urls_of(user: Any) -> list[str]:
+    return list(dict.fromkeys(urls_by_id(user).values()))
+
+
+def between(user: Any, after: int, until: int) -> Changes:
+    """What brings an app from one position to another."""
+    if after == until:
+        return Changes()
+    with turn_of(user):
+        live = urls_by_id(user)
+        known_urls.record(user, live)
+        changed = _changed_ids(feed_of(user), after, until)
+        added = [url for key, url in live.items() if changed is None or key in changed]
+        return Changes(list(dict.fromkeys(added)), known_urls.removed(user, live, changed))
+
+
+def _changed_ids(feed: Feed[Subscription], after: int, until: int) -> set[int] | None:
+    """None if the feed cannot tell. API 2 has no way to make an app start again."""
+    if not after:
+        return None
+    span = Span(after, until, trusted=after)
+    try:
+        with feed.reading(feed.head(), Selection(feed.rows()), span) as window:
+            changed = set(window.rows.values_list("pk", flat=True))
+            for departures in window.departures:
+                changed.update(departures.values_list("key", flat=True))
+    except ResyncRequired:
+        return None
+    return changed
+
+
+def replace(user: Any, urls: Sequence[str]) -> None:
+    """Call it in the user's turn."""
+    kept = {identity(url) for url in urls}
+    dropped = [url for url in urls_of(user) if identity(url) not in kept]
+    apply(user, Changes(urls, dropped))
+
+
+def apply(user: Any, changes: Changes) -> Outcome:
+    """Removals come first. Call it in the user's turn."""
+    feed = feed_of(user)
+    before = feed.head().position
+    held = urls_by_id(user)
+    unwanted = {identity(url) for url in changes.remove}
+    doomed = {key for key, url in held.items() if identity(url) in unwanted}
+    stored = {identity(url): url for key, url in held.items() if key not in doomed}
+    new = []
+    rewritten = {}
+    for sent in changes.add:
+        url = cleaned(sent)
+        if url is not None and identity(url) not in stored:
+            stored[identity(url)] = url
+            new.append(Subscription(user=user, url=url))
+        form = stored.get(identity(sent), "")
+        if form != sent:
+            rewritten[sent] = form
+    _check_quota(len(held), len(held) - len(doomed) + len(new))
+    for batch in batches(doomed):
+        feed.rows().filter(pk__in=batch).delete()
+    feed.rows().bulk_create(new)
+    _record_spellings(user, rewritten)
+    return Outcome(step_from(before, feed, wrote=bool(doomed or new)), rewritten)
+
+
+def _check_quota(before: int, after: int) -> None:
+    limit = gpodder_settings().MAX_SUBSCRIPTIONS_PER_USER
+    if after > max(before, limit):
+        message = (
+            f"You would have more subscriptions than the limit of {limit} "
+            "(MAX_SUBSCRIPTIONS_PER_USER). Unsubscribe from some podcasts."
+        )
+        raise Refusal(400, message, limit=limit)
+
+
+def _record_spellings(user: Any, rewritten: dict[str, str]) -> None:
+    """AntennaPod and Kasts ignore ``update_urls``, and know a podcast by the URL that they sent."""
+    live = urls_by_id(user)
+    ids = {url: key for key, url in live.items()}
+    spellings = []
+    for sent, form in rewritten.items():
+        url = cleaned(sent)
+        if url is not None and form in ids:
+            spellings.append((ids[form], url))
+    known_urls.record(user, live, spellings)

@@ -1,0 +1,140 @@
+"""What a model declares about syncing.
+
+All of it is read from fields, so the historical models of a migration give the same answers.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+from django.conf import settings
+from django.db import models
+from django.db.models.constants import LOOKUP_SEP
+
+if TYPE_CHECKING:
+    AnyField: TypeAlias = models.Field[Any, Any]
+else:
+    AnyField = models.Field
+
+#: The mixins' columns that are no part of a record, even with ``fields = "__all__"``.
+INTERNAL_FIELDS = ("sync_position", "sync_deletion", "sync_permissions")
+
+
+def concrete(model: type[models.Model]) -> type[models.Model]:
+    return model._meta.concrete_model or model
+
+
+def label_of(model: type[models.Model]) -> str:
+    """The name of the model's clock, which its proxies share."""
+    return concrete(model)._meta.label_lower
+
+
+def field_with_role(model: type[models.Model], role: str) -> AnyField | None:
+    """The mixin's column that has this ``sync_role``."""
+    for field in concrete(model)._meta.local_fields:
+        if getattr(field, "sync_role", None) == role:
+            return field
+    return None
+
+
+def is_synced(model: type[models.Model]) -> bool:
+    return bool(field_with_role(model, "stamp") and field_with_role(model, "position"))
+
+
+def is_soft(model: type[models.Model]) -> bool:
+    return field_with_role(model, "deleted") is not None
+
+
+def is_shareable(model: type[models.Model]) -> bool:
+    return field_with_role(model, "permissions") is not None
+
+
+def is_internal(model: type[models.Model], name: str) -> bool:
+    """Whether a field of this name is the mixins' own, and so left out of records."""
+    path = scope_path(model)
+    if path and name == path_column_name(path):
+        return True
+    return name in INTERNAL_FIELDS or (name == "deleted" and is_soft(model))
+
+
+def scope_path(model: type[models.Model]) -> str | None:
+    """The model's ``sync_scope``, if that leads through other models."""
+    declared = getattr(field_with_role(model, "position"), "scope", None)
+    return declared if isinstance(declared, str) and LOOKUP_SEP in declared else None
+
+
+def path_column_name(path: str) -> str:
+    """A path with another end gets another column, since its values may be of another type."""
+    return "sync_scope_" + path.rpartition(LOOKUP_SEP)[2]
+
+
+def scope_field(model: type[models.Model]) -> AnyField | None:
+    """The column that holds each row's scope. For a path, it is one that triggers keep."""
+    name = getattr(field_with_role(model, "position"), "scope", None)
+    if name is None:
+        return None
+    if scope_path(model):
+        name = path_column_name(name)
+    for field in model._meta.fields:
+        if name in (field.name, field.attname):
+            return field
+    return None
+
+
+def declared_key(model: type[models.Model]) -> AnyField | None:
+    """The field that the model's ``sync_key`` names, whether or not it can serve."""
+    name = getattr(field_with_role(model, "position"), "key", None)
+    if name is None:
+        return None
+    return next((field for field in model._meta.fields if field.name == name), None)
+
+
+def is_unique(field: AnyField) -> bool:
+    """Whether no two rows, live or deleted, can have the same value at any moment."""
+    meta = field.model._meta
+    if field.unique or (field.name,) in map(tuple, meta.unique_together):
+        return True
+    return any(
+        tuple(constraint.fields) == (field.name,) and not constraint.deferrable
+        for constraint in meta.total_unique_constraints
+    )
+
+
+def id_field(model: type[models.Model]) -> AnyField:
+    """The column that holds each record's id: the ``sync_key``, or else the primary key.
+
+    A migration can pass through states in which that column is missing, null or not yet unique.
+    """
+    key = declared_key(model)
+    if key is None or key.null or not is_unique(key):
+        return model._meta.pk
+    return key
+
+
+def has_sync_key(model: type[models.Model]) -> bool:
+    """Whether a record's id is other than its primary key."""
+    return not id_field(model).primary_key
+
+
+def id_of(row: models.Model) -> Any:
+    """A row's id, as its column has it. Clients are sent this as text."""
+    return getattr(row, id_field(row._meta.model).attname)
+
+
+def with_id(model: type[models.Model], key: Any, lookup: str = "exact") -> models.Q:
+    """A condition on the id, as ``pk=key`` or ``pk__in=key`` is on the primary key."""
+    return models.Q((f"{id_field(model).attname}__{lookup}", key))
+
+
+def is_owner(scope: AnyField | None) -> bool:
+    """Whether a scope field is a foreign key to the user model."""
+    if not isinstance(scope, models.ForeignKey):
+        return False
+    return label_of(scope.remote_field.model) == settings.AUTH_USER_MODEL.lower()
+
+
+def value_field(field: AnyField) -> AnyField:
+    """The field that decides a column's type: for a foreign key, the one it finally points to."""
+    while isinstance(field, models.ForeignKey):
+        field = field.target_field
+    return field

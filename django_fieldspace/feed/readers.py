@@ -1,0 +1,172 @@
+"""Remembers each reader's audience, and keeps the number of readers within bounds.
+
+A reader that is not remembered can still hold a cursor: its viewset was renamed, or it was
+forgotten. That cursor came from another reader of the same caller, so those decide what to trust.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from typing import Any
+
+from django.core.exceptions import ValidationError
+from django.db import models, router
+
+from django_fieldspace.conf import get_settings
+from django_fieldspace.declarations import id_field, label_of
+from django_fieldspace.digests import digest
+from django_fieldspace.feed.audience import Audience, Visibility
+from django_fieldspace.feed.history import History, members_of
+from django_fieldspace.feed.tombstones import live_rows
+from django_fieldspace.models.relations import BATCH, batches
+from django_fieldspace.models.tables import Reader
+from django_fieldspace.scope_paths import origin_field
+from django_fieldspace.tracking import clocks
+from django_fieldspace.tracking.transactions import tracker_for, writing
+
+#: The audience of a row that stands for all of a caller's forgotten readers. It is like no other.
+FORGOTTEN = "forgotten"
+#: The fingerprint of an audience with no scope and no principal.
+NOBODY = digest(repr([]), 32)
+
+
+def remember(visibility: Visibility) -> None:
+    """Note the reader's audience. A change takes a stamp, which all their cursors are behind."""
+    label = label_of(visibility.model)
+    using = visibility.using
+    key = str(visibility.reader)
+    tracker = tracker_for(using)
+    own = _readers(label, using).filter(key=key)
+    facts = {
+        "audience": visibility.fingerprint,
+        "caller": visibility.caller,
+        "has_scopes": visibility.field is None or visibility.values != frozenset(),
+    }
+    with tracker.writing():
+        known = own.select_for_update().first()
+        if known is None:
+            position = _inherited_position(visibility)
+            if position is None:
+                position = clocks.advance(tracker, label)
+            facts |= _from(position, visibility)
+            new = Reader(model=label, key=key, has_moved=False, **facts)
+            own.bulk_create([new], ignore_conflicts=True)
+        elif known.audience != visibility.fingerprint:
+            position = clocks.advance(tracker, label)
+            own.update(has_moved=True, **facts, **_from(position, visibility, known))
+        elif known.seen < known.position:  # A release that kept no history wrote the row.
+            own.update(**_from(known.position, visibility))
+        if visibility.caller:
+            _keep_within_bounds(label, using, visibility.caller, key)
+
+
+def history_of(model: type[models.Model], using: str, key: str | None) -> History | None:
+    reader = _readers(label_of(model), using).filter(key=key).first()
+    return _kept_history(reader)
+
+
+def purge_readers(model: type[models.Model], using: str) -> int:
+    """Forget the readers who can see nothing, and return how many. They have no copy to lose."""
+    label = label_of(model)
+    blind = _readers(label, using).filter(audience=NOBODY)
+    total = 0
+    while True:
+        with writing(using):
+            count = _forget(label, using, blind)
+        if not count:
+            return total
+        total += count
+
+
+def _readers(label: str, using: str) -> models.QuerySet[Reader]:
+    return Reader.objects.using(using).filter(model=label)
+
+
+def _kept_history(reader: Reader | None) -> History | None:
+    if reader is None or reader.history is None or reader.seen < reader.position:
+        return None
+    return History.from_json(reader.history)
+
+
+def _from(position: int, visibility: Visibility, known: Reader | None = None) -> dict[str, Any]:
+    """The columns of a reader who has this audience from a position on."""
+    columns: dict[str, Any] = {"position": position, "seen": position, "history": None}
+    if not visibility.has_history:
+        return columns
+    members = members_of(visibility)
+    history = _kept_history(known)
+    if known is None or history is None:
+        history = History.starting(position, members)
+    else:
+        ended = _ended_scopes(visibility, history.held - set(members))
+        history = history.changed(position, members, known.seen, ended)
+    return columns | {"history": history.as_json()}
+
+
+def _ended_scopes(visibility: Visibility, lost: Collection[str]) -> set[str]:
+    """Those whose own row is deleted. Of a plain column's values, nothing can be told."""
+    origin = origin_field(visibility.model)
+    if origin is None:
+        return set()
+    try:
+        scopes = visibility.with_members(lost)
+    except (ValidationError, ValueError):  # They are from before a migration.
+        return set()
+    if visibility.field == id_field(visibility.model):  # Its one row is no secret to the reader.
+        return set(scopes.stored)
+    key = origin.target_field if isinstance(origin, models.ForeignKey) else origin
+    if key is origin and not key.primary_key:
+        return set()
+    rows = live_rows(key.model, router.db_for_write(key.model))
+    ended = set(scopes.stored)
+    for batch in batches(scopes.values or ()):
+        living = rows.filter(**{f"{key.attname}__in": batch}).values_list(key.attname, flat=True)
+        found = Visibility(Audience(living), visibility.model, visibility.using)
+        ended -= {name for name in ended if found.includes(scopes.stored[name])}
+    return ended
+
+
+def _inherited_position(visibility: Visibility) -> int | None:
+    """The oldest cursor that a new reader can trust. None if it may be from another audience."""
+    readers = _readers(label_of(visibility.model), visibility.using)
+    # A reader whose caller is not known may be this one's.
+    earlier = readers.filter(caller__in={visibility.caller, ""})
+    if earlier.exclude(audience=visibility.fingerprint).exists():
+        return None
+    # Asked again, since one of them may have changed in the meantime.
+    found = earlier.aggregate(
+        others=models.Count("pk", filter=~models.Q(audience=visibility.fingerprint)),
+        newest=models.Max("position", default=0),
+    )
+    return None if found["others"] else int(found["newest"])
+
+
+def _keep_within_bounds(label: str, using: str, caller: str, spared: str) -> None:
+    """Forget the caller's oldest readers. If one comes back, it has to resync."""
+    settings = get_settings()
+    limits = {True: settings.MAX_READERS_PER_USER, False: settings.MAX_SCOPELESS_READERS_PER_USER}
+    own = _readers(label, using).filter(caller=caller).exclude(audience=FORGOTTEN)
+    # Sorted here, so that the reader who is asking is the last to go.
+    readers = list(own.order_by("-pk").values_list("pk", "key", "has_scopes"))
+    readers.sort(key=lambda reader: reader[1] != spared)
+    for kind, limit in limits.items():
+        alike = [pk for pk, _, has_scopes in readers if has_scopes == kind]
+        excess = alike[limit:][:BATCH]
+        if excess:
+            _forget(label, using, own.filter(pk__in=excess))
+
+
+def _forget(label: str, using: str, readers: models.QuerySet[Reader]) -> int:
+    locked = readers.select_for_update(skip_locked=True)[:BATCH]
+    callers = dict(locked.values_list("pk", "caller"))
+    _note_forgotten(label, using, set(callers.values()))
+    count, _ = readers.filter(pk__in=list(callers)).delete()
+    return count
+
+
+def _note_forgotten(label: str, using: str, callers: Collection[str]) -> None:
+    notes = [
+        Reader(model=label, key=FORGOTTEN + caller, caller=caller, audience=FORGOTTEN, position=0)
+        for caller in sorted(callers)
+    ]
+    Reader.objects.using(using).bulk_create(notes, ignore_conflicts=True)

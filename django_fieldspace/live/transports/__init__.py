@@ -1,0 +1,1 @@
+"""What carries a stream to its client."""

@@ -1,0 +1,94 @@
+// Comparing, copying and naming the values in records.
+
+/** @import { Fields } from "./types.js" */
+
+/** Begins the id of a record that is waiting for the server to give it one. */
+export const LOCAL = "local-";
+
+/** `crypto.randomUUID()` is missing from pages that are served over plain HTTP. */
+export function uuid() {
+  const bytes = crypto.getRandomValues(new Uint8Array(16));
+  bytes[6] = (bytes[6] & 0x0f) | 0x40;
+  bytes[8] = (bytes[8] & 0x3f) | 0x80;
+  const digits = Array.from(bytes, (byte) => byte.toString(16).padStart(2, "0")).join("");
+  return digits.replace(/(.{8})(.{4})(.{4})(.{4})/, "$1-$2-$3-$4-");
+}
+
+/**
+ * @param {unknown} value
+ * @returns {value is Fields}
+ */
+export function isObject(value) {
+  return Object.prototype.toString.call(value) === "[object Object]";
+}
+
+/**
+ * Whether it is one of the serializer's fields, and not one that every record has.
+ * @param {string} name
+ */
+export function isOwnField(name) {
+  return name !== "id" && name !== "last_modified";
+}
+
+/**
+ * @param {unknown} left
+ * @param {unknown} right
+ * @returns {boolean}
+ */
+export function same(left, right) {
+  if (left === right) return true;
+  if (Array.isArray(left) && Array.isArray(right)) {
+    return left.length === right.length && left.every((item, index) => same(item, right[index]));
+  }
+  if (left instanceof Blob && right instanceof Blob) {
+    return left.size === right.size && left.type === right.type; // A store gives back copies.
+  }
+  if (!isObject(left) || !isObject(right)) return false;
+  const names = Object.keys(left);
+  if (names.length !== Object.keys(right).length) return false;
+  return names.every((name) => Object.hasOwn(right, name) && same(left[name], right[name]));
+}
+
+/**
+ * @param {Fields} fields
+ * @param {(name: string, value: unknown) => boolean} keep
+ */
+export function pick(fields, keep) {
+  return Object.fromEntries(Object.entries(fields).filter(([name, value]) => keep(name, value)));
+}
+
+/**
+ * A copy in which `replace` has had its say on every string, at any depth.
+ * @param {any} value
+ * @param {(text: string) => string} replace
+ * @returns {any}
+ */
+export function mapStrings(value, replace) {
+  if (typeof value === "string") return replace(value);
+  if (Array.isArray(value)) return value.map((item) => mapStrings(item, replace));
+  if (!isObject(value)) return value;
+  const entries = Object.entries(value).map(([name, item]) => [name, mapStrings(item, replace)]);
+  return Object.fromEntries(entries);
+}
+
+/**
+ * Whether `text` is in `value`, at any depth.
+ * @param {unknown} value
+ * @param {string} text
+ */
+export function mentions(value, text) {
+  return JSON.stringify(value).includes(JSON.stringify(text));
+}
+
+/**
+ * Rows are shared by all who read them, so an edit in place must fail, and not go unsent.
+ * @template Value
+ * @param {Value} value
+ */
+export function freeze(value) {
+  if ((isObject(value) || Array.isArray(value)) && !Object.isFrozen(value)) {
+    Object.values(value).forEach(freeze);
+    Object.freeze(value);
+  }
+  return value;
+}

@@ -1,0 +1,173 @@
+"""The routines that keep the scope of a model with a scope path.
+
+A row gets its scope as it is written. That cannot see another open transaction's move of an
+ancestor, and the move cannot see the row. So both look again as they commit, behind a gate that
+lets a move through alone: whichever comes second sees the first. No ancestor is locked, since the
+writer of a row would then wait for a move that waits for that row.
+
+With ``sync_stamping = "write"`` both hold the model's clock from the start, and need no gate.
+"""
+
+#: ``fieldspace__stamp()`` takes this for a model's prefix. It sorts before those, so its ``stamp``
+#: routine runs when their rows are locked and before any clock is taken.
+GATE = "fieldspace__0_gate_"
+
+# A stricter isolation level cannot look again. There the lock fails if an ancestor has changed.
+LOCATE = """
+CREATE FUNCTION {prefix}locate() RETURNS trigger LANGUAGE plpgsql {definer} {plans} AS $$
+BEGIN
+    IF {keeps_snapshot} THEN
+        PERFORM {new_ancestors} FOR SHARE;
+    END IF;
+    NEW.{scope} := {new_scope};
+    RETURN NEW;
+END $$"""
+
+KEEPS_SNAPSHOT = "current_setting('transaction_isolation') IN ('repeatable read', 'serializable')"
+
+REQUIRE_FRESH_READS = """
+    IF TG_OP = 'UPDATE' AND ({keeps_snapshot} OR {filtered}) THEN
+        RAISE EXCEPTION 'This update moves rows of % to another scope, and may not see them all. %',
+            {label}, 'Run it at READ COMMITTED, and force no row-level security on their table.'
+            USING ERRCODE = 'triggered_action_exception';
+    END IF;"""
+
+# A 'placed' row stands for all that the transaction has marked. A 'moved' one names an ancestor,
+# with its level in place of an audience.
+PLACED = """
+CREATE FUNCTION {prefix}placed() RETURNS trigger LANGUAGE plpgsql {definer} {plans} AS $$
+BEGIN
+    IF NOT EXISTS (
+        SELECT FROM fieldspace_pending
+        WHERE txid = txid_current() AND kind = 'placed' AND prefix = '{prefix}'
+    ) THEN
+        INSERT INTO fieldspace_pending (prefix, kind)
+        VALUES ('{prefix}', 'placed'), ('{gate}', 'note');
+    END IF;
+    RETURN NULL;
+END $$"""
+
+# The foreign key's own check keeps others from committing a row below one that they cannot see.
+SKIP_CHILDLESS = """
+    IF TG_OP = 'INSERT' AND NOT EXISTS (
+        SELECT FROM {table_below} AS below WHERE below.{pointer} = NEW.{ancestor_key}
+    ) THEN
+        RETURN NULL;
+    END IF;"""
+
+# The model is noted now, so that its clock is taken in its turn.
+MOVED = """
+CREATE FUNCTION {prefix}above_{level}() RETURNS trigger LANGUAGE plpgsql {definer} {plans} AS $$
+BEGIN{require_fresh_reads}{skip_childless}
+    INSERT INTO fieldspace_pending (prefix, kind, record_id, audience)
+    SELECT DISTINCT '{prefix}', 'moved', CAST(moved.value AS text), '{level}'
+    FROM unnest(ARRAY[OLD.{ancestor_key}, NEW.{ancestor_key}]) AS moved (value)
+    WHERE moved.value IS NOT NULL;
+    INSERT INTO fieldspace_pending (prefix, kind)
+    SELECT wanted.prefix, 'note' FROM (VALUES ('{gate}'), ('{prefix}')) AS wanted (prefix)
+    WHERE NOT EXISTS (
+        SELECT FROM fieldspace_pending
+        WHERE txid = txid_current() AND kind = 'note' AND prefix = wanted.prefix
+    );
+    RETURN NULL;
+END $$"""
+
+MOVED_KEYS = """
+            SELECT CAST(noted.record_id AS {ancestor_type}) FROM fieldspace_pending AS noted
+            WHERE noted.txid = txid_current() AND noted.kind = 'moved'
+                AND noted.prefix = '{prefix}' AND noted.audience = '{level}'"""
+
+HOLD_BELOW = """
+        PERFORM FROM {table} AS held WHERE {below} AND {misplaced} FOR NO KEY UPDATE OF held;"""
+
+MOVE_BELOW = """
+    UPDATE {table} AS held SET {scope} = {held_scope} WHERE {below} AND {misplaced};"""
+
+SETTLE = """
+CREATE FUNCTION {prefix}settle(_stage text) RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    IF _stage = 'hold' THEN{hold_below}
+        RETURN;
+    END IF;
+    IF _stage <> 'own' THEN{move_below}
+    END IF;
+    IF _stage = 'move' THEN
+        PERFORM {prefix}lock();
+    ELSIF EXISTS (
+        SELECT FROM {table} AS held WHERE held.{position} <= {first_marker} AND {misplaced}
+    ) THEN
+        UPDATE {table} AS held SET {scope} = {held_scope}
+        WHERE held.{position} <= {first_marker} AND {misplaced};
+    END IF;
+END $$"""
+
+SETTLE_ALL = """
+CREATE OR REPLACE FUNCTION {gate}settle(_prefixes text[], _stage text) RETURNS void
+LANGUAGE plpgsql AS $$
+DECLARE
+    _prefix text;
+BEGIN
+    FOREACH _prefix IN ARRAY _prefixes LOOP
+        EXECUTE format('SELECT %I($1)', _prefix || 'settle') USING _stage;
+    END LOOP;
+END $$"""
+
+GATE_LOCK = """
+CREATE OR REPLACE FUNCTION {gate}lock() RETURNS void LANGUAGE plpgsql AS $$ BEGIN END $$"""
+
+# Whoever holds a row that a move needs may be waiting for the gate, or for a row that the move has
+# taken. So the move lets go of both and tries again, well before PostgreSQL would call it a
+# deadlock. Its last attempt waits as any statement does.
+GATE_STAMP = """
+CREATE OR REPLACE FUNCTION {gate}stamp() RETURNS void LANGUAGE plpgsql {plans} AS $$
+DECLARE
+    _attempts constant integer := 50;
+    _gate constant bigint := hashtext('{gate}' || {schema_literal});
+    _patience constant text := current_setting('lock_timeout');
+    _prefixes text[];
+    _moves boolean;
+BEGIN
+    SELECT array_agg(prefix ORDER BY prefix), bool_or(moves) INTO _prefixes, _moves FROM (
+        SELECT prefix, bool_or(kind = 'moved') AS moves FROM fieldspace_pending
+        WHERE txid = txid_current() AND kind IN ('placed', 'moved') GROUP BY prefix
+    ) AS noted WHERE to_regproc(quote_ident(prefix || 'settle')) IS NOT NULL;
+    IF _moves THEN
+        FOR _attempt IN 1.._attempts LOOP
+            BEGIN
+                IF _attempt < _attempts THEN
+                    PERFORM set_config('lock_timeout', (50 + random() * 100)::integer::text, true);
+                END IF;
+                PERFORM {gate}settle(_prefixes, 'hold');
+                PERFORM {gate}settle(_prefixes, 'move');
+                PERFORM pg_advisory_xact_lock(_gate);
+                PERFORM {gate}settle(_prefixes, 'all');
+                PERFORM set_config('lock_timeout', _patience, true);
+                EXIT;
+            EXCEPTION WHEN lock_not_available OR deadlock_detected THEN
+                IF _attempt = _attempts THEN
+                    RAISE;
+                END IF;
+            END;
+        END LOOP;
+    ELSIF _prefixes IS NOT NULL THEN
+        PERFORM pg_advisory_xact_lock_shared(_gate);
+        PERFORM {gate}settle(_prefixes, 'own');
+    END IF;
+    DELETE FROM fieldspace_pending WHERE txid = txid_current() AND kind IN ('placed', 'moved');
+    DELETE FROM fieldspace_pending WHERE txid = txid_current() AND kind = 'note' AND prefix = '{gate}';
+END $$"""  # noqa: E501
+
+JOIN_QUEUE = """
+    PERFORM FROM fieldspace_clock WHERE model = {label} FOR NO KEY UPDATE;"""
+
+# Clocks are taken from the top of the path down, as a write to a lower ancestor takes them.
+MOVED_ON_WRITE = """
+CREATE FUNCTION {prefix}above_{level}() RETURNS trigger LANGUAGE plpgsql {definer} {plans} AS $$
+BEGIN{require_fresh_reads}{join_queues}
+    PERFORM {prefix}take();{move_below}
+    RETURN NULL;
+END $$"""
+
+FORCES_ROW_SECURITY = """
+SELECT name FROM unnest(%s::text[]) AS name JOIN pg_class ON oid = to_regclass(name)
+WHERE relrowsecurity AND relforcerowsecurity ORDER BY name"""

@@ -1,0 +1,1 @@
+"""A task board for teams: scopes through relations, related data and files."""

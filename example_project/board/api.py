@@ -1,0 +1,90 @@
+"""The board's collections."""
+
+from collections.abc import Iterable
+from pathlib import PurePosixPath
+from uuid import UUID
+
+from django.db.models import QuerySet
+from django.http import FileResponse
+from drf_spectacular.utils import extend_schema
+from rest_framework import exceptions, permissions
+from rest_framework.request import Request
+from rest_framework.views import APIView
+
+from django_fieldspace.viewsets import ReadOnlyResourceViewSet, ResourceViewSet
+from example_project.board import serializers
+from example_project.board.models import Comment, Label, Membership, Project, Task, Team
+
+
+class MembersViewSet(ReadOnlyResourceViewSet):
+    """Every member reads a team's rows. Those with ``can_write`` also write them."""
+
+    def get_scopes(self) -> Iterable[UUID]:
+        return self.get_memberships().values_list("team", flat=True)
+
+    def get_writable_scopes(self) -> Iterable[UUID]:
+        return self.get_memberships().filter(can_write=True).values_list("team", flat=True)
+
+    def get_memberships(self) -> QuerySet[Membership]:
+        return Membership.objects.filter(user=self.request.user.pk, team__deleted=False)
+
+
+class TeamViewSet(MembersViewSet):
+    """Your teams. They and their members are edited in the admin."""
+
+    queryset = Team.objects.prefetch_related("memberships__user")
+    serializer_class = serializers.TeamSerializer
+
+
+class LabelViewSet(MembersViewSet, ResourceViewSet):
+    """The labels of your teams."""
+
+    queryset = Label.objects.all()
+    serializer_class = serializers.LabelSerializer
+
+
+class ProjectViewSet(MembersViewSet, ResourceViewSet):
+    """The projects of your teams."""
+
+    queryset = Project.objects.all()
+    serializer_class = serializers.ProjectSerializer
+
+
+class TaskViewSet(MembersViewSet, ResourceViewSet):
+    """The tasks of your teams' projects."""
+
+    queryset = Task.objects.prefetch_related("labels")
+    serializer_class = serializers.TaskSerializer
+    search_fields = ["title"]
+
+    @extend_schema(exclude=True)
+    def download(self, request: Request, pk: UUID, name: str) -> FileResponse:
+        """Answers at an attachment's URL. ``get_object()`` finds only the caller's tasks."""
+        file = self.get_object().attachment
+        if PurePosixPath(file.name).name != name:
+            raise exceptions.NotFound("This task has no attachment of that name.")
+        # An uploaded page or SVG that a browser showed could run scripts as whoever opened it.
+        return FileResponse(
+            file.open(),
+            as_attachment=True,
+            content_type="application/octet-stream",
+            headers={"Content-Security-Policy": "sandbox", "Cache-Control": "private, no-store"},
+        )
+
+
+class AuthorWrites(permissions.IsAuthenticated):
+    message = "Only its author may change a comment."
+
+    def has_object_permission(self, request: Request, view: APIView, comment: Comment) -> bool:
+        return request.method in permissions.SAFE_METHODS or comment.author_id == request.user.pk
+
+
+class CommentViewSet(MembersViewSet, ResourceViewSet):
+    """The comments on your teams' tasks."""
+
+    queryset = Comment.objects.select_related("author")
+    serializer_class = serializers.CommentSerializer
+    permission_classes = [AuthorWrites]
+
+    def perform_create(self, serializer: serializers.CommentSerializer) -> None:
+        serializer.save(author=self.request.user)

@@ -1,0 +1,68 @@
+// Says whether the page is online and what it has yet to send, and logs out.
+
+import { find } from "./dom.js";
+import { messageOf, notify } from "./notices.js";
+
+/** @import { Connection, Database, Status } from "django-fieldspace" */
+
+/** @type {Record<Connection, string>} */
+const NAMES = {
+  connecting: "Connecting",
+  live: "Online",
+  polling: "Online, polling",
+  offline: "Offline",
+  unauthorized: "Logged out",
+  caller_changed: "Stopped",
+  closed: "Stopped",
+};
+
+/** @type {Partial<Record<Connection, string>>} What does not pass by itself. */
+const STOPS = {
+  unauthorized: "Your login has ended. Your unsent edits wait until you log in again.",
+  caller_changed: "Someone else has logged in. Your unsent edits wait until you are back.",
+  closed: "You have logged out.",
+};
+
+/** @param {Status} status */
+export function showConnection({ connection, unsent, error }) {
+  const pill = find("#connection", HTMLElement);
+  pill.textContent = NAMES[connection];
+  pill.dataset.connection = connection;
+  pill.title = error?.message ?? "";
+  find("#unsent", HTMLElement).textContent = unsent ? unsentEdits(unsent) : "";
+  stop(STOPS[connection] ?? "");
+}
+
+/** @param {string} reason Shown in place of the board. Empty brings the board back. */
+export function stop(reason) {
+  find("#stopped span", HTMLElement).textContent = reason;
+  find("#stopped", HTMLElement).hidden = !reason;
+  find("#work", HTMLElement).hidden = Boolean(reason);
+  find("#notices", HTMLElement).hidden = Boolean(reason);
+}
+
+/**
+ * The copy is not encrypted, so it is erased before the next person uses this browser.
+ * @param {Database} db
+ */
+export function wireLogout(db) {
+  const form = find("#logout", HTMLFormElement);
+  form.addEventListener("submit", async (event) => {
+    event.preventDefault();
+    const { connection, unsent } = db.status;
+    if (connection === "offline") return notify("Still logged in", "Logging out needs the server.");
+    if (STOPS[connection]) return location.reload();
+    if (unsent && !confirm(`Log out, and lose ${unsentEdits(unsent)}?`)) return;
+    try {
+      await db.close({ forget: true });
+      form.submit();
+    } catch (error) {
+      stop(`You are still logged in, as your copy could not be erased. ${messageOf(error)}`);
+    }
+  });
+}
+
+/** @param {number} count */
+function unsentEdits(count) {
+  return count === 1 ? "1 unsent edit" : `${count} unsent edits`;
+}

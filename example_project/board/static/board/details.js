@@ -1,0 +1,171 @@
+// The panel of one task: its title, status, labels, attachment and comments.
+
+import { element, fill, find, focusOn, idAt, tint } from "./dom.js";
+import { onText, save } from "./forms.js";
+
+/** @import { Row, Values } from "django-fieldspace" */
+/** @import { Board, Comment, Task } from "./state.js" */
+
+const panel = find("#task", HTMLElement);
+const title = find("#title", HTMLTextAreaElement);
+const status = find("#status", HTMLSelectElement);
+const labels = find("#labels", HTMLElement);
+const attachment = find("#attachment", HTMLAnchorElement);
+const file = find("#file", HTMLInputElement);
+const detach = find("#detach", HTMLElement);
+const comments = find("#comments", HTMLElement);
+
+const TIME = new Intl.DateTimeFormat(undefined, { dateStyle: "medium", timeStyle: "short" });
+
+/** The id of the task whose title is being typed. A change from elsewhere leaves the box alone. */
+let typingIn = "";
+
+/** @param {Board} board */
+export function drawDetails(board) {
+  const { task, canWrite } = board;
+  if (typingIn !== task?.id) saveTitle(board);
+  panel.hidden = !task;
+  if (!task) return;
+  if (!typingIn && title.value !== task.title) title.value = task.title;
+  title.readOnly = !canWrite;
+  status.value = task.status;
+  status.disabled = !canWrite;
+  drawLabels(board, task);
+  drawAttachment(task);
+  const entries = board.commentsOn(task).map((comment) => entry(board, comment));
+  fill(comments, entries);
+}
+
+/** @param {Board} board */
+export function wireDetails(board) {
+  /** @param {Values<Task>} values */
+  const update = (values) => save(board.tasks.update(board.task?.id ?? "", values));
+
+  wireTitle(board);
+  status.addEventListener("change", () => {
+    update({ status: status.value, order: board.orderIn(status.value) });
+  });
+  labels.addEventListener("click", ({ target }) => {
+    const id = idAt(target);
+    if (!id) return;
+    const chosen = new Set(board.task?.labels);
+    if (!chosen.delete(id)) chosen.add(id);
+    update({ labels: [...chosen] });
+  });
+  onText(find("#new-label", HTMLFormElement), (name) => addLabel(board, name));
+
+  file.addEventListener("change", () => {
+    if (file.files?.length) update({ attachment: file.files[0] });
+    file.value = "";
+  });
+  detach.addEventListener("click", () => update({ attachment: null }));
+
+  onText(find("#new-comment", HTMLFormElement), (text) => {
+    return board.comments.create({ task: board.task?.id, text });
+  });
+  comments.addEventListener("click", ({ target }) => {
+    if (idAt(target)) save(board.comments.delete(idAt(target)));
+  });
+
+  find("#delete", HTMLElement).addEventListener("click", () => {
+    const { task } = board;
+    if (task && confirm(`Delete “${task.title}”?`)) save(board.tasks.delete(task.id));
+  });
+  find("#close", HTMLElement).addEventListener("click", () => close(board));
+  addEventListener("keydown", ({ key }) => {
+    if (key === "Escape") close(board);
+  });
+}
+
+/** @param {Board} board */
+function close(board) {
+  const { task } = board;
+  if (!task) return;
+  board.open("");
+  focusOn(task.id);
+}
+
+/** @param {Board} board */
+function wireTitle(board) {
+  title.addEventListener("input", () => {
+    typingIn = board.task?.id ?? "";
+  });
+  title.addEventListener("keydown", (event) => {
+    if (event.key !== "Enter" || event.isComposing) return;
+    event.preventDefault();
+    title.blur();
+  });
+  title.addEventListener("blur", () => saveTitle(board));
+}
+
+/** @param {Board} board */
+function saveTitle(board) {
+  const id = typingIn;
+  if (!id) return;
+  typingIn = "";
+  const text = title.value.trim();
+  save(board.tasks.update(id, { title: text }), text);
+}
+
+/**
+ * A new label and its place on the task are saved together, or not at all.
+ * @param {Board} board
+ * @param {string} name
+ */
+async function addLabel(board, name) {
+  const { task, team } = board;
+  if (!task || !team) return;
+  const existing = board.teamLabels().find((label) => label.name === name);
+  await board.db.transaction((tx) => {
+    const { id } = existing ?? tx.collection("labels").create({ team: team.id, name });
+    tx.collection("tasks").update(task.id, { labels: [...new Set([...task.labels, id])] });
+  });
+}
+
+/**
+ * @param {Board} board
+ * @param {Row<Task>} task
+ */
+function drawLabels(board, task) {
+  const offered = board.canWrite ? board.teamLabels() : board.labelsOn(task);
+  const buttons = offered.map(({ id, name }) => {
+    const isOn = task.labels.includes(id);
+    const attributes = { class: "label", style: tint(name), "data-id": id, "aria-pressed": isOn };
+    const button = element("button", attributes, name);
+    button.toggleAttribute("disabled", !board.canWrite);
+    return button;
+  });
+  fill(labels, buttons);
+}
+
+/** @param {Row<Task>} task */
+function drawAttachment({ attachment: value }) {
+  detach.hidden = !value;
+  attachment.removeAttribute("href");
+  if (!value) {
+    attachment.textContent = "None";
+  } else if (typeof value === "string") {
+    attachment.href = value;
+    attachment.textContent = decodeURIComponent(value.slice(value.lastIndexOf("/") + 1));
+  } else {
+    attachment.textContent = `${value.name} (not sent yet)`;
+  }
+}
+
+/**
+ * @param {Board} board
+ * @param {Row<Comment>} comment
+ */
+function entry(board, { id, text, author_name = board.username, created_at }) {
+  const time = created_at ? TIME.format(new Date(created_at)) : "Not sent yet";
+  const heading = element(
+    "div",
+    { class: "row" },
+    element("b", {}, author_name),
+    element("span", { class: "hint" }, time),
+  );
+  if (author_name === board.username) {
+    heading.append(element("button", { class: "plain writes", "data-id": id }, "Delete"));
+  }
+  return element("li", {}, heading, element("p", {}, text));
+}

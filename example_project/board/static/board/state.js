@@ -1,0 +1,143 @@
+// The records, and which of them the user is looking at. Every read here is local.
+
+/** @import { Collection, Database, Row } from "django-fieldspace" */
+
+/**
+ * The server adds the optional fields, so a record that is not sent yet lacks them.
+ * @typedef {{ username: string, can_write: boolean }} Member
+ * @typedef {{ name: string, members: Member[], can_write: boolean }} Team
+ * @typedef {{ team: string, name: string }} Project
+ * @typedef {{ team: string, name: string }} Label
+ * @typedef {{ task: string, text: string, author_name?: string, created_at?: string }} Comment
+ *
+ * @typedef {object} Task
+ * @property {string} project
+ * @property {string} title
+ * @property {string} status
+ * @property {number} order
+ * @property {string[]} labels
+ * @property {string | File | null} [attachment] A File until it is uploaded, and then its URL.
+ */
+
+export const COLLECTIONS = ["teams", "projects", "labels", "tasks", "comments"];
+
+export class Board {
+  #taskId = "";
+  #onChange = () => {};
+
+  /**
+   * @param {Database} db
+   * @param {string} username
+   */
+  constructor(db, username) {
+    this.db = db;
+    this.username = username;
+    /** @type {Collection<Team>} */
+    this.teams = db.collection("teams");
+    /** @type {Collection<Project>} */
+    this.projects = db.collection("projects");
+    /** @type {Collection<Label>} */
+    this.labels = db.collection("labels");
+    /** @type {Collection<Task>} */
+    this.tasks = db.collection("tasks");
+    /** @type {Collection<Comment>} */
+    this.comments = db.collection("comments");
+  }
+
+  /** @param {() => void} listener Called now, and after each change. */
+  subscribe(listener) {
+    this.#onChange = listener;
+    addEventListener("hashchange", () => this.open(""));
+    for (const name of COLLECTIONS) this.db.collection(name).subscribe(listener);
+  }
+
+  /** @param {string} taskId Empty for none. */
+  open(taskId) {
+    this.#taskId = taskId;
+    this.#onChange();
+  }
+
+  /** @returns {Row<Project> | undefined} The one in the address, or else the first in the list. */
+  get project() {
+    const listed = this.sortedTeams().flatMap((team) => this.projectsOf(team.id));
+    return listed.find(({ id }) => `#${id}` === location.hash) ?? listed[0];
+  }
+
+  get team() {
+    return this.teams.get(this.project?.team ?? "");
+  }
+
+  /** The open task, unless it has been deleted or has left the project. */
+  get task() {
+    const task = this.tasks.get(this.#taskId);
+    return task?.project === this.project?.id ? task : undefined;
+  }
+
+  /** This only hides the controls. The server decides. */
+  get canWrite() {
+    return this.team?.can_write ?? false;
+  }
+
+  /** The largest first. */
+  sortedTeams() {
+    return this.teams.all().sort((a, b) => b.members.length - a.members.length || byName(a, b));
+  }
+
+  /** @param {string} teamId */
+  projectsOf(teamId) {
+    const projects = this.projects.all().filter(({ team }) => team === teamId);
+    return projects.sort(byName);
+  }
+
+  /** @param {string} status */
+  column(status) {
+    const projectId = this.project?.id;
+    const tasks = this.tasks.all().filter((task) => task.project === projectId);
+    const column = tasks.filter((task) => task.status === status);
+    return column.sort((a, b) => a.order - b.order || a.id.localeCompare(b.id));
+  }
+
+  /**
+   * The `order` that puts a task before another, with no write to the rest of the column.
+   * @param {string} status
+   * @param {string} [nextId] Without one, the task goes last.
+   */
+  orderIn(status, nextId) {
+    const column = this.column(status);
+    const index = column.findIndex(({ id }) => id === nextId);
+    if (index === -1) return (column.at(-1)?.order ?? 0) + 1;
+    if (index === 0) return column[0].order - 1;
+    return (column[index - 1].order + column[index].order) / 2;
+  }
+
+  /** @param {Row<Task>} task */
+  labelsOn(task) {
+    const labels = task.labels.flatMap((id) => this.labels.get(id) ?? []);
+    return labels.sort(byName);
+  }
+
+  teamLabels() {
+    const teamId = this.team?.id;
+    const labels = this.labels.all().filter(({ team }) => team === teamId);
+    return labels.sort(byName);
+  }
+
+  /** @param {Row<Task>} task */
+  commentsOn(task) {
+    const comments = this.comments.all().filter((comment) => comment.task === task.id);
+    return comments.sort((a, b) => timeOf(a) - timeOf(b));
+  }
+}
+
+/**
+ * @param {{ name: string }} a
+ * @param {{ name: string }} b
+ */
+function byName(a, b) {
+  return a.name.localeCompare(b.name);
+}
+
+/** @param {Comment} comment Those that are not sent yet go last. */
+function timeOf({ created_at }) {
+  return created_at ? Date.parse(created_at) : Number.MAX_SAFE_INTEGER;
+}

@@ -1,0 +1,31 @@
+"""Takes out the one fast path that the environment's WITHOUT names, so that its worth can be measured."""
+
+import os
+
+from django_fieldspace.api import principals
+from django_fieldspace.api.fastpath import counts, heads, newest, plans, presenter
+from django_fieldspace.tracking.backends.base import Tracker
+from django_fieldspace.tracking.backends.postgresql import PostgreSQLTracker
+
+
+def nothing(*args):
+    return None
+
+
+#: What to replace, and with what.
+REMOVALS = {
+    "plans": (presenter, "plan_for", nothing),
+    "printing": (plans, "_can_print", nothing),
+    "counts": (counts, "_key", nothing),
+    "heads": (heads, "_key", nothing),
+    "newest": (newest, "is_worth_trying", nothing),
+    "groups": (principals.groups, "group_keys", nothing),
+    "prepared": (PostgreSQLTracker, "fetch_often", Tracker.fetch),
+}
+
+
+def remove_as_asked():
+    if "WITHOUT" in os.environ:
+        owner, name, replacement = REMOVALS[os.environ["WITHOUT"]]
+        assert hasattr(owner, name)
+        setattr(owner, name, replacement)

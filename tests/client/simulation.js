@@ -1,0 +1,300 @@
+// Three devices edit at random through lost requests, lost replies, crashes and trouble on the server.
+// The seed chooses the edits and the faults. How they interleave is left to the machine.
+
+import assert from "node:assert/strict";
+import { createInterface } from "node:readline";
+import { setTimeout as sleep } from "node:timers/promises";
+
+import { connect, memoryStore } from "django-fieldspace";
+
+import { API, BOARD, Network, call, login, until } from "./support.js";
+
+const COLLECTIONS = [...BOARD, "videos"];
+const STEPS = 20;
+const seed = Number(process.argv[2]);
+const tally = { lostRequests: 0, lostReplies: 0, replays: 0, crashes: 0, resets: 0 };
+/** Every value that an edit has written. No two are alike. Each maps to the value that it replaced, or null. */
+const written = new Map();
+const deletions = [];
+const rejections = [];
+const orphans = [];
+
+/** A linear congruential generator. */
+function dice(stream) {
+  let state = Math.imul(seed * 100 + stream, 2654435761);
+  return () => {
+    state = (Math.imul(state, 1664525) + 1013904223) >>> 0;
+    return state / 2 ** 32;
+  };
+}
+const random = dice(0);
+const choose = (items) => items[Math.floor(random() * items.length)];
+
+const answers = createInterface({ input: process.stdin })[Symbol.asyncIterator]();
+async function server(command) {
+  console.log(command);
+  return JSON.parse((await answers.next()).value);
+}
+
+class Device {
+  network = new Network();
+  memory = memoryStore();
+  lossRate = 0;
+  tabs = [];
+
+  constructor(number, user, tabCount, options) {
+    Object.assign(this, { user, tabCount, options, random: dice(number) });
+    this.network.intercept = (request, send) => this.#carry(request, send);
+  }
+
+  async #carry({ path, url }, send) {
+    if (path === "sync") url.searchParams.set("limit", this.lossRate ? 10 : 1000);
+    const luck = this.random();
+    if (luck < this.lossRate / 2) {
+      tally.lostRequests += 1;
+      throw new TypeError("The request was lost.");
+    }
+    const response = await send();
+    if (response.headers.has("Idempotent-Replayed")) tally.replays += 1;
+    if (luck < this.lossRate) {
+      tally.lostReplies += 1;
+      throw new TypeError("The reply was lost.");
+    }
+    if (path === "sync" && url.searchParams.has("cursor") && response.ok) {
+      const { data } = await response.clone().json();
+      if (data.videos?.reset && this.tabs.length) tally.resets += 1;
+    }
+    return response;
+  }
+
+  async start() {
+    const power = { isOn: true };
+    const open = async (name) => {
+      const shelf = await this.memory.open(name);
+      const save = async (...change) => {
+        await sleep(0);
+        if (!power.isOn) throw new Error("The power is off.");
+        return shelf.save(...change);
+      };
+      return { ...shelf, save };
+    };
+    const options = { url: API, collections: COLLECTIONS, headers: login(this.user), fetch: this.network.fetch };
+    const tabs = [];
+    while (tabs.length < this.tabCount) {
+      const db = await connect({ ...options, store: { open }, pollSeconds: 0.2, ...this.options });
+      db.on("rejected", (rejection) => rejections.push(rejection));
+      db.collection("comments").subscribe(() => findOrphans(db, this.user));
+      db.collection("tasks").subscribe(() => findOrphans(db, this.user));
+      tabs.push(db);
+    }
+    Object.assign(this, { power, tabs });
+  }
+
+  /** Whatever it was doing, nothing more reaches the store. */
+  async crash() {
+    tally.crashes += 1;
+    this.power.isOn = false;
+    await this.close();
+    await this.start();
+  }
+
+  close() {
+    return Promise.all(this.tabs.map((db) => db.close()));
+  }
+
+  settled() {
+    return Promise.all(this.tabs.map((db) => db.settled()));
+  }
+}
+
+/** The guest makes no edits, so all that it shows is a checkpoint. */
+function findOrphans(db, user) {
+  if (user !== "guest") return;
+  const comments = db.collection("comments").all();
+  orphans.push(...comments.filter(({ task }) => !db.collection("tasks").get(task)));
+}
+
+function fresh(replaced = null) {
+  const value = 1000 + written.size;
+  written.set(value, replaced === null ? null : Number(replaced));
+  return value;
+}
+
+function change(db, name, field) {
+  const row = choose(ours(db, name).slice(0, 4)); // Few records, so that edits meet.
+  if (!row || !(field in row)) return undefined;
+  const value = fresh(row[field]);
+  return db.collection(name).update(row.id, { [field]: field === "order" ? value : String(value) });
+}
+
+function remove(db, name) {
+  const row = choose(ours(db, name));
+  if (!row) return undefined;
+  deletions.push({ name, row });
+  return db.collection(name).delete(row.id);
+}
+
+function ours(db, name) {
+  const isOurs = (row) => written.has(Number(row.title ?? row.text));
+  return db.collection(name).all().filter(isOurs);
+}
+
+const [{ id: project }] = await call("demo", "GET", "projects?name=Website");
+const newTask = (db) => db.collection("tasks").create({ project, title: String(fresh()), order: fresh() });
+const newComment = (db, task) => task && db.collection("comments").create({ task: task.id, text: String(fresh()) });
+const newVideo = (db) => db.collection("videos").create({ title: String(fresh()) });
+const EDITS = [
+  newTask,
+  newVideo,
+  (db) => newComment(db, choose(ours(db, "tasks"))),
+  (db) => change(db, "tasks", "title"),
+  (db) => change(db, "tasks", "title"),
+  (db) => change(db, "tasks", "order"),
+  (db) => change(db, "videos", "title"),
+  (db) => change(db, "comments", "text"),
+  (db) => remove(db, choose(["tasks", "comments", "videos"])),
+  (db) =>
+    db.transaction((tx) => {
+      change(tx, "tasks", "order");
+      newComment(tx, newTask(tx));
+      change(tx, "tasks", "title");
+    }),
+];
+
+const phone = new Device(1, "demo", 1);
+const laptop = new Device(2, "demo", 2);
+const tablet = new Device(3, "demo2", 1, { stream: false });
+const devices = [phone, laptop, tablet];
+const guest = new Device(4, "guest", 1);
+const everyone = [...devices, guest];
+
+async function muddle(among = devices) {
+  for (const device of everyone) device.lossRate = 0.2;
+  for (let step = 0; step < STEPS; step += 1) {
+    const device = choose(among);
+    const luck = random();
+    if (luck < 0.07) device.network.cut();
+    else if (luck < 0.22) device.network.mend();
+    else if (luck < 0.29) await device.crash();
+    else await choose(EDITS)(choose(device.tabs));
+    await sleep(random() * 60);
+  }
+}
+
+async function calm(among = everyone) {
+  for (const device of among) {
+    device.lossRate = 0;
+    device.network.mend();
+  }
+  await Promise.all(among.map((device) => device.settled()));
+}
+
+/** The server applies an edit, and the device goes offline before the answer comes. */
+async function applyUnanswered({ network, tabs }, edit) {
+  const usual = network.intercept;
+  network.intercept = async ({ method }, send) => {
+    const response = await send();
+    if (method === "GET") return response;
+    network.cut();
+    network.intercept = usual;
+    throw new TypeError("The reply was lost.");
+  };
+  await edit(tabs[0]);
+  await until(() => network.intercept === usual);
+}
+
+async function assertConverged() {
+  await calm(); // Every outbox is now empty,
+  await calm(); // and now each device has pulled the others' last edits.
+  const byId = (rows) => new Map(rows.map((row) => [row.id, row]));
+  for (const { user, tabs } of everyone) {
+    for (const name of COLLECTIONS) {
+      const expected = byId(await call(user, "GET", `${name}?_limit=1000`));
+      for (const db of tabs) assert.deepEqual(byId(db.collection(name).all()), expected, `${name} of ${user}`);
+    }
+  }
+}
+
+async function assertAppliedOnceOrRejected() {
+  const refused = rejections.flatMap(({ writes }) => writes);
+  const values = refused.flatMap(({ data }) => [data.title, data.order, data.text].map(Number));
+  const rejected = new Set(values.filter((value) => written.has(value)));
+  const audit = (await server("audit")).map((row) => row.map((text) => (text === null ? null : Number(text))));
+  for (const [value, replaced] of written) {
+    // It must replace what its author saw, or what was beneath that if it was rejected: never someone else's edit.
+    let base = replaced;
+    while (rejected.has(base)) base = written.get(base);
+    const found = audit.filter(([, became]) => became === value);
+    assert.deepEqual(found, rejected.has(value) ? [] : [[base, value]], `The edit that wrote ${value}`);
+  }
+  for (const { name, row } of deletions) {
+    const isRejected = refused.some(({ action, collection, id }) => {
+      return action === "delete" && collection === name && (id === row.id || aliasOf(name, row.id) === id);
+    });
+    if (!isRejected) assert.equal(aliasOf(name, row.id), undefined, `The deletion of ${row.id}`);
+  }
+  return rejected.size;
+}
+
+/** The id that a record has now, if it is still there. */
+function aliasOf(name, id) {
+  return devices.map(({ tabs }) => tabs[0].collection(name).get(id)?.id).find(Boolean);
+}
+
+await Promise.all(everyone.map((device) => device.start()));
+for (const edit of [newTask, newTask, newTask, newVideo]) await edit(phone.tabs[0]);
+await assertConverged();
+
+await muddle();
+await calm([phone]);
+await applyUnanswered(phone, newVideo);
+await phone.crash();
+await assertConverged();
+
+await muddle();
+for (const { tabs } of devices) await newVideo(tabs[0]);
+await server("kill");
+await muddle();
+await server("start");
+await assertConverged();
+
+// The tablet misses a deletion whose tombstone is then purged, and has edits to keep through the reset.
+const doomed = await newVideo(phone.tabs[0]);
+await assertConverged();
+tablet.network.cut();
+await newTask(tablet.tabs[0]);
+await phone.tabs[0].collection("videos").delete(doomed.id);
+await muddle([phone, laptop]);
+await calm([phone]);
+await server("purge");
+await muddle();
+await assertConverged();
+
+// An edit that was applied is not reported as rejected, although its repeat is refused.
+await applyUnanswered(tablet, newVideo);
+await server("demote");
+await calm([tablet]);
+await server("promote");
+
+await muddle();
+await calm([tablet]);
+await applyUnanswered(tablet, newTask);
+await server("expel");
+await muddle();
+await assertConverged();
+assert.deepEqual(ours(tablet.tabs[0], "tasks"), []);
+await Promise.all([server("readmit"), muddle()]);
+await assertConverged();
+
+const rejected = await assertAppliedOnceOrRejected();
+assert.deepEqual(orphans, []);
+assert.ok(rejected > 0 && written.size - rejected > 30, `${rejected} of ${written.size} values were rejected.`);
+// The reasons are a conflict, a record or parent that is gone, and someone else's comment: never the network.
+const REASONS = /^Someone else changed|^There is no |does not exist|^Only its author/;
+for (const { error } of rejections) assert.match(error.message, REASONS);
+assert.ok(Object.values(tally).every(Boolean), JSON.stringify(tally));
+await Promise.all(everyone.map((device) => device.close()));
+process.stdin.destroy();
+console.error(
+  `Converged: ${JSON.stringify({ values: written.size, rejected, deletions: deletions.length, ...tally })}`,
+);

@@ -1,0 +1,90 @@
+// What the scripts share: the example's API, and a network that a test can break.
+
+import assert from "node:assert/strict";
+import { setTimeout as sleep } from "node:timers/promises";
+
+import { connect } from "django-fieldspace";
+
+export const API = `${process.env.SERVER}/api`;
+export const BOARD = ["teams", "labels", "projects", "tasks", "comments"];
+
+export function login(user) {
+  return { Authorization: `Basic ${btoa(`${user}:fieldspace`)}` };
+}
+
+/** A request that does not go through the client. */
+export async function call(user, method, path, data) {
+  const headers = { ...login(user), "Content-Type": "application/json" };
+  const response = await fetch(`${API}/${path}`, { method, headers, body: data && JSON.stringify({ data }) });
+  const body = await response.json();
+  assert.ok(response.ok, JSON.stringify(body));
+  return body.data;
+}
+
+export async function until(condition) {
+  const deadline = performance.now() + 60_000;
+  while (!(await condition())) {
+    assert.ok(performance.now() < deadline, `Gave up waiting for ${condition}`);
+    await sleep(10);
+  }
+}
+
+export function unique(text) {
+  return `${text} ${crypto.randomUUID()}`;
+}
+
+export class Network {
+  /** Each request that was begun, with its `response` once there is one. */
+  requests = [];
+  /** Gets a request, and a function that sends it to the server. */
+  intercept = (request, send) => send();
+  #cable = new AbortController();
+
+  fetch = (url, init) => {
+    const request = { url: new URL(url), ...init, at: performance.now() };
+    request.path = request.url.pathname.replace("/api/", "");
+    this.requests.push(request);
+    const signal = AbortSignal.any([init.signal, this.#cable.signal]);
+    request.signal = signal; // Node 20 would collect it while a stream is open.
+    return this.intercept(request, async () => (request.response = await fetch(request.url, { ...init, signal })));
+  };
+
+  get writes() {
+    return this.requests.filter(({ method }) => method !== "GET");
+  }
+
+  cut() {
+    this.#cable.abort();
+  }
+
+  mend() {
+    if (this.#cable.signal.aborted) this.#cable = new AbortController();
+  }
+
+  /** The server gets the next write, and its answer never arrives. */
+  loseNextReply() {
+    const before = this.intercept;
+    this.intercept = async (request, send) => {
+      if (request.method === "GET") return send();
+      await (await send()).arrayBuffer();
+      this.intercept = before;
+      throw new TypeError("The reply was lost.");
+    };
+  }
+}
+
+/** A client that is closed when the test ends. */
+export async function open(t, { user = "demo", network = new Network(), ...options } = {}) {
+  const db = await connect({ url: API, collections: BOARD, headers: login(user), fetch: network.fetch, ...options });
+  t.after(() => db.close());
+  const rejections = [];
+  db.on("rejected", (rejection) => rejections.push(rejection));
+  const names = options.collections ?? BOARD;
+  return { db, network, rejections, ...Object.fromEntries(names.map((name) => [name, db.collection(name)])) };
+}
+
+/** A new task in the team that demo and demo2 share. */
+export async function newTask(values = {}) {
+  const [project] = await call("demo", "GET", "projects?name=Website");
+  return call("demo", "POST", "tasks", { project: project.id, title: unique("Task"), ...values });
+}

@@ -1,0 +1,26 @@
+// Compiled, and never run. Each expected error shows that a type has not become `any`.
+
+import { createCollection, createTransaction } from "@tanstack/db";
+import { FieldSpaceError, connect, memoryStore } from "django-fieldspace";
+import { fieldspaceCollectionOptions, fieldspaceMutationFn } from "django-fieldspace/tanstack";
+
+type Task = { title: string; attachment?: string | null };
+
+const db = await connect({ url: "/api", collections: ["tasks"], store: memoryStore(), onConflict: ({ mine }) => mine });
+const tasks = db.collection<Task>("tasks");
+const task = await tasks.create({ title: "x", attachment: new File([], "x") });
+db.on("rejected", ({ error }) => error instanceof FieldSpaceError && error.details);
+// @ts-expect-error
+task.title = "in place";
+// @ts-expect-error
+await tasks.update(task.id, { title: 7 });
+// @ts-expect-error
+await connect({ url: "/api" });
+
+const live = createCollection(fieldspaceCollectionOptions<Task>({ db, collection: "tasks" }));
+createTransaction({ mutationFn: fieldspaceMutationFn(db) }).mutate(() => {
+  live.insert({ id: live.utils.newId(), title: "x" });
+  live.update(task.id, (draft) => void (draft.title = draft.title.trim()));
+  // @ts-expect-error
+  live.insert({ id: live.utils.newId(), title: 7 });
+});

@@ -1,0 +1,31 @@
+import os
+
+import dj_database_url
+
+from tests.settings import MIDDLEWARE, PASSWORD_HASHERS, SECRET_KEY, STATIC_URL, TEMPLATES, database  # noqa: F401
+
+INSTALLED_APPS = [
+    "django.contrib.auth",
+    "django.contrib.contenttypes",
+    "django.contrib.sessions",
+    "auditlog",
+    "import_export",
+    "reversion",
+    "simple_history",
+    "django_fieldspace",
+    "tests.companions.shop",
+]
+MIDDLEWARE = [name for name in MIDDLEWARE if "session" in name or "auth" in name]
+AUTH_USER_MODEL = "shop.Member"
+DEFAULT_AUTO_FIELD = "django.db.models.BigAutoField"
+ROOT_URLCONF = "tests.companions.shop.urls"
+TIME_ZONE = "UTC"
+
+DATABASES = {"default": database("shop")}
+MIGRATION_MODULES = {app.rpartition(".")[2]: None for app in INSTALLED_APPS}
+if os.environ.get("SHOP_MIGRATIONS"):
+    DATABASES = {"default": dj_database_url.config()}
+    MIGRATION_MODULES = {"shop": os.environ["SHOP_MIGRATIONS"]}
+else:
+    INSTALLED_APPS.append("tests.companions.depot")
+    MIGRATION_MODULES["depot"] = None

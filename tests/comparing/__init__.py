@@ -1,0 +1,1 @@
+"""A model whose key and scope ignore case."""

@@ -1,0 +1,1 @@
+"""A project whose records show related rows. Its triggers on the user table stay out of the other tests."""

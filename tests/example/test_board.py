@@ -1,0 +1,89 @@
+"""The example's board app, over its API."""
+
+import uuid
+
+import pytest
+
+from django_fieldspace.testing import Replica
+
+pytestmark = pytest.mark.slow
+
+MOVE = "Project.objects.filter(name='Open day').update(team=Team.objects.get(name='Home'))"
+DECLARED = """
+from django.test import RequestFactory
+from django_fieldspace.testing import assert_dependencies_declared
+from example_project.board import api
+
+request = RequestFactory(SERVER_NAME="localhost").get("/")
+request.user = User.objects.get(username="demo")
+for viewset in (api.TeamViewSet, api.LabelViewSet, api.ProjectViewSet, api.TaskViewSet, api.CommentViewSet):
+    rows = viewset.queryset.model.objects.all()
+    assert_dependencies_declared(viewset.serializer_class, rows, context={"request": request})
+    print(rows.exists())
+"""
+
+
+@pytest.fixture(scope="module")
+def clients(server):
+    with server.client("demo") as demo, server.client("demo2") as demo2, server.client("guest") as guest:
+        yield demo, demo2, guest
+
+
+def one(client, collection, **filters):
+    [record] = client.get(f"/api/{collection}", params=filters).json()["data"]
+    return record
+
+
+def put(client, collection, **data):
+    return client.put(f"/api/{collection}/{uuid.uuid4()}", json={"data": data})
+
+
+def test_the_accounts_share_one_team_and_each_has_its_own(clients):
+    teams = [
+        {team["name"]: team["can_write"] for team in client.get("/api/teams").json()["data"]} for client in clients
+    ]
+    assert teams == [{"Studio": True, "Home": True}, {"Studio": True, "Workshop": True}, {"Studio": False}]
+
+
+def test_a_client_chooses_ids_and_writes_only_where_it_may(clients):
+    demo, demo2, guest = clients
+    task = put(demo, "tasks", project=one(demo, "projects", name="Website")["id"], title="Mine").json()["data"]
+    comment = put(demo2, "comments", task=task["id"], text="Yours").json()["data"]
+    assert one(guest, "comments", text="Yours")["author_name"] == "demo2"
+    assert put(guest, "comments", task=task["id"], text="No").status_code == 403
+    assert guest.delete(f"/api/tasks/{task['id']}").status_code == 403
+    assert demo.patch(f"/api/comments/{comment['id']}", json={"data": {"text": "No"}}).status_code == 403
+    assert put(demo2, "tasks", project=one(demo, "projects", name="Garden")["id"], title="No").status_code == 400
+    elsewhere = {"labels": [one(demo, "labels", name="shopping")["id"]]}
+    assert demo.patch(f"/api/tasks/{task['id']}", json={"data": elsewhere}).status_code == 400
+
+
+def test_renames_and_moves_by_another_process_reach_a_replica(server, clients):
+    demo, demo2, _ = clients
+    put(demo, "comments", task=one(demo, "tasks", title="Book the hall")["id"], text="Booked")
+    tasks, comments = Replica(demo2, "/api/tasks"), Replica(demo2, "/api/comments")
+    tasks.poll()
+    comments.poll()
+    server.run(f"Label.objects.filter(name='bug').update(name='fault'); {MOVE}")
+    changes = tasks.poll()
+    assert [change["label_names"] for change in changes if "title" in change] == [["fault", "urgent"]]
+    assert sum("deleted" in change for change in changes) == 2
+    assert [change.get("deleted") for change in comments.poll()] == [True]
+    assert one(demo, "comments", text="Booked")
+
+
+def test_an_attachment_is_downloaded_by_its_team_alone(server, clients):
+    demo, demo2, _ = clients
+    task = one(demo, "tasks", title="Order seeds")
+    uploaded = demo.patch(f"/api/tasks/{task['id']}", files={"attachment": ("list.html", b"<b>Beans</b>")})
+    url = uploaded.json()["data"]["attachment"]
+    download = demo.get(url)
+    assert (download.content, download.headers["Content-Type"]) == (b"<b>Beans</b>", "application/octet-stream")
+    assert demo2.get(url).status_code == 404
+    assert demo.get(url.replace("list.html", "other.html")).status_code == 404
+    with server.client(None) as anyone:
+        assert anyone.get(url).status_code == 401
+
+
+def test_all_that_the_records_show_is_declared(server):
+    assert server.run(DECLARED).split() == ["True"] * 5

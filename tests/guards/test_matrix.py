@@ -1,0 +1,261 @@
+"""Whatever DRF refuses or hides under a style of guard, we refuse or hide, on every way in."""
+
+import contextlib
+
+import pytest
+from django.contrib.auth.models import User
+from django.db import transaction
+from rest_framework import pagination, viewsets
+from rest_framework.response import Response
+from rest_framework.routers import SimpleRouter
+
+from django_fieldspace.contrib.kinto.urls import kinto_urls
+from django_fieldspace.routers import FieldSpaceRouter
+from django_fieldspace.testing import Replica, SyncReplica
+from django_fieldspace.viewsets import ResourceViewSet
+from tests.guards import ways
+from tests.guards.styles import SECRET, STYLES, DocSerializer, OwnRows, Unguarded
+from tests.support.consumers import event_source, on_event_loop
+from tests.testapp.models import Doc
+
+pytestmark = pytest.mark.slow
+
+#: Where a way gives more than the DRF action shows, and the security page says so.
+DOCUMENTED = {
+    # What a hook drops from a page or a response was still matched, and counted. DRF's own count includes it too.
+    ("PaginateThenSift", "count_by_head"),
+    ("ListSerializerThatSifts", "count_by_head"),
+    ("ListThatRedacts", "count_by_head"),
+    ("ListThatSifts", "count_by_head"),
+    ("PaginatedResponseThatSifts", "count_by_head"),
+    ("PaginatedResponseThatRedacts", "count_by_head"),
+    # DRF answers HEAD where only GET is left out.
+    ("MethodsLeftOut", "count_by_head"),
+}
+#: These ask for an action only to get in. What they are after is the record, or its place.
+ONLY_ASKED_FOR = {
+    "existing_of_412_on_patch": "update",
+    "existing_of_412_on_delete": "destroy",
+    "existing_of_412_on_post": "create",
+    "existing_of_409": "create",
+    "post_with_a_known_id": "create",
+    "put_that_creates": "update",
+}
+#: Styles that hide the title and nothing else, or guard by what a write does. A way that is after the row passes.
+ROW_IS_REACHABLE = {
+    "collection_delete": {
+        *("SerializerForReadingActions", "SerializerForMany", "ListThatRedacts", "SerializerContextThatRefuses"),
+        *("PaginateThenSift", "ListSerializerThatSifts", "ListThatSifts"),
+        *("PaginatedResponseThatSifts", "PaginatedResponseThatRedacts"),
+    },
+    "put_over_a_deleted_record": {
+        *("SerializerForReadingActions", "SerializerContextThatRefuses"),
+        *("RetrieveThatRedacts", "RetrieveThatLooksAtTheRecord"),
+    },
+}
+ROW_IS_REACHABLE["post_over_a_deleted_record"] = {*ROW_IS_REACHABLE["put_over_a_deleted_record"]}
+for name in ("put_over_a_deleted_record", "post_over_a_deleted_record"):
+    ROW_IS_REACHABLE[name].add("HandlerThatEditsTheBody")
+
+
+class Bare(pagination.LimitOffsetPagination):
+    default_limit = 100
+
+    def get_paginated_response(self, data):
+        return Response(data)
+
+
+class Theirs(viewsets.ModelViewSet):
+    queryset = Doc.objects.order_by("pk")
+    serializer_class = DocSerializer
+    pagination_class = Bare
+
+
+class Ours(ResourceViewSet):
+    queryset = Doc.objects.all()
+    serializer_class = DocSerializer
+    allow_collection_delete = True
+
+    def get_scopes(self):
+        """They hide nothing, so that the style alone does."""
+        return User.objects.all()
+
+
+@pytest.fixture
+def serve(use_urls, ann, bob):
+    Doc.objects.create(pk="hers", owner=ann.user, title=SECRET, slug="taken")
+    Doc.objects.create(pk="his", owner=bob.user, title="open")
+
+    def serve(body):
+        theirs, ours = SimpleRouter(trailing_slash=False), FieldSpaceRouter()
+        theirs.register("docs", type("Docs", (body, Theirs), {}))
+        ours.register("docs", type("Docs", (body, Ours), {}))
+        use_urls({"drf/": theirs.urls, "api/": ours.urls, "v1/": kinto_urls(ours)})
+
+    return serve
+
+
+@contextlib.contextmanager
+def undone():
+    with transaction.atomic():
+        yield
+        transaction.set_rollback(True)
+
+
+def allowed_by_drf(caller):
+    send = ways.direct(caller, "/drf/docs")
+    attempts = {
+        "list": lambda: SECRET in send("GET").text,
+        "retrieve": lambda: SECRET in send("GET", "/hers").text,
+        "update": lambda: send("PATCH", "/hers", {"title": "changed"}) and ways.was_retitled(),
+        "create": lambda: send("POST", "", ways.record(id="new", title="new")["data"]) and ways.was_created(),
+        "destroy": lambda: send("DELETE", "/hers") and ways.was_deleted(),
+    }
+    allowed = set()
+    for action, attempt in attempts.items():
+        with undone():
+            if attempt():
+                allowed.add(action)
+    return allowed
+
+
+def successes(caller):
+    """Each way that got through, with its transport."""
+    found = set()
+    for transport, connect in ways.TRANSPORTS.items():
+        for name, (attempt, _) in ways.WAYS.items():
+            with undone():
+                if attempt(connect(caller)):
+                    found.add((name, transport))
+    return found
+
+
+def test_every_way_gets_through_when_nothing_guards(serve, bob):
+    serve(Unguarded)
+    assert len(allowed_by_drf(bob)) == 5
+    assert successes(bob) == {(name, transport) for name in ways.WAYS for transport in ways.TRANSPORTS}
+
+
+def needed_by(name, style):
+    needed = set(ways.WAYS[name][1]) - {ONLY_ASKED_FOR.get(name)}
+    if style in ROW_IS_REACHABLE.get(name, ()):
+        return needed - {"list", "retrieve", "update"}
+    return needed
+
+
+@pytest.mark.parametrize("style", STYLES)
+def test_what_drf_refuses_or_hides_we_do(serve, bob, style):
+    serve(STYLES[style])
+    allowed = allowed_by_drf(bob)
+    assert len(allowed) < 5, "This style guards nothing."
+    got_through = successes(bob)
+    leaks = {item for item in got_through if not needed_by(item[0], style) <= allowed}
+    assert {item for item in leaks if (style, item[0]) not in DOCUMENTED} == set()
+    due = {name for name, (_, actions) in ways.WAYS.items() if allowed.issuperset(actions)}
+    assert {(name, transport) for name in due for transport in ways.TRANSPORTS} - got_through == set()
+
+
+def test_projects_default_backend_hides_rows_too(serve, bob, settings):
+    settings.REST_FRAMEWORK = {"DEFAULT_FILTER_BACKENDS": [f"{OwnRows.__module__}.OwnRows"]}
+    serve(Unguarded)
+    assert {name for name, _ in successes(bob)} == {"post", "put_that_creates"}
+
+
+SIFTING = ["PaginateThenSift", "ListSerializerThatSifts", "ListThatSifts", "PaginatedResponseThatSifts"]
+
+
+@pytest.mark.parametrize("style", SIFTING)
+def test_client_still_gets_only_the_fields_that_it_asked_for(serve, bob, style):
+    serve(STYLES[style])
+    assert bob.data("/api/docs?fields=title") == [{"id": "his", "title": "open"}]
+    assert bob.data("/api/docs/his?fields=title") == {"id": "his", "title": "open"}
+
+
+@pytest.mark.parametrize("style", ["FilterQueryset", "FilterSetQs", *SIFTING])
+def test_row_that_a_guard_comes_to_hide_is_dropped_by_pollers(serve, ann, bob, style):
+    serve(STYLES[style])
+    replica = Replica(bob, "/api/docs")
+    replica.poll()
+    assert list(replica.records) == ["his"]
+    Doc.objects.filter(pk="his").update(owner=ann.user)
+    replica.assert_exact()
+    assert replica.records == {}
+
+
+@pytest.mark.parametrize("style", ["Unguarded", *STYLES])
+def test_sync_shows_what_drfs_list_shows(serve, bob, style):
+    serve(STYLES.get(style, Unguarded))
+    is_listed = "list" in allowed_by_drf(bob)
+    for query in ("", "&docs.fields=title", f"&docs.title={SECRET}"):
+        response = bob.get(f"/api/sync?collections=docs{query}")
+        assert response.status_code < 500
+        assert (SECRET in response.content.decode()) == is_listed
+
+
+@pytest.mark.django_db(transaction=True)
+def test_guard_that_comes_to_refuse_ends_a_lull_in_syncing(serve, bob, settings):
+    differing = []
+    for style, body in STYLES.items():
+        serve(Unguarded)
+        replica = SyncReplica(bob, "/api/sync", ["docs"])
+        for _ in range(4):
+            replica.poll()
+        serve(body)
+        statuses = set()
+        for is_on in (True, False):
+            settings.FIELDSPACE = {"FAST_PATHS": is_on}
+            statuses.add(bob.get("/api/sync", {"collections": "docs", "cursor": replica.cursor}).status_code)
+        settings.FIELDSPACE = {}
+        if len(statuses) > 1:
+            differing.append(style)
+    assert differing == []
+
+
+@pytest.mark.parametrize("style", ["FilterQueryset", "FilterSetQs", *SIFTING])
+def test_row_that_a_guard_comes_to_hide_is_dropped_by_a_sync(serve, ann, bob, style):
+    serve(STYLES[style])
+    replica = SyncReplica(bob, "/api/sync", ["docs"], {"docs.fields": "title", "limit": 1})
+    replica.poll()
+    assert replica.records == {"docs": {"his": {"id": "his", "title": "open"}}}
+    Doc.objects.filter(pk="his").update(owner=ann.user)
+    replica.assert_exact()
+    assert replica.records == {"docs": {}}
+
+
+@on_event_loop
+async def first_event(caller):
+    async with event_source("/api/docs/stream", caller) as stream:
+        assert stream.status < 500
+        return str((await stream.next()).data) if stream.status == 200 else await stream.chunk()
+
+
+@pytest.mark.django_db(transaction=True)
+def test_stream_shows_what_drfs_list_shows(serve, bob):
+    differing = []
+    for style, body in {"Unguarded": Unguarded, **STYLES}.items():
+        serve(body)
+        if (SECRET in first_event(bob)) != ("list" in allowed_by_drf(bob)):
+            differing.append(style)
+    assert differing == []
+
+
+@on_event_loop
+async def live_sync_events(caller):
+    """What a stream of sync sends at first, and after the secret is written again."""
+    async with event_source("/api/sync/stream?collections=docs", caller) as stream:
+        assert stream.status < 500
+        if stream.status != 200:
+            return [await stream.chunk()] * 2
+        first = await stream.next()
+        await Doc.objects.atouch()
+        return [str(first.data), str((await stream.next()).data)]
+
+
+@pytest.mark.django_db(transaction=True)
+def test_sync_stream_shows_what_drfs_list_shows(serve, bob):
+    differing = []
+    for style, body in {"Unguarded": Unguarded, **STYLES}.items():
+        serve(body)
+        if {SECRET in text for text in live_sync_events(bob)} != {"list" in allowed_by_drf(bob)}:
+            differing.append(style)
+    assert differing == []

@@ -1,0 +1,59 @@
+"""The manual's guides, followed block by block against real servers."""
+
+import shutil
+
+import pytest
+
+from tests.support.manual import Student, page
+
+pytestmark = [pytest.mark.sqlite, pytest.mark.slow]  # The guides use SQLite, so once is enough.
+
+
+@pytest.fixture(scope="module")
+def tutorial_project(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("tutorial")
+    Student(folder).follow(page("docs/tutorial.md", end="## Use it"))
+    return folder
+
+
+@pytest.fixture(scope="module")
+def student(tutorial_project, tmp_path_factory):
+    with Student(shutil.copytree(tutorial_project, tmp_path_factory.mktemp("student") / "project")) as student:
+        yield student
+
+
+@pytest.mark.parametrize(
+    "name", ["records", "query", "models", "related", "files", "security", "access", "sync-client"]
+)
+def test_guide_that_goes_on_from_the_tutorial_is_true(name, tutorial_project, tmp_path):
+    with Student(shutil.copytree(tutorial_project, tmp_path / "project")) as student:
+        student.follow(page(f"docs/{name}.md"))
+
+
+def test_existing_project_is_adopted_and_its_test_finds_the_undeclared_tags(tmp_path):
+    with Student(tmp_path) as student:
+        student.follow(page("docs/adoption.md", end="It fails, and names"))
+        with pytest.raises(AssertionError, match="taggit_tag"):
+            student.sh("python manage.py makemigrations links; python manage.py test")
+        student.sh("rm links/migrations/0002*")
+        student.follow(page("docs/adoption.md", start="It fails, and names"))
+
+
+LIST = "```http\nGET /api/notes\n```\n```http\nHTTP/1.1 {}\n```"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "```pycon\n>>> Note.objects.count()\n1\n```",
+        "```console\n$ echo one\ntwo…\n```",
+        "```diff\n# notes/models.py\n-absent\n+present\n```",
+        LIST.format("404 Not Found"),
+        LIST.format("200 OK\nTotal-Records: 1"),
+        LIST.format('200 OK\n\n{"data": ["…"]}'),
+        LIST.format('200 OK\n\n{"meta": {"total": 0}}'),
+    ],
+)
+def test_page_that_is_wrong_fails(text, student):
+    with pytest.raises(AssertionError):
+        student.follow(text)

@@ -1,0 +1,1 @@
+"""An app whose models are scoped through their parents, and its tests."""

@@ -1,0 +1,1 @@
+"""The example, with the test app's notes beside it."""

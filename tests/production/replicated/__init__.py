@@ -1,0 +1,1 @@
+"""A project that reads from a replica."""

@@ -1,0 +1,5 @@
+from django_fieldspace.models import LastModifiedMixin
+
+
+class Notice(LastModifiedMixin):
+    pass
