@@ -14,6 +14,7 @@ from django.db import DatabaseError, transaction
 from django_fieldspace.feed import Audience, Feed
 from django_fieldspace.models import stamp_now
 from tests.paths.models import Comment, Project, Task
+from tests.support.servers import wait_until
 from tests.support.stamping import altered, sql
 from tests.support.threads import Session, in_parallel, someone_waits
 
@@ -90,6 +91,40 @@ def test_a_move_lets_go_of_its_rows_for_a_lower_move_that_needs_them():
         lower.commit().result(20)
         moving.result(20)
     assert Comment.objects.get(pk=-1).sync_scope_team_id == 2
+    assert_placed()
+
+
+def is_free(comment):
+    with transaction.atomic():
+        return bool(Comment.objects.select_for_update(no_key=True, skip_locked=True).filter(pk=comment))
+
+
+def test_a_move_that_waits_for_a_row_holds_none_of_the_rows_below_it():
+    with Session() as upper, Session() as lower:
+        lower.begin()
+        lower.run(move(Task, 1, project=2))
+        moving = upper.start(move(Project, 1, team=3))
+        for _ in range(5):
+            wait_until(someone_waits)
+            assert is_free(-1)
+        lower.commit().result(20)
+        moving.result(20)
+    assert_placed()
+
+
+def test_a_move_that_has_let_go_leaves_time_for_others_to_take_its_rows():
+    def is_pausing():
+        return sql("SELECT 1 FROM pg_stat_activity WHERE wait_event = 'PgSleep' AND datname = current_database()")
+
+    first, second = Comment.objects.bulk_create(Comment(task_id=1) for _ in range(2))
+    with Session() as mover, Session() as writer:
+        writer.begin()
+        writer.run(move(Comment, second.pk, text="edited"))
+        moving = mover.start(move(Project, 1, team=3))
+        wait_until(lambda: is_pausing() and is_free(first.pk), what="a pause")
+        writer.run(move(Comment, first.pk, text="edited"))
+        writer.commit().result(20)
+        moving.result(20)
     assert_placed()
 
 

@@ -118,6 +118,9 @@ CREATE OR REPLACE FUNCTION {gate}lock() RETURNS void LANGUAGE plpgsql AS $$ BEGI
 # Whoever holds a row that a move needs may be waiting for the gate, or for a row that the move has
 # taken. So the move lets go of both and tries again, well before PostgreSQL would call it a
 # deadlock. Its last attempt waits as any statement does.
+#
+# It pauses between attempts, or it would have the rows again before their waiters woke. It takes
+# models from the top of the path down, as a lower move holds its own row before those below it.
 GATE_STAMP = """
 CREATE OR REPLACE FUNCTION {gate}stamp() RETURNS void LANGUAGE plpgsql {plans} AS $$
 DECLARE
@@ -127,8 +130,9 @@ DECLARE
     _prefixes text[];
     _moves boolean;
 BEGIN
-    SELECT array_agg(prefix ORDER BY prefix), bool_or(moves) INTO _prefixes, _moves FROM (
-        SELECT prefix, bool_or(kind = 'moved') AS moves FROM fieldspace_pending
+    SELECT array_agg(prefix ORDER BY depth, prefix), count(depth) > 0 INTO _prefixes, _moves FROM (
+        SELECT prefix, max(CAST(audience AS integer)) FILTER (WHERE kind = 'moved') AS depth
+        FROM fieldspace_pending
         WHERE txid = txid_current() AND kind IN ('placed', 'moved') GROUP BY prefix
     ) AS noted WHERE to_regproc(quote_ident(prefix || 'settle')) IS NOT NULL;
     IF _moves THEN
@@ -147,6 +151,7 @@ BEGIN
                 IF _attempt = _attempts THEN
                     RAISE;
                 END IF;
+                PERFORM pg_sleep(0.01 + random() * 0.04);
             END;
         END LOOP;
     ELSIF _prefixes IS NOT NULL THEN
