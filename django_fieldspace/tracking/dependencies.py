@@ -22,6 +22,9 @@ from django_fieldspace.declarations import (
 from django_fieldspace.digests import digest
 from django_fieldspace.tracking.dependencies_paths import BadPath, Join, Paths, Reach, Side
 
+#: Matches a watch's name. Without the letter, it could be read as the digest that ends a prefix.
+WATCH_NAME_PATTERN = "w[0-9a-f]{7}"
+
 
 @dataclass(frozen=True)
 class WatchedColumn:
@@ -178,7 +181,8 @@ def _fields_at_each_join(reach: Reach) -> Iterator[tuple[Join, list[AnyField]]]:
 
 def _name(hops: tuple[Hop, ...]) -> str:
     ends = [end for hop in hops for end in (hop.near, hop.far)]
-    return digest(repr([(end.table, end.column.name, end.content_types) for end in ends]), 8)
+    path = [(end.table, end.column.name, end.content_types) for end in ends]
+    return "w" + digest(repr(path), 7)
 
 
 def _end(side: Side, connection: BaseDatabaseWrapper) -> End:

@@ -11,11 +11,11 @@ from collections.abc import Iterable
 from django.apps.registry import Apps
 
 from django_fieldspace.tracking.backends.base import Tracker, Trigger
-from django_fieldspace.tracking.dependencies import WatchedColumn, column_of
+from django_fieldspace.tracking.dependencies import WATCH_NAME_PATTERN, WatchedColumn, column_of
 from django_fieldspace.tracking.layout import PREFIX_PATTERN, Layout
 
 #: Matches how the names of a watch's triggers begin. The group is the model's prefix.
-WATCH = re.compile(f"({PREFIX_PATTERN})[0-9a-f]{{8}}_")
+WATCH = re.compile(f"({PREFIX_PATTERN}){WATCH_NAME_PATTERN}_")
 
 
 def drop_unlisted_watches(
