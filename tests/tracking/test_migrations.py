@@ -12,6 +12,7 @@ from django_fieldspace.feed import ALL_SCOPES, Audience, Feed, ResyncRequired
 from django_fieldspace.models import SyncModel, UniqueAmongLive
 from django_fieldspace.models.fields import PositionField
 from django_fieldspace.tracking.transactions import tracker_for
+from tests.support.stamping import sql
 from tests.testapp.models import Folder
 
 pytestmark = [pytest.mark.django_db(transaction=True), pytest.mark.slow]
@@ -78,9 +79,16 @@ class Project:
 @pytest.fixture
 def empty(tmp_path, settings, monkeypatch):
     project = Project(tmp_path, settings, monkeypatch)
+    bystanders = other_apps_clocks()
     yield project
     project.migrate("zero")
     assert not [name for name in installed_names() if "migrating" in name]
+    assert other_apps_clocks().items() >= bystanders.items()
+
+
+def other_apps_clocks():
+    clocks = sql("SELECT model, head, floor FROM fieldspace_clock")
+    return {label: (head, floor) for label, head, floor in clocks if not label.startswith("migrating.")}
 
 
 @pytest.fixture
@@ -334,8 +342,8 @@ OWN_SQL = [
 
 def run_python(statements):
     def run(apps, schema_editor):
-        for sql in statements:
-            schema_editor.execute(sql)
+        for statement in statements:
+            schema_editor.execute(statement)
 
     return migrations.RunPython(run, migrations.RunPython.noop)
 
