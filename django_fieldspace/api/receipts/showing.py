@@ -20,6 +20,8 @@ from django_fieldspace.api.options import ResourceOptions
 from django_fieldspace.api.receipts.ledger import Kept
 from django_fieldspace.api.write import locks
 from django_fieldspace.api.write.transactions import HANDLERS
+from django_fieldspace.declarations import with_id
+from django_fieldspace.models.relations import ids_of
 
 #: A write's response, and the view that made it.
 Made = tuple[Kept, object]
@@ -35,9 +37,10 @@ def note_records(made: Sequence[Made]) -> list[Kept]:
     for indexes in alike.values():
         first: Any = made[indexes[0]][1]
         collection = collection_of(first)
-        keys = {index: key_or_none(collection.model, noted[index].record_id) for index in indexes}
-        rows = collection.feed.rows().filter(pk__in=keys.values())
-        seen = set(rows.values_list("pk", flat=True))
+        model = collection.model
+        keys = {index: key_or_none(model, noted[index].record_id) for index in indexes}
+        rows = collection.feed.rows().filter(with_id(model, list(keys.values()), "in"))
+        seen = ids_of(rows, lock=False)
         for index, key in keys.items():
             noted[index] = replace(noted[index], was_hidden=key not in seen)
     return noted
@@ -78,7 +81,7 @@ def _may_see(kept: Kept, collection: Collection) -> bool:
     if holder is None:  # Then the caller is one who gets its tombstone.
         return key in feed.last_stamps([key])
     if kept.was_hidden:
-        stored = collection.model._base_manager.using(feed.using).filter(pk=key)
+        stored = collection.model._base_manager.using(feed.using).filter(pk=holder.pk)
         return any(map(feed.visibility.reads, stored))
     brief = AboutDeleted() if holder.deleted else None
     if collection.hooks.ask("retrieve", key, Goal.AUTHORISATION, brief=brief).is_allowed():
