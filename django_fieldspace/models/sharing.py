@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, cast
 
 from asgiref.sync import sync_to_async
 from django.conf import settings
@@ -106,7 +106,9 @@ class PermissionsField(RoleField, JSONField):
     def pre_save(self, model_instance: models.Model, add: bool) -> Any:
         """Write the column only if this instance changed it, or a stale copy undoes revocations."""
         value = super().pre_save(model_instance, add)
-        if not add and value == model_instance.__dict__.get(STORED):
+        if add:  # bulk_create() does not call save_base().
+            _remember_permissions(cast("ShareableMixin", model_instance))
+        elif not model_instance._state.adding and value == model_instance.__dict__.get(STORED):
             return models.F(self.attname)
         return value
 
