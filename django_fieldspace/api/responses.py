@@ -18,6 +18,7 @@ class UnstampedResponse(Response):
     """What a write gives to a batch that stamps later. Its ``data`` has only the record's id."""
 
     unstamped: Unstamped
+    view: EnvelopeView
 
 
 def respond(view: EnvelopeView, reply: Reply) -> Response:
@@ -31,6 +32,7 @@ def respond(view: EnvelopeView, reply: Reply) -> Response:
         body = view.envelope({"id": str(reply.data.key)}, reply.permissions)
         response = UnstampedResponse(body, reply.status, headers=headers)
         response.unstamped = reply.data
+        response.view = view
         return response
     body = view.envelope(reply.data, reply.permissions, **reply.meta)
     return Response(body, reply.status, headers=headers)

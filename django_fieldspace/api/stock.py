@@ -17,13 +17,14 @@ from rest_framework import fields, filters, generics, pagination, relations, ser
 
 from django_fieldspace import models
 from django_fieldspace.models import fields as model_fields
+from django_fieldspace.models import sharing
 
 ClassT = TypeVar("ClassT", bound=type)
 
 MODULES = (
     *(django_models, lookups, related_lookups),
     *(fields, filters, generics, pagination, relations, serializers, viewsets),
-    *(django_filters, models, model_fields),
+    *(django_filters, models, model_fields, sharing),
 )
 
 _imported = frozenset(

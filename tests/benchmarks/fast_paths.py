@@ -32,6 +32,10 @@ def shared_page_20(peer):
     return functools.partial(requests.page, peer, "/api/shared", 20, 1100, "few")
 
 
+def batch_25(peer):
+    return functools.partial(requests.batch, peer, "/api/records")
+
+
 #: Each fast path, the row that it helps most, and how many turns that takes.
 ROWS = {
     "plans": (page_1000, 8),
@@ -41,6 +45,7 @@ ROWS = {
     "newest": (shared_page_20, 20),
     "groups": (shareable_poll_304, 80),
     "prepared": (page_20, 100),
+    "creates": (batch_25, 8),
 }
 
 

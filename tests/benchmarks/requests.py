@@ -140,6 +140,9 @@ def reads(peers, scale=1.0):
 
 
 def writes(peers, scale=1.0):
+    """The hooked viewset has a ``perform_create()``, so a batch makes its creates one at a time."""
+    peers = peers | {"hooked": (peers["ours"][0], "/api/hooked")}
+
     def works(work, *leave_out):
         return {name: functools.partial(work, *where) for name, where in peers.items() if name not in leave_out}
 

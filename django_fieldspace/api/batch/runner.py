@@ -18,6 +18,7 @@ from django_fieldspace.api.batch import ordering
 from django_fieldspace.api.batch.answers import Answer, Answers
 from django_fieldspace.api.batch.holding import Transactions
 from django_fieldspace.api.batch.steps import Step
+from django_fieldspace.api.batch.together import Creates
 from django_fieldspace.api.http import errors, inner
 from django_fieldspace.api.http.derived import SubRequest
 from django_fieldspace.api.http.inner import Goal
@@ -25,6 +26,7 @@ from django_fieldspace.api.http.views import EnvelopeView
 from django_fieldspace.api.receipts import showing
 from django_fieldspace.api.receipts.handling import NOTE_VIEW
 from django_fieldspace.api.receipts.ledger import Kept, Ledger
+from django_fieldspace.api.responses import UnstampedResponse
 from django_fieldspace.api.write import strays
 from django_fieldspace.api.write.transactions import NO_SAVEPOINT
 from django_fieldspace.deadlines import OutOfTime
@@ -76,6 +78,9 @@ class Runner:
         self._has_claimed = False
         self._has_savepoints = True
         self._views: dict[Step, object] = {}
+        self._creates = Creates(self._admit)
+        #: The responses of requests that were made together with an earlier one.
+        self._made: dict[Step, UnstampedResponse] = {}
 
     def run(self, *, in_lock_order: bool, has_savepoints: bool) -> list[Answer]:
         """``in_lock_order`` first locks the rows of the writes that are authorised."""
@@ -86,7 +91,7 @@ class Runner:
             for index, step in enumerate(self.steps):
                 if in_lock_order and step is first_write:
                     locked = self._lock_authorised()
-                response = self._answer(step)
+                response = self._answer_in_turn(index)
                 if response.status_code >= (400 if self.is_atomic else 500):
                     raise Abandoned(index, response)
                 if response.status_code == 403 and step in locked:
@@ -145,6 +150,23 @@ class Runner:
             return False
         self._open(step.using)
         return True
+
+    def _admit(self, step: Step) -> Request | None:
+        """The request as it stands after authentication and permissions, unless they refuse it."""
+        try:
+            self.dispatch(step, Goal.ADMISSION)
+        except inner.Allowed as allowed:
+            return allowed.request
+        return None
+
+    def _answer_in_turn(self, index: int) -> HttpResponseBase:
+        step = self.steps[index]
+        if step in self._made:
+            self._views[step] = self._made[step].view
+            return self._made.pop(step)
+        response = self._answer(step)
+        self._made = self._creates.follow(response, self.steps[index:])
+        return response
 
     def _answer(self, step: Step) -> HttpResponseBase:
         if self._needs_earlier_stamps(step):

@@ -43,6 +43,9 @@ class Goal(enum.Enum):
 class Allowed(BaseException):
     """Ends a request that has reached a goal short of its answer. No handler should catch it."""
 
+    def __init__(self, request: Request | None = None) -> None:
+        self.request = request
+
 
 @dataclass(frozen=True)
 class Batched:
@@ -84,9 +87,9 @@ def goal_of(request: HttpRequest) -> Goal:
     return inner.goal if inner else Goal.ANSWER
 
 
-def stop_at(goal: Goal, request: HttpRequest) -> None:
+def stop_at(goal: Goal, request: Request) -> None:
     if goal_of(request) is goal:
-        raise Allowed
+        raise Allowed(request)
 
 
 def inherit_credentials(request: HttpRequest | None, own: list[BaseAuthentication]) -> None:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import copy
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from rest_framework import exceptions, serializers
 
@@ -45,6 +46,13 @@ class Draft:
         return {name: value for name, value in validated.items() if name not in self.untouched}
 
 
+class New(NamedTuple):
+    """A record to create. ``key`` is None if the server assigns it."""
+
+    sent: Submission
+    key: Any
+
+
 def validate_new(
     collection: Collection, sent: Submission, key: Any, below: dict[descendants.Branch, Any]
 ) -> Draft:
@@ -54,7 +62,30 @@ def validate_new(
     keys.supply(serializer, collection.model, key)
     placement.relax_for_new(collection, serializer)
     files.prepare(serializer, collection.model, None)
-    _validate(collection, serializer, None)
+    _fit_checks(collection, serializer, None)
+    return _draft_new(collection, serializer, key, below)
+
+
+def validate_all_new(collection: Collection, wanted: Sequence[New]) -> list[Draft]:
+    """The serializers share their fields, as with ``many=True``. None may be a file's."""
+    shared = _serializer(collection, Submission(None), None, partial=False)
+    shared.initial_data = [new.sent.fields for new in wanted]  # One query finds the related rows.
+    placement.relax_for_new(collection, shared)
+    _fit_checks(collection, shared, None)
+    drafts = []
+    for sent, key in wanted:
+        serializer = copy.copy(shared)
+        serializer.initial_data = dict(sent.fields or {})
+        _require_known(serializer, sent, shown=())
+        keys.supply(serializer, collection.model, key)
+        drafts.append(_draft_new(collection, serializer, key, {}))
+    return drafts
+
+
+def _draft_new(
+    collection: Collection, serializer: Any, key: Any, below: dict[descendants.Branch, Any]
+) -> Draft:
+    serializer.is_valid(raise_exception=True)
     keys.fix_for_new(serializer, collection.model, key)
     destination = placement.place_new(collection, serializer)
     return Draft(serializer, descendants.guard(collection, destination, below))
@@ -78,7 +109,8 @@ def validate_change(
     placement.relax_for_change(collection, serializer)
     files.prepare(serializer, collection.model, row)
     echoed = echoes.keep(serializer, row, before, is_copy=is_copy)
-    _validate(collection, serializer, row)
+    _fit_checks(collection, serializer, row)
+    serializer.is_valid(raise_exception=True)
     keys.require_unmoved(serializer, row)
     destination = placement.place_changed(collection, serializer, row)
     below = descendants.scopes_below(collection, row.pk)
@@ -104,10 +136,9 @@ def _serializer(collection: Collection, sent: Submission, row: Any, *, partial: 
     return serializer
 
 
-def _validate(collection: Collection, serializer: Any, row: Any) -> None:
+def _fit_checks(collection: Collection, serializer: Any, row: Any) -> None:
     relations.guard(collection, serializer, row)
     conflicts.drop_unique_validators(serializer, collection.model)
-    serializer.is_valid(raise_exception=True)
 
 
 def _require_known(serializer: Any, sent: Submission, shown: Iterable[str]) -> None:

@@ -236,11 +236,7 @@ class Writer:
             keys.inherit(draft.serializer, self.model, deleted)
         terms = self._terms_for_new(draft, sent, key, tombstone_stamp)
         self.hooks.perform_create(draft.serializer)
-        row = draft.serializer.instance
-        require_addressable(id_of(row))
-        self.sharing.assign_to_new(row, sent.permissions)
-        outcome = self._finish("create", draft, replace(terms, head=head))
-        return replace(outcome, created=True)
+        return self.finish_new(draft, sent, replace(terms, head=head))
 
     def _terms_for_new(
         self, draft: validation.Draft, sent: Submission, key: Any, tombstone_stamp: int | None
@@ -284,6 +280,13 @@ class Writer:
         return forced_stamp(given, current) if self.hooks.option("allow_forced_stamps") else None
 
     # Stamp and present
+
+    def finish_new(self, draft: validation.Draft, sent: Submission, terms: Terms) -> Outcome:
+        """For a draft whose row has been inserted."""
+        row = draft.serializer.instance
+        require_addressable(id_of(row))
+        self.sharing.assign_to_new(row, sent.permissions)
+        return replace(self._finish("create", draft, terms), created=True)
 
     def _finish(self, action: str, draft: validation.Draft, terms: Terms) -> Outcome:
         """The record is read back: hooks, defaults and the database have all had their say."""

@@ -3,6 +3,7 @@
 import os
 
 from django_fieldspace.api import principals
+from django_fieldspace.api.batch import together
 from django_fieldspace.api.fastpath import counts, heads, newest, plans, presenter
 from django_fieldspace.tracking.backends.base import Tracker
 from django_fieldspace.tracking.backends.postgresql import PostgreSQLTracker
@@ -20,6 +21,7 @@ REMOVALS = {
     "heads": (heads, "_key", nothing),
     "newest": (newest, "is_worth_trying", nothing),
     "groups": (principals.groups, "group_keys", nothing),
+    "creates": (together, "_are_alike", nothing),
     "prepared": (PostgreSQLTracker, "fetch_often", Tracker.fetch),
 }
 

@@ -74,6 +74,7 @@ def floor(request):
 ours, plain = FieldSpaceRouter(), routers.SimpleRouter(trailing_slash=False)
 for name, model in (("records", Record), ("owned", Owned), ("shared", Shared), ("live", Live)):
     ours.register(name, viewset_for(model))
+ours.register("hooked", viewset_for(Record, perform_create=lambda self, serializer: serializer.save()), "hooked")
 # Django tries routes in order, so these come after the ones whose single requests are timed.
 for model in PARTS:
     ours.register(model._meta.model_name, viewset_for(model))
