@@ -81,7 +81,7 @@ def close_page(window):
     window.switch_to.new_window("tab")
     blank = window.current_window_handle
     window.switch_to.window(page)
-    window.get("about:blank")  # A closing tab is online again for a moment, which is time enough to send.
+    window.stay_offline()
     window.close()
     window.switch_to.window(blank)
 

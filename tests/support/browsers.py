@@ -71,6 +71,13 @@ class Chromium(webdriver.Chrome):
             self.execute_cdp_cmd("Network.emulateNetworkConditions", conditions)
         self.switch_to.window(current)
 
+    def stay_offline(self):
+        """A page that is closed or left is online again for a moment, which is time enough to send."""
+        self.execute_script("""
+        const policy = { httpEquiv: "Content-Security-Policy", content: "connect-src 'none'" };
+        document.head.append(Object.assign(document.createElement("meta"), policy));
+        """)
+
     def wait_for_service_worker(self, cache):
         """Until the page is stored. The HTTP cache is then emptied, so that it cannot stand in."""
         script = """
