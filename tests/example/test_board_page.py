@@ -64,6 +64,7 @@ def visit(project, *windows):
     for window in windows:
         window.click("#projects a", project["name"])
         window.shows("#project-name", project["name"])
+        window.find(".card", "First")  # It was written after the project, and can arrive after it.
 
 
 def go_offline(window):
