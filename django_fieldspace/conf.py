@@ -1,5 +1,6 @@
 """The ``FIELDSPACE`` setting: its keys, their defaults, and live access to them."""
 
+import threading
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
@@ -91,9 +92,25 @@ DEFAULTS = Settings()
 NAMES = frozenset(item.name for item in fields(Settings))
 
 
+class _LastRead(threading.local):
+    """A request asks for the settings dozens of times."""
+
+    given: object = None
+    #: A copy, since the project's dict can be changed in place.
+    values: object = None
+    settings = DEFAULTS
+
+
+_last = _LastRead()
+
+
 def get_settings() -> Settings:
     """Read now, so that ``override_settings`` applies. Unknown keys are the checks' job."""
     given = getattr(settings, "FIELDSPACE", None)
     if not given:
         return DEFAULTS
-    return Settings(**{name: value for name, value in given.items() if name in NAMES})
+    if _last.given is not given or _last.values != given:
+        _last.settings = Settings(**{name: given[name] for name in NAMES & given.keys()})
+        _last.given = given
+        _last.values = dict(given)
+    return _last.settings
