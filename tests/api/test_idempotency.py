@@ -27,7 +27,7 @@ from tests.support.callers import Caller, refusal
 from tests.support.threads import in_parallel
 from tests.support.uploads import MULTIPART, Papers, form
 from tests.testapp.api import NoteViewSet, PlainViewSet, viewset_for
-from tests.testapp.models import Folder, Note, Remote, Sharded, Tag, Task
+from tests.testapp.models import Folder, Lease, Note, Remote, Sharded, Tag, Task
 
 NOTE = "0b9d6c1e-4f0a-4c57-9a3e-2d7c8f1b5e60"
 KINTO = "/v1/buckets/default/collections/notes/records"
@@ -364,3 +364,10 @@ def test_openapi_has_the_key_on_writes(db, mount_all, settings):
     }
     assert {method for method, _ in keyed_operations} == {"post", "put", "patch", "delete"}
     assert {("post", "/api/batch"), ("post", "/v1/batch"), ("post", "/api/notes/raw")} <= keyed_operations
+
+
+def test_refusal_to_delete_a_protected_record_names_what_protects_it(ann):
+    url = f"/api/folders/{Lease.objects.create(folder=Folder.objects.create()).folder_id}"
+    keyed = refusal(ann.send("DELETE", url, Idempotency_Key="k"), 409)
+    assert "leases" in keyed["message"]
+    assert keyed == refusal(ann.send("DELETE", url), 409)
