@@ -86,23 +86,21 @@ class Creates:
         name = type(view).__name__
         try:
             _require_no_code(view, response.unstamped.presenter.serializer)
-            made = self._create(collection_of(view), followers)
+            collection = collection_of(view)
+            views = [self._view_for(step, collection) for step in followers]
+            outcomes = create_records(collection, [_wanted_of(one, collection) for one in views])
         except Exception as error:  # The usual way meets a refusal again, and makes the response.
             logger.debug("%s: creates one at a time, for %s.", name, error)
             self._given_up.add(_route_of(first))
             return {}
-        logger.debug("%s: %d creates together.", name, len(made))
-        return made
+        logger.debug("%s: %d creates together.", name, len(outcomes))
+        return dict(zip(followers, map(_response_of, views, outcomes), strict=False))
 
-    def _create(self, collection: Collection, steps: list[Step]) -> dict[Step, Any]:
-        views = []
-        for step in steps:
-            request = self._admit(step)
-            if request is None or request.user != collection.request.user:
-                raise Unusual("authentication")
-            views.append((request.parser_context or {})["view"])
-        outcomes = create_records(collection, [_wanted_of(view, collection) for view in views])
-        return dict(zip(steps, map(_response_of, views, outcomes), strict=False))
+    def _view_for(self, step: Step, collection: Collection) -> ResourceViewSet:
+        request = self._admit(step)
+        if request is None or request.user != collection.request.user:
+            raise Unusual("authentication")
+        return cast(ResourceViewSet, (request.parser_context or {})["view"])
 
 
 def _route_of(step: Step) -> object:
