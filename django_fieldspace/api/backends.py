@@ -36,5 +36,9 @@ def can_hide(backend: type, view: Any) -> bool:
     return stock.overrides(filterset, *FILTERSET_HOOKS)
 
 
+def any_can_hide(view: Any) -> bool:
+    return any(can_hide(backend, view) for backend in backends_of(view))
+
+
 def _has_own_code(backend: type) -> bool:
     return not issubclass(backend, QUERY_BACKENDS) or stock.overrides(backend, *BACKEND_HOOKS)

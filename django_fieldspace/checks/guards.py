@@ -43,7 +43,7 @@ def revealed_ids(viewset: ViewSet, rows: models.QuerySet[Any]) -> Iterator[Findi
 def _filters_can_hide(viewset: ViewSet) -> bool:
     if stock.overrides(viewset, "filter_queryset", "paginate_queryset"):
         return True
-    return any(backends.can_hide(backend, viewset) for backend in backends.backends_of(viewset))
+    return backends.any_can_hide(viewset)
 
 
 def unhonoured_hooks(viewset: ViewSet) -> Iterator[Finding]:

@@ -137,7 +137,7 @@ class ActionView(compat.WithModelPermissions, ActionErrors):
                 result = self.perform(serializer.validated_data)
                 stamp_now(self.database)
                 return _success(self, result)
-        except (models.ProtectedError, models.RestrictedError):
+        except errors.PROTECTED:
             raise
         except IntegrityError as error:
             problem = "Nothing was written: this would break a constraint of the database."

@@ -149,7 +149,7 @@ def _viewset_obstacles(viewset: type, options: Any) -> Iterator[str]:
     checks = {getattr(kind, "has_permission", None) for kind in options.permission_classes}
     if not checks <= USER_CHECKS:
         yield "a permission class"
-    if any(backends.can_hide(kind, options) for kind in backends.backends_of(options)):
+    if backends.any_can_hide(options):
         yield "a filter backend"
 
 

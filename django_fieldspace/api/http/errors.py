@@ -45,6 +45,8 @@ BAD_REQUESTS = (
     django_exceptions.BadRequest,
     UnreadablePostError,
 )
+#: Django's refusals of a deletion. They are ``IntegrityError``s, but not the database's.
+PROTECTED = (db.models.ProtectedError, db.models.RestrictedError)
 #: What a permission check raises.
 DENIED = (
     exceptions.PermissionDenied,
@@ -177,7 +179,7 @@ def _flatten(detail: Any, path: tuple[str, ...]) -> Iterator[tuple[tuple[str, ..
 
 
 def _from_database(error: Exception) -> Problem:
-    if isinstance(error, db.models.ProtectedError | db.models.RestrictedError):
+    if isinstance(error, PROTECTED):
         kinds = {str(row._meta.verbose_name_plural) for row in error.args[1]}
         return Problem(409, f"This cannot be deleted while {', '.join(sorted(kinds))} refer to it.")
     first_line = str(error).partition("\n")[0]

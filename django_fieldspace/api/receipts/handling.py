@@ -7,7 +7,7 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any, TypeVar, cast
 
-from django.db import IntegrityError, models, transaction
+from django.db import IntegrityError, transaction
 from django.http import HttpRequest, HttpResponse, HttpResponseBase
 from rest_framework.permissions import SAFE_METHODS
 from rest_framework.request import Request
@@ -150,7 +150,7 @@ class FirstTime:
         setattr(compat.django_request(self.view.request), BEFORE_WRITING, self._open)
         try:
             response = self._write(respond, is_ours=is_ours)
-        except (models.ProtectedError, models.RestrictedError):
+        except errors.PROTECTED:
             self.ledger.stop_if_repeated()
             raise
         except IntegrityError as error:

@@ -135,7 +135,7 @@ def _is_plain(viewset: Any) -> bool:
         return False
     if not RULED_OUT.isdisjoint(stock.own_names(viewset)):
         return False
-    return not any(backends.can_hide(kind, viewset) for kind in backends.backends_of(viewset))
+    return not backends.any_can_hide(viewset)
 
 
 def _standings_now(members: Sequence[Member]) -> Iterator[Standing]:

@@ -7,10 +7,10 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from django.db import IntegrityError, models, transaction
+from django.db import IntegrityError, transaction
 
 from django_fieldspace.api.collection import Collection
-from django_fieldspace.api.http.errors import Refusal
+from django_fieldspace.api.http.errors import PROTECTED, Refusal
 from django_fieldspace.api.http.inner import Goal, batch_of, stop_at
 from django_fieldspace.api.http.preconditions import collection_changed
 from django_fieldspace.api.write import conflicts, strays
@@ -52,7 +52,7 @@ def write_transaction(collection: Collection) -> Iterator[None]:
                 undoing.enter_context(strays.removed_on_failure())
                 undoing.enter_context(writing(using))
             yield
-    except (models.ProtectedError, models.RestrictedError):
+    except PROTECTED:
         raise
     except IntegrityError as error:
         if not has_savepoint:
