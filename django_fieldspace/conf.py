@@ -66,6 +66,7 @@ EXPOSE_HEADERS = (
     "Alert",
     "Backoff",
     "Content-Length",
+    "Date",
     "ETag",
     "Fieldspace-Caller",
     "icar-full-sync",

@@ -13,6 +13,7 @@ from django.core.signals import setting_changed
 from django.db.models.signals import post_migrate
 from django.dispatch import receiver
 from django.urls import include, path
+from django.utils import translation
 from hypothesis import HealthCheck
 from hypothesis import settings as hypothesis_settings
 
@@ -43,6 +44,12 @@ def pytest_collection_modifyitems(config, items):
     other = "sqlite" if "postgresql" in django_settings.DATABASES["default"]["ENGINE"] else "postgresql"
     config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker(other)])
     items[:] = [item for item in items if not item.get_closest_marker(other)]
+
+
+@pytest.fixture(autouse=True)
+def default_language():
+    """LocaleMiddleware leaves its language active in the test client's thread, and cursors depend on it."""
+    translation.deactivate()
 
 
 @pytest.fixture

@@ -87,6 +87,9 @@ class Hooks:
     def get_principals(self) -> list[str]:
         return list(self._view.get_principals())
 
+    def get_sync_context(self) -> Any:
+        return self._view.get_sync_context()
+
     def get_writable_scopes(self) -> Scopes | None:
         """None if they are all the caller's scopes."""
         if not stock.overrides(self.viewset, "get_writable_scopes"):

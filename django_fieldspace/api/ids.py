@@ -1,4 +1,4 @@
-"""Record ids, as clients write them."""
+"""The ids of records and feeds, as clients have them."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from django.db import models
 
 from django_fieldspace.api.http.errors import invalid
 from django_fieldspace.declarations import id_field, value_field
+from django_fieldspace.digests import digest
 from django_fieldspace.query import values
 
 #: These would reach another route.
@@ -35,3 +36,8 @@ def require_addressable(key: Any) -> None:
         reserved = ", ".join(RESERVED_IDS)
         problem = f"An id is required, has no slash, and is none of: {reserved}, '.', '..'."
         raise invalid("id", problem)
+
+
+def feed_id(label: str) -> str:
+    """Name a model's feed to clients, who need not know what the model is called."""
+    return digest(label, 8)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from django.db import models
@@ -51,6 +51,8 @@ class ResourceOptions(compat.WithModelPermissions, EnvelopeView, Generic):
     allow_forced_stamps = True
     #: Relation fields that may point at rows which the caller cannot see.
     unscoped_relations: Sequence[str] = ()
+    #: Fields that old clients may still write, each with its new name, or None to ignore it.
+    retired_fields: Mapping[str, str | None] = {}
 
     #: False for an adapter that takes only the parameters that begin with an underscore.
     speaks_native = True
@@ -81,6 +83,14 @@ class ResourceOptions(compat.WithModelPermissions, EnvelopeView, Generic):
     def get_principals(self) -> Iterable[str]:
         """What a record can be shared with to reach this caller. Extend this to add your own."""
         return default_principals(self.request.user)
+
+    def get_sync_context(self) -> Any:
+        """Whatever else decides the caller's records. When it changes, ``sync`` sends them anew.
+
+        Override this if ``get_queryset()`` or the serializer depends on something that no write to
+        the records changes, such as the user's active workspace.
+        """
+        return None
 
     def get_reader(self) -> str:
         """Names the holder of a cursor, so that a change in their scopes or principals is noticed.

@@ -38,7 +38,7 @@ from django_fieldspace.api.write.bulk_deletion import delete_records
 from django_fieldspace.api.write.submission import parse_forced
 from django_fieldspace.api.write.transactions import HANDLERS
 from django_fieldspace.api.write.writer import Writer
-from django_fieldspace.compat import database_of
+from django_fieldspace.compat import database_of, django_request
 
 OWN_ACTIONS = frozenset(
     {"list", "create", "retrieve", "update", "partial_update", "destroy", "destroy_collection"}
@@ -135,11 +135,17 @@ class ResourceViewSet(ReadOnlyResourceViewSet):
 
     def initial(self, request: Request, *args: Any, **kwargs: Any) -> None:
         if self.action in ("create", "update", "partial_update"):
-            uploads.accept(request, by_default=self.parser_classes is EnvelopeView.parser_classes)
-            request.parsers = [ReachingParser(parser) for parser in request.parsers or ()]
+            self._prepare_parsers(request)
         super().initial(request, *args, **kwargs)
         if self.action == "create":
             uploads.refuse_forgery(request)
+
+    def _prepare_parsers(self, request: Request) -> None:
+        retired = self.retired_fields
+        by_default = self.parser_classes is EnvelopeView.parser_classes
+        uploads.accept(request, retired, by_default=by_default)
+        plain = django_request(request)
+        request.parsers = [ReachingParser(item, plain, retired) for item in request.parsers or ()]
 
     def create(self, request: Request, *args: Any, **kwargs: Any) -> Response:
         outcome = Writer(collection_of(self)).post(envelope_of(request.data))

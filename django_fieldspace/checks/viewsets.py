@@ -1,6 +1,6 @@
 """Checks on the viewsets that the project's URLs lead to."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from django.conf import settings
@@ -77,6 +77,7 @@ def _findings(viewset: ViewSet, peers: Sequence[type]) -> Iterator[Finding]:
     except Exception:  # It is chosen or built for each request, so it cannot be examined here.
         return
     yield from _reserved_names(serializer, rows.model)
+    yield from _retired_fields(viewset, serializer)
     yield from stale_fields(serializer, rows.model, viewset.untracked_fields)
     yield from primary_keys_shown(serializer, rows.model)
     yield from guards.probed_fields(viewset, serializer, rows.model)
@@ -131,6 +132,9 @@ def _options(viewset: ViewSet, model: Model) -> Iterator[Finding]:
             f"{model._meta.object_name}, and make a migration. Otherwise remove lookup_field."
         )
         yield Finding("E308", "lookup_field is neither the primary key nor the sync_key.", hint)
+    if not isinstance(viewset.retired_fields, Mapping):
+        hint = 'Write it as {"old_name": "new_name", "removed_name": None}.'
+        yield Finding("E316", "retired_fields is not a dict.", hint)
     paginator = getattr(viewset, "pagination_class", None) or object
     if not issubclass(paginator, FieldSpacePagination):
         hint = "Remove it, or subclass FieldSpacePagination."
@@ -147,6 +151,19 @@ def _reserved_names(serializer: Any, model: Model) -> Iterator[Finding]:
         if name in allowed_sources and field.source not in allowed_sources[name]:
             message = f"The serializer's field {name!r} has a reserved name."
             yield Finding("E306", message, "Rename it, and set its source.")
+
+
+def _retired_fields(viewset: ViewSet, serializer: Any) -> Iterator[Finding]:
+    if not isinstance(viewset.retired_fields, Mapping):
+        return
+    writable = [name for name, field in serializer.fields.items() if not field.read_only]
+    for name, current in viewset.retired_fields.items():
+        if name in writable:
+            message = f"retired_fields has {name!r}, which the serializer still takes."
+            yield Finding("E316", message, "Remove it from one of them, or make it read-only.")
+        elif current is not None and current not in writable:
+            message = f"retired_fields renames {name!r} to {current!r}, which cannot be written."
+            yield Finding("E316", message, f"Choose None, or one of: {', '.join(writable)}.")
 
 
 def _query_fields(

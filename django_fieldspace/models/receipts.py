@@ -16,6 +16,11 @@ class Receipt(Derived):
     answers = models.BinaryField()
     size = models.IntegerField()
     created = models.DateTimeField()
+    #: The number and size of the caller's receipts up to the id ``counted_to``, so that the next
+    #: write sums only the later ones. A purge leaves them too high. Null in a receipt from 0.2.0.
+    counted_to = models.BigIntegerField(null=True)
+    total_count = models.BigIntegerField(null=True)
+    total_size = models.BigIntegerField(null=True)
 
     class Meta(Derived.Meta):
         db_table = "fieldspace_receipt"
@@ -23,7 +28,7 @@ class Receipt(Derived):
             models.UniqueConstraint(fields=["caller", "key"], name="fieldspace_receipt_key")
         ]
         indexes = [
-            models.Index(fields=["caller", "size"], name="fieldspace_receipt_usage"),
+            models.Index(fields=["caller", "id", "size"], name="fieldspace_receipt_totals"),
             models.Index(fields=["created"], name="fieldspace_receipt_created"),
         ]
 

@@ -38,6 +38,7 @@ def measure(folder, stack):
         yield "gunicorn_ms", reads | requests.writes(on_gunicorn)
         yield "daphne_ms", daphne_reads | requests.writes(on_daphne, 0.3)
         yield "first_count_ms", requests.first_count(django)
+        yield "keyed_create_ms", sync.keyed_writes(small, django)
         writers = {name: on_gunicorn[name] for name in ("ours", "kinto", "drf")} | {"ours_daphne": on_daphne["ours"]}
         yield "creates_a_second_from_8_writers", requests.concurrent_creates(writers)
     port = free_port()

@@ -6,6 +6,7 @@ import json
 import os
 import sys
 import tempfile
+import uuid
 from pathlib import Path
 
 from tests.benchmarks.requests import interleaved, unchanged
@@ -14,6 +15,7 @@ from tests.support.servers import scratch_database
 
 PARTS = [f"part{number}" for number in range(10)]
 ROWS_EACH = 1000
+RECEIPTS = 99_000
 #: The last five models have an owner.
 OWNED = PARTS[5:]
 
@@ -73,6 +75,25 @@ def idle(rig, django, kinto):
     return interleaved(works, 20)
 
 
+def keyed_create(peer, user):
+    reply = peer.send("POST", "/api/records", {"data": NEW}, user=user, **{"Idempotency-Key": str(uuid.uuid4())})
+    assert reply.status == 201, reply.raw
+    return reply.milliseconds
+
+
+def keyed_writes(rig, peer):
+    """A create with a key, by a user who has almost as many receipts as one may, and by one who has few."""
+    keyed_create(peer, "many")
+    rig.sql(
+        "INSERT INTO fieldspace_receipt (caller, key, request, answers, size, created)"
+        " SELECT caller, md5(n::text), request, answers, size, created"
+        f" FROM fieldspace_receipt, generate_series(1, {RECEIPTS}) AS n"
+    )
+    rig.sql("ANALYZE fieldspace_receipt")
+    times = interleaved({user: functools.partial(keyed_create, peer, user) for user in ("many", "few")}, 20)
+    return times | {"ratio": round(times["many"] / times["few"], 2)}
+
+
 def first_sync_memory(peer, expected):
     """The worker's megabytes after so many of the records, in pages of the default size."""
     seen = set()
@@ -95,6 +116,7 @@ def main(records=100_000):
             times = idle(rig, django, kinto)
             print("sync_10_idle", json.dumps(times), f"{times['kinto'] / times['ours']:.2f}x", flush=True)
             print("first_sync_megabytes", json.dumps(first_sync_memory(django, records)))
+            print("keyed_create_ms", json.dumps(keyed_writes(rig, django)))
 
 
 if __name__ == "__main__":

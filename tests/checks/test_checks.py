@@ -109,10 +109,15 @@ VIEWSETS = {
     ],
     "E308": [viewset_for(Note, lookup_field="slug")],
     "E310": [viewset_for(Note, envelope=action(detail=False)(envelope))],
+    "E316": [
+        viewset_for(Note, ["text"], retired_fields=retired)
+        for retired in (["body"], {"text": None}, {"body": "txet"}, {"body": "words", "words": "text"})
+    ],
     "E309": [viewset_for(Note, pagination_class=pagination.CursorPagination)],
     None: [
         viewset_for(Folder, queryset=Folder.objects.filter(name="public"), reveal_excluded_ids=True),
         viewset_for(Folder, queryset=Folder.all_objects.select_related("parent")),
+        viewset_for(Note, ["text"], retired_fields={"body": "text", "weather": None}),
         with_field(Note, folder_id=serializers.IntegerField()),
         type(
             "Accepted", (with_field(Note, folder=serializers.StringRelatedField()),), {"untracked_fields": ["folder"]}

@@ -277,3 +277,28 @@ async def test_socket_is_refused_to_the_anonymous_and_to_another_site(ann):
 def test_without_asgi_the_client_is_told_to_poll(ann):
     error = refusal(ann.get("/api/sync/stream?collections=tags"), 400)
     assert error["details"] == {"poll": "http://testserver/api/sync"}
+
+
+@pytest.fixture
+def workspace(ann, mount_all):
+    """The rows that the caller is shown stay the same, so that only the context tells of a change."""
+    active = ["home"]
+    Note.objects.create(owner=ann.user)
+    mount_all(notes=viewset_for(Note, ["text"], get_sync_context=lambda view: active))
+    return active
+
+
+@on_event_loop
+async def test_changed_context_resets_an_open_stream(ann, opened, rechecking, workspace):
+    async with opened("collections=notes", ann) as next_change:
+        first = await next_change()
+        workspace[0] = "work"
+        assert (await next_change())["data"] == first["data"]
+
+
+@on_event_loop
+async def test_changed_context_resyncs_a_collections_own_stream(ann, rechecking, workspace):
+    async with event_source("/api/notes/stream", ann) as stream:
+        assert (await stream.next()).name == "changes"
+        workspace[0] = "work"
+        assert (await stream.next()).name == "resync"

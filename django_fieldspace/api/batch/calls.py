@@ -37,6 +37,8 @@ class Batch:
     calls: list[Call]
     #: Whether one refusal undoes them all.
     is_atomic: bool
+    #: Whether it only cancels its ``Idempotency-Key``.
+    cancels: bool
 
 
 def parse_batch(body: Any) -> Batch:
@@ -44,12 +46,14 @@ def parse_batch(body: Any) -> Batch:
     if not isinstance(requests, list):
         example = '[{"method": "GET", "path": "/notes"}]'
         raise invalid("requests", f"This is required: a list such as {example}.")
-    unknown = set(body) - {"requests", "defaults", "atomic"}
+    unknown = set(body) - {"requests", "defaults", "atomic", "cancel"}
     if unknown:
-        raise invalid(min(unknown), "A batch has requests, defaults and atomic, and nothing else.")
-    is_atomic = body.get("atomic", False)
-    if not isinstance(is_atomic, bool):
-        raise invalid("atomic", "This is neither true nor false.")
+        problem = "A batch has requests, defaults, atomic and cancel, and nothing else."
+        raise invalid(min(unknown), problem)
+    is_atomic = _flag(body, "atomic")
+    cancels = _flag(body, "cancel")
+    if cancels and requests:
+        raise invalid("requests", "A batch that cancels its key has none.")
     defaults = body.get("defaults") or {}
     if not isinstance(defaults, dict):
         raise invalid("defaults", "This is not an object.")
@@ -58,7 +62,14 @@ def parse_batch(body: Any) -> Batch:
         _parse_call(f"requests.{index}", _with_defaults(item, defaults))
         for index, item in enumerate(requests)
     ]
-    return Batch(calls, is_atomic)
+    return Batch(calls, is_atomic, cancels)
+
+
+def _flag(body: dict[str, Any], name: str) -> bool:
+    value = body.get(name, False)
+    if not isinstance(value, bool):
+        raise invalid(name, "This is neither true nor false.")
+    return value
 
 
 def _check_size(requests: list[Any], defaults: dict[str, Any]) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, nullcontext
 from typing import Any
 
@@ -17,6 +17,7 @@ from django_fieldspace import compat
 from django_fieldspace.api.batch import ordering
 from django_fieldspace.api.batch.answers import Answer, Answers
 from django_fieldspace.api.batch.holding import Transactions
+from django_fieldspace.api.batch.own_stamps import OwnStamps
 from django_fieldspace.api.batch.steps import Step
 from django_fieldspace.api.batch.together import Creates
 from django_fieldspace.api.http import errors, inner
@@ -66,7 +67,9 @@ class Runner:
         *,
         is_atomic: bool = False,
         ledger: Ledger | None = None,
+        reported: Sequence[str] = (),
     ) -> None:
+        """``reported`` has the labels of the models whose stamps a keyed batch tells of."""
         self.steps = steps
         self.outer = outer
         self.url_kwargs = url_kwargs
@@ -75,6 +78,7 @@ class Runner:
         self.answers = Answers()
         self.is_atomic = is_atomic
         self.ledger = ledger
+        self._own_stamps = OwnStamps(reported)
         self._has_claimed = False
         self._has_savepoints = True
         self._views: dict[Step, object] = {}
@@ -110,6 +114,7 @@ class Runner:
         return any(answer.status >= 400 for answer in self.answers.settled)
 
     def _leave_receipt(self, ledger: Ledger) -> None:
+        self.answers.settled[-1].headers.update(self._own_stamps.headers())
         made: list[showing.Made] = []
         has_written = False
         for step, answer in zip(self.steps, self.answers.settled, strict=True):
@@ -134,6 +139,7 @@ class Runner:
             except errors.Refusal as refusal:
                 raise KeyRefused(refusal) from None
             self._has_claimed = True
+            self._own_stamps.begin(using)
 
     def _require_foreseen(self, using: str) -> None:
         is_one_transaction = self.is_atomic or self.ledger

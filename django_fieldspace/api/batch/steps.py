@@ -69,12 +69,21 @@ def _resolve(path: str, mount: str, patterns: Sequence[URLPattern]) -> ResolverM
     return next(filter(None, matches), None)
 
 
+def database_for(viewset: Any) -> str:
+    """Return the database that a view writes to, as far as its class shows."""
+    queryset = getattr(viewset, "queryset", None)
+    if queryset is not None:
+        return database_of(queryset)
+    model = declared_model(viewset) if issubclass(viewset or object, ResourceViewSet) else None
+    return router.db_for_write(model) if model else DEFAULT_DB_ALIAS
+
+
 def _route_write(call: Call, path: str, match: ResolverMatch) -> Step:
     viewset: Any = getattr(match.func, "cls", None)
+    using = database_for(viewset)
     queryset = getattr(viewset, "queryset", None)
     if queryset is None:
-        model = declared_model(viewset) if issubclass(viewset or object, ResourceViewSet) else None
-        return Step(call, path, match, router.db_for_write(model) if model else DEFAULT_DB_ALIAS)
+        return Step(call, path, match, using)
     in_url = match.kwargs.get(viewset.lookup_url_kwarg or viewset.lookup_field)
     key = key_or_none(queryset.model, in_url or _id_in(call.body))
     action = getattr(match.func, "actions", {}).get(call.method.lower(), "")
@@ -82,9 +91,7 @@ def _route_write(call: Call, path: str, match: ResolverMatch) -> Step:
     is_standard = handlers is not None and issubclass(viewset, ResourceViewSet)
     is_direct = is_standard and not stock.overrides(viewset, *handlers or (), *WRAPPERS)
     deletes_many = action == "destroy_collection"
-    return Step(
-        call, path, match, database_of(queryset), queryset.model, key, is_direct, deletes_many
-    )
+    return Step(call, path, match, using, queryset.model, key, is_direct, deletes_many)
 
 
 def _id_in(body: Any) -> Any:

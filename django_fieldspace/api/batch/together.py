@@ -43,6 +43,7 @@ ALLOWED = frozenset(
     | {"filter_fields", "ordering_fields", "search_fields", "extra_query_params"}
     | {"untracked_fields", "unscoped_relations", "allow_forced_stamps", "reveal_excluded_ids"}
     | {"resync_on_access_change", "allow_collection_delete", "can_share_with"}
+    | {"get_sync_context"}
     | {"perform_update", "perform_destroy", "router_registry"}
     | {"lookup_field", "lookup_url_kwarg", "lookup_value_regex"}
     | {"cache_control", "resource_type", "schema"}

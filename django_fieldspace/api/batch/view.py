@@ -11,8 +11,10 @@ from django.db import IntegrityError, OperationalError
 from rest_framework.request import Request
 from rest_framework.response import Response
 
+from django_fieldspace.api.batch import own_stamps
 from django_fieldspace.api.batch.answers import Answer
 from django_fieldspace.api.batch.calls import METHODS, parse_batch
+from django_fieldspace.api.batch.cancelling import cancel
 from django_fieldspace.api.batch.repeating import repeat
 from django_fieldspace.api.batch.runner import (
     Abandoned,
@@ -59,8 +61,8 @@ class BatchView(RouterWideView):
     operations = {
         "post": Operation(
             "Make several requests in one transaction",
-            {200: record({"responses": array(ANSWER)})},
-            record({"requests": array(CALL)}, defaults=CALL, atomic=BOOLEAN),
+            {200: record({"responses": array(ANSWER)}, applied=BOOLEAN, ids=array({}), stamps={})},
+            record({"requests": array(CALL)}, defaults=CALL, atomic=BOOLEAN, cancel=BOOLEAN),
         ).with_key()
     }
 
@@ -70,10 +72,15 @@ class BatchView(RouterWideView):
 
     def post(self, request: Request, *args: Any, **kwargs: Any) -> Response:
         batch = parse_batch(request.data)
+        if batch.cancels:
+            return Response({"responses": [], **cancel(request, self.patterns)})
         steps = [route(call, self.patterns, request.path) for call in batch.calls]
         ledger = _ledger_for(steps, parse_key(request), batch.is_atomic)
         arguments = (steps, request, self.kwargs, self.error_body)
-        runner = functools.partial(Runner, *arguments, is_atomic=batch.is_atomic, ledger=ledger)
+        labels = own_stamps.labels_to_report(request, self.patterns) if batch.is_atomic else []
+        runner = functools.partial(
+            Runner, *arguments, is_atomic=batch.is_atomic, ledger=ledger, reported=labels
+        )
         headers = {}
         try:
             try:

@@ -5,9 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterator, MutableMapping
 from typing import Any, NoReturn
 
+from django.http import HttpRequest
 from rest_framework.parsers import BaseParser
 
 from django_fieldspace.api.http.errors import Refusal
+from django_fieldspace.api.http.retired_fields import Retired, with_current_names
 
 #: "meta" is let through so that a response can be sent back as it came.
 MEMBERS = ("data", "permissions", "meta")
@@ -91,17 +93,18 @@ class Operations(list[Any]):
 class ReachingParser(BaseParser):
     """Gives what another parser reads as one of these."""
 
-    def __init__(self, parser: BaseParser) -> None:
+    def __init__(self, parser: BaseParser, request: HttpRequest, retired: Retired) -> None:
         self.parser = parser
+        self.request = request
+        self.retired = retired
         self.media_type = parser.media_type
 
     def parse(self, *args: Any, **kwargs: Any) -> Any:
         document: Any = self.parser.parse(*args, **kwargs)
-        if type(document) is dict:
-            return Body(document)
-        if type(document) is list:
-            return Operations(document)
-        return document
+        if type(document) not in (dict, list):
+            return document
+        document = with_current_names(self.request, document, self.retired)
+        return Body(document) if type(document) is dict else Operations(document)
 
 
 def envelope_of(data: Any) -> Any:

@@ -25,11 +25,17 @@ def is_known(user: Any) -> bool:
     return bool(getattr(user, "is_authenticated", False))
 
 
-def require_same(request: Request, user: Any) -> None:
+def is_same(request: Request, user: Any) -> bool:
+    """Whether the request names this user, or nobody."""
     claimed = request.META.get(IN_META)
-    if claimed and claimed != caller_id(user):
+    return not claimed or claimed == caller_id(user)
+
+
+def require_same(request: Request, user: Any) -> None:
+    if not is_same(request, user):
         problem = f"This request is not from the user whom its {HEADER} header names."
-        raise Refusal(409, f"{problem} Nothing was read or written.", reason="caller_changed")
+        details = {"reason": "caller_changed", "logged_out": None if is_known(user) else True}
+        raise Refusal(409, f"{problem} Nothing was read or written.", **details)
 
 
 @contextmanager

@@ -23,6 +23,7 @@ from django_fieldspace.api.http.derived import FORWARDED, IS_UPLOAD
 from django_fieldspace.api.http.errors import Refusal, invalid
 from django_fieldspace.api.http.inner import batch_of, errand_of
 from django_fieldspace.api.http.media import media_type_of
+from django_fieldspace.api.http.retired_fields import Retired, with_current_names
 from django_fieldspace.api.media_types import MULTIPART
 from django_fieldspace.conf import get_settings
 
@@ -49,6 +50,9 @@ class FormBody(Body):
 class UploadParser(parsers.BaseParser):
     media_type = MULTIPART
 
+    def __init__(self, retired: Retired) -> None:
+        self.retired = retired
+
     def parse(
         self,
         stream: IO[Any],
@@ -61,18 +65,18 @@ class UploadParser(parsers.BaseParser):
             return _with_files(FormBody(forwarded))
         if batch_of(request):
             raise Refusal(415, NOT_IN_A_BATCH)
-        return _assemble(request, multipart.read_parts(request, stream))
+        return _assemble(request, multipart.read_parts(request, stream), self.retired)
 
 
-def accept(request: Request, *, by_default: bool) -> None:
+def accept(request: Request, retired: Retired, *, by_default: bool) -> None:
     """A viewset with ``parser_classes`` of its own takes files if DRF's parser is among them."""
     offered = list(request.parsers or ())
     if not by_default and not any(type(item) is parsers.MultiPartParser for item in offered):
         return
-    request.parsers = [*offered, UploadParser()]
+    request.parsers = [*offered, UploadParser(retired)]
     plain = compat.django_request(request)
     if _is_multipart(request) and compat.was_read_as_form(plain):
-        compat.set_parsed(request, _assemble(plain, multipart.parts_read_earlier(plain)))
+        compat.set_parsed(request, _assemble(plain, multipart.parts_read_earlier(plain), retired))
 
 
 def refuse_forgery(request: Request) -> None:
@@ -103,10 +107,12 @@ def _is_multipart(request: Request) -> bool:
     return media_type_of(request.content_type) == MULTIPART
 
 
-def _assemble(request: HttpRequest, parts: list[multipart.Part]) -> Any:
+def _assemble(request: HttpRequest, parts: list[multipart.Part], retired: Retired) -> Any:
     setattr(request, IS_UPLOAD, True)
     try:
-        return _with_files(_body_of(parts))
+        body = _body_of(parts)
+        envelope = with_current_names(request, body.envelope, retired)
+        return _with_files(FormBody(envelope, body.csrf_token))
     except Exception:
         multipart.close_all(parts)
         raise

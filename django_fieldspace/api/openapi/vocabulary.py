@@ -55,6 +55,7 @@ PRECONDITIONS = (
     parameter("If-None-Match", "An ETag, or `*`.", location="header"),
 )
 IDEMPOTENCY_KEY = "Idempotency-Key"
+OWN_STAMPS = "Fieldspace-Stamps"
 REPLAYED = "Idempotent-Replayed"
 KEY_PARAMETER = parameter(
     IDEMPOTENCY_KEY,

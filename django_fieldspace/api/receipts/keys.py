@@ -21,6 +21,7 @@ from django_fieldspace import compat
 from django_fieldspace.api.http.bodies import envelope_of
 from django_fieldspace.api.http.errors import Refusal
 from django_fieldspace.api.http.media import media_type_of
+from django_fieldspace.api.http.retired_fields import AS_SENT
 from django_fieldspace.api.media_types import MULTIPART
 from django_fieldspace.api.openapi.vocabulary import IDEMPOTENCY_KEY
 from django_fieldspace.conf import get_settings
@@ -104,7 +105,8 @@ def _content_of(request: Request) -> object:
     if not _has_parser(request):
         with suppress(RawPostDataException):
             return compat.django_request(request).body or None
-    content: object = envelope_of(request.data)
+    parsed = envelope_of(request.data)
+    content: object = getattr(request, AS_SENT, parsed)
     return dict(content.lists()) if isinstance(content, MultiValueDict) else content
 
 

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import timedelta
-from typing import Any
+from typing import Any, NamedTuple
 
 from django.db import DatabaseError, models
 from django.utils import timezone
@@ -43,6 +43,14 @@ class Repeated(BaseException):
         self.answers = answers
 
 
+class Usage(NamedTuple):
+    """A caller's receipts up to an id. The names are those of the columns that keep it."""
+
+    counted_to: int = 0
+    total_count: int = 0
+    total_size: int = 0
+
+
 class Ledger:
     """One key's place among the receipts of the database that its request writes to."""
 
@@ -52,29 +60,46 @@ class Ledger:
         self.key = key
         self.using = using
         self._own = Receipt.objects.using(using).filter(caller=key.caller)
-        self._count = 0
-        self._size = 0
+        self._receipt = self._own.filter(key=key.name)
+        self._usage = Usage()
         self._stored = b""
 
     def begin(self) -> None:
         """Before any lock. So requests that run side by side can each take the last free place."""
         self.stop_if_repeated()
-        self._measure()
+        self._measure(self._last_usage())
 
     def stop_if_repeated(self) -> None:
-        for request, stored in self._own.filter(key=self.key.name).values_list(
-            "request", "answers"
-        ):
+        for request, stored in self._receipt.values_list("request", "answers"):
+            answers = _unpacked(stored)
+            if not answers:
+                problem = "this key has been cancelled. Send the write with a new key."
+                raise refuse_key(422, problem, reason="key_cancelled")
             if request != self.key.request:
                 problem = "this key was used for another request. Give each write a new key."
                 raise refuse_key(422, problem, reason="key_reused")
-            raise Repeated(_unpacked(stored))
+            raise Repeated(answers)
 
     def claim(self) -> None:
         """In the write's transaction, before its other locks: wait for a twin that is under way."""
-        tracker_for(self.using).lock_records(label_of(Receipt), [self.key.caller + self.key.name])
+        self._lock()
         self.stop_if_repeated()
         self._require_room(0)
+
+    def find(self) -> list[Kept] | None:
+        """Return the key's answers, whatever its request was. A cancelled key has none."""
+        stored = self._receipt.values_list("answers", flat=True).first()
+        return None if stored is None else _unpacked(stored)
+
+    def cancel(self) -> list[Kept]:
+        """Return the key's answers. If it is unused, keep any write from using it."""
+        with writing(self.using):
+            self._lock()
+            answers = self.find()
+            if answers is None:
+                self._measure(self._last_usage())
+                self.store([])
+        return answers or []
 
     def store(self, answers: Sequence[Kept]) -> None:
         stored = _packed(answers)
@@ -86,6 +111,7 @@ class Ledger:
             answers=stored,
             size=len(stored),
             created=timezone.now(),
+            **self._usage._asdict(),
         )
         self._stored = stored
 
@@ -97,12 +123,25 @@ class Ledger:
         is_same = as_stored == replace(first, record_id=None, was_hidden=False)
         if not is_same and self._limit_in_the_way(len(stored)) is None:
             with suppress(DatabaseError), writing(self.using):
-                self._own.filter(key=self.key.name).update(answers=stored, size=len(stored))
+                self._receipt.update(answers=stored, size=len(stored))
 
-    def _measure(self) -> None:
-        used = self._own.aggregate(count=models.Count("*"), bytes=models.Sum("size", default=0))
-        self._count = used["count"]
-        self._size = used["bytes"]
+    def _lock(self) -> None:
+        tracker_for(self.using).lock_records(label_of(Receipt), [self.key.caller + self.key.name])
+
+    def _last_usage(self) -> Usage:
+        """Return the totals in the caller's newest receipt. Without any, all are counted."""
+        newest = self._own.order_by("-pk").values_list(*Usage._fields).first()
+        return Usage() if newest is None or None in newest else Usage(*newest)
+
+    def _measure(self, known: Usage) -> None:
+        """Add the receipts that came after ``known``."""
+        later = self._own.filter(pk__gt=known.counted_to).aggregate(
+            last=models.Max("pk", default=known.counted_to),
+            count=models.Count("*"),
+            bytes=models.Sum("size", default=0),
+        )
+        count = known.total_count + later["count"]
+        self._usage = Usage(later["last"], count, known.total_size + later["bytes"])
 
     def _require_room(self, size: int) -> None:
         """A receipt is never dropped early to make room: its write could then be applied twice."""
@@ -111,9 +150,11 @@ class Ledger:
         if size > most:
             problem = f"the answer needs more than {most} bytes (MAX_IDEMPOTENCY_BYTES_PER_USER)."
             raise refuse_key(413, f"{problem} Nothing was written.", limit=most)
+        if self._limit_in_the_way(size):  # The totals may still count what has been purged.
+            self._measure(Usage())
         setting = self._limit_in_the_way(size)
         while setting and _delete_some(_expired(self._own)):
-            self._measure()
+            self._measure(Usage())
             setting = self._limit_in_the_way(size)
         if setting:
             limit = getattr(settings, setting)
@@ -123,9 +164,9 @@ class Ledger:
 
     def _limit_in_the_way(self, size: int) -> str | None:
         settings = get_settings()
-        if self._count >= settings.MAX_IDEMPOTENCY_KEYS_PER_USER:
+        if self._usage.total_count >= settings.MAX_IDEMPOTENCY_KEYS_PER_USER:
             return "MAX_IDEMPOTENCY_KEYS_PER_USER"
-        if self._size + size > settings.MAX_IDEMPOTENCY_BYTES_PER_USER:
+        if self._usage.total_size + size > settings.MAX_IDEMPOTENCY_BYTES_PER_USER:
             return "MAX_IDEMPOTENCY_BYTES_PER_USER"
         return None
 

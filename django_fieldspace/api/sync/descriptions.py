@@ -15,7 +15,9 @@ def describe_collection(collection: Collection) -> dict[str, Any]:
     model = collection.model
     fields = collection.hooks.get_serializer().fields.items()
     files = [name for name, field in fields if not field.read_only and is_file_field(field, model)]
-    return {"path": collection.request.path, "id": _id_kind(model), "files": files}
+    description = {"path": collection.request.path, "id": _id_kind(model), "files": files}
+    retired = collection.hooks.option("retired_fields")
+    return {**description, "retired": dict(retired)} if retired else description
 
 
 def _id_kind(model: type[models.Model]) -> str:

@@ -21,6 +21,7 @@ from django_fieldspace.api.collection import collection_of
 from django_fieldspace.api.http.inner import Goal
 from django_fieldspace.api.sync.members import Member
 from django_fieldspace.api.sync.reader import Changes
+from django_fieldspace.api.sync.shapes import shape_of
 from django_fieldspace.api.viewsets import ReadOnlyResourceViewSet
 from django_fieldspace.conf import get_settings
 from django_fieldspace.declarations import label_of
@@ -42,6 +43,7 @@ ALLOWED = frozenset(
     | {"filter_fields", "ordering_fields", "search_fields", "extra_query_params"}
     | {"get_writable_scopes", "can_share_with", "unscoped_relations", "allow_forced_stamps"}
     | {"lookup_field", "lookup_url_kwarg", "cache_control", "resource_type", "schema"}
+    | {"get_sync_context", "retired_fields"}
 )
 RULED_OUT = frozenset(dir(ReadOnlyResourceViewSet)) - ALLOWED
 
@@ -55,11 +57,12 @@ class Standing(NamedTuple):
     reader: str | None
     scopes: frozenset[Any] | None
     principals: frozenset[str]
+    shape: str
 
     @classmethod
-    def of(cls, user: Any, seen: Visibility) -> Standing:
+    def of(cls, user: Any, seen: Visibility, shape: str) -> Standing:
         caller = getattr(user, "pk", None)
-        return cls(caller, seen.model, seen.using, seen.reader, seen.values, seen.principals)
+        return cls(caller, seen.model, seen.using, seen.reader, seen.values, seen.principals, shape)
 
 
 @dataclass(frozen=True)
@@ -106,7 +109,7 @@ def remember(request: Request, members: Sequence[Member], changes: Changes) -> N
     clocks = {}
     for feed, head in heads.items():
         clocks[label_of(feed.model)] = ClockReading(head.clock, head.origin, head.limits["reset"])
-    standings = [Standing.of(member.user, member.feed.visibility) for member in members]
+    standings = [Standing.of(item.user, item.feed.visibility, item.shape) for item in members]
     key = _key(request)
     with _lock:
         before = _lulls.get(key)
@@ -146,5 +149,6 @@ def _standings_now(members: Sequence[Member]) -> Iterator[Standing]:
         headers = request.headers = headers or request.headers
         view = member.initial_view(request)
         rows: Any = view.queryset
-        seen = Visibility(collection_of(view).audience, rows.model, compat.database_of(rows))
-        yield Standing.of(view.request.user, seen)
+        collection = collection_of(view)
+        seen = Visibility(collection.audience, rows.model, compat.database_of(rows))
+        yield Standing.of(view.request.user, seen, shape_of(collection))

@@ -22,10 +22,11 @@ from django_fieldspace.api.http.inner import Errand, Goal
 from django_fieldspace.api.http.replies import Reply
 from django_fieldspace.api.options import COLLECTION
 from django_fieldspace.api.responses import respond
-from django_fieldspace.api.sync.cursors import KEY_LENGTH
+from django_fieldspace.api.sync.cursors import KEY_LENGTH, Places
 from django_fieldspace.api.sync.listings import Handler
 from django_fieldspace.api.sync.pages import Page
 from django_fieldspace.api.sync.refusals import CollectionRefused, naming, problem_in
+from django_fieldspace.api.sync.shapes import shape_of
 from django_fieldspace.api.viewsets import ReadOnlyResourceViewSet
 from django_fieldspace.declarations import label_of
 from django_fieldspace.digests import digest
@@ -44,8 +45,7 @@ class Member:
 
     #: As ``admit()`` or ``renew()`` last found it.
     feed: Feed[Any]
-    #: Stands for all that a cursor is good for: the collection, its filters and the user.
-    key: str
+    shape: str
     user: Any
     _view: ReadOnlyResourceViewSet
 
@@ -73,15 +73,24 @@ class Member:
         """Raise the refusal that the list would."""
         goal = Goal.ANSWER if is_throttled else Goal.AUTHORISATION
         self._is_wrapped = edits.can_edit(self.viewset)
-        self.feed = self._ask_inside(_feed_of, goal)
+        self.feed, self.shape = self._ask_inside(_feed_and_shape, goal)
         self._admitted = self._view.request
         self.user = self._admitted.user
         self._zone = timezone.get_current_timezone()
         self._language = translation.get_language()
         throttling.credit(self._outer, self._admitted)
         asked = sorted(self._parameters.pairs)
-        facts = (self.path, label_of(self.feed.model), str(getattr(self.user, "pk", None)), asked)
-        self.key = digest(repr(facts), KEY_LENGTH)
+        user = str(getattr(self.user, "pk", None))
+        self._identity = repr((self.path, label_of(self.feed.model), user, asked))
+
+    @property
+    def key(self) -> str:
+        """Stands for all that a place is good for: the collection, its filters, user and shape."""
+        return digest(self._identity + self.shape, KEY_LENGTH)
+
+    def place_in(self, places: Places) -> str | None:
+        """Return how far a cursor has read. One from 0.2.0 has no shape, and is taken to match."""
+        return places.get(self.key) or places.get(digest(self._identity, KEY_LENGTH))
 
     def errand(self, handle: Handler | None, goal: Goal) -> SubRequest:
         """Only the first is authenticated, since an authenticator can be slow, or write."""
@@ -105,21 +114,20 @@ class Member:
         return view
 
     def renew(self) -> None:
-        """Ask the viewset again which rows the caller has."""
+        """Ask the viewset again which rows the caller has, and how they are shown."""
         vars(self._view).pop(COLLECTION, None)
-        self.feed = self.ask(_feed_of)
+        self.feed, self.shape = self.ask(_feed_and_shape)
 
     def ask(self, question: Callable[[Collection], ResultT]) -> ResultT:
         if self._is_wrapped:
             return self._ask_inside(question, Goal.AUTHORISATION)
-        with naming(self.name):
+        with naming(self.name), timezone.override(self._zone), translation.override(self._language):
             return question(collection_of(self._view))
 
     def read(self, read_page: Callable[[Collection], Page]) -> Page:
         """With the edits that the project's code makes to a list's response."""
         if not self._is_wrapped:
-            with timezone.override(self._zone), translation.override(self._language):
-                return self.ask(read_page)
+            return self.ask(read_page)
         pages = []
 
         def handle(view: ReadOnlyResourceViewSet) -> HttpResponse:
@@ -160,8 +168,8 @@ class Member:
         raise CollectionRefused(self.name, problem_in(response, self.path))
 
 
-def _feed_of(collection: Collection) -> Feed[Any]:
-    return collection.feed
+def _feed_and_shape(collection: Collection) -> tuple[Feed[Any], str]:
+    return collection.feed, shape_of(collection)
 
 
 def _records_in(response: HttpResponseBase) -> Sequence[Any] | None:

@@ -41,10 +41,9 @@ class Changes:
 @reading_primary()
 def read_changes(members: Sequence[Member], places: Places, limit: int) -> Changes:
     """For members that have just been admitted."""
-    places = {member.key: places[member.key] for member in members if member.key in places}
     heads = _heads_of(members)
-    if all(is_current(member.feed, places.get(member.key), heads) for member in members):
-        return Changes({}, places, has_more=False, unmoved_heads=heads)
+    if all(is_current(member.feed, member.place_in(places), heads) for member in members):
+        return Changes({}, _places_of(members, places), has_more=False, unmoved_heads=heads)
     databases = {member.feed.using for member in members}
     for _ in range(ATTEMPTS):
         for member in members:
@@ -57,7 +56,7 @@ def read_changes(members: Sequence[Member], places: Places, limit: int) -> Chang
             heads = _heads_of(members)
             if len(heads) < len(members):
                 continue
-            changes = _read(members, heads, places, limit)
+            changes = _read(members, heads, _places_of(members, places), limit)
             if all(are_isolated) or changes.has_more or _heads_of(members) == heads:
                 return changes
             return replace(changes, has_more=True)
@@ -83,6 +82,12 @@ def _read(members: Sequence[Member], heads: Heads, before: Places, limit: int) -
             return Changes(data, places, has_more=True)
         room = room.after(page)
     return Changes(data, places, has_more=False)
+
+
+def _places_of(members: Sequence[Member], places: Places) -> Places:
+    """Keep the places that are still good, each under its member's present key."""
+    found = {member.key: member.place_in(places) for member in members}
+    return {key: place for key, place in found.items() if place}
 
 
 def _heads_of(members: Sequence[Member]) -> Heads:

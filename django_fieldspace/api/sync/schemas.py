@@ -7,6 +7,7 @@ from django_fieldspace.api.openapi.vocabulary import (
     BOOLEAN,
     INTEGER,
     META,
+    OBJECT,
     POSITIVE,
     STRING,
     Operation,
@@ -42,7 +43,8 @@ CHANGE = record({"id": STRING}, last_modified=INTEGER, deleted=BOOLEAN)
 CHANGES = record({"reset": BOOLEAN, "changes": array({**CHANGE, "additionalProperties": True})})
 PROGRESS = record({"cursor": STRING, "has_more": BOOLEAN})
 ID_KIND = {**STRING, "enum": ["uuid", "client", "server"]}
-DESCRIPTION = record({"path": STRING, "id": ID_KIND, "files": array(STRING)})
+DESCRIPTION = record({"path": STRING, "id": ID_KIND, "files": array(STRING)}, retired=OBJECT)
+PUSHING = record({"feeds": _by_name(STRING), "batch_limit": INTEGER})
 
 SYNC = Operation(
     "Get the changes to several collections",
@@ -52,7 +54,7 @@ SYNC = Operation(
 )
 DESCRIBE = Operation(
     "Describe collections to a client that syncs them",
-    {200: record({"data": _by_name(DESCRIPTION), "meta": META})},
+    {200: record({"data": _by_name(DESCRIPTION), "meta": {"allOf": [META, PUSHING]}})},
     parameters=(COLLECTIONS, CALLER),
     headers=HEADERS,
 )

@@ -11,12 +11,16 @@ from rest_framework.response import Response
 from django_fieldspace.api.http import callers
 from django_fieldspace.api.http.urls import parameters_of
 from django_fieldspace.api.http.views import RouterWideView, without_atomic_requests
+from django_fieldspace.api.ids import feed_id
 from django_fieldspace.api.sync import lulls, schemas
 from django_fieldspace.api.sync.descriptions import describe_collection
 from django_fieldspace.api.sync.listings import find_listing
 from django_fieldspace.api.sync.members import Member
 from django_fieldspace.api.sync.query import SyncQuery, parse_query
 from django_fieldspace.api.sync.reader import Changes, read_changes
+from django_fieldspace.api.sync.refusals import CollectionRefused
+from django_fieldspace.conf import get_settings
+from django_fieldspace.declarations import label_of
 
 
 class MembersView(RouterWideView):
@@ -42,8 +46,15 @@ class MembersView(RouterWideView):
         return members
 
     def admit(self, members: list[Member], *, is_throttled: bool = True) -> None:
-        for member in members:
-            member.admit(is_throttled=is_throttled)
+        """Admit each collection. A refusal names the caller, to show that they are logged in."""
+        for count, member in enumerate(members):
+            try:
+                member.admit(is_throttled=is_throttled)
+            except CollectionRefused:
+                user = self.user_among(members[:count])
+                if callers.is_known(user):
+                    self.identify(user)
+                raise
         self.identify(self.user_among(members))
 
     def identify(self, user: Any) -> None:
@@ -80,4 +91,8 @@ class SyncCollectionsView(MembersView):
         members = self.members_of(parse_query(parameters_of(request)))
         self.admit(members)
         data = {member.name: member.ask(describe_collection) for member in members}
-        return Response(self.envelope(data))
+        feeds = {member.name: feed_id(label_of(member.feed.model)) for member in members}
+        # Several edits can share a key only if `batch` knows the user, and so can cancel it.
+        can_cancel = self.user_among(members) is request.user
+        limit = get_settings().MAX_BATCH_REQUESTS if can_cancel else 1
+        return Response(self.envelope(data, feeds=feeds, batch_limit=limit))

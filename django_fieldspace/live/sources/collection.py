@@ -20,6 +20,7 @@ from django_fieldspace.api.http.replies import Record
 from django_fieldspace.api.query_time import limiting_filters
 from django_fieldspace.api.read import fitting
 from django_fieldspace.api.read.changes import load_changes
+from django_fieldspace.api.sync.shapes import shape_of
 from django_fieldspace.conf import get_settings
 from django_fieldspace.feed import Change, ResyncRequired
 from django_fieldspace.feed.activity import readers_moved
@@ -110,9 +111,8 @@ class CollectionSource(Source):
         self.language = translation.get_language()
         sql, values = compat.compile_select(self.rows)
         self.statement = statement_key(sql, values) or object()
-        fields = tuple((output.name, output.field.source) for output in self.presenter.outputs)
         #: A change in any of this outdates a client's copy.
-        self.shape = (self.feed.using, fields, str(self.zone), self.language)
+        self.shape = (self.feed.using, str(self.zone), shape_of(collection))
         self.selected = (self.feed.visibility.fingerprint, sql)
         if is_impersonal(collection, self.presenter, self.rows):
             self.key = self._key(collection)

@@ -3,7 +3,7 @@
 import enum
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
@@ -18,6 +18,8 @@ from django_fieldspace.tracking.layout import PREFIX_PATTERN, SCOPE_AUDIENCE, La
 TABLES = frozenset(
     f"fieldspace_{name}" for name in ("clock", "tombstone", "horizon", "reader", "grant")
 )
+#: By label: a model's clock before a transaction's first stamp, and that transaction's last stamp.
+Spans = dict[str, tuple[int, int]]
 #: Stands in a trigger's SQL for its version, which is a digest of all the SQL for that model.
 VERSION = "<version>"
 
@@ -155,6 +157,10 @@ class Tracker(ABC):
     def head_before_stamping(self, label: str) -> int | None:
         """Where the clock stood at this transaction's first stamp, if others could move it."""
         return None
+
+    @abstractmethod
+    def watch_stamps(self, labels: Sequence[str]) -> Callable[[], Spans]:
+        """Call this in ``writing()``, before any write. The result tells the stamps given since."""
 
     def relabel(self, old: str, new: str) -> None:
         """Carry a renamed model's clock and tombstones over to its new label."""

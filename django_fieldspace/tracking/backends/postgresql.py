@@ -1,6 +1,6 @@
 """Tracking on PostgreSQL, where writers run side by side and are stamped as they commit."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import Any
 
@@ -17,7 +17,14 @@ from django_fieldspace.tracking.backends import postgresql_partition_sql as part
 from django_fieldspace.tracking.backends import postgresql_path_partitions as path_partitions
 from django_fieldspace.tracking.backends import postgresql_path_sql as path_sql
 from django_fieldspace.tracking.backends import postgresql_sql as sql
-from django_fieldspace.tracking.backends.base import Health, Obstacle, Tracker, Trigger, prefixes_in
+from django_fieldspace.tracking.backends.base import (
+    Health,
+    Obstacle,
+    Spans,
+    Tracker,
+    Trigger,
+    prefixes_in,
+)
 from django_fieldspace.tracking.backends.postgresql_routines import (
     home_of,
     routines_for,
@@ -266,7 +273,16 @@ class PostgreSQLTracker(Tracker):
         return fetch_prepared(self.connection, sql, params)
 
     def head_before_stamping(self, label: str) -> int | None:
-        [(head,)] = self.fetch(
-            "SELECT current_setting(%s, true)", [f"fieldspace.{prefix_for(label)}before"]
-        )
+        [(head,)] = self.fetch("SELECT current_setting(%s, true)", [_first_head_setting(label)])
         return int(head) if head else None
+
+    def watch_stamps(self, labels: Sequence[str]) -> Callable[[], Spans]:
+        def spans() -> Spans:
+            rows = self.fetch(sql.OWN_SPANS, [list(labels), list(map(_first_head_setting, labels))])
+            return {label: (int(before), head) for label, before, head in rows}
+
+        return spans
+
+
+def _first_head_setting(label: str) -> str:
+    return f"fieldspace.{prefix_for(label)}before"

@@ -430,6 +430,11 @@ BEGIN{look_again}
     UPDATE fieldspace_clock SET head = _head WHERE model = {label} AND head < _head;
 END $$"""  # noqa: E501
 
+OWN_SPANS = """
+SELECT model, current_setting(asked.setting, true), head
+FROM unnest(%s::text[], %s::text[]) AS asked (model, setting) JOIN fieldspace_clock USING (model)
+WHERE current_setting(asked.setting, true) <> ''"""
+
 LOCK_RECORDS = (
     "SELECT pg_advisory_xact_lock(hashtext(%s), hashtext(id)) FROM unnest(%s::text[]) AS id"
 )

@@ -5,7 +5,7 @@ A digest of their text is the installed version, so even rewrapping a line outda
 
 import threading
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 
@@ -15,6 +15,7 @@ from django_fieldspace.quoting import literal, quote
 from django_fieldspace.tracking.backends import sqlite_paths
 from django_fieldspace.tracking.backends.base import (
     VERSION,
+    Spans,
     Tracker,
     Trigger,
     audience_sql,
@@ -24,6 +25,7 @@ from django_fieldspace.tracking.backends.sqlite_dependencies import watch_trigge
 from django_fieldspace.tracking.layout import PREFIX, PRINCIPAL_AUDIENCE, Layout, ThroughTable
 
 NOW = "CAST((julianday('now') - 2440587.5) * 86400000 + 0.5 AS integer)"
+HEADS = "SELECT model, head FROM fieldspace_clock"
 
 # A clock that is not there was flushed with the data, so the new one accepts no earlier cursor.
 TICK = """
@@ -219,6 +221,16 @@ class SQLiteTracker(Tracker):
             stack.enter_context(transaction.atomic(self.connection.alias))
             self.execute(TAKE_WRITE_LOCK)
             yield
+
+    def watch_stamps(self, labels: Sequence[str]) -> Callable[[], Spans]:
+        before = dict(self.fetch(HEADS))
+
+        def spans() -> Spans:
+            heads = dict(self.fetch(HEADS))
+            moved = [label for label in labels if heads.get(label, 0) > before.get(label, 0)]
+            return {label: (before.get(label, 0), heads[label]) for label in moved}
+
+        return spans
 
 
 def _principals(layout: Layout, chosen: str) -> str:
