@@ -4,9 +4,17 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.servers import ROOT, required
+from tests.support.servers import ROOT, Server, required, scratch_database
 
 CLIENT = ROOT / "django_fieldspace" / "static" / "django_fieldspace" / "client"
+SITE = {"DJANGO_SETTINGS_MODULE": "tests.client.site.settings"}
+
+
+@pytest.fixture(scope="module")
+def server(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("server")
+    with scratch_database(folder) as url, Server(url, folder, **SITE) as started:
+        yield started
 
 
 @pytest.fixture(scope="session")

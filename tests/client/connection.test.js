@@ -2,6 +2,7 @@
 
 import assert from "node:assert/strict";
 import { test } from "node:test";
+import { setTimeout as sleep } from "node:timers/promises";
 
 import { memoryStore } from "django-fieldspace";
 
@@ -61,6 +62,22 @@ test("it reconnects by itself, and waits longer after each failure", async (t) =
   network.mend();
   const task = await newTask();
   await until(() => tasks.get(task.id) && db.status.connection === "live");
+});
+
+test("tabs whose saves collide still wait longer after each failure", async (t) => {
+  const task = await newTask();
+  const memory = memoryStore();
+  async function openSlow(name) {
+    const shelf = await memory.open(name);
+    return { ...shelf, save: (...change) => sleep(1).then(() => shelf.save(...change)) };
+  }
+  const options = { store: { open: openSlow }, network: new Network(), user: "demo" };
+  const tabs = [await open(t, options), await open(t, options)];
+  options.network.cut();
+  await Promise.all(tabs.map(({ tasks }, order) => tasks.update(task.id, { order: order + 1 })));
+  await until(() => options.network.writes.length >= 8);
+  const { writes } = options.network;
+  assert.ok(writes.at(-1).at - writes[0].at > 500);
 });
 
 test("it also waits longer after each stream that ends as soon as it begins", async (t) => {
@@ -159,7 +176,7 @@ test("another user sees and sends nothing of the first one's", async (t) => {
   offline.cut();
   await assert.rejects(open(t, { store, network: offline }), { code: "unreachable" });
 
-  const second = await open(t, { store, user });
+  const second = await open(t, { store, as: user });
   await second.db.settled();
   const teams = second.teams.all().map(({ name }) => name);
   assert.deepEqual([teams.sort(), second.tasks.get(task.id).title], [["Studio", "Workshop"], task.title]);

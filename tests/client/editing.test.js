@@ -7,7 +7,7 @@ import { connect, memoryStore } from "django-fieldspace";
 
 import { API, Network, call, login, newTask, open, unique, until } from "./support.js";
 
-const LIBRARY = { user: "admin", collections: ["videos", "articles"] };
+const LIBRARY = { as: "admin", collections: ["videos", "articles"] };
 
 test("an edit shows at once, and never flickers on its way to the server", async (t) => {
   const task = await newTask({ title: "Old" });
@@ -82,6 +82,173 @@ test("edits to different fields both survive, and of the same field the server's
   assert.deepEqual([error.code, error.details.conflicts, others], ["edit_conflict", ["title"], []]);
 });
 
+test("two devices that each take one from ten leave eight", async (t) => {
+  const task = await newTask({ order: 10 });
+  const onConflict = ({ base, mine, theirs }) => theirs + (mine - base);
+  const devices = [await open(t, { onConflict }), await open(t, { onConflict }), await open(t, { onConflict })];
+  for (const { network } of devices) network.cut();
+  for (const { tasks } of devices) await tasks.update(task.id, { order: 9 });
+  await devices[2].tasks.update(task.id, { order: 8 });
+  const counts = [];
+  for (const { db, network, tasks } of devices) {
+    network.mend();
+    await db.settled();
+    counts.push(tasks.get(task.id).order);
+  }
+  assert.deepEqual(counts, [9, 8, 6]);
+});
+
+test("the same change on both sides is no conflict", async (t) => {
+  const [changed, deleted] = [await newTask(), await newTask()];
+  const { db, network, tasks, rejections } = await open(t);
+  network.cut();
+  await tasks.update(changed.id, { status: "done" });
+  await tasks.delete(deleted.id);
+  await db.transaction((tx) => {
+    tx.collection("tasks").update(changed.id, { title: "Also" });
+    tx.collection("tasks").create({ id: deleted.id, project: deleted.project, title: "Brief" });
+    tx.collection("tasks").delete(deleted.id);
+  });
+  await call("demo2", "PATCH", `tasks/${changed.id}`, { status: "done" });
+  await call("demo2", "DELETE", `tasks/${deleted.id}`);
+  const shown = [];
+  tasks.subscribe(() => shown.push(tasks.get(deleted.id)));
+  network.mend();
+  await db.settled();
+  assert.deepEqual([rejections, shown.filter(Boolean), tasks.get(changed.id).title], [[], [], "Also"]);
+  assert.equal(tasks.state(deleted.id), "synced");
+});
+
+test("a form's base meets the change that arrived while it was open", async (t) => {
+  const task = await newTask();
+  const { db, tasks, rejections } = await open(t);
+  const base = tasks.get(task.id);
+  await call("demo2", "PATCH", `tasks/${task.id}`, { title: "Theirs", order: 5 });
+  await until(() => tasks.get(task.id).title === "Theirs");
+  await tasks.update(task.id, { ...base, title: "Mine", status: "done" }, { base });
+  await tasks.delete(task.id, { base });
+  await db.settled();
+  const { title, status, order } = tasks.get(task.id);
+  assert.deepEqual([title, status, order], ["Theirs", "done", 5]);
+  const conflicts = rejections.map(({ error }) => error.details.conflicts);
+  assert.deepEqual(conflicts, [["title"], ["title", "order"]]);
+
+  await db.outbox.retry(rejections[0].id);
+  await db.settled();
+  assert.deepEqual([tasks.get(task.id).title, rejections.length], ["Mine", 2]);
+});
+
+test("a form that saves twice does not conflict with itself", async (t) => {
+  const task = await newTask({ title: "First" });
+  const { db, tasks, rejections } = await open(t);
+  const base = tasks.get(task.id);
+  for (const title of ["Second", "Third", "First"]) {
+    await tasks.update(task.id, { title }, { base });
+    await db.settled();
+    assert.equal((await call("demo", "GET", `tasks/${task.id}`)).title, title);
+  }
+  await tasks.update(task.id, { title: "" }, { base });
+  await db.settled();
+  await tasks.update(task.id, { title: "After a rejection" }, { base });
+  await db.settled();
+  assert.deepEqual([rejections.length, tasks.get(task.id).title], [1, "After a rejection"]);
+});
+
+async function numberedTasks() {
+  const [team] = await call("demo", "GET", "teams?name=Studio");
+  const project = await call("demo", "POST", "projects", { team: team.id, name: unique("Numbered") });
+  const made = [];
+  for (const order of [1, 2, 3, 4]) made.push(await newTask({ project: project.id, order }));
+  return made;
+}
+
+for (const [way, options, isOffline] of [
+  ["offline", {}, true],
+  ["live", {}, false],
+  ["polling", { stream: false, pollSeconds: 3600 }, false],
+]) {
+  test(`what one's own deletions renumber is no conflict, but what another changes is: ${way}`, async (t) => {
+    const numbered = await numberedTasks();
+    const { db, network, tasks, rejections } = await open(t, options);
+    await until(() => db.status.connection !== "connecting");
+    const last = tasks.get(numbered[3].id);
+    if (isOffline) network.cut();
+    await call("demo2", "PATCH", `tasks/${last.id}`, { title: "Still wanted" });
+    if (way === "live") await until(() => tasks.get(last.id) !== last);
+    for (const { id } of numbered.slice(0, 3)) await tasks.delete(id);
+    await tasks.delete(last.id, { base: last });
+    network.mend();
+    await db.settled();
+    const left = await call("demo", "GET", `tasks?project=${last.project}`);
+    assert.deepEqual([left.map(({ id }) => id), left[0].order], [[last.id], 1]);
+    assert.deepEqual(
+      rejections.map(({ error }) => error.details.conflicts),
+      [["title"]],
+    );
+  });
+}
+
+test("what one's own edit changes in another collection is no conflict", async (t) => {
+  const [team] = await call("demo", "GET", "teams?name=Studio");
+  const label = await call("demo", "POST", "labels", { team: team.id, name: unique("Old") });
+  const task = await newTask({ labels: [label.id] });
+  const { db, network, labels, tasks, rejections } = await open(t);
+  network.cut();
+  await labels.update(label.id, { name: unique("New") });
+  await tasks.delete(task.id);
+  network.mend();
+  await db.settled();
+  assert.deepEqual([rejections, tasks.get(task.id)], [[], undefined]);
+});
+
+test("a value that is given unchanged still goes with the change", async (t) => {
+  const article = await call("admin", "POST", "articles", { title: "Rated", extra: { scale: "stars" } });
+  const { db, network, articles, rejections } = await open(t, LIBRARY);
+  network.cut();
+  await articles.update(article.id, { rating: 4, scale: "stars", title: "Rated" });
+  await call("admin", "PATCH", `articles/${article.id}`, { title: "Theirs" });
+  network.mend();
+  await db.settled();
+  const { rating, scale, title } = articles.get(article.id);
+  assert.deepEqual([rating, scale, title, rejections], [4, "stars", "Theirs", []]);
+});
+
+test("a whole row can be given, although an earlier edit changes its read-only fields", async (t) => {
+  const task = await newTask();
+  const { db, network, tasks, labels, rejections } = await open(t);
+  const label = labels.all().find(({ name }) => name === "bug");
+  network.cut();
+  await tasks.update(task.id, { status: "doing" });
+  await tasks.update(task.id, { ...tasks.get(task.id), labels: [label.id] });
+  await tasks.update(task.id, { ...tasks.get(task.id), title: "Whole" });
+  network.mend();
+  await db.settled();
+  assert.deepEqual([tasks.get(task.id).label_names, tasks.get(task.id).title, rejections], [["bug"], "Whole", []]);
+});
+
+test("an integer beyond 2^53 is never written rounded", async (t) => {
+  const { db, articles } = await open(t, LIBRARY);
+  const { id } = await articles.create({ title: "Big", extra: { tweet: 750727362669608961n, mass: 6e23 } });
+  await db.settled();
+  const { extra } = articles.get(id);
+  await assert.rejects(articles.update(id, { extra: { ...extra, seen: true } }), /extra in articles holds 7507/);
+  await assert.rejects(articles.create({ title: "Copy", extra }), /beyond 2\^53/);
+  await articles.update(id, { ...articles.get(id), title: "Still big" });
+  await db.settled();
+  const stored = await (await fetch(`${API}/articles/${id}`, { headers: login("admin") })).text();
+  assert.match(stored, /Still big.*750727362669608961/);
+});
+
+test("a second file of the same size replaces the first", async (t) => {
+  const task = await newTask();
+  const { network, tasks } = await open(t);
+  let shown;
+  tasks.subscribe((rows) => (shown = rows.find(({ id }) => id === task.id).attachment));
+  network.cut();
+  for (const name of ["wrong", "right"]) await tasks.update(task.id, { attachment: new File([name], `${name}.txt`) });
+  assert.deepEqual([shown.name, await shown.text()], ["right.txt", "right"]);
+});
+
 test("onConflict decides an update and a deletion", async (t) => {
   const [kept, deleted] = [await newTask({ title: "Base" }), await newTask()];
   const onConflict = ({ action, base, mine, theirs }) => (action === "delete" ? null : `${base} ${mine} ${theirs}`);
@@ -119,7 +286,7 @@ test("a refused edit is undone and reported, and the next one is sent", async (t
   assert.equal(tasks.get(task.id).status, "doing");
   assert.deepEqual([rejections.length, Object.keys(rejections[0].error.details.fields)], [1, ["status"]]);
 
-  const guest = await open(t, { user: "guest" });
+  const guest = await open(t, { as: "guest" });
   await guest.tasks.update(task.id, { title: "Not allowed" });
   await guest.db.settled();
   assert.deepEqual([guest.rejections[0].error.status, guest.tasks.get(task.id).title], [403, task.title]);
@@ -160,7 +327,7 @@ test("where the user chooses the ids, create() needs one that fits in a URL", as
 
 test("a transaction is applied whole or not at all", async (t) => {
   const { project } = await newTask();
-  const { db, network, tasks, comments, rejections } = await open(t);
+  const { db, tasks, comments, rejections } = await open(t);
   const withComment = (text) => (tx) => {
     const task = tx.collection("tasks").create({ project, title: "Parent" });
     tx.collection("tasks").update(task.id, { status: "doing" });
@@ -176,7 +343,7 @@ test("a transaction is applied whole or not at all", async (t) => {
   await db.settled();
   assert.deepEqual([tasks.get(good.task).status, comments.get(good.id).text], ["doing", "Fine"]);
   assert.deepEqual([tasks.get(bad.task), comments.get(bad.id)], [undefined, undefined]);
-  assert.deepEqual([rejections.length, rejections[0].writes.length, network.writes.length], [1, 3, 2]);
+  assert.deepEqual([rejections.length, rejections[0].writes.length], [1, 3]);
 });
 
 test("a transaction does not conflict with what its own first write restamps", async (t) => {
@@ -260,7 +427,7 @@ test("tabs show each other's edits, send each once, and share one stream", async
   const title = unique("Tabs");
   await Promise.all(tabs.flatMap(({ videos }) => [1, 2].map((duration) => videos.create({ title, duration }))));
   await Promise.all(tabs.map(({ db }) => db.settled()));
-  assert.equal(shared.network.writes.length, 6);
+  assert.equal(shared.network.writes.flatMap(({ body }) => JSON.parse(body).requests).length, 6);
   for (const { videos } of tabs) assert.equal(videos.all().filter((row) => row.title === title).length, 6);
 
   await tabs[0].db.close();

@@ -23,6 +23,15 @@ test("connect() explains what is wrong with its options", async () => {
     [{ pollSeconds: 0 }, /pollSeconds/],
     [{ onConflict: "mine" }, /onConflict must be a function/],
     [{ store: {} }, /store must have/],
+    [{ user: null }, /user must be the id/],
+    [{ user: { id: 7 } }, /user must be the id/],
+    [{ version: "2" }, /version must be a whole number/],
+    [{ version: 0 }, /version must be a whole number/],
+    [{ version: 2, migrate: () => {} }, /migrate must be an object/],
+    [{ version: 2, migrate: { 3: () => {} } }, /a step to 3/],
+    [{ migrate: { 2: () => {} } }, /a step to 2/],
+    [{ version: 2, migrate: { 2: "rename" } }, /migrate\[2\] must be a function/],
+    [{ store: { open: () => Promise.reject(new Error("No room")) } }, /store failed: Error: No room/],
     [{ headers: {} }, /credentials were not provided/],
   ]) {
     await assert.rejects(connect({ ...good, ...options }), saying(pattern), String(pattern));
@@ -46,6 +55,15 @@ test("a bad edit throws, and is neither shown nor sent", async (t) => {
     [() => tasks.create({ id: task.id }), /already a record/],
     [() => videos.create({ id: "7" }), /The server assigns the ids/],
     [() => tasks.update("missing", {}), /no record of tasks with the id missing/],
+    [() => tasks.state("missing"), /no record of tasks with the id missing/],
+    [() => tasks.update(task.id, { title: "x" }, { bsae: task }), /bsae is not an option of update/],
+    [() => tasks.update(task.id, { title: "x" }, { base: { id: "other" } }), /base must be the record of tasks/],
+    [() => tasks.delete(task.id, "base"), /options of delete\(\) as an object/],
+    [() => db.outbox.retry("missing"), /no edit in the outbox with the id missing/],
+    [() => db.outbox.retry("missing", {}), /is a function/],
+    [() => db.outbox.discard("missing"), /no edit in the outbox with the id missing/],
+    [() => db.close({ forgot: true }), /forgot is not an option of close/],
+    [() => db.outbox.subscribe(), /A listener is a function/],
     [() => tasks.delete(undefined), /no record of tasks/],
     [() => tasks.update(task.id, { id: tasks.newId() }), /cannot be changed/],
     [() => tasks.update(task.id, { order: NaN }), /order in tasks cannot be sent as JSON/],
@@ -60,7 +78,7 @@ test("a bad edit throws, and is neither shown nor sent", async (t) => {
   }
   assert.throws(() => (tasks.get(task.id).title = "In place"), TypeError);
   await db.settled();
-  assert.deepEqual([tasks.get(task.id), network.writes], [task, []]);
+  assert.deepEqual([tasks.get(task.id), network.writes, db.outbox.list()], [task, [], []]);
   await db.close();
   await assert.rejects(tasks.delete(task.id), saying(/has been closed/));
 });

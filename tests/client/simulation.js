@@ -1,4 +1,5 @@
-// Three devices edit at random through lost requests, lost replies, crashes and trouble on the server.
+// Three devices edit at random through lost requests, lost replies, crashes, strangers' answers,
+// ended logins, closed stores, deploys and trouble on the server.
 // The seed chooses the edits and the faults. How they interleave is left to the machine.
 
 import assert from "node:assert/strict";
@@ -7,14 +8,25 @@ import { setTimeout as sleep } from "node:timers/promises";
 
 import { connect, memoryStore } from "django-fieldspace";
 
-import { API, BOARD, Network, call, login, until } from "./support.js";
+import { API, BOARD, Network, byId, call, login, states, until } from "./support.js";
 
 const COLLECTIONS = [...BOARD, "videos"];
 const STEPS = 20;
 const seed = Number(process.argv[2]);
 const tally = { lostRequests: 0, lostReplies: 0, replays: 0, crashes: 0, resets: 0 };
+Object.assign(tally, { redirects: 0, foreignPages: 0, expiredLogins: 0, closedStores: 0, failures: 0, refusals: 0 });
+/** What can befall a device, until its network is mended. */
+const TROUBLES = ["redirect", "foreignPage", "expiredLogin", "closedStore"];
+/** The share of requests that reach the servers on which videos' title is name, and category is gone. */
+let deployed = 0;
+const NEW_APP = {
+  version: 2,
+  migrate: { 2: (name, { title, category, ...rest }) => ({ ...rest, [name === "videos" ? "name" : "title"]: title }) },
+};
 /** Every value that an edit has written. No two are alike. Each maps to the value that it replaced, or null. */
 const written = new Map();
+/** The values of edits that a closed store did not accept. */
+const unaccepted = new Set();
 const deletions = [];
 const rejections = [];
 const orphans = [];
@@ -40,6 +52,7 @@ class Device {
   network = new Network();
   memory = memoryStore();
   lossRate = 0;
+  trouble = "";
   tabs = [];
 
   constructor(number, user, tabCount, options) {
@@ -47,7 +60,14 @@ class Device {
     this.network.intercept = (request, send) => this.#carry(request, send);
   }
 
-  async #carry({ path, url }, send) {
+  async #carry({ path, url, headers }, send) {
+    if (this.random() < deployed) headers.set("Deploy", "retiring");
+    if (this.trouble === "foreignPage") {
+      tally.foreignPages += 1;
+      return Response.json({ error: { code: "404", message: "No such deployment." } }, { status: 404 });
+    }
+    if (this.trouble === "redirect") url.pathname = `/301${url.pathname}`;
+    if (this.trouble === "expiredLogin") headers.set("Authorization", "Bearer expired");
     if (path === "sync") url.searchParams.set("limit", this.lossRate ? 10 : 1000);
     const luck = this.random();
     if (luck < this.lossRate / 2) {
@@ -56,6 +76,9 @@ class Device {
     }
     const response = await send();
     if (response.headers.has("Idempotent-Replayed")) tally.replays += 1;
+    if (response.redirected) tally.redirects += 1;
+    if (response.status === 401) tally.expiredLogins += 1;
+    if (response.status === 500) tally.failures += 1;
     if (luck < this.lossRate) {
       tally.lostReplies += 1;
       throw new TypeError("The reply was lost.");
@@ -68,13 +91,16 @@ class Device {
   }
 
   async start() {
+    if (this.trouble === "closedStore") this.trouble = "";
     const power = { isOn: true };
     const open = async (name) => {
       const shelf = await this.memory.open(name);
       const save = async (...change) => {
         await sleep(0);
         if (!power.isOn) throw new Error("The power is off.");
-        return shelf.save(...change);
+        if (this.trouble !== "closedStore") return shelf.save(...change);
+        tally.closedStores += 1;
+        throw new DOMException("The database connection is closing.", "InvalidStateError");
       };
       return { ...shelf, save };
     };
@@ -83,6 +109,8 @@ class Device {
     while (tabs.length < this.tabCount) {
       const db = await connect({ ...options, store: { open }, pollSeconds: 0.2, ...this.options });
       db.on("rejected", (rejection) => rejections.push(rejection));
+      db.on("refused", () => (tally.refusals += 1));
+      db.titleOfVideo = this.options.version ? "name" : "title";
       db.collection("comments").subscribe(() => findOrphans(db, this.user));
       db.collection("tasks").subscribe(() => findOrphans(db, this.user));
       tabs.push(db);
@@ -96,6 +124,24 @@ class Device {
     this.power.isOn = false;
     await this.close();
     await this.start();
+  }
+
+  /** Make an edit in one of its tabs. One that the store refuses was never accepted, and must not be applied. */
+  async edit(make, db = choose(this.tabs)) {
+    const [values, deleted] = [written.size, deletions.length];
+    try {
+      await make(db);
+      for (const deletion of deletions.slice(deleted)) deletion.device = this;
+    } catch (error) {
+      assert.equal(error.code, "store_failed", error);
+      for (const value of [...written.keys()].slice(values)) unaccepted.add(value);
+      deletions.length = deleted;
+    }
+  }
+
+  mend() {
+    this.trouble = "";
+    this.network.mend();
   }
 
   close() {
@@ -135,14 +181,18 @@ function remove(db, name) {
 }
 
 function ours(db, name) {
-  const isOurs = (row) => written.has(Number(row.title ?? row.text));
+  const isOurs = (row) => written.has(Number(row.title ?? row.name ?? row.text));
   return db.collection(name).all().filter(isOurs);
 }
 
 const [{ id: project }] = await call("demo", "GET", "projects?name=Website");
 const newTask = (db) => db.collection("tasks").create({ project, title: String(fresh()), order: fresh() });
 const newComment = (db, task) => task && db.collection("comments").create({ task: task.id, text: String(fresh()) });
-const newVideo = (db) => db.collection("videos").create({ title: String(fresh()) });
+const newVideo = (db) => {
+  const ofOldApp = db.titleOfVideo === "title" ? { category: "news" } : {};
+  return db.collection("videos").create({ [db.titleOfVideo]: String(fresh()), ...ofOldApp });
+};
+const renameVideo = (db) => change(db, "videos", db.titleOfVideo);
 const EDITS = [
   newTask,
   newVideo,
@@ -150,7 +200,7 @@ const EDITS = [
   (db) => change(db, "tasks", "title"),
   (db) => change(db, "tasks", "title"),
   (db) => change(db, "tasks", "order"),
-  (db) => change(db, "videos", "title"),
+  renameVideo,
   (db) => change(db, "comments", "text"),
   (db) => remove(db, choose(["tasks", "comments", "videos"])),
   (db) =>
@@ -161,11 +211,11 @@ const EDITS = [
     }),
 ];
 
-const phone = new Device(1, "demo", 1);
-const laptop = new Device(2, "demo", 2);
-const tablet = new Device(3, "demo2", 1, { stream: false });
+const phone = new Device(1, "demo", 1, { user: "demo" });
+const laptop = new Device(2, "demo", 2, { user: "demo" });
+const tablet = new Device(3, "demo2", 1, { user: "demo2", stream: false });
 const devices = [phone, laptop, tablet];
-const guest = new Device(4, "guest", 1);
+const guest = new Device(4, "guest", 1, {});
 const everyone = [...devices, guest];
 
 async function muddle(among = devices) {
@@ -173,19 +223,24 @@ async function muddle(among = devices) {
   for (let step = 0; step < STEPS; step += 1) {
     const device = choose(among);
     const luck = random();
-    if (luck < 0.07) device.network.cut();
-    else if (luck < 0.22) device.network.mend();
-    else if (luck < 0.29) await device.crash();
-    else await choose(EDITS)(choose(device.tabs));
+    if (luck < 0.05) device.network.cut();
+    else if (luck < 0.12) device.trouble = choose(TROUBLES);
+    else if (luck < 0.27) device.mend();
+    else if (luck < 0.33) await device.crash();
+    else await device.edit(choose(EDITS));
     await sleep(random() * 60);
   }
 }
 
-async function calm(among = everyone) {
+function mend(among) {
   for (const device of among) {
     device.lossRate = 0;
-    device.network.mend();
+    device.mend();
   }
+}
+
+async function calm(among = everyone) {
+  mend(among);
   await Promise.all(among.map((device) => device.settled()));
 }
 
@@ -206,19 +261,22 @@ async function applyUnanswered({ network, tabs }, edit) {
 async function assertConverged() {
   await calm(); // Every outbox is now empty,
   await calm(); // and now each device has pulled the others' last edits.
-  const byId = (rows) => new Map(rows.map((row) => [row.id, row]));
+  const headers = deployed ? { Deploy: "retiring" } : {};
   for (const { user, tabs } of everyone) {
     for (const name of COLLECTIONS) {
-      const expected = byId(await call(user, "GET", `${name}?_limit=1000`));
+      const expected = byId(await call(user, "GET", `${name}?_limit=1000`, undefined, headers));
       for (const db of tabs) assert.deepEqual(byId(db.collection(name).all()), expected, `${name} of ${user}`);
     }
   }
 }
 
-async function assertAppliedOnceOrRejected() {
-  const refused = rejections.flatMap(({ writes }) => writes);
-  const values = refused.flatMap(({ data }) => [data.title, data.order, data.text].map(Number));
-  const rejected = new Set(values.filter((value) => written.has(value)));
+async function assertAppliedOnceOrListed() {
+  const listed = devices.flatMap(({ tabs }) => tabs[0].outbox.list());
+  const announced = new Set(rejections.map(({ id }) => id));
+  for (const { id, state } of listed) assert.ok(state !== "rejected" || announced.has(id), `The rejection of ${id}`);
+  const refused = listed.flatMap(({ writes }) => writes);
+  const values = refused.flatMap(({ data }) => [data.title, data.name, data.order, data.text].map(Number));
+  const rejected = new Set([...values.filter((value) => written.has(value)), ...unaccepted]);
   const audit = (await server("audit")).map((row) => row.map((text) => (text === null ? null : Number(text))));
   for (const [value, replaced] of written) {
     // It must replace what its author saw, or what was beneath that if it was rejected: never someone else's edit.
@@ -227,13 +285,17 @@ async function assertAppliedOnceOrRejected() {
     const found = audit.filter(([, became]) => became === value);
     assert.deepEqual(found, rejected.has(value) ? [] : [[base, value]], `The edit that wrote ${value}`);
   }
+  return rejected.size;
+}
+
+function assertDeletedOrListed() {
+  const refused = devices.flatMap(({ tabs }) => tabs[0].outbox.list()).flatMap(({ writes }) => writes);
   for (const { name, row } of deletions) {
     const isRejected = refused.some(({ action, collection, id }) => {
       return action === "delete" && collection === name && (id === row.id || aliasOf(name, row.id) === id);
     });
     if (!isRejected) assert.equal(aliasOf(name, row.id), undefined, `The deletion of ${row.id}`);
   }
-  return rejected.size;
 }
 
 /** The id that a record has now, if it is still there. */
@@ -252,7 +314,7 @@ await phone.crash();
 await assertConverged();
 
 await muddle();
-for (const { tabs } of devices) await newVideo(tabs[0]);
+for (const device of devices) await device.edit(newVideo);
 await server("kill");
 await muddle();
 await server("start");
@@ -280,17 +342,76 @@ await muddle();
 await calm([tablet]);
 await applyUnanswered(tablet, newTask);
 await server("expel");
+const deletedBefore = deletions.length;
 await muddle();
 await assertConverged();
 assert.deepEqual(ours(tablet.tabs[0], "tasks"), []);
+// What the tablet can no longer see is gone for it, so deleting that succeeds and changes nothing.
+const whileExpelled = deletions.splice(deletedBefore);
+deletions.push(...whileExpelled.filter(({ name, device }) => device !== tablet || name === "videos"));
 await Promise.all([server("readmit"), muddle()]);
 await assertConverged();
 
-const rejected = await assertAppliedOnceOrRejected();
+// Each trouble meets an edit that was applied and not answered, and others that wait behind it.
+for (const trouble of TROUBLES) {
+  await applyUnanswered(phone, newTask);
+  await phone.edit(newVideo);
+  const before = tally[`${trouble}s`];
+  phone.trouble = trouble;
+  phone.network.mend();
+  await phone.edit(newTask);
+  await until(() => tally[`${trouble}s`] > before + 1);
+  await phone.crash();
+  await calm([phone]);
+}
+
+// The tablet may not list videos for a while. It has an edit to one, and its other collections go on.
+tablet.network.cut();
+await tablet.edit(renameVideo);
+tablet.network.headers.Barred = "videos";
+await muddle();
+const meanwhile = await call("demo", "POST", "tasks", { project, title: "Meanwhile" });
+await calm([tablet]);
+assert.deepEqual(
+  [tablet.tabs[0].collection("videos").all(), tablet.tabs[0].collection("tasks").get(meanwhile.id)],
+  [[], meanwhile],
+);
+delete tablet.network.headers.Barred;
+await assertConverged();
+
+// A deploy goes through old and new servers side by side. Then the laptop gets the new app.
+for (const device of devices) await device.edit(newVideo);
+await assertConverged();
+await applyUnanswered(laptop, newVideo);
+for (const edit of [renameVideo, newVideo]) await laptop.edit(edit);
+deployed = 0.5;
+await muddle([phone, tablet]);
+deployed = 1;
+Object.assign(laptop.options, NEW_APP);
+await laptop.crash();
+await muddle();
+await assertConverged();
+
+// An edit always gets a 500. It is held with its comment, and all else goes on.
+const poisoned = await phone.tabs[0].collection("tasks").create({ project, title: "poison", order: fresh() });
+const comment = await newComment(phone.tabs[0], poisoned);
+await muddle();
+await calm([laptop, tablet]);
+mend([phone]);
+const isAside = ({ state, writes }) => state === "rejected" || [poisoned.id, comment.id].includes(writes[0].id);
+await until(() => phone.tabs[0].outbox.list().every(isAside) && states(phone.tabs[0]).includes("held"));
+await assertAppliedOnceOrListed();
+const held = phone.tabs[0].outbox.list().find(({ state }) => state === "held");
+await phone.tabs[0].outbox.retry(held.id, ({ data }) => ({ ...data, title: "Cured" }));
+await assertConverged();
+
+const rejected = await assertAppliedOnceOrListed();
+assertDeletedOrListed();
 assert.deepEqual(orphans, []);
 assert.ok(rejected > 0 && written.size - rejected > 30, `${rejected} of ${written.size} values were rejected.`);
-// The reasons are a conflict, a record or parent that is gone, and someone else's comment: never the network.
-const REASONS = /^Someone else changed|^There is no |does not exist|^Only its author/;
+// The reasons are a conflict, a record or parent that is gone, someone else's comment, and a collection that is barred: never the network.
+const REASONS =
+  /^Someone else changed|^There is no |does not exist|^Only its author|^It needs a record|^You do not have permission/;
 for (const { error } of rejections) assert.match(error.message, REASONS);
 assert.ok(Object.values(tally).every(Boolean), JSON.stringify(tally));
 await Promise.all(everyone.map((device) => device.close()));

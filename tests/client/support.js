@@ -13,8 +13,8 @@ export function login(user) {
 }
 
 /** A request that does not go through the client. */
-export async function call(user, method, path, data) {
-  const headers = { ...login(user), "Content-Type": "application/json" };
+export async function call(user, method, path, data, more = {}) {
+  const headers = { ...login(user), "Content-Type": "application/json", ...more };
   const response = await fetch(`${API}/${path}`, { method, headers, body: data && JSON.stringify({ data }) });
   const body = await response.json();
   assert.ok(response.ok, JSON.stringify(body));
@@ -38,11 +38,14 @@ export class Network {
   requests = [];
   /** Gets a request, and a function that sends it to the server. */
   intercept = (request, send) => send();
+  /** Added to every request. They turn on the troubles in site/urls.py. */
+  headers = {};
   #cable = new AbortController();
 
   fetch = (url, init) => {
     const request = { url: new URL(url), ...init, at: performance.now() };
     request.path = request.url.pathname.replace("/api/", "");
+    for (const [name, value] of Object.entries(this.headers)) init.headers.set(name, value);
     this.requests.push(request);
     const signal = AbortSignal.any([init.signal, this.#cable.signal]);
     request.signal = signal; // Node 20 would collect it while a stream is open.
@@ -74,17 +77,35 @@ export class Network {
 }
 
 /** A client that is closed when the test ends. */
-export async function open(t, { user = "demo", network = new Network(), ...options } = {}) {
-  const db = await connect({ url: API, collections: BOARD, headers: login(user), fetch: network.fetch, ...options });
+export async function open(t, { as = "demo", network = new Network(), ...options } = {}) {
+  const db = await connect({ url: API, collections: BOARD, headers: login(as), fetch: network.fetch, ...options });
   t.after(() => db.close());
   const rejections = [];
   db.on("rejected", (rejection) => rejections.push(rejection));
-  const names = options.collections ?? BOARD;
-  return { db, network, rejections, ...Object.fromEntries(names.map((name) => [name, db.collection(name)])) };
+  const refusals = [];
+  db.on("refused", (refusal) => refusals.push(refusal));
+  const collections = (options.collections ?? BOARD).map((name) => [name, db.collection(name)]);
+  return { db, network, rejections, refusals, ...Object.fromEntries(collections) };
 }
 
 /** A new task in the team that demo and demo2 share. */
 export async function newTask(values = {}) {
   const [project] = await call("demo", "GET", "projects?name=Website");
   return call("demo", "POST", "tasks", { project: project.id, title: unique("Task"), ...values });
+}
+
+export function offline() {
+  const network = new Network();
+  network.cut();
+  return network;
+}
+
+/** The state of each edit in the outbox. */
+export function states(db) {
+  return db.outbox.list().map(({ state }) => state);
+}
+
+/** What a client shows of a collection, or what the server has, in a form that can be compared. */
+export function byId(rows) {
+  return new Map(rows.map((row) => [row.id, row]));
 }

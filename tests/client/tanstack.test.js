@@ -71,7 +71,7 @@ test("a rejected mutation is undone, and a bad one fails its transaction", async
 });
 
 test("a row takes the id that the server assigns", async (t) => {
-  const { db } = await open(t, { user: "admin", collections: ["videos"] });
+  const { db } = await open(t, { as: "admin", collections: ["videos"] });
   const videos = await adapt(t, db, "videos");
   const title = unique("Video");
   await videos.insert({ id: videos.utils.newId(), title }).when("settled");
@@ -115,7 +115,7 @@ test("a transaction over two collections is one atomic batch", async (t) => {
 });
 
 test("an empty collection becomes ready, and one that was cleaned up starts again", async (t) => {
-  const nobodys = await open(t, { user: "admin" });
+  const nobodys = await open(t, { as: "admin" });
   assert.equal((await adapt(t, nobodys.db, "tasks")).size, 0);
 
   const { db } = await open(t);

@@ -6,6 +6,7 @@ import pytest
 from django.template import Context, Template
 
 from tests.example.test_browser import browser
+from tests.support.browsers import Chromium
 from tests.support.servers import ROOT, wait_until
 
 pytestmark = [pytest.mark.sqlite, pytest.mark.slow]
@@ -13,9 +14,18 @@ pytestmark = [pytest.mark.sqlite, pytest.mark.slow]
 CONNECT = """
 const { connect } = await import("/static/django_fieldspace/client/index.js");
 window.writes = 0;
+window.connections = [];
+const openDatabase = indexedDB.open.bind(indexedDB);
+indexedDB.open = (...given) => {
+  const request = openDatabase(...given);
+  request.addEventListener("success", () => connections.push(request.result));
+  return request;
+};
 const counting = (url, init) => {
   if (localStorage.offline) return Promise.reject(new TypeError("Offline"));
-  if (init.method === "POST") writes += 1;
+  if (init.method === "POST" && window.hangs) return new Promise(() => (window.isHanging = true));
+  if (init.method !== "GET" && window.redirects) url = url.replace("/api/", "/308/api/");
+  if (typeof init.body === "string") writes += JSON.parse(init.body).requests.length;
   return fetch(url, init);
 };
 window.db = await connect({ url: "/api", collections: ["projects", "tasks"], name: "test", fetch: counting });
@@ -93,6 +103,140 @@ def test_tabs_send_each_edit_once_and_take_turns_to_follow(server, window):
         http.patch(f"/api/tasks/{first['id']}", json={"data": {"title": "Handed over"}})
     two.wait_for("titled('Handed over').length && db.status.connection === 'live'")
     two.close()
+
+
+def stored_titles(server, title):
+    with server.client() as http:
+        return [task["title"] for task in http.get("/api/tasks", params={"title": title}).json()["data"]]
+
+
+def test_visible_tab_takes_over_from_a_frozen_one(server, window):
+    """The frozen tab holds the stream, and is in the middle of a push that holds the pull lock too."""
+    leader = Tab(window, server)
+    leader.wait_for("db.status.connection === 'live'")
+    leader.run("window.hangs = true; await create({ title: 'Frozen' })")
+    leader.wait_for("window.isHanging")
+    leader.run("""
+    const { name } = (await navigator.locks.query()).held.find(({ name }) => name.endsWith(" follow"));
+    await new Promise((held) => navigator.locks.request(name.replace(/follow$/, "pull"), () => new Promise(held)));
+    """)
+    window.execute_cdp_cmd("Page.setWebLifecycleState", {"state": "frozen"})
+    other = Tab(window, server)
+    with server.client() as http:
+        [project, *_] = http.get("/api/projects").json()["data"]
+        http.post("/api/tasks", json={"data": {"project": project["id"], "title": "While frozen"}})
+    other.wait_for("titled('While frozen').length && !db.status.unsent && db.status.connection === 'live'")
+    assert stored_titles(server, "Frozen") == ["Frozen"]
+
+    window.switch_to.window(leader.handle)
+    window.execute_cdp_cmd("Page.setWebLifecycleState", {"state": "active"})
+    leader.wait_for("titled('While frozen').length && db.status.connection === 'live'")
+    wait_until(lambda: leader.run(FOLLOWERS) == [1, 1], what="the first tab to queue for the stream")
+    leader.close()
+    other.close()
+
+
+@pytest.mark.parametrize("loss", ["closed", "evicted"])
+def test_edits_outlast_a_database_that_the_browser_takes_away(server, window, loss):
+    tab = Tab(window, server)
+    tab.run(f"localStorage.offline = 1; await create({{ title: '{loss}' }})")
+    if loss == "closed":
+        tab.run("connections.forEach((connection) => connection.close())")
+    else:
+        window.execute_cdp_cmd("Storage.clearDataForOrigin", {"origin": server.url, "storageTypes": "indexeddb"})
+    tab.run(f"await create({{ title: '{loss}' }})")
+    window.wait_until_stored('["caller"')  # The note of whose copy it is.
+    tab.close()
+
+    again = Tab(window, server)
+    assert again.run("return [db.status.unsent, titled('Order seeds').length]") == [2, 1]
+    again.run("delete localStorage.offline; await db.settled()")
+    again.close()
+    assert stored_titles(server, loss) == [loss, loss]
+
+
+def test_database_that_cannot_open_is_an_error_of_the_clients(server, window):
+    tab = Tab(window, server)
+    script = """
+    const { connect, FieldSpaceError } = await import("/static/django_fieldspace/client/index.js");
+    indexedDB.open = () => { throw new DOMException("Storage is blocked.", "SecurityError") };
+    const error = await connect({ url: "/api", collections: ["tasks"] }).catch((error) => error);
+    return [error instanceof FieldSpaceError, error.code, error.message];
+    """
+    assert tab.run(script) == [True, "store_failed", "The device's store failed: SecurityError: Storage is blocked."]
+    tab.close()
+
+
+def test_picked_file_is_sent_as_it_was_although_it_changes_on_disk(server, window, tmp_path):
+    picked = tmp_path / "notes.txt"
+    picked.write_text("As picked")
+    first = Tab(window, server)
+    first.run("document.body.innerHTML = '<input type=file>'; localStorage.offline = 1")
+    window.find("input").send_keys(str(picked))
+    first.run("window.file = document.querySelector('input').files[0]")
+    first.run("await create({ title: 'Picked', attachment: file })")
+    picked.write_text("Changed since then")
+    assert (
+        first.run("return create({ title: 'Picked', attachment: file }).catch(({ code }) => code)") == "file_unreadable"
+    )
+    first.close()
+
+    second = Tab(window, server)
+    second.run("window.redirects = true; delete localStorage.offline; await db.settled()")
+    [url] = second.run("return titled('Picked').map((task) => task.attachment)")
+    second.close()
+    with server.client() as http:
+        assert http.get(url).text == "As picked"
+
+
+A_WEEK_OFFLINE = """
+const [url, token] = arguments;
+const { connect } = await import("/static/django_fieldspace/client/index.js");
+let isOffline = false;
+const options = {
+  url,
+  user: "demo",
+  collections: ["projects", "tasks"],
+  headers: { Authorization: `Bearer ${token}` },
+  fetch: (...request) => (isOffline ? Promise.reject(new TypeError("Offline")) : fetch(...request)),
+};
+await (await connect(options)).close();
+isOffline = true;
+const db = await connect(options);
+const [tasks, [project]] = [db.collection("tasks"), db.collection("projects").all()];
+for (let record = 0; record < 200; record += 1) {
+  const { id } = await tasks.create({ project: project.id, title: "Week", order: 0 });
+  for (const order of [1, 2]) await tasks.update(id, { order });
+}
+for (const order of [3, 4]) {
+  for (const { id } of tasks.all().filter(({ title }) => title === "Week")) await tasks.update(id, { order });
+}
+window.drain = async () => {
+  isOffline = false;
+  dispatchEvent(new Event("online"));
+  await db.settled();
+  await db.close();
+  return db.outbox.list().length;
+};
+return db.status.unsent;
+"""
+
+
+def test_week_offline_drains_in_thirty_requests_from_another_origin(server):
+    with Chromium() as window, server.client() as http:
+        window.set_script_timeout(300)
+        window.get(f"http://localhost:{server.port}/admin/login/")
+        script = f"return (async () => {{ {A_WEEK_OFFLINE} }})()"
+        assert window.execute_script(script, f"{server.url}/api", server.token) == 1000
+        http.get("/counted")
+        assert window.execute_script("return drain()") == 0
+        requests = http.get("/counted").json()
+        stored = http.get("/api/tasks?title=Week&_limit=1000").json()["data"]
+    print(len(requests), requests)
+    assert [task["order"] for task in stored] == [4] * 200
+    assert requests.count("POST /api/batch") >= 10
+    assert "OPTIONS /api/batch" in requests
+    assert len(requests) <= 30, requests
 
 
 def test_forgetting_leaves_nothing_in_indexeddb(server, window):

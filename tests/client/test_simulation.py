@@ -9,6 +9,7 @@ from contextlib import closing
 
 import pytest
 
+from tests.client.conftest import SITE
 from tests.support.servers import Server, required
 
 pytestmark = pytest.mark.slow
@@ -81,9 +82,9 @@ def obey(server, command):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_devices_converge_and_each_edit_is_applied_once_or_rejected(project, database_url, tmp_path, seed):
+def test_devices_converge_and_each_edit_is_applied_once_or_listed(project, database_url, tmp_path, seed):
     log = tmp_path / "simulation.log"
-    with Server(database_url, tmp_path) as server, log.open("w") as errors:
+    with Server(database_url, tmp_path, **SITE) as server, log.open("w") as errors:
         prepare(server)
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": errors}
         command = [required("node"), "simulation.js", seed]
@@ -101,4 +102,5 @@ def test_devices_converge_and_each_edit_is_applied_once_or_rejected(project, dat
     print(log.read_text())
     assert devices.returncode == 0
     assert log.read_text().splitlines()[-1].startswith("Converged")
-    assert "Traceback" not in server.log.read_text()
+    logged = server.log.read_text()
+    assert logged.count("Traceback") == logged.count("RuntimeError: poison")

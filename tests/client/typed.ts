@@ -10,6 +10,14 @@ const db = await connect({ url: "/api", collections: ["tasks"], store: memorySto
 const tasks = db.collection<Task>("tasks");
 const task = await tasks.create({ title: "x", attachment: new File([], "x") });
 db.on("rejected", ({ error }) => error instanceof FieldSpaceError && error.details);
+await tasks.update(task.id, { title: "y" }, { base: task });
+for (const { id, state } of db.outbox.list()) {
+  if (state === "rejected") await db.outbox.retry(id, (write) => ({ ...write.data, title: tasks.state(write.id) }));
+}
+db.on("refused", ({ collection, error }) => collection + error.code);
+await connect({ url: "/api", collections: [], user: "7", version: 2, migrate: { 2: (_, values) => values } });
+// @ts-expect-error
+await tasks.delete(task.id, { base: { title: 7 } });
 // @ts-expect-error
 task.title = "in place";
 // @ts-expect-error

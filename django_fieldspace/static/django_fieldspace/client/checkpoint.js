@@ -1,13 +1,27 @@
 // Gathers pages of changes. Only all of them together are a state that the database has had.
 
+import { Outbox } from "./outbox.js";
 import { ONLY } from "./replica.js";
-import { same } from "./values.js";
+import { isObject, same } from "./values.js";
 
 /** @import { Position, Replica } from "./replica.js" */
 /** @import { Change, Row } from "./types.js" */
 /** @typedef {Record<string, { reset: boolean, changes: Row[] }>} Page */
 
+/**
+ * Whether this is a page of `sync`, or an event of its stream.
+ * @param {unknown} data
+ * @param {any} progress
+ */
+export function isPage(data, progress) {
+  const hasProgress = typeof progress?.cursor === "string" && "has_more" in progress;
+  if (!hasProgress || !isObject(data)) return false;
+  return Object.values(data).every((part) => Array.isArray(part?.changes));
+}
+
 export class Checkpoint {
+  /** How often a collection has had to begin again, as when old and new servers take turns. */
+  restarts = 0;
   /** @type {Map<string, { reset: boolean, rows: Map<string, Row> }>} */
   #collections = new Map();
 
@@ -18,9 +32,9 @@ export class Checkpoint {
   constructor(from, names) {
     this.from = from;
     this.names = names;
-    this.cursor = from?.cursor ?? "";
-    for (const name of from?.names ?? []) {
-      if (!names.includes(name)) this.#collections.set(name, { reset: true, rows: new Map() });
+    this.cursor = names.length ? (from?.cursor ?? "") : "";
+    for (const name of this.#dropped()) {
+      this.#collections.set(name, { reset: true, rows: new Map() });
     }
   }
 
@@ -42,8 +56,9 @@ export class Checkpoint {
    */
   add(page, cursor) {
     for (const [name, { reset, changes }] of Object.entries(page)) {
-      const known = reset ? undefined : this.#collections.get(name);
-      const gathered = known ?? { reset, rows: new Map() };
+      const known = this.#collections.get(name);
+      if (reset && known?.reset && known.rows.size) this.restarts += 1;
+      const gathered = (reset ? undefined : known) ?? { reset, rows: new Map() };
       for (const row of changes) gathered.rows.set(row.id, row);
       this.#collections.set(name, gathered);
     }
@@ -62,12 +77,17 @@ export class Checkpoint {
       const isThere = same(position, this.to);
       fits = isThere || same(position, this.from);
       if (!fits) return [];
-      /** @type {Change[]} */
-      const changes = isThere ? [] : [...this.#rowChanges(replica), ["position", ONLY, this.to]];
-      for (const id of included) changes.push(["outbox", id, undefined]);
-      return changes;
+      const rows = isThere ? [] : [...this.#rowChanges(replica)];
+      const outbox = new Outbox(replica);
+      outbox.entries = outbox.entries.filter(({ id }) => !included.includes(id));
+      outbox.noteSynced(rows);
+      return [...rows, ...outbox.changes(), ...(isThere ? [] : this.#positionChanges(replica))];
     });
     return fits;
+  }
+
+  #dropped() {
+    return (this.from?.names ?? []).filter((name) => !this.names.includes(name));
   }
 
   /**
@@ -80,6 +100,18 @@ export class Checkpoint {
         if (!rows.has(id)) yield [`rows ${name}`, id, undefined];
       }
       for (const [id, row] of rows) yield [`rows ${name}`, id, row.deleted ? undefined : row];
+    }
+  }
+
+  /**
+   * Move the position. A refused collection that has been sent anew is refused no longer.
+   * @param {Replica} replica
+   * @returns {Generator<Change>}
+   */
+  *#positionChanges(replica) {
+    yield ["position", ONLY, this.to];
+    for (const name of replica.table("refused").keys()) {
+      if (this.names.includes(name)) yield ["refused", name, undefined];
     }
   }
 }

@@ -1,15 +1,19 @@
 // What `connect()` returns: collections to read and edit, and news of how syncing goes.
 
-import { Draft, newId } from "./draft.js";
+import { UNDESCRIBED } from "./collections.js";
+import { Draft, newId, noRecord } from "./draft.js";
 import { FieldSpaceError, fromStored, invalid } from "./errors.js";
-import { enqueue, entriesOf, realId, unsentOf } from "./outbox.js";
+import { keyOf } from "./history.js";
+import { copyFiles, requireKnownOptions } from "./inputs.js";
+import { discard, editsOf, listOf, retry, stateOf } from "./mending.js";
+import { enqueue, entriesOf, inOrder, realId, unsentOf } from "./outbox.js";
 import { Sync } from "./sync.js";
-import { same, uuid } from "./values.js";
+import { isObject, same, uuid } from "./values.js";
+import { supersededError } from "./versions.js";
 import { View } from "./view.js";
 
 /** @import { Source } from "./draft.js" */
 /** @import { Entry } from "./outbox.js" */
-/** @import { Description } from "./replica.js" */
 /** @import { Context } from "./sync.js" */
 /** @import * as api from "./types.js" */
 
@@ -21,38 +25,57 @@ export class Database {
   #views = new Map();
   /** @type {Set<() => void>} Each tells one listener, if what it listens to has changed. */
   #observers = new Set();
-  /** @type {Set<(rejection: api.Rejection) => void>} */
-  #rejectionListeners = new Set();
-  /** @type {Set<string>} */
+  /** @type {Record<"rejected" | "refused", Set<(news: any) => void>>} */
+  #listeners = { rejected: new Set(), refused: new Set() };
+  /** @type {Set<string>} The rejected entries that this tab's listeners have had. */
   #announced = new Set();
+  /** @type {Set<string>} The refused collections that they have been told of. */
+  #refused = new Set();
+  /** @type {Set<string>} The records that have been deleted here, which `state()` still knows. */
+  #deleted = new Set();
   /** @type {Source} */
   #source = {
     describe: (name) => this.#describe(name),
     view: (name) => this.#view(name),
     realId: (id) => realId(this.#context.replica, id),
+    pending: () => this.#entries().flatMap((entry) => entry.writes),
+    savedOn: new WeakMap(),
   };
   #isHidden = false;
   #isForgotten = false;
   #context;
-  #descriptions;
   #close;
+
+  /** @type {api.Outbox} */
+  outbox = {
+    list: () => (this.#isHidden ? [] : listOf(this.#context.replica, this.#entries())),
+    subscribe: (listener) => this.#watch(listener, () => this.outbox.list(), summaryOfList),
+    retry: async (id, mend) => {
+      this.#checkWritable();
+      await retry(this.#context.replica, this.#source.view, id, mend);
+      this.sync.pushNow(id);
+    },
+    discard: async (id) => {
+      this.#checkWritable();
+      await discard(this.#context.replica, id);
+    },
+  };
 
   /**
    * @param {Context} context
-   * @param {Map<string, Description>} descriptions
-   * @param {(forget: boolean) => Promise<void>} close
+   * @param {(forget: boolean, reason?: FieldSpaceError) => Promise<void>} close
    */
-  constructor(context, descriptions, close) {
+  constructor(context, close) {
     this.#context = context;
-    this.#descriptions = descriptions;
     this.#close = close;
     this.sync = new Sync(context, () => this.#changed(false));
     context.replica.listen((tables) => {
-      // Another tab has erased the store, and this one must not fill it again.
-      const isErased = !context.replica.table("collections").size;
-      if (isErased && !context.signal.aborted) this.close().catch(console.error);
-      this.#changed([...tables].some((name) => name === "outbox" || name.startsWith("rows ")));
-      this.#announceRejections();
+      // Another tab has erased the copy or migrated it, and this one must not write to it again.
+      const reason = supersededError(context.replica, context.options.version ?? 1);
+      if (reason && !context.signal.aborted) close(false, reason).catch(console.error);
+      const showsRows = (/** @type {string} */ name) => /^(outbox|refused|rows .*)$/.test(name);
+      this.#changed([...tables].some(showsRows));
+      this.#announce();
     });
   }
 
@@ -61,8 +84,9 @@ export class Database {
     const unsent = this.#entries()
       .filter((entry) => entry.state !== "applied")
       .reduce((count, entry) => count + entry.writes.length, 0);
-    if (this.#context.signal.aborted) return { connection: "closed", error: null, unsent };
-    return { ...this.sync.link, unsent };
+    const { aborted, reason } = this.#context.signal;
+    if (!aborted) return { ...this.sync.link, unsent };
+    return { connection: "closed", error: reason.code === "closed" ? null : reason, unsent };
   }
 
   /**
@@ -70,7 +94,7 @@ export class Database {
    * @returns {api.Collection<any>}
    */
   collection(name) {
-    const about = this.#describe(name);
+    this.#describe(name);
     /**
      * @template Result
      * @param {(rows: api.TransactionCollection) => Result} edit
@@ -81,9 +105,10 @@ export class Database {
       get: (id) => this.#view(name).get(this.#source.realId(String(id))),
       subscribe: (listener) => this.#subscribe(name, listener),
       create: (values) => alone((rows) => rows.create(values)),
-      update: (id, values) => alone((rows) => rows.update(id, values)),
-      delete: (id) => alone((rows) => rows.delete(id)),
-      newId: () => newId(name, about),
+      state: (id) => this.#state(name, id),
+      update: (id, values, options) => alone((rows) => rows.update(id, values, options)),
+      delete: (id, options) => alone((rows) => rows.delete(id, options)),
+      newId: () => newId(name, this.#describe(name)),
     };
   }
 
@@ -108,24 +133,28 @@ export class Database {
   }
 
   /**
-   * @param {"status" | "rejected"} event
+   * @param {"status" | "rejected" | "refused"} event
    * @param {(news: any) => void} listener
    */
   on(event, listener) {
     checkListener(listener);
-    if (event === "status") return this.#onStatus(listener);
-    if (event !== "rejected")
-      throw invalid(`The events are status and rejected, and not ${event}.`);
-    this.#rejectionListeners.add(listener);
-    queueMicrotask(() => this.#announceRejections());
-    return () => void this.#rejectionListeners.delete(listener);
+    if (event === "status") return this.#watch(listener, () => this.status, summaryOfStatus);
+    if (!Object.hasOwn(this.#listeners, event)) {
+      throw invalid(`The events are status and rejected, as well as refused. ${event} is none.`);
+    }
+    this.#listeners[event].add(listener);
+    queueMicrotask(() => this.#announce());
+    return () => void this.#listeners[event].delete(listener);
   }
 
   settled() {
     return this.sync.settled();
   }
 
-  async close({ forget = false } = {}) {
+  /** @param {{ forget?: boolean }} options */
+  async close(options = {}) {
+    if (isObject(options)) requireKnownOptions("close()", options, ["forget"]);
+    const { forget = false } = options;
     this.#isForgotten ||= forget;
     await this.#close(forget);
     this.#changed(true);
@@ -135,12 +164,15 @@ export class Database {
    * @param {Draft} draft
    * @param {Set<string>} beneath
    */
-  async #save({ writes }, beneath) {
+  async #save({ writes, savedOn }, beneath) {
     const { replica } = this.#context;
     this.#checkWritable();
     /** @type {Entry} */
     const entry = { id: uuid(), order: Infinity, key: "", state: "queued", writes };
-    const saved = replica.change(() => enqueue(replica, entry, beneath));
+    const saved = replica.change(
+      () => enqueue(replica, entry, beneath),
+      () => copyFiles(writes[0].data),
+    );
     this.#saving.add(entry);
     this.#changed(true);
     try {
@@ -148,6 +180,10 @@ export class Database {
     } finally {
       this.#saving.delete(entry);
       this.#changed(true);
+    }
+    for (const write of writes) if (write.action === "delete") this.#deleted.add(keyOf(write));
+    for (const [base, values] of savedOn) {
+      this.#source.savedOn.set(base, { ...this.#source.savedOn.get(base), ...values });
     }
   }
 
@@ -160,28 +196,54 @@ export class Database {
 
   /** @param {string} name */
   #describe(name) {
-    const about = this.#descriptions.get(name);
-    if (about) return about;
-    const known = [...this.#descriptions.keys()].join(", ");
+    const { options, replica } = this.#context;
+    if (options.collections.includes(name)) {
+      return replica.table("collections").get(name) ?? UNDESCRIBED;
+    }
+    const known = options.collections.join(", ");
     throw invalid(`${name} is not among the collections that connect() was given: ${known}.`);
   }
 
   #entries() {
     const { replica } = this.#context;
     const saving = [...this.#saving].filter((entry) => !replica.table("outbox").has(entry.id));
-    return [...entriesOf(replica), ...saving];
+    return [...entriesOf(replica), ...saving].filter((entry) => !entry.isDiscarded);
   }
 
   /** @param {string} name */
   #view(name) {
     let view = this.#views.get(name);
     if (view) return view;
-    view = new View(this.#isHidden ? new Map() : this.#context.replica.table(`rows ${name}`));
-    for (const write of this.#isHidden ? [] : this.#entries().flatMap((entry) => entry.writes)) {
-      if (write.collection === name) view.lay(write);
+    const { replica } = this.#context;
+    const hasRows = !this.#isHidden && !replica.table("refused").has(name);
+    view = new View(hasRows ? replica.table(`rows ${name}`) : new Map());
+    for (const write of this.#isHidden ? [] : this.#source.pending()) {
+      if (write.collection === name) view.applyPending(write);
     }
     this.#views.set(name, view);
     return view;
+  }
+
+  /**
+   * @param {string} collection
+   * @param {string | number} given
+   * @returns {api.RecordState}
+   */
+  #state(collection, given) {
+    const id = this.#source.realId(String(given));
+    const isAboutIt = (/** @type {{ writes: api.Edit[] }} */ { writes }) => {
+      return writes.some((write) => write.collection === collection && write.id === id);
+    };
+    const entries = this.#entries().filter(isAboutIt);
+    const states = entries.filter((entry) => entry.state !== "applied").map(stateOf);
+    if (states.length) return states.includes("held") ? "held" : "waiting";
+    const isKnown =
+      this.#view(collection).get(id) ||
+      entries.length ||
+      this.#deleted.has(keyOf({ collection, id })) ||
+      [...this.#context.replica.table("rejected").values()].some(isAboutIt);
+    if (isKnown) return "synced";
+    throw noRecord(collection, given);
   }
 
   /**
@@ -204,16 +266,23 @@ export class Database {
     });
   }
 
-  /** @param {(status: api.Status) => void} listener */
-  #onStatus(listener) {
+  /**
+   * Call a listener now, and whenever the summary of what `read` gives has changed.
+   * @template Value
+   * @param {(value: Value) => void} listener
+   * @param {() => Value} read
+   * @param {(value: Value) => unknown} summarise
+   */
+  #watch(listener, read, summarise) {
+    checkListener(listener);
     /** @type {unknown} */
     let last;
     return this.#observe(() => {
-      const { status } = this;
-      const summary = [status.connection, status.unsent, status.error?.message];
+      const value = read();
+      const summary = summarise(value);
       if (same(summary, last)) return;
       last = summary;
-      listener(status);
+      listener(value);
     });
   }
 
@@ -236,19 +305,65 @@ export class Database {
     for (const observer of this.#observers) callSafely(observer);
   }
 
-  /** A rejection stays in the store until a listener has had it. */
+  #announce() {
+    if (this.#isHidden || this.#context.signal.aborted) return;
+    this.#announceRejections();
+    this.#announceRefusals();
+  }
+
+  /** Each rejection is announced once, even if no page listens until after a reload. */
   #announceRejections() {
-    const { replica, signal } = this.#context;
-    if (!this.#rejectionListeners.size || this.#isHidden || signal.aborted) return;
-    for (const [key, { writes, error }] of replica.table("rejections")) {
-      if (this.#announced.has(key)) continue;
-      this.#announced.add(key);
-      for (const listener of this.#rejectionListeners) {
-        callSafely(() => listener({ writes, error: fromStored(error) }));
-      }
-      replica.change(() => [["rejections", key, undefined]]).catch(console.error);
+    const { replica } = this.#context;
+    const rejected = replica.table("rejected");
+    for (const id of this.#announced) if (!rejected.has(id)) this.#announced.delete(id);
+    if (!this.#listeners.rejected.size) return;
+    const fresh = inOrder(rejected.values()).filter(({ id, isAnnounced }) => {
+      return !isAnnounced && !this.#announced.has(id);
+    });
+    if (!fresh.length) return;
+    const noting = replica.change(() => {
+      const still = fresh.flatMap(({ id }) => replica.table("rejected").get(id) ?? []);
+      return still.map((entry) => ["rejected", entry.id, { ...entry, isAnnounced: true }]);
+    });
+    noting.catch(console.error);
+    for (const entry of fresh) {
+      this.#announced.add(entry.id);
+      this.#emit("rejected", {
+        id: entry.id,
+        writes: editsOf(entry),
+        error: fromStored(entry.error),
+      });
     }
   }
+
+  #announceRefusals() {
+    const { replica, options } = this.#context;
+    for (const collection of options.collections) {
+      const error = replica.table("refused").get(collection);
+      if (!error) this.#refused.delete(collection);
+      if (!error || this.#refused.has(collection) || !this.#listeners.refused.size) continue;
+      this.#refused.add(collection);
+      this.#emit("refused", { collection, error: fromStored(error) });
+    }
+  }
+
+  /**
+   * @param {"rejected" | "refused"} event
+   * @param {api.Rejection | api.Refusal} news
+   */
+  #emit(event, news) {
+    for (const listener of this.#listeners[event]) callSafely(() => listener(news));
+  }
+}
+
+/** @param {api.Status} status */
+function summaryOfStatus({ connection, unsent, error }) {
+  return [connection, unsent, error?.message];
+}
+
+/** @param {api.OutboxItem[]} list */
+function summaryOfList(list) {
+  return list.map(({ error, ...item }) => [item, error?.message]);
 }
 
 /** @param {unknown} listener */

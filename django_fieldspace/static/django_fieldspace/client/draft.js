@@ -1,13 +1,14 @@
-// Checks the application's edits, and makes the writes of one outbox entry from them.
+// Turns the application's edits into the writes of one outbox entry.
 
 import { FieldSpaceError, invalid } from "./errors.js";
-import { awaitsId } from "./outbox.js";
-import { LOCAL, isObject, isOwnField, mapStrings, mentions, pick, same, uuid } from "./values.js";
+import { cleanValues, requireExact, requireFileAlone, requireKnownOptions } from "./inputs.js";
+import { awaitsId, refersTo, sameRecord } from "./outbox.js";
+import { LOCAL, isObject, isOwnField, mapStrings, pick, same, uuid } from "./values.js";
 import { View } from "./view.js";
 
+/** @import { Description } from "./collections.js" */
 /** @import { Write } from "./outbox.js" */
-/** @import { Description } from "./replica.js" */
-/** @import { Fields, Row, TransactionCollection } from "./types.js" */
+/** @import { EditOptions, Fields, Row, TransactionCollection } from "./types.js" */
 
 /**
  * What a draft needs to know of the database.
@@ -15,6 +16,8 @@ import { View } from "./view.js";
  * @property {(name: string) => Description} describe
  * @property {(name: string) => View} view
  * @property {(id: string) => string} realId
+ * @property {() => Write[]} pending The outbox's writes, in order.
+ * @property {WeakMap<Fields, Fields>} savedOn What has been saved on each `base` that was given.
  */
 
 const UUID = /^[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}$/i;
@@ -31,6 +34,8 @@ export function newId(name, about) {
 export class Draft {
   /** @type {Write[]} */
   writes = [];
+  /** @type {Map<Fields, Fields>} To be added to `savedOn` once the writes are stored. */
+  savedOn = new Map();
   isOpen = true;
   #source;
 
@@ -49,8 +54,8 @@ export class Draft {
       all: () => this.#view(name).all(),
       get: (id) => this.#view(name).get(this.#source.realId(String(id))),
       create: (values) => this.#create(name, values),
-      update: (id, values) => this.#update(name, id, values),
-      delete: (id) => this.#delete(name, id),
+      update: (id, values, options = {}) => this.#update(name, id, values, options),
+      delete: (id, options = {}) => this.#delete(name, id, options),
     };
   }
 
@@ -59,9 +64,13 @@ export class Draft {
    * @param {Fields} values
    */
   #create(collection, values) {
-    const about = this.#source.describe(collection);
     const data = this.#clean(collection, values);
+    requireExact(collection, data, {});
     const mustBeNew = values.id !== undefined && values.id !== null;
+    let about = this.#source.describe(collection);
+    // Until the server has described the collection, the application is trusted with its ids.
+    const isChosen = mustBeNew && !String(values.id).startsWith(LOCAL);
+    if (!about.path && isChosen) about = { ...about, id: "client" };
     const id = mustBeNew ? checkedId(collection, about, values.id) : newId(collection, about);
     if (this.#view(collection).get(this.#source.realId(id))) {
       throw invalid(`There is already a record of ${collection} with the id ${id}.`);
@@ -74,20 +83,34 @@ export class Draft {
    * @param {string} collection
    * @param {string | number} given
    * @param {Fields} values
+   * @param {EditOptions} options
    */
-  #update(collection, given, values) {
+  #update(collection, given, values, options) {
     const about = this.#source.describe(collection);
     const row = this.#find(collection, given);
     const cleaned = this.#clean(collection, values);
     if (values.id !== undefined && this.#source.realId(String(values.id)) !== row.id) {
       throw invalid(`The id of a record of ${collection} cannot be changed.`);
     }
+    const seen = this.#seen(collection, row, options, "update()");
+    // A value that was saved on this base before may have been rejected or discarded since.
+    const saved = this.#savedOn(options.base);
     const data = pick(cleaned, (name, value) => {
-      return value instanceof Blob ? value !== row[name] : !same(value, row[name]);
+      return !same(value, seen[name]) || (name in saved && !same(value, row[name]));
     });
     if (Object.keys(data).length) {
-      const base = pick(row, (name) => name in data);
-      this.#add({ action: "update", collection, id: row.id, data, base, about });
+      requireExact(collection, data, seen);
+      const unchanged = pick(cleaned, (name) => !(name in data) && !about.files.includes(name));
+      const base = pick(seen, (name) => name in data);
+      this.#addOn(options, {
+        action: "update",
+        collection,
+        id: row.id,
+        data,
+        base,
+        about,
+        unchanged,
+      });
     }
     return this.#find(collection, row.id);
   }
@@ -95,23 +118,67 @@ export class Draft {
   /**
    * @param {string} collection
    * @param {string | number} given
+   * @param {EditOptions} options
    */
-  #delete(collection, given) {
+  #delete(collection, given, options) {
     const about = this.#source.describe(collection);
     const row = this.#find(collection, given);
-    const base = pick(row, isOwnField);
-    this.#add({ action: "delete", collection, id: row.id, data: {}, base, about });
+    const base = pick(this.#seen(collection, row, options, "delete()"), isOwnField);
+    this.#addOn(options, { action: "delete", collection, id: row.id, data: {}, base, about });
+  }
+
+  /**
+   * Return the record as the user saw it: `base` and what they have saved on it, or else the row.
+   * @param {string} collection
+   * @param {Row} row
+   * @param {EditOptions} options
+   * @param {string} whose
+   * @returns {Fields}
+   */
+  #seen(collection, row, options, whose) {
+    if (typeof options === "number") return row; // The index, in `ids.map(tasks.delete)`.
+    requireKnownOptions(whose, options, ["base"]);
+    const { base } = options;
+    if (base === undefined) return row;
+    if (!isObject(base) || this.#source.realId(String(base.id ?? row.id)) !== row.id) {
+      throw invalid(`base must be the record of ${collection} with the id ${row.id}, as it was.`);
+    }
+    const saved = pick(this.#savedOn(base), (name) => !same(row[name], base[name]));
+    return mapStrings({ ...row, ...base, ...saved }, this.#source.realId);
+  }
+
+  /**
+   * @param {Fields | undefined} base
+   * @returns {Fields}
+   */
+  #savedOn(base) {
+    return base ? { ...this.#source.savedOn.get(base), ...this.savedOn.get(base) } : {};
+  }
+
+  /**
+   * Add a write. What this outbox has changed since its `base` was read is no conflict.
+   * @param {EditOptions} options
+   * @param {Write} write
+   */
+  #addOn({ base }, write) {
+    const earlier = base ? [...this.#source.pending(), ...this.writes] : [];
+    for (const own of earlier.filter((other) => sameRecord(write, other))) {
+      const isBeneath = (/** @type {string} */ name) => same(own.base[name], write.base[name]);
+      Object.assign(
+        write.base,
+        pick(own.data, (name) => name in write.base && isBeneath(name)),
+      );
+    }
+    this.#add(write);
+    if (base) this.savedOn.set(base, { ...this.savedOn.get(base), ...write.data });
   }
 
   /** @param {Write} write */
   #add(write) {
     if (!this.isOpen) throw invalid("This transaction has ended. Await its edits inside it.");
     const writes = [...this.writes, write];
-    if (writes.length > 1 && writes.some(hasFiles)) {
-      throw invalid("A file cannot be sent with other edits. Add it after the transaction.");
-    }
-    const waiting = this.writes.filter(awaitsId);
-    const parent = waiting.find(({ id }) => mentions([write.id, write.data], id));
+    requireFileAlone(writes);
+    const parent = this.writes.filter(awaitsId).find((created) => refersTo([write], [created]));
     if (parent) {
       throw invalid(
         `The server assigns the ids of ${parent.collection}, so a transaction cannot refer to ` +
@@ -125,7 +192,7 @@ export class Draft {
   #view(collection) {
     const view = new View(this.#source.view(collection));
     for (const write of this.writes) {
-      if (write.collection === collection) view.lay(write);
+      if (write.collection === collection) view.applyPending(write);
     }
     return view;
   }
@@ -138,46 +205,26 @@ export class Draft {
   #find(collection, id) {
     const row = this.#view(collection).get(this.#source.realId(String(id)));
     if (row) return row;
-    throw new FieldSpaceError(
-      "not_found",
-      `There is no record of ${collection} with the id ${id}.`,
-    );
+    throw noRecord(collection, id);
   }
 
   /**
-   * The values as the server will get them.
    * @param {string} collection
    * @param {unknown} values
+   * @returns {Fields}
    */
   #clean(collection, values) {
-    if (!isObject(values)) throw invalid(`Give the values for ${collection} as an object.`);
-    const { files } = this.#source.describe(collection);
-    const uploads = pick(values, (name, value) => files.includes(name) && value instanceof Blob);
-    const others = pick(values, (name) => isOwnField(name) && !Object.hasOwn(uploads, name));
-    return { ...mapStrings(asJson(collection, others), this.#source.realId), ...uploads };
+    const cleaned = cleanValues(collection, this.#source.describe(collection), values);
+    return mapStrings(cleaned, this.#source.realId);
   }
 }
 
-/** @param {Write} write */
-export function hasFiles(write) {
-  return Object.values(write.data).some((value) => value instanceof Blob);
-}
-
 /**
- * `JSON.stringify()` alone would send some values as null or {}, and say nothing.
  * @param {string} collection
- * @param {Fields} values
+ * @param {unknown} id
  */
-function asJson(collection, values) {
-  const text = JSON.stringify(values, function (name, value) {
-    if (value === null && this[name] instanceof Date) value = this[name]; // It is an invalid one.
-    if (value instanceof Blob) throw invalid(`${name} is not a file field of ${collection}.`);
-    const isScalar = Number.isFinite(value) || ["string", "boolean"].includes(typeof value);
-    if (isScalar || Array.isArray(value) || isObject(value)) return value;
-    if (value === null || value === undefined) return value;
-    throw invalid(`The value of ${name} in ${collection} cannot be sent as JSON: ${String(value)}`);
-  });
-  return JSON.parse(text);
+export function noRecord(collection, id) {
+  return new FieldSpaceError("not_found", `There is no record of ${collection} with the id ${id}.`);
 }
 
 /**
@@ -196,5 +243,6 @@ function checkedId(collection, about, given) {
   if (typeof given === "object" || /^\.{0,2}$|\//.test(id)) {
     throw invalid(`${JSON.stringify(given)} cannot be an id, since it must be one step of a URL.`);
   }
+  requireExact(collection, { id: given }, {});
   return about.id === "uuid" ? id.toLowerCase() : id;
 }

@@ -1,6 +1,6 @@
 // The one kind of error that the client throws and reports.
 
-/** @import { Connection, Fields } from "./types.js" */
+/** @import { Fields } from "./types.js" */
 /** @typedef {{ code: string, message: string, status: number, details: Fields }} StoredError */
 
 export class FieldSpaceError extends Error {
@@ -24,27 +24,19 @@ export function invalid(message) {
   return new FieldSpaceError("invalid", message);
 }
 
+/**
+ * Make an error that says what another one broke.
+ * @param {string} code
+ * @param {string} message
+ * @param {unknown} cause
+ */
+export function causedBy(code, message, cause) {
+  return Object.assign(new FieldSpaceError(code, `${message}: ${cause}`), { cause });
+}
+
 /** @param {unknown} error */
 export function asError(error) {
-  if (error instanceof FieldSpaceError) return error;
-  return Object.assign(new FieldSpaceError("failed", String(error)), { cause: error });
-}
-
-/**
- * Whether the API itself said no. Anything else, such as a proxy's page, may pass by itself.
- * @param {FieldSpaceError} error
- */
-export function isRefusal({ code, status }) {
-  return code !== "unreachable" && status >= 400 && status < 500 && ![408, 429].includes(status);
-}
-
-/**
- * @param {FieldSpaceError} error
- * @returns {Connection}
- */
-export function connectionAfter(error) {
-  if (error.details.reason === "caller_changed") return "caller_changed";
-  return [401, 403].includes(error.status) ? "unauthorized" : "offline";
+  return error instanceof FieldSpaceError ? error : causedBy("failed", "The client failed", error);
 }
 
 /**

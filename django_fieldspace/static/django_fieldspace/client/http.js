@@ -1,22 +1,25 @@
 // Requests to the API: credentials, time limits, errors, and the server's wish for quiet.
 
-import { FieldSpaceError } from "./errors.js";
-import { Alarm } from "./waiting.js";
+import { CALLER, errorIn, placeOf } from "./answers.js";
+import { FieldSpaceError, causedBy } from "./errors.js";
+import { toJson } from "./values.js";
+import { Sleeper, onAbort } from "./waiting.js";
 
 /** @import { Fields, Options } from "./types.js" */
 
 /**
  * @typedef {object} Call
- * @property {string} path From the API's URL, or from the site's root if it begins with a slash.
+ * @property {string} path From the API's URL.
  * @property {string} [method]
  * @property {Record<string, string>} [headers]
  * @property {Fields | FormData} [body]
- * @property {number} [patience] How long to wait for the response to begin, in milliseconds.
+ * @property {number} [patience] How long to wait for the response, in milliseconds.
  */
 
 export const PATIENCE_MS = 60_000;
 const LONGEST_BODY_MS = 600_000;
-const CALLER = "Fieldspace-Caller";
+/** The longest wait that anyone but the API can ask for. */
+const LONGEST_FOREIGN_QUIET_MS = 300_000;
 
 export class Http {
   /** The user whom requests are for. The server refuses them if the credentials are another's. */
@@ -24,7 +27,7 @@ export class Http {
   #quietUntil = 0;
   #options;
   #signal;
-  #alarm;
+  #sleeper;
 
   /**
    * @param {Options} options
@@ -34,24 +37,29 @@ export class Http {
     this.base = new URL(options.url.replace(/\/*$/, "/"), globalThis.location?.href);
     this.#options = options;
     this.#signal = signal;
-    this.#alarm = new Alarm(signal);
+    this.#sleeper = new Sleeper(signal);
   }
 
   /** Wait for as long as `Retry-After` or `Backoff` has asked. */
   async quiet() {
     while (!this.#signal.aborted && performance.now() < this.#quietUntil) {
-      await this.#alarm.sleep(this.#quietUntil - performance.now());
+      await this.#sleeper.sleep(this.#quietUntil - performance.now());
     }
   }
 
   /**
+   * Make a request whose answer is JSON. It throws unless `isOwn` knows that for the API's.
    * @param {Call} call
-   * @returns {Promise<{ body: Fields, caller: string }>}
+   * @param {(body: any, response: Response) => unknown} isOwn
+   * @returns {Promise<{ body: any, caller: string }>}
    */
-  json(call) {
+  json(call, isOwn) {
     return this.request(call, async (response, allow) => {
-      allow(LONGEST_BODY_MS);
-      return { body: await response.json(), caller: response.headers.get(CALLER) ?? "" };
+      allow(call.patience ?? LONGEST_BODY_MS);
+      const body = await jsonIn(response);
+      if (!isOwn(body, response)) throw errorIn(this.#asked(call), response, body);
+      this.#noteQuiet(response.headers, Infinity);
+      return { body, caller: response.headers.get(CALLER) ?? "" };
     });
   }
 
@@ -70,32 +78,40 @@ export class Http {
       clearTimeout(timer);
       timer = setTimeout(abort, ms);
     };
-    this.#signal.addEventListener("abort", abort);
+    const stopListening = onAbort(this.#signal, abort);
     try {
       this.#signal.throwIfAborted();
       allow(call.patience ?? PATIENCE_MS);
       const response = await this.#fetch(call, controller.signal);
-      this.#noteQuiet(response.headers);
-      if (!response.ok) throw await errorIn(response);
-      return await read(response, allow);
+      this.#noteQuiet(response.headers, LONGEST_FOREIGN_QUIET_MS);
+      if (response.ok) return await read(response, allow);
+      const error = errorIn(this.#asked(call), response, await jsonIn(response));
+      if (error.code !== "unreachable") this.#noteQuiet(response.headers, Infinity);
+      throw error;
     } catch (error) {
       if (error instanceof FieldSpaceError) throw error;
-      const message = `The request to ${new URL(call.path, this.base)} failed: ${error}`;
-      throw Object.assign(new FieldSpaceError("unreachable", message), { cause: error });
+      const place = placeOf(this.#asked(call).url);
+      throw causedBy("unreachable", `The request to ${place} failed`, error);
     } finally {
       clearTimeout(timer);
-      this.#signal.removeEventListener("abort", abort);
+      stopListening();
       abort();
     }
+  }
+
+  /** @param {Call} call */
+  #asked({ path, method = "GET" }) {
+    return { method, url: new URL(`./${path}`, this.base) };
   }
 
   /**
    * @param {Call} call
    * @param {AbortSignal} signal
    */
-  async #fetch({ path, method = "GET", headers: own, body }, signal) {
+  async #fetch(call, signal) {
+    const { headers: own, body } = call;
     const { fetch = globalThis.fetch, headers: given } = this.#options;
-    const url = new URL(path, this.base);
+    const { method, url } = this.#asked(call);
     const headers = new Headers({ Accept: "application/json" });
     const token = method !== "GET" && csrfToken(url);
     if (token) headers.set("X-CSRFToken", token);
@@ -104,24 +120,45 @@ export class Http {
     for (const [name, value] of Object.entries({ ...theirs, ...own })) headers.set(name, value);
 
     /** @type {RequestInit} */
-    const init = { method, headers, signal, cache: "no-store" };
+    const init = { method, headers, signal };
+    // A browser would remember a 301 for good. For a write, this would only cost a preflight.
+    if (method === "GET") init.cache = "no-store";
     if (body instanceof FormData) {
       headers.set("X-Requested-With", "fetch");
       init.body = body;
     } else if (body) {
       headers.set("Content-Type", "application/json");
-      init.body = JSON.stringify(body);
+      init.body = toJson(body);
     }
     return fetch(url.href, init);
   }
 
-  /** @param {Headers} headers */
-  #noteQuiet(headers) {
+  /**
+   * Note how long the response asks to wait. A date is measured on the server's own clock.
+   * @param {Headers} headers
+   * @param {number} longest
+   */
+  #noteQuiet(headers, longest) {
+    const now = Date.parse(headers.get("Date") ?? "");
     for (const name of ["Retry-After", "Backoff"]) {
       const value = headers.get(name) ?? "";
-      const ms = /^[\d.]+$/.test(value) ? Number(value) * 1000 : Date.parse(value) - Date.now();
+      const asked = /^[\d.]+$/.test(value) ? Number(value) * 1000 : Date.parse(value) - now;
+      const ms = Math.min(asked, longest);
       if (ms > 0) this.#quietUntil = Math.max(this.#quietUntil, performance.now() + ms);
     }
+  }
+}
+
+/**
+ * Return the body, or undefined if it is not JSON. It throws if the connection breaks.
+ * @param {Response} response
+ */
+async function jsonIn(response) {
+  const text = await response.text();
+  try {
+    return JSON.parse(text);
+  } catch {
+    return undefined;
   }
 }
 
@@ -146,17 +183,4 @@ function csrfToken(url) {
   if (!globalThis.document || url.origin !== location.origin) return undefined;
   const inCookie = document.cookie.match(/(?:^|; )csrftoken=([^;]+)/)?.[1];
   return inCookie ?? document.querySelector("[name=csrfmiddlewaretoken]")?.getAttribute("value");
-}
-
-/** @param {Response} response */
-async function errorIn(response) {
-  const { status, url } = response;
-  const body = await response.json().catch(() => null);
-  const error = body?.error;
-  if (error?.code) return new FieldSpaceError(error.code, error.message, status, error.details);
-  if (status === 413) {
-    return new FieldSpaceError("payload_too_large", "A proxy refused this as too large.", status);
-  }
-  const message = `${url} answered ${status}, and not in the way of a FieldSpace API.`;
-  return new FieldSpaceError("unreachable", message, status);
 }

@@ -1,21 +1,27 @@
 // An offline-first client for a django-fieldspace API. `types.d.ts` describes what it exports.
 
+import { Collections } from "./collections.js";
+import { Copy, isStored } from "./copies.js";
 import { Database } from "./database.js";
-import { FieldSpaceError, asError, invalid, isRefusal } from "./errors.js";
+import { FieldSpaceError, invalid } from "./errors.js";
 import { Http } from "./http.js";
 import { indexedDBStore } from "./indexeddb.js";
+import { requireKnownOptions } from "./inputs.js";
 import { memoryStore } from "./memory.js";
-import { ONLY, Replica } from "./replica.js";
+import { ONLY } from "./replica.js";
+import { isObject } from "./values.js";
+import { openVersion } from "./versions.js";
 
 export { FieldSpaceError, indexedDBStore, memoryStore };
 
-/** @import { Description } from "./replica.js" */
+/** @import { Handshake } from "./collections.js" */
+/** @import { Replica } from "./replica.js" */
 /** @import * as api from "./types.js" */
 
-const OPTIONS = "url collections headers fetch store name onConflict stream pollSeconds".split(" ");
-/** How long the server has to say who is logged in, before the last user's copy is opened. */
-const GREETING_MS = 5000;
-const ALIAS_LIFE_MS = 30 * 24 * 60 * 60 * 1000;
+const OPTIONS = [
+  ...["url", "collections", "user", "version", "migrate", "headers", "onConflict"],
+  ...["name", "store", "fetch", "stream", "pollSeconds"],
+];
 
 /** @type {typeof api.connect} */
 export async function connect(options) {
@@ -24,31 +30,41 @@ export async function connect(options) {
   const { signal } = closing;
   const http = new Http(options, signal);
   const store = options.store ?? (globalThis.indexedDB ? indexedDBStore() : memoryStore());
-  const name = `fieldspace ${http.base} ${options.name ?? ""}`;
-  // It remembers who was here last. Each user's own data is on a shelf of its own.
-  const lobby = await Replica.open(await store.open(name));
-  /** @type {Replica | undefined} */
-  let replica;
+  const copy = new Copy(options, http, store);
+  /** @type {Collections | undefined} */
+  let collections;
   let running = Promise.resolve();
 
-  async function close(forget = false) {
-    closing.abort(new FieldSpaceError("closed", "This database has been closed."));
+  async function close(
+    forget = false,
+    reason = new FieldSpaceError("closed", "This database has been closed."),
+  ) {
+    const isOpen = !signal.aborted;
+    closing.abort(reason);
     await running;
-    await Promise.all([replica?.close(), lobby.close()]);
-    if (!forget) return;
-    await erase(store, `${name} ${http.caller}`);
-    await erase(store, name);
+    if (isOpen) await collections?.leave();
+    await copy.close();
+    if (forget) await copy.erase();
   }
 
   try {
-    const greeting = await greet(http, options, lobby);
-    replica = await Replica.open(await store.open(`${name} ${http.caller}`));
-    const descriptions = await recall(replica, options, greeting);
-    const checkLogin = () => describe(http, options);
-    const context = { options, http, replica, signal, checkLogin };
-    const database = new Database(context, descriptions, close);
-    await database.sync.load();
-    watchLobby(lobby, database, http.caller);
+    const replica = await copy.open();
+    const { answer } = copy;
+    if (answer && !isStored(replica)) requireKnownCollections(answer);
+    await openVersion(replica, options);
+    collections = new Collections(http, replica, options.collections);
+    await collections.join(signal);
+    if (answer) await collections.save(answer);
+    const database = new Database({ options, http, replica, collections, signal }, close);
+    if (!isStored(replica)) {
+      await database.sync.load();
+    } else if (answer && options.user === undefined && hasNew(replica, answer)) {
+      await database.sync.load().catch(() => {}); // They fill later.
+    }
+    copy.userIndex?.listen(() => database.sync.reconnect());
+    database.on("status", (/** @type {api.Status} */ { connection }) => {
+      if (connection === "caller_changed") copy.forgetLast()?.catch(console.error);
+    });
     running = database.sync.run();
     return database;
   } catch (error) {
@@ -58,28 +74,21 @@ export async function connect(options) {
 }
 
 /**
- * @param {api.Store} store
- * @param {string} name
+ * On a first visit, a name that the server does not know is a mistake in the application.
+ * @param {Handshake} answer
  */
-async function erase(store, name) {
-  const replica = await Replica.open(await store.open(name));
-  await replica.erase();
-  await replica.close();
+function requireKnownCollections({ refused }) {
+  for (const error of refused.values()) if (error.status === 400) throw error;
 }
 
 /**
- * @param {Replica} lobby
- * @param {Database} database
- * @param {string} caller
+ * Whether the server offers a collection that the copy does not have yet.
+ * @param {Replica} replica
+ * @param {Handshake} answer
  */
-function watchLobby(lobby, database, caller) {
-  lobby.listen(() => database.sync.reconnect());
-  // Once someone else has logged in, a page that opens offline must not show this user's rows.
-  database.on("status", (/** @type {api.Status} */ { connection }) => {
-    if (connection !== "caller_changed") return;
-    const isLast = () => lobby.table("caller").get(ONLY) === caller;
-    lobby.change(() => (isLast() ? [["caller", ONLY, undefined]] : [])).catch(console.error);
-  });
+function hasNew(replica, { described }) {
+  const stored = replica.table("position").get(ONLY)?.names ?? [];
+  return Object.keys(described).some((name) => !stored.includes(name));
 }
 
 /** @param {api.Options} options */
@@ -104,8 +113,28 @@ function checkOptions(options) {
   if (options.store && !options.store.open) {
     throw invalid("A store must have open(), as the one that memoryStore() returns does.");
   }
-  const unknown = Object.keys(options).find((option) => !OPTIONS.includes(option));
-  if (unknown) throw invalid(`${unknown} is not an option. They are ${OPTIONS.join(", ")}.`);
+  const { user } = options;
+  if (user !== undefined && !(user && typeof user === "string") && !Number.isSafeInteger(user)) {
+    throw invalid('user must be the id of the user who is logged in, such as "7".');
+  }
+  checkVersions(options);
+  requireKnownOptions("connect()", options, OPTIONS);
+}
+
+/** @param {api.Options} options */
+function checkVersions({ version = 1, migrate = {} }) {
+  if (!Number.isSafeInteger(version) || version < 1) {
+    throw invalid("version must be a whole number, from 1 up.");
+  }
+  if (!isObject(migrate)) throw invalid("migrate must be an object, such as { 2: step }.");
+  for (const [number, step] of Object.entries(migrate)) {
+    if (!/^[1-9]\d*$/.test(number) || number === "1" || Number(number) > version) {
+      throw invalid(
+        `migrate has a step to ${number}. Steps lead from 1 up to version, here ${version}.`,
+      );
+    }
+    if (typeof step !== "function") throw invalid(`migrate[${number}] must be a function.`);
+  }
 }
 
 /** @param {string} url */
@@ -115,73 +144,4 @@ function isUrl(url) {
   } catch {
     return false;
   }
-}
-
-/**
- * @param {Http} http
- * @param {api.Options} options
- * @param {number} [patience]
- */
-function describe(http, options, patience) {
-  const query = new URLSearchParams({ collections: options.collections.join(",") });
-  return http.json({ path: `sync/collections?${query}`, patience });
-}
-
-/**
- * Find out who the user is: from the server, or else from the last visit.
- * @param {Http} http
- * @param {api.Options} options
- * @param {Replica} lobby
- * @returns {Promise<Record<string, Description> | FieldSpaceError>} An error if it is offline.
- */
-async function greet(http, options, lobby) {
-  const last = lobby.table("caller").get(ONLY);
-  let greeting;
-  try {
-    greeting = await describe(http, options, last ? GREETING_MS : undefined);
-  } catch (failure) {
-    const error = asError(failure);
-    const isLoggedOut = [401, 403].includes(error.status);
-    if (isLoggedOut) await lobby.erase();
-    if (!last || isLoggedOut || isRefusal(error)) throw error;
-    http.caller = last;
-    return error;
-  }
-  const { caller, body } = greeting;
-  if (!caller) {
-    throw invalid(
-      "The server's Fieldspace-Caller header is hidden. Add it to CORS_EXPOSE_HEADERS.",
-    );
-  }
-  http.caller = caller;
-  if (caller !== last) await lobby.change(() => [["caller", ONLY, caller]]);
-  return body.data;
-}
-
-/**
- * Store what the server said of the collections, or recall what it said last time.
- * @param {Replica} replica
- * @param {api.Options} options
- * @param {Record<string, Description> | FieldSpaceError} greeting
- */
-async function recall(replica, options, greeting) {
-  await replica.change(() => {
-    // The link may be left from a visit that is over. A tab that is still open reports it anew.
-    /** @type {api.Change[]} */
-    const changes = [["link", ONLY, undefined]];
-    if (greeting instanceof FieldSpaceError) return changes;
-    for (const name of options.collections) changes.push(["collections", name, greeting[name]]);
-    for (const [local, { at }] of replica.table("aliases")) {
-      if (at < Date.now() - ALIAS_LIFE_MS) changes.push(["aliases", local, undefined]);
-    }
-    return changes;
-  });
-  /** @type {Map<string, Description>} */
-  const descriptions = new Map();
-  for (const name of options.collections) {
-    const about = replica.table("collections").get(name);
-    if (!about) throw greeting;
-    descriptions.set(name, about);
-  }
-  return descriptions;
 }

@@ -1,7 +1,13 @@
 // The browser's store. Tabs tell each other of their saves, and take turns through Web Locks.
 
+import { TabLocks } from "./tablocks.js";
+
 /** @import { Change, Shelf, Store } from "./types.js" */
 
+/** Safari can leave a request to open a database unanswered. */
+const OPENING_MS = 15_000;
+/** Nothing can be opened while the browser is still deleting a site's data. */
+const DELETING_MS = 500;
 const ENTRIES = "entries";
 const REVISION = "revision";
 
@@ -15,36 +21,85 @@ export function indexedDBStore() {
  * @returns {Promise<Shelf>}
  */
 async function open(name) {
-  const opening = indexedDB.open(name, 1);
-  opening.onupgradeneeded = () => {
-    opening.result.createObjectStore(ENTRIES);
-    opening.result.createObjectStore(REVISION).put(0, REVISION);
-  };
-  const database = await resultOf(opening);
-  database.onversionchange = () => database.close();
+  /** @type {(revision: number, changes: Change[]) => void} */
+  let watcher = () => {};
+  // News of a revision that was never seen makes the client load the shelf again.
+  const connection = new Connection(name, () => watcher(Infinity, []));
+  await connection.use(async () => {});
   const channel = new BroadcastChannel(name);
+  // A frozen tab still gets messages. Without the timer it would begin a transaction that it cannot
+  // end, and every other tab would wait for that.
+  channel.onmessage = ({ data }) => setTimeout(() => watcher(data.revision, data.changes));
+  const locks = globalThis.navigator?.locks ? new TabLocks(name) : undefined;
 
-  /** @type {Shelf} */
-  const shelf = {
-    load: () => load(database),
+  return {
+    load: () => connection.use(load),
     async save(revision, changes) {
-      const isSaved = await save(database, revision, changes);
+      const isSaved = await connection.use((database) => save(database, revision, changes));
       if (isSaved) channel.postMessage({ revision: revision + 1, changes });
       return isSaved;
     },
-    watch(listener) {
-      channel.onmessage = ({ data }) => listener(data.revision, data.changes);
-    },
+    watch: (listener) => (watcher = listener),
+    lock: locks && ((lock, signal, work) => locks.hold(lock, signal, work)),
     close() {
+      watcher = () => {};
       channel.close();
-      database.close();
+      locks?.close();
+      connection.close();
     },
   };
-  const locks = globalThis.navigator?.locks;
-  if (locks) {
-    shelf.lock = async (lock, signal, work) => locks.request(`${name} ${lock}`, { signal }, work);
+}
+
+/** A connection that opens again after the browser has closed it, as iOS does to a hidden page. */
+class Connection {
+  /** @type {IDBDatabase | undefined} */
+  #database;
+  #isClosed = false;
+  #name;
+  #onLost;
+
+  /**
+   * @param {string} name
+   * @param {() => void} onLost Called when the database may have been deleted.
+   */
+  constructor(name, onLost) {
+    this.#name = name;
+    this.#onLost = onLost;
   }
-  return shelf;
+
+  /**
+   * Run `work`, and once more on a new connection if it fails.
+   * @template Result
+   * @param {(database: IDBDatabase) => Promise<Result>} work
+   */
+  async use(work) {
+    try {
+      return await work(this.#database ?? (await this.#open()));
+    } catch {
+      return work(await this.#open());
+    }
+  }
+
+  close() {
+    this.#isClosed = true;
+    this.#database?.close();
+  }
+
+  async #open() {
+    if (this.#isClosed) throw new Error("It has been closed.");
+    this.#database?.close();
+    const opening = indexedDB.open(this.#name, 1);
+    opening.onupgradeneeded = () => {
+      opening.result.createObjectStore(ENTRIES);
+      opening.result.createObjectStore(REVISION).put(0, REVISION);
+    };
+    const database = await resultOf(opening, OPENING_MS);
+    database.onversionchange = database.onclose = () => {
+      database.close();
+      setTimeout(this.#onLost, DELETING_MS);
+    };
+    return (this.#database = database);
+  }
 }
 
 /** @param {IDBDatabase} database */
@@ -65,7 +120,9 @@ async function load(database) {
  */
 function save(database, revision, changes) {
   // An edit, and the key that it is sent with, must outlast a power cut. Rows can be pulled again.
-  const durability = changes.some(([table]) => table === "outbox") ? "strict" : "default";
+  const durability = changes.some(([table]) => ["outbox", "rejected"].includes(table))
+    ? "strict"
+    : "default";
   const transaction = database.transaction([ENTRIES, REVISION], "readwrite", { durability });
   const entries = transaction.objectStore(ENTRIES);
   const counter = transaction.objectStore(REVISION);
@@ -87,11 +144,16 @@ function save(database, revision, changes) {
 /**
  * @template Result
  * @param {IDBRequest<Result>} request
+ * @param {number} [patience]
  * @returns {Promise<Result>}
  */
-function resultOf(request) {
+function resultOf(request, patience) {
   return new Promise((resolve, reject) => {
     request.onsuccess = () => resolve(request.result);
     request.onerror = () => reject(request.error);
+    if (!patience) return;
+    const timer = setTimeout(() => reject(new Error("IndexedDB does not answer.")), patience);
+    request.addEventListener("success", () => clearTimeout(timer));
+    request.addEventListener("error", () => clearTimeout(timer));
   });
 }

@@ -1,46 +1,66 @@
 // Fits a write to the server's version of its record, field by field.
 
 import { FieldSpaceError } from "./errors.js";
-import { pick, same } from "./values.js";
+import { cleanValues, requireExact } from "./inputs.js";
+import { isInexact, leavesOf, pick, same } from "./values.js";
 
 /** @import { Write } from "./outbox.js" */
-/** @import { Conflict, Fields, Options, Row } from "./types.js" */
+/** @import { Conflict, Fields, Options } from "./types.js" */
 
 /**
  * @param {Write} write An update or a deletion.
- * @param {Row} theirs
+ * @param {Fields} theirs
+ * @param {(field: string) => boolean} isOwnDoing Whether the outbox caused a field's change.
  * @param {Options["onConflict"]} onConflict
  * @returns {Promise<{ merged: Write, lost: string[] }>} `lost` names the fields in conflict.
  */
-export async function merge(write, theirs, onConflict) {
+export async function merge(write, theirs, isOwnDoing, onConflict) {
   const { action, collection, id } = write;
   const data = { ...write.data };
   const base = { ...write.base };
   /** @type {string[]} */
   const lost = [];
   for (const field of Object.keys(base).filter((name) => hasChanged(write, theirs, name))) {
-    const mine = action === "delete" ? null : data[field];
-    let value = mine;
-    if (action === "delete" || !same(mine, theirs[field])) {
-      const values = { base: base[field], mine, theirs: theirs[field] };
-      value = await decide(onConflict, { action, collection, id, field, ...values });
-    }
-    if (value === undefined) lost.push(field);
-    if (action === "update") data[field] = value;
     base[field] = theirs[field];
+    if (isOwnDoing(field)) continue;
+    const mine = action === "delete" ? null : data[field];
+    const values = { base: write.base[field], mine, theirs: theirs[field] };
+    const value = await decide(write, onConflict, { action, collection, id, field, ...values });
+    const isAgreed = action === "update" && same(mine, theirs[field]);
+    if (value === undefined && !isAgreed) lost.push(field);
+    if (value !== undefined && action === "update") data[field] = value;
   }
   const isKept = (/** @type {string} */ field) => !lost.includes(field);
   return { merged: { ...write, data: pick(data, isKept), base: pick(base, isKept) }, lost };
 }
 
 /**
- * A mistake in the application's function rejects the edit, and does not hold up the outbox.
+ * Return the server's values of the fields that an update gave unchanged.
+ * Null is left out: it can stand for something that the user may not see, and would clear that.
+ * @param {Write} write
+ * @param {Fields} theirs
+ */
+export function unchangedIn({ unchanged = {}, data }, theirs) {
+  return pick(theirs, (name, value) => {
+    if (!Object.hasOwn(unchanged, name) || name in data) return false;
+    return value !== null && !(value instanceof Blob) && !leavesOf(value).some(isInexact);
+  });
+}
+
+/**
+ * Ask the application. A mistake in its function rejects the edit, and does not hold up the outbox.
+ * @param {Write} write
  * @param {Options["onConflict"]} onConflict
  * @param {Conflict} conflict
  */
-async function decide(onConflict, conflict) {
+async function decide({ action, collection, about }, onConflict, conflict) {
+  const { field, theirs } = conflict;
   try {
-    return await onConflict?.(conflict);
+    const value = await onConflict?.(conflict);
+    if (action === "delete") return value;
+    const data = cleanValues(collection, about, { [field]: value });
+    requireExact(collection, data, { [field]: theirs });
+    return data[field];
   } catch (error) {
     console.error(error);
     return undefined;
@@ -63,7 +83,8 @@ export function conflictError(write, theirs, fields) {
  * @param {string} field
  */
 function hasChanged({ about, base }, theirs, field) {
-  if (!(field in theirs)) return false;
+  // A file is the outbox's own upload, whose URL was never learned.
+  if (!(field in theirs) || base[field] instanceof Blob) return false;
   if (!about.files.includes(field)) return !same(base[field], theirs[field]);
   // The query of a signed URL is different each time.
   return String(base[field]).split("?")[0] !== String(theirs[field]).split("?")[0];

@@ -1,37 +1,59 @@
 // Edits on their way to the server, and what becomes of later ones when an earlier is answered.
 
-import { toStored } from "./errors.js";
-import { isOwnField, mapStrings, pick, same, uuid } from "./values.js";
+import { FieldSpaceError, toStored } from "./errors.js";
+import { History, keyOf } from "./history.js";
+import { isOwnField, leavesOf, mapStrings, pick, same, uuid } from "./values.js";
 
-/** @import { FieldSpaceError } from "./errors.js" */
-/** @import { Description, Replica } from "./replica.js" */
+/** @import { Description } from "./collections.js" */
+/** @import { StoredError } from "./errors.js" */
+/** @import { Replica } from "./replica.js" */
 /** @import { Change, Edit, Fields, Row } from "./types.js" */
 
 /**
  * @typedef {object} Bookkeeping
  * @property {Description} about
  * @property {Fields} base What the edited fields held. For a deletion, the whole record.
+ * @property {Fields} [unchanged] Values that were given beside `data`, and were no change. They are
+ *   sent as the server has them, since it may read fields together, as a price and its currency.
  * @property {boolean} [mustBeNew] The id was chosen by hand, so another record may have it.
  * @property {Row} [theirs] The server's version that this is sent against.
- * @property {boolean} [guardFirst] Its transaction's earlier writes restamp its record.
+ * @property {boolean} [guardFirst] Its transaction's earlier writes may restamp its record.
  * @property {Row} [answer] The record or tombstone that the server answered with.
  * @typedef {Edit & Bookkeeping} Write
  */
 
 /**
- * What is sent in one request.
+ * One edit or transaction.
  * @typedef {object} Entry
  * @property {string} id
  * @property {number} order
- * @property {string} key Its Idempotency-Key. Each change of the entry makes a new one.
- * @property {"queued" | "sealed" | "applied"} state A sealed entry may have reached the server, so
- *   it stays as it is until an answer comes. An applied one stays until a checkpoint shows it.
+ * @property {"queued" | "sealed" | "applied"} state A sealed entry may have reached the server. An
+ *   applied one stays until a checkpoint shows it.
+ * @property {string} key While it is sealed, the Idempotency-Key of its batch. Otherwise each
+ *   change makes a new one.
  * @property {Write[]} writes
+ * @property {StoredError} [error] Why it is held.
+ * @property {{ id: string, from: Write[] }} [mending] It was mended while sealed, and the server
+ *   may have applied it as it was.
+ * @property {boolean} [isDiscarded] It goes once the fate of the batch that it is in is known.
  */
+
+/**
+ * @typedef {object} Rejected
+ * @property {string} id
+ * @property {number} order
+ * @property {Write[]} writes
+ * @property {StoredError} error
+ * @property {string} [fellWith] The entry that made a record which this one needs.
+ * @property {boolean} [isAnnounced] Whether a listener has had it.
+ * @property {number} [at]
+ */
+
+/** @typedef {{ answer?: Row, id?: string }} Outcome What is known of a write that was applied. */
 
 /** @param {Replica} replica */
 export function entriesOf(replica) {
-  return [...replica.table("outbox").values()].sort((left, right) => left.order - right.order);
+  return inOrder(replica.table("outbox").values());
 }
 
 /** @param {Replica} replica */
@@ -40,11 +62,32 @@ export function unsentOf(replica) {
 }
 
 /**
+ * @template {{ order: number }} Item
+ * @param {Iterable<Item>} items
+ */
+export function inOrder(items) {
+  return [...items].sort((left, right) => left.order - right.order);
+}
+
+/**
  * @param {Edit} left
  * @param {Edit} right
  */
 export function sameRecord(left, right) {
   return left.collection === right.collection && left.id === right.id;
+}
+
+/**
+ * Whether any of `writes` edits the record of one of `others`, or has its id among its values.
+ * @param {Edit[]} writes
+ * @param {Edit[]} others
+ */
+export function refersTo(writes, others) {
+  if (!others.length) return false;
+  return writes.some((write) => {
+    const values = leavesOf(write.data);
+    return others.some((other) => sameRecord(write, other) || values.includes(other.id));
+  });
 }
 
 /** @param {Write} write */
@@ -61,15 +104,6 @@ export function realId(replica, id) {
 }
 
 /**
- * @param {Entry} entry
- * @param {Partial<Entry>} changes
- * @returns {Change}
- */
-export function revise(entry, changes) {
-  return ["outbox", entry.id, { ...entry, ...changes, key: uuid() }];
-}
-
-/**
  * Add an entry. Some of those that it was made on top of may have been answered meanwhile.
  * @param {Replica} replica
  * @param {Entry} entry
@@ -77,61 +111,288 @@ export function revise(entry, changes) {
  * @returns {Change[]}
  */
 export function enqueue(replica, entry, beneath) {
+  if (replica.table("outbox").has(entry.id)) return []; // A save that seemed to fail did not.
   const writes = mapStrings(entry.writes, (text) => realId(replica, text));
   for (const earlier of entriesOf(replica)) {
     if (beneath.has(earlier.id)) earlier.writes.forEach((write) => passOnAnswer(write, writes));
   }
-  return [revise(entry, { order: replica.revision, writes })];
+  return [["outbox", entry.id, { ...entry, order: nextOrder(replica), key: uuid(), writes }]];
 }
 
-/**
- * @param {Replica} replica
- * @param {Entry} entry
- * @param {(Row | undefined)[]} answers One for each write, if the caller may still be told.
- * @returns {Change[]}
- */
-export function accept(replica, entry, answers) {
-  /** @type {Map<string, string>} */
-  const ids = new Map();
-  const writes = entry.writes.map((write, index) => {
-    const answer = answers[index];
-    if (answer && awaitsId(write)) ids.set(write.id, answer.id);
-    return { ...write, id: ids.get(write.id) ?? write.id, answer };
-  });
-  const changes = reviseLater(replica, entry, (later) => {
-    for (const write of ids.size ? later : []) {
+/** @param {Replica} replica */
+function nextOrder(replica) {
+  const listed = [...replica.table("outbox").values(), ...replica.table("rejected").values()];
+  return listed.reduce((next, { order }) => Math.max(next, order + 1), replica.revision);
+}
+
+/** A working copy of the outbox. Change it or its entries, and save its `changes()`. */
+export class Outbox {
+  #replica;
+
+  /** @param {Replica} replica */
+  constructor(replica) {
+    this.#replica = replica;
+    this.entries = entriesOf(replica).map(copyOf);
+    this.rejected = new Map(replica.table("rejected"));
+    this.history = new History(replica);
+    /** @type {Map<string, string>} The ids that the server has assigned, by local id. */
+    this.assigned = new Map();
+  }
+
+  /**
+   * Change the outbox, and save it.
+   * @param {Replica} replica
+   * @param {(outbox: Outbox) => void} edit It runs again if another tab saved first.
+   * @param {() => Promise<unknown>} [prepare]
+   */
+  static change(replica, edit, prepare) {
+    return replica.change(() => {
+      const outbox = new Outbox(replica);
+      edit(outbox);
+      return outbox.changes();
+    }, prepare);
+  }
+
+  /** @param {string} id */
+  find(id) {
+    return this.entries.find((entry) => entry.id === id);
+  }
+
+  /** @param {Entry} entry */
+  remove(entry) {
+    this.entries = this.entries.filter((other) => other !== entry);
+  }
+
+  /**
+   * Note the rows that a checkpoint brings, before they are saved.
+   * @param {Change[]} changes
+   */
+  noteSynced(changes) {
+    const edited = new Set(this.#writes().map(keyOf));
+    for (const [table, id, row] of edited.size ? changes : []) {
+      const record = { collection: table.slice("rows ".length), id };
+      if (edited.has(keyOf(record))) this.history.noteSynced(record, /** @type {Row} */ (row));
+    }
+  }
+
+  /**
+   * Make a sealed entry an ordinary one again. Its key must be known to be unused.
+   * @param {Entry} entry
+   */
+  unseal(entry) {
+    entry.state = "queued";
+    delete entry.mending;
+    for (const write of entry.writes) delete write.theirs;
+  }
+
+  /**
+   * Take an entry as applied.
+   * @param {Entry} entry
+   * @param {Outcome[]} outcomes One for each write.
+   * @param {Write[]} [applied] Its writes as the server got them, if it has been mended since.
+   */
+  accept(entry, outcomes, applied) {
+    if (applied) this.#queueMending(entry, applied);
+    for (const [index, write] of entry.writes.entries()) {
+      const { answer = write.answer, id = answer?.id } = outcomes[index] ?? {};
+      if (id && awaitsId(write)) this.#assign(write.id, id);
+      write.answer = answer;
+      const later = [...entry.writes.slice(index + 1), ...this.#writesAfter(entry)];
+      passOnAnswer(write, later);
+      this.history.noteAnswer(write);
+      // The next write of the record in the same batch was made on this answer.
+      const next = later.find((other) => sameRecord(write, other));
+      const isInBatch = this.entries.some((other) => {
+        return other.key === entry.key && next && other.writes.includes(next);
+      });
+      if (next && isInBatch) next.theirs = answer;
+    }
+    Object.assign(entry, { state: "applied", error: undefined, isDiscarded: undefined });
+    delete entry.mending;
+  }
+
+  /**
+   * Undo an entry, and list it as rejected, with the later ones that need a record it creates.
+   * @param {Entry} entry
+   * @param {FieldSpaceError} error
+   */
+  reject(entry, error) {
+    const { id, order, writes } = entry;
+    const message = `It needs a record whose creation was rejected. ${error.message}`;
+    this.#undo(entry, new FieldSpaceError("dependency_rejected", message, 0, { edit: id }));
+    this.rejected.set(id, { id, order, writes, error: toStored(error) });
+  }
+
+  /**
+   * Reject some of the fields of an entry's only write. The caller takes them out of it.
+   * @param {Entry} entry
+   * @param {string[]} fields
+   * @param {FieldSpaceError} error
+   */
+  rejectFields(entry, fields, error) {
+    const [write] = entry.writes;
+    const data = pick(write.data, (name) => fields.includes(name));
+    const base = pick(write.base, (name) => fields.includes(name));
+    const part = { ...entry, id: uuid(), writes: [{ ...write, data, base }] };
+    this.reject(part, error);
+  }
+
+  /**
+   * Drop an entry. Later ones that need a record it creates are rejected, and so are still listed.
+   * @param {Entry} entry
+   */
+  discard(entry) {
+    const message = "It needs a record whose creation was discarded.";
+    this.#undo(entry, new FieldSpaceError("dependency_rejected", message, 0, { edit: entry.id }));
+  }
+
+  /**
+   * Give an entry other values.
+   * @param {Entry} entry
+   * @param {Write[]} writes
+   */
+  mend(entry, writes) {
+    const later = this.#writesAfter(entry);
+    for (const [index, write] of entry.writes.entries()) {
+      const before = { ...writes[index].base, ...write.data };
+      rebase(write, later, before, { ...write.base, ...writes[index].data });
+    }
+    if (entry.state === "sealed") {
+      entry.mending = { id: uuid(), from: entry.mending?.from ?? entry.writes };
+    }
+    entry.writes = writes;
+  }
+
+  /**
+   * Put a rejected entry at the end of the outbox, and after it those that fell with it.
+   * @param {Rejected} rejected
+   */
+  requeue(rejected) {
+    const fallen = [...this.rejected.values()].filter(({ fellWith }) => fellWith === rejected.id);
+    const first = nextOrder(this.#replica);
+    for (const [index, { id, writes }] of [rejected, ...inOrder(fallen)].entries()) {
+      const current = mapStrings(writes, (text) => realId(this.#replica, text));
+      this.rejected.delete(id);
+      this.entries.push({ id, order: first + index, state: "queued", key: "", writes: current });
+    }
+  }
+
+  /** @returns {Change[]} */
+  changes() {
+    const replica = this.#replica;
+    const entries = this.entries.map((entry) => {
+      const stored = replica.table("outbox").get(entry.id);
+      if (stored && same(entry, stored)) return stored;
+      return entry.state === "sealed" ? entry : { ...entry, key: uuid() };
+    });
+    /** @type {Change[]} */
+    const aliases = Array.from(this.assigned, ([local, id]) => ["aliases", local, { id }]);
+    return [
+      ...differences(replica, "outbox", entries),
+      ...differences(replica, "rejected", [...this.rejected.values()]),
+      ...this.history.changes(this.#writes()),
+      ...aliases,
+    ];
+  }
+
+  /**
+   * @param {Entry} entry
+   * @param {FieldSpaceError} error For the entries that fall with it.
+   */
+  #undo(entry, error) {
+    const undone = [entry];
+    const created = entry.writes.filter(({ action }) => action === "create");
+    for (const later of this.#after(entry)) {
+      if (later.state !== "queued" || !refersTo(later.writes, created)) continue;
+      const { id, order, writes } = later;
+      this.rejected.set(id, { id, order, writes, error: toStored(error), fellWith: entry.id });
+      undone.push(later);
+      created.push(...writes.filter(({ action }) => action === "create"));
+    }
+    this.entries = this.entries.filter((other) => !undone.includes(other));
+    for (const one of undone.reverse()) {
+      const later = this.#writesAfter(one);
+      for (const write of [...one.writes].reverse()) {
+        if (write.action === "update") rebase(write, later, write.data, write.base);
+      }
+    }
+  }
+
+  /**
+   * Put the server's id in the place of a local one.
+   * @param {string} local
+   * @param {string} id
+   */
+  #assign(local, id) {
+    this.assigned.set(local, id);
+    for (const write of this.#writes()) {
+      const { data, base, unchanged } = write;
+      if (!leavesOf([write.id, data, base, unchanged]).includes(local)) continue;
       Object.assign(
         write,
-        mapStrings(write, (text) => ids.get(text) ?? text),
+        mapStrings(write, (text) => (text === local ? id : text)),
       );
     }
-    for (const write of writes) passOnAnswer(write, later);
-  });
-  for (const [local, id] of ids) changes.push(["aliases", local, { id, at: Date.now() }]);
-  return [...changes, revise(entry, { state: "applied", writes })];
+  }
+
+  /**
+   * Queue a mending that came too late for its entry, as an update of what was applied.
+   * @param {Entry} entry
+   * @param {Write[]} applied
+   */
+  #queueMending(entry, applied) {
+    /** @type {Write[]} */
+    const writes = entry.writes.flatMap(({ collection, id, about, ...mended }, index) => {
+      const before = { ...mended.base, ...applied[index].data };
+      const data = pick(mended.data, (name, value) => !same(value, before[name]));
+      const base = pick(before, (name) => name in data);
+      return Object.keys(data).length
+        ? { action: "update", collection, id, about, data, base }
+        : [];
+    });
+    entry.writes = applied.map((write) => ({ ...write }));
+    if (!writes.length) return;
+    /** @type {Entry} */
+    const mending = { id: uuid(), order: entry.order + 0.5, state: "queued", key: "", writes };
+    this.entries = inOrder([...this.entries, mending]);
+  }
+
+  #writes() {
+    return this.entries.flatMap((entry) => entry.writes);
+  }
+
+  /** @param {Entry} entry */
+  #after(entry) {
+    return this.entries.filter(({ order, state }) => order > entry.order && state !== "applied");
+  }
+
+  /** @param {Entry} entry */
+  #writesAfter(entry) {
+    return this.#after(entry).flatMap(({ writes }) => writes);
+  }
 }
 
 /**
- * Report writes as rejected. The caller removes them from `entry`.
- * @param {Replica} replica
  * @param {Entry} entry
- * @param {Write[]} writes
- * @param {FieldSpaceError} error
+ * @returns {Entry}
+ */
+function copyOf(entry) {
+  return { ...entry, writes: entry.writes.map((write) => ({ ...write })) };
+}
+
+/**
+ * List the changes that give a table these items.
+ * @param {Replica} replica
+ * @param {"outbox" | "rejected"} name
+ * @param {{ id: string }[]} items
  * @returns {Change[]}
  */
-export function reject(replica, entry, writes, error) {
-  const changes = reviseLater(replica, entry, (later) => {
-    for (const write of [...writes].reverse()) {
-      if (write.action === "update") rebase(write, later, write.data, write.base);
-    }
-  });
-  const edits = writes.map(({ action, collection, id, data }) => ({
-    action,
-    collection,
-    id,
-    data,
-  }));
-  return [...changes, ["rejections", uuid(), { writes: edits, error: toStored(error) }]];
+function differences(replica, name, items) {
+  const stored = replica.table(name);
+  const wanted = new Map(items.map((item) => [item.id, item]));
+  const ids = [...new Set([...stored.keys(), ...wanted.keys()])];
+  const changed = ids.filter((id) => stored.get(id) !== wanted.get(id));
+  return changed.map((id) => [name, id, wanted.get(id)]);
 }
 
 /**
@@ -155,23 +416,10 @@ function rebase(write, later, expected, actual) {
   const followers = later.filter((other) => sameRecord(write, other));
   for (const [field, value] of Object.entries(actual)) {
     const next = followers.find((other) => other.action !== "update" || field in other.data);
-    if (next && same(next.base[field], expected[field])) {
+    if (!next) continue;
+    const areFiles = next.base[field] instanceof Blob && expected[field] instanceof Blob;
+    if (areFiles || same(next.base[field], expected[field])) {
       next.base = { ...next.base, [field]: value };
     }
   }
-}
-
-/**
- * @param {Replica} replica
- * @param {Entry} entry
- * @param {(later: Write[]) => void} edit Changes copies of the later entries' writes in place.
- */
-function reviseLater(replica, entry, edit) {
-  const later = unsentOf(replica).filter((other) => other.order > entry.order);
-  const copies = later.map((other) => other.writes.map((write) => ({ ...write })));
-  edit(copies.flat());
-  return later.flatMap((other, index) => {
-    const writes = copies[index];
-    return same(writes, other.writes) ? [] : [revise(other, { writes })];
-  });
 }

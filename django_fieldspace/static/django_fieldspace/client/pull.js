@@ -1,12 +1,14 @@
 // Brings the replica to the server's latest checkpoint, by asking or by listening.
 
-import { Checkpoint } from "./checkpoint.js";
-import { FieldSpaceError, asError, isRefusal } from "./errors.js";
+import { isRefusal, refusedCollection } from "./answers.js";
+import { Checkpoint, isPage } from "./checkpoint.js";
+import { FieldSpaceError, asError } from "./errors.js";
 import { readEvents } from "./events.js";
 import { PATIENCE_MS } from "./http.js";
 import { entriesOf } from "./outbox.js";
 import { ONLY } from "./replica.js";
 import { same } from "./values.js";
+import { Sleeper, retryDelay } from "./waiting.js";
 
 /** @import { Context } from "./sync.js" */
 
@@ -18,27 +20,41 @@ export const REOPEN = Symbol("reopen");
 export class Puller {
   /** @type {Checkpoint | undefined} The pages that came before a failure. */
   #unfinished;
+  #finished = 0;
   #context;
+  #sleeper;
 
   /** @param {Context} context */
   constructor(context) {
     this.#context = context;
+    this.#sleeper = new Sleeper(context.signal);
   }
 
-  pull() {
+  /**
+   * @param {object} options
+   * @param {boolean} [options.asksAgain] Also ask for the collections that were refused.
+   * @param {boolean} [options.joins] A pull that is under way will do.
+   */
+  pull({ asksAgain = false, joins = false } = {}) {
     const { replica, signal } = this.#context;
+    const finished = this.#finished;
     return replica.lock("pull", signal, async () => {
+      if (joins && this.#finished > finished) return;
       await replica.refresh();
-      let isDone = false;
-      while (!isDone) {
+      let names = await this.#describe(asksAgain);
+      for (let isDone = false; !isDone;) {
         const applied = entriesOf(replica).filter((entry) => entry.state === "applied");
-        const checkpoint = await this.#gather();
-        if (checkpoint)
-          isDone = await checkpoint.save(
-            replica,
-            applied.map(({ id }) => id),
-          );
+        const checkpoint = this.#begin(names);
+        const refused = await this.#gather(checkpoint);
+        names = names.filter((name) => name !== refused);
+        if (refused) continue;
+        isDone = await checkpoint.save(
+          replica,
+          applied.map(({ id }) => id),
+        );
+        this.#unfinished = undefined;
       }
+      this.#finished += 1;
     });
   }
 
@@ -49,15 +65,15 @@ export class Puller {
    * @param {() => void} onLive
    */
   async stream(controller, onLive) {
-    const { http, replica, signal } = this.#context;
-    let checkpoint = this.#begin();
+    const { http, replica, collections, signal } = this.#context;
+    let checkpoint = new Checkpoint(replica.table("position").get(ONLY), collections.followed());
     const stopListening = replica.listen(() => {
-      if (!same(this.#names(), checkpoint.names)) controller.abort(REOPEN);
+      if (!same(collections.followed(), checkpoint.names)) controller.abort(REOPEN);
     });
     /** @type {(response: Response, allow: (ms: number) => void) => Promise<void>} */
     const read = async ({ body }, allow) => {
       for await (const { name, data } of body ? readEvents(body, () => allow(PATIENCE_MS)) : []) {
-        if (name !== "changes") continue;
+        if (name !== "changes" || !isPage(data.data, data)) continue;
         onLive();
         checkpoint.add(data.data, data.cursor);
         if (data.has_more) continue;
@@ -77,50 +93,57 @@ export class Puller {
     }
   }
 
-  /** @returns {Promise<Checkpoint | undefined>} Nothing if it must begin again. */
-  async #gather() {
-    let checkpoint = this.#begin();
+  /**
+   * Have the collections described where that is due, and return those to ask for.
+   * @param {boolean} asksAgain
+   */
+  async #describe(asksAgain) {
+    const { replica, collections } = this.#context;
+    const wanted = collections.wanted();
+    const followed = collections.followed();
+    const hasNew = followed.some((name) => !replica.table("collections").has(name));
+    const isDue = !collections.isDescribed || hasNew || (asksAgain && !same(wanted, followed));
+    if (!isDue) return followed;
+    const { refused } = await collections.describe(wanted);
+    return wanted.filter((name) => !refused.has(name));
+  }
+
+  /** @param {string[]} names */
+  #begin(names) {
+    const from = this.#context.replica.table("position").get(ONLY);
     const earlier = this.#unfinished;
-    if (earlier && same([earlier.from, earlier.names], [checkpoint.from, checkpoint.names])) {
-      checkpoint = earlier;
-    }
-    this.#unfinished = checkpoint;
-    try {
-      for (let hasMore = true; hasMore;) {
-        const { body } = await this.#context.http.json({ path: `sync?${checkpoint.query}` });
-        if (!body.meta?.cursor)
-          throw new FieldSpaceError("unreachable", "This is not a sync page.");
-        checkpoint.add(body.data, body.meta.cursor);
-        hasMore = body.meta.has_more;
-      }
-    } catch (error) {
-      await this.#dropOrThrow(asError(error));
-      return undefined;
-    }
-    this.#unfinished = undefined;
-    return checkpoint;
+    if (earlier && same([earlier.from, earlier.names], [from, names])) return earlier;
+    return (this.#unfinished = new Checkpoint(from, names));
   }
 
   /**
-   * A collection that only an earlier page asked for may be gone, and must not hold up the rest.
-   * @param {FieldSpaceError} error
+   * Fetch pages up to a checkpoint.
+   * @param {Checkpoint} checkpoint
+   * @returns {Promise<string | undefined>} The collection that was refused, if one was.
    */
-  async #dropOrThrow(error) {
-    const { replica, options, checkLogin } = this.#context;
-    const name = error.details.collection;
-    const isOthers = replica.table("collections").has(name) && !options.collections.includes(name);
-    if (!isOthers || !isRefusal(error)) throw error;
-    await checkLogin();
-    await replica.change(() => [["collections", name, undefined]]);
-  }
-
-  #begin() {
-    return new Checkpoint(this.#context.replica.table("position").get(ONLY), this.#names());
-  }
-
-  /** Pages that share a store share a cursor, so each follows the others' collections too. */
-  #names() {
-    const { replica, options } = this.#context;
-    return [...new Set([...replica.table("collections").keys(), ...options.collections])].sort();
+  async #gather(checkpoint) {
+    const { http, collections } = this.#context;
+    for (let hasMore = checkpoint.names.length > 0; hasMore;) {
+      const { restarts } = checkpoint;
+      try {
+        const call = { path: `sync?${checkpoint.query}` };
+        const { body } = await http.json(call, (page) => isPage(page?.data, page?.meta));
+        checkpoint.add(body.data, body.meta.cursor);
+        hasMore = body.meta.has_more;
+      } catch (failure) {
+        const error = asError(failure);
+        const name = refusedCollection(error) ?? "";
+        if (checkpoint.names.includes(name)) {
+          await collections.refuse(name, error);
+          return name;
+        }
+        const isBadCursor = isRefusal(error) && error.details.parameter === "cursor";
+        if (!isBadCursor || !checkpoint.cursor) throw error;
+        checkpoint.cursor = "";
+      }
+      if (hasMore && checkpoint.restarts > restarts)
+        await this.#sleeper.sleep(retryDelay(restarts));
+    }
+    return undefined;
   }
 }

@@ -1,18 +1,40 @@
-// Sends the outbox, in order, until each entry is applied or rejected.
+// Sends the outbox, in order, until each entry is applied, rejected or held.
+//
+// A batch is atomic. If one of its entries fails, those before it are sent on their own, so that
+// each has the outcome that it would have had alone. A batch keeps its key until that is known to
+// be unused, so nothing is applied twice.
 
-import { asError, connectionAfter, isRefusal } from "./errors.js";
-import { conflictError, merge } from "./merge.js";
-import { accept, awaitsId, entriesOf, reject, revise, sameRecord, unsentOf } from "./outbox.js";
-import { recordPath, send, writeAt } from "./requests.js";
-import { pick } from "./values.js";
-import { isAsNew } from "./view.js";
+import { connectionAfter, verdictOnWrite } from "./answers.js";
+import { readyOf, seal } from "./batches.js";
+import { FieldSpaceError, asError, toStored } from "./errors.js";
+import { Outbox, awaitsId, unsentOf } from "./outbox.js";
+import { bytesOf, cancel, isUpload, requestsOf, send } from "./requests.js";
+import { LOCAL, pick } from "./values.js";
+import { retryDelay } from "./waiting.js";
 
-/** @import { FieldSpaceError } from "./errors.js" */
 /** @import { Entry, Write } from "./outbox.js" */
+/** @import { Applied } from "./requests.js" */
 /** @import { Context } from "./sync.js" */
-/** @import { Change, Row } from "./types.js" */
+
+/** Half of what nginx takes by default. */
+const MOST_BYTES = 512 * 1024;
+/** How often a request fails before the client asks whether its edits are the cause. */
+const MOST_FAILURES = 4;
+/** A held entry first waits as after this many failures: a second or two. */
+const FIRST_HOLD = 2;
+const LONGEST_HOLD_MS = 300_000;
 
 export class Pusher {
+  /** @type {Map<string, { failures: number, at: number }>} When each held entry is tried again. */
+  #holds = new Map();
+  /** It is lowered to get past a proxy or a throttle, or to find the entry that fails. */
+  #mostBytes = MOST_BYTES;
+  /** The entry that the next batch stops before, because it has just failed. */
+  #stopAt = "";
+  #failures = 0;
+  #isSearching = false;
+  /** Whether the copy had caught up when this round began. */
+  #isFresh = false;
   #context;
 
   /** @param {Context} context */
@@ -20,154 +42,293 @@ export class Pusher {
     this.#context = context;
   }
 
-  /** Empty the outbox. It throws if the rest must be tried later. */
-  push() {
+  get hasWork() {
+    return this.#ready().length > 0;
+  }
+
+  /** The time until there is work, in milliseconds, unless the outbox changes. */
+  get msUntilWork() {
+    const now = performance.now();
+    const later = [...this.#holds.values()].filter(({ at }) => at > now);
+    return this.hasWork ? 0 : Math.min(...later.map(({ at }) => at - now));
+  }
+
+  /**
+   * Make held entries due at once.
+   * @param {string} [id] Only this one.
+   */
+  hurry(id) {
+    for (const [held, hold] of this.#holds) if (!id || held === id) hold.at = 0;
+  }
+
+  /**
+   * Send all that can be sent. It throws if the rest must be tried later.
+   * @param {() => Promise<boolean>} catchUp Brings the copy up to date, and tells if it could.
+   * @param {() => void} onProgress
+   */
+  push(catchUp, onProgress) {
     const { http, replica, signal } = this.#context;
     return replica.lock("push", signal, async () => {
       await http.quiet(); // Inside the lock, so that the other tabs wait too.
       await replica.refresh();
-      for (;;) {
-        const [entry] = unsentOf(replica);
-        if (!entry) return;
+      if (this.hasWork) this.#isFresh = await catchUp();
+      for (let ready = this.#ready(); ready.length; ready = this.#ready()) {
         signal.throwIfAborted();
-        try {
-          await (entry.state === "queued" ? this.#seal(entry) : this.#deliver(entry));
-        } catch (error) {
-          await this.#refused(entry, asError(error));
-        }
+        const isFirstTry = ready[0].state === "queued";
+        const key = isFirstTry ? await this.#seal(ready) : ready[0].key;
+        const batch = unsentOf(replica).filter((entry) => entry.key === key);
+        if (batch.length && (await this.#deliver(batch, isFirstTry))) onProgress();
       }
+      this.#widen();
     });
   }
 
-  /**
-   * Settle the entry's conflicts with what is known of the server, and fix its request.
-   * @param {Entry} entry
-   */
-  async #seal(entry) {
-    const { replica, options } = this.#context;
-    /** @type {Write[]} */
-    const writes = [];
-    for (const write of entry.writes) {
-      const earlier = writes.filter((other) => sameRecord(write, other));
-      if (write.action === "create" || earlier.some((other) => other.action === "create")) {
-        writes.push(write);
-        continue;
-      }
-      const stored = earlier[0]?.theirs ?? this.#newest(write) ?? (await this.#fetch(write));
-      const theirs = Object.assign({}, stored, ...earlier.map((other) => other.data));
-      const { merged, lost } = await merge(write, theirs, options.onConflict);
-      if (lost.length) {
-        const error = conflictError(write, stored, lost);
-        const isWhollyLost = entry.writes.length > 1 || !Object.keys(merged.data).length;
-        if (isWhollyLost) return this.#reject(entry, error);
-        const part = { ...write, data: pick(write.data, (name) => lost.includes(name)) };
-        part.base = pick(write.base, (name) => lost.includes(name));
-        return this.#change(entry, () => [
-          ...reject(replica, entry, [part], error),
-          revise(entry, { state: "sealed", writes: [{ ...merged, theirs }] }),
-        ]);
-      }
-      // The first write of a record locks it, so only that one has a precondition.
-      writes.push(earlier.length ? merged : { ...merged, theirs });
-    }
-    return this.#change(entry, () => [revise(entry, { state: "sealed", writes })]);
-  }
-
-  /** @param {Entry} entry */
-  #deliver(entry) {
-    const { http, replica, signal } = this.#context;
-    const deliver = async () => {
-      const answers = await send(http, entry);
-      await this.#change(entry, () => accept(replica, entry, answers));
+  #ready() {
+    const isDue = (/** @type {Entry} */ { id }) => {
+      return (this.#holds.get(id)?.at ?? 0) <= performance.now();
     };
+    return readyOf(this.#context.replica, isDue);
+  }
+
+  /** @param {Entry[]} ready */
+  #seal(ready) {
+    const stop = ready.findIndex(({ id }) => id === this.#stopAt);
+    return seal(this.#context, stop > 0 ? ready.slice(0, stop) : ready, this.#mostBytes);
+  }
+
+  /**
+   * @param {Entry[]} batch
+   * @param {boolean} isFirstTry Whether no earlier request can have had its key.
+   * @returns {Promise<boolean | void>} True if the request succeeded.
+   */
+  async #deliver(batch, isFirstTry) {
+    const { http, replica, signal } = this.#context;
+    if (batch.some((entry) => entry.isDiscarded || (entry.mending && batch.length > 1))) {
+      const fate = await this.#cancel(batch);
+      if (fate === "unknown") throw cannotCancel();
+      return this.#release(batch, fate);
+    }
+    const deliver = async () => this.#accept(batch, await send(http, batch), false);
     // A checkpoint that came before the answer would show the record under both of its ids.
-    return entry.writes.some(awaitsId) ? replica.lock("pull", signal, deliver) : deliver();
-  }
-
-  /**
-   * @param {Entry} entry
-   * @param {FieldSpaceError} error
-   */
-  async #refused(entry, error) {
-    const { replica } = this.#context;
-    await this.#throwUnlessFinal(error);
-    if (error.details.applied) return this.#change(entry, () => accept(replica, entry, []));
-    const stale = error.status === 412 && writeAt(entry, error.details.index);
-    if (!stale || !stale.theirs) return this.#reject(entry, error);
-
-    // After other writes, `existing` is from a transaction that was then undone.
-    let theirs = error.details.index ? undefined : error.details.existing;
+    const makesIds = batch.some((entry) => entry.writes.some(awaitsId));
     try {
-      theirs ??= await this.#fetch(stale);
-    } catch (failure) {
-      await this.#throwUnlessFinal(asError(failure));
-      return this.#reject(entry, asError(failure));
+      await (makesIds ? replica.lock("pull", signal, deliver) : deliver());
+    } catch (error) {
+      signal.throwIfAborted();
+      return this.#failed(batch, asError(error), isFirstTry);
     }
-    const isUnchanged = theirs.last_modified === stale.theirs.last_modified;
-    if (isUnchanged && (stale.guardFirst || !error.details.index))
-      return this.#reject(entry, error);
-    const renewed = { ...stale, theirs, guardFirst: stale.guardFirst || isUnchanged };
-    const writes = entry.writes.map((write) => (write === stale ? renewed : write));
-    return this.#change(entry, () => [revise(entry, { state: "queued", writes })]);
+    this.#failures = 0;
+    return true;
   }
 
   /**
-   * An edit is rejected for what it is, and never for the state of the network or the login.
+   * @param {Entry[]} batch
    * @param {FieldSpaceError} error
+   * @param {boolean} isFirstTry
    */
-  async #throwUnlessFinal(error) {
-    const isAboutLogin = error.status === 401 || connectionAfter(error) === "caller_changed";
-    if (!isRefusal(error) || isAboutLogin || error.message.startsWith("CSRF Failed")) throw error;
+  async #failed(batch, error, isFirstTry) {
+    const verdict = verdictOnWrite(error, isUpload(batch));
+    const write = requestsOf(batch)[isUpload(batch) ? 0 : error.details.index];
+    const position = batch.findIndex((entry) => entry.writes.includes(write));
+    const isThrottledPartWay = error.status === 429 && position > 0;
+    if (verdict === "wait" && !isThrottledPartWay) throw error;
+    if (verdict === "failed" && position <= 0) return this.#failedAgain(batch, error, position);
     // With sessions alone, DRF answers 403 to a caller who is logged out. This then throws too.
-    if (error.status === 403) await this.#context.checkLogin();
+    if (verdict === "refused" && error.status === 403) await this.#context.collections.describe();
+
+    let fate = isFirstTry && verdict !== "used" ? "unused" : await this.#cancel(batch);
+    if (fate === "unknown" && verdict === "used") fate = { outcomes: new Map(), spans: [] };
+    if (fate === "unknown" && (position >= 0 || batch.length === 1)) fate = "unused";
+    if (fate === "unknown") throw error;
+    this.#failures = 0;
+    await this.#release(batch, /** @type {Applied | "unused"} */ (fate), (outbox) => {
+      if (verdict === "used") return;
+      if (position > 0) this.#stopAt = batch[position].id;
+      else if (position < 0 && batch.length > 1) this.#mostBytes = bytesOf(batch) / 2;
+      else this.#refuse(outbox, batch[0], write, error);
+    });
+    if (!isThrottledPartWay) return;
+    this.#mostBytes = bytesOf(batch.slice(0, position));
+    throw error;
   }
 
   /**
-   * The newest version of a write's record that the server has shown.
-   * @param {Write} write
-   */
-  #newest(write) {
-    const { replica } = this.#context;
-    // It was the answer to a 412. After a failover it can be older than the others.
-    if (write.theirs) return write.theirs;
-    let newest = replica.table(`rows ${write.collection}`).get(write.id);
-    for (const other of entriesOf(replica).flatMap((entry) => entry.writes)) {
-      if (other.answer && sameRecord(write, other) && !isAsNew(newest, other.answer)) {
-        newest = other.answer;
-      }
-    }
-    return newest?.deleted || newest?.last_modified === Infinity ? undefined : newest;
-  }
-
-  /**
-   * @param {Write} write
-   * @returns {Promise<Row>}
-   */
-  async #fetch(write) {
-    const { body } = await this.#context.http.json({ path: recordPath(write) });
-    return body.data;
-  }
-
-  /**
-   * @param {Entry} entry
+   * Count a failure that may be the edits' own. It is, if a request without them gets through.
+   * @param {Entry[]} batch
    * @param {FieldSpaceError} error
+   * @param {number} position That of the entry which the API blames, or -1.
    */
-  #reject(entry, error) {
-    return this.#change(entry, () => [
-      ...reject(this.#context.replica, entry, entry.writes, error),
-      ["outbox", entry.id, undefined],
-    ]);
-  }
-
-  /**
-   * Save the changes, unless another tab has dealt with the entry meanwhile.
-   * @param {Entry} entry
-   * @param {() => Change[]} decide
-   */
-  #change(entry, decide) {
-    const { replica } = this.#context;
-    return replica.change(() => {
-      return replica.table("outbox").get(entry.id)?.key === entry.key ? decide() : [];
+  async #failedAgain(batch, error, position) {
+    const { http, replica } = this.#context;
+    const [first] = batch;
+    if (first.error) return Outbox.change(replica, (outbox) => this.#hold(outbox, first, error));
+    this.#failures += 1;
+    if (this.#failures < MOST_FAILURES && !this.#isSearching) throw error;
+    this.#failures = 0;
+    this.#isSearching = false;
+    await http.quiet();
+    const fate = await this.#cancel(batch);
+    if (fate === "unknown" && batch.length > 1) throw error;
+    await this.#release(batch, fate, (outbox) => {
+      if (batch.length > 1 && position < 0) {
+        this.#mostBytes = bytesOf(batch) / 2;
+        this.#isSearching = true;
+        return;
+      }
+      this.#hold(outbox, first, error);
+      this.#failures = MOST_FAILURES - 2; // If the next one fails too, one pause will do.
     });
   }
+
+  /**
+   * Cancel a batch's key, and return what had become of it.
+   * @param {Entry[]} batch
+   */
+  async #cancel(batch) {
+    const { http, collections } = this.#context;
+    try {
+      return await cancel(http, batch);
+    } catch (error) {
+      if (connectionAfter(asError(error)) !== "unauthorized") throw error;
+      // If this passes, the user is known only to authenticators that each viewset chooses itself.
+      await collections.describe();
+      return "unknown";
+    }
+  }
+
+  /**
+   * Act on what has been learned of a batch's key.
+   * @param {Entry[]} batch
+   * @param {Applied | "unused" | "unknown"} fate
+   * @param {(outbox: Outbox) => void} [unlessApplied]
+   */
+  async #release(batch, fate, unlessApplied) {
+    if (typeof fate === "object") return this.#accept(batch, fate, true);
+    await Outbox.change(this.#context.replica, (outbox) => {
+      const entries = sealedIn(outbox, batch);
+      // A failure says nothing of an entry that has been mended or discarded since it was sent.
+      const [first] = entries;
+      const isAsSent = first?.id === batch[0].id && first.mending?.id === batch[0].mending?.id;
+      if (fate === "unused") {
+        entries.forEach((entry) => outbox.unseal(entry));
+        entries.filter((entry) => entry.isDiscarded).forEach((entry) => outbox.discard(entry));
+      }
+      if (isAsSent && !first.isDiscarded) unlessApplied?.(outbox);
+    });
+  }
+
+  /**
+   * @param {Entry[]} batch
+   * @param {Applied} applied
+   * @param {boolean} isEarlier Whether it was an earlier request with this key that was applied.
+   */
+  #accept(batch, { outcomes, spans }, isEarlier) {
+    return Outbox.change(this.#context.replica, (outbox) => {
+      // Otherwise someone else's change could hide beneath one that this batch caused.
+      if (this.#isFresh) outbox.history.noteSpans(spans);
+      for (const entry of sealedIn(outbox, batch)) {
+        const sent = batch.find(({ id }) => id === entry.id) ?? entry;
+        const own = sent.writes.map((write) => outcomes.get(write) ?? {});
+        const redirect = own.find((outcome) => outcome.redirect)?.redirect;
+        this.#holds.delete(entry.id);
+        if (redirect) {
+          const message = `The view answered with a redirect to ${redirect}.`;
+          outbox.unseal(entry);
+          outbox.reject(entry, new FieldSpaceError("redirected", message));
+          continue;
+        }
+        const asSent = entry.mending?.id === sent.mending?.id ? undefined : sent.writes;
+        outbox.accept(entry, own, isEarlier ? entry.mending?.from : asSent);
+      }
+    });
+  }
+
+  /**
+   * Deal with the API's refusal of an entry: change it so that it can pass, or else reject it.
+   * @param {Outbox} outbox
+   * @param {Entry} sent
+   * @param {Write | undefined} refused
+   * @param {FieldSpaceError} error
+   */
+  #refuse(outbox, sent, refused, error) {
+    const entry = /** @type {Entry} */ (outbox.find(sent.id));
+    const write = refused && entry.writes[sent.writes.indexOf(refused)];
+    const { status, details } = error;
+    const unwanted = write ? unwantedValues(write, error) : [];
+    const existing = details.existing ?? refused?.theirs;
+    const isGone = status === 404 && "id" in details && !write?.id.startsWith(LOCAL);
+    if (write?.action === "delete" && isGone) {
+      write.answer = { id: write.id, deleted: true };
+      if (entry.writes.every(({ answer }) => answer)) outbox.accept(entry, []);
+    } else if (write && status === 412 && refused.theirs && details.index && !write.guardFirst) {
+      // `existing` is from a transaction that was then undone.
+      write.guardFirst = true;
+    } else if (status === 412 && refused?.theirs && isAnother(existing, refused.theirs)) {
+      outbox.history.noteCurrent(refused, existing);
+    } else if (write && unwanted.length) {
+      write.unchanged = pick(write.unchanged ?? {}, (name) => !unwanted.includes(name));
+    } else {
+      outbox.reject(entry, error);
+      this.#holds.delete(entry.id);
+      if (!refused) this.#widen();
+    }
+  }
+
+  /**
+   * Set an entry aside, so that those which do not need it can go on.
+   * @param {Outbox} outbox
+   * @param {Entry} sent
+   * @param {FieldSpaceError} error
+   */
+  #hold(outbox, { id }, error) {
+    const entry = outbox.find(id);
+    if (!entry || entry.state === "applied") return;
+    // That the device has since gone offline is not why it is held.
+    if (!entry.error || error.status) entry.error = toStored(error);
+    const failures = (this.#holds.get(id)?.failures ?? FIRST_HOLD) + 1;
+    this.#holds.set(id, {
+      failures,
+      at: performance.now() + retryDelay(failures, LONGEST_HOLD_MS),
+    });
+    this.#widen();
+  }
+
+  /** Go back to whole batches, once what was in their way is out of it. */
+  #widen() {
+    this.#mostBytes = MOST_BYTES;
+    this.#isSearching = false;
+    this.#stopAt = "";
+  }
+}
+
+function cannotCancel() {
+  const problem = "A batch has changed since it was sent, and this server cannot cancel its key.";
+  return new FieldSpaceError("failed", `${problem} It waits for a newer one.`);
+}
+
+/**
+ * List what is left of a batch. Another tab may have dealt with it meanwhile.
+ * @param {Outbox} outbox
+ * @param {Entry[]} batch
+ */
+function sealedIn(outbox, [{ key }]) {
+  return outbox.entries.filter((entry) => entry.state === "sealed" && entry.key === key);
+}
+
+/**
+ * @param {{ last_modified?: number }} row
+ * @param {{ last_modified?: number }} other
+ */
+function isAnother(row, other) {
+  return row.last_modified !== other.last_modified;
+}
+
+/**
+ * Name the unchanged values of a write that a refusal may be about.
+ * @param {Write} write
+ * @param {FieldSpaceError} error
+ */
+function unwantedValues({ unchanged = {} }, { status, details }) {
+  const blamed = Object.keys(details.fields ?? {}).map((path) => path.split(".")[0]);
+  return Object.keys(unchanged).filter((name) => status === 403 || blamed.includes(name));
 }

@@ -1,15 +1,13 @@
 // One user's data, held in memory and kept the same as their shelf in the store.
 
+import { FieldSpaceError, causedBy } from "./errors.js";
 import { Locks } from "./waiting.js";
 
+/** @import { Description } from "./collections.js" */
 /** @import { StoredError } from "./errors.js" */
-/** @import { Entry } from "./outbox.js" */
-/** @import { Change, Connection, Edit, Row, Shelf } from "./types.js" */
-
-/**
- * What the server says of a collection.
- * @typedef {{ path: string, id: "uuid" | "client" | "server", files: string[] }} Description
- */
+/** @import { Span, Version } from "./history.js" */
+/** @import { Entry, Rejected } from "./outbox.js" */
+/** @import { Change, Connection, Edit, Row, Shelf, Store } from "./types.js" */
 
 /**
  * The last checkpoint, and the collections that it covers.
@@ -17,16 +15,25 @@ import { Locks } from "./waiting.js";
  */
 
 /**
- * The tables, and what each holds.
+ * The tables, and what each holds. Times are the server's. `rejections` is only read: 0.2.0 kept
+ * an edit there until a listener had had it. The last two tables are those of a user index.
  * @typedef {{
  *   [rows: `rows ${string}`]: Row,
- *   collections: Description,
  *   position: Position,
+ *   version: number,
+ *   collections: Description,
+ *   refused: StoredError,
+ *   batchLimit: number,
  *   outbox: Entry,
- *   aliases: { id: string, at: number },
+ *   rejected: Rejected,
  *   rejections: { writes: Edit[], error: StoredError },
+ *   aliases: { id: string, at?: number },
+ *   history: Version[],
+ *   spans: Span[],
+ *   tabs: { collections: string[], askedBy?: string },
  *   link: { connection: Connection, error: StoredError | null },
  *   caller: string,
+ *   users: { shelf: string, caller: string },
  * }} Tables
  */
 
@@ -41,17 +48,30 @@ export class Replica {
   #locks = new Locks();
   #shelf;
   revision = -1;
+  /** Asked before each change. It throws if this tab may no longer write to the shelf. */
+  guard = () => {};
+  /** Called when the browser has emptied the shelf, which is then filled again from memory. */
+  onEvicted = () => {};
 
   /** @param {Shelf} shelf */
   constructor(shelf) {
     this.#shelf = shelf;
   }
 
-  /** @param {Shelf} shelf */
-  static async open(shelf) {
+  /**
+   * @param {Store} store
+   * @param {string} name
+   */
+  static async open(store, name) {
+    const shelf = await fromStore(() => store.open(name));
     const replica = new Replica(shelf);
     shelf.watch?.((revision, changes) => replica.#hear(revision, changes));
-    await replica.#inTurn(() => replica.#load());
+    try {
+      await replica.#inTurn(() => replica.#load());
+    } catch (error) {
+      shelf.close?.();
+      throw error;
+    }
     return replica;
   }
 
@@ -64,6 +84,13 @@ export class Replica {
     return this.#tables.get(name) ?? new Map();
   }
 
+  /** List everything that is stored. */
+  contents() {
+    return [...this.#tables].flatMap(([name, table]) => {
+      return Array.from(table, ([key, value]) => /** @type {Change} */ ([name, key, value]));
+    });
+  }
+
   /** @param {(tables: Set<string>) => void} listener Gets the names of the tables that changed. */
   listen(listener) {
     this.#listeners.add(listener);
@@ -73,14 +100,16 @@ export class Replica {
   /**
    * Save the changes that `decide` returns. It is asked again if another tab saved first.
    * @param {() => Change[]} decide
+   * @param {() => Promise<unknown>} [prepare] Runs first. Later changes wait for it.
    */
-  change(decide) {
+  change(decide, prepare) {
     return this.#inTurn(async () => {
+      if (prepare) await prepare();
       for (;;) {
+        this.guard();
         const changes = decide();
         if (!changes.length) return;
-        const isSaved = await this.#shelf.save(this.revision, changes);
-        if (isSaved) return this.#apply(this.revision + 1, changes);
+        if (await this.#save(this.revision, changes)) return;
         await this.#load();
       }
     });
@@ -92,14 +121,7 @@ export class Replica {
   }
 
   erase() {
-    return this.change(() => {
-      /** @type {Change[]} */
-      const changes = [];
-      for (const [name, table] of this.#tables) {
-        for (const key of table.keys()) changes.push([name, key, undefined]);
-      }
-      return changes;
-    });
+    return this.change(() => this.contents().map(([name, key]) => [name, key, undefined]));
   }
 
   /**
@@ -107,7 +129,7 @@ export class Replica {
    * @template Result
    * @param {string} name
    * @param {AbortSignal} signal
-   * @param {() => Promise<Result>} work
+   * @param {(lost?: AbortSignal) => Promise<Result>} work `lost` says that another tab took over.
    */
   lock(name, signal, work) {
     return this.#shelf.lock?.(name, signal, work) ?? this.#locks.hold(name, signal, work);
@@ -134,8 +156,26 @@ export class Replica {
     this.#inTurn(catchUp).catch(() => {}); // The next save loads again, and reports any failure.
   }
 
+  /**
+   * @param {number} revision
+   * @param {Change[]} changes
+   */
+  async #save(revision, changes) {
+    const isSaved = await fromStore(() => this.#shelf.save(revision, changes));
+    if (isSaved) this.#apply(revision + 1, changes);
+    return isSaved;
+  }
+
+  /** @returns {Promise<void>} */
   async #load() {
-    const { revision, changes } = await this.#shelf.load();
+    const { revision, changes } = await fromStore(() => this.#shelf.load());
+    // Erasing is a save, and raises the revision. So the browser has emptied this shelf.
+    const isEvicted = revision < this.revision && !changes.length;
+    if (isEvicted) {
+      this.onEvicted();
+      if (!(await this.#save(revision, this.contents()))) await this.#load();
+      return;
+    }
     for (const table of this.#tables.values()) table.clear();
     this.#apply(revision, changes, new Set(this.#tables.keys()));
   }
@@ -155,5 +195,19 @@ export class Replica {
       changed.add(name);
     }
     for (const listener of this.#listeners) listener(changed);
+  }
+}
+
+/**
+ * Run one of a store's functions, and give its failure as the client's own kind of error.
+ * @template Result
+ * @param {() => Promise<Result>} work
+ */
+async function fromStore(work) {
+  try {
+    return await work();
+  } catch (error) {
+    if (error instanceof FieldSpaceError) throw error;
+    throw causedBy("store_failed", "The device's store failed", error);
   }
 }

@@ -1,76 +1,174 @@
-// The request that carries an outbox entry. The same entry always makes the same request.
+// The request that carries a batch of outbox entries. The same entries always make the same one.
 
-import { hasFiles } from "./draft.js";
+import { isRefusal } from "./answers.js";
+import { asError } from "./errors.js";
 import { PATIENCE_MS } from "./http.js";
+import { hasFiles } from "./inputs.js";
 import { awaitsId } from "./outbox.js";
-import { isObject, pick } from "./values.js";
+import { isObject, pick, toJson } from "./values.js";
 
+/** @import { Span } from "./history.js" */
 /** @import { Call, Http } from "./http.js" */
-/** @import { Entry, Write } from "./outbox.js" */
-/** @import { Row } from "./types.js" */
+/** @import { Entry, Outcome, Write } from "./outbox.js" */
+/** @import { Fields, Row } from "./types.js" */
+
+/**
+ * What is known of a batch that was applied.
+ * @typedef {object} Applied
+ * @property {Map<Write, Outcome & { redirect?: string }>} outcomes
+ * @property {Span[]} spans
+ */
 
 const METHODS = { create: "POST", update: "PATCH", delete: "DELETE" };
 const SLOWEST_BYTES_PER_MS = 10;
+/** About what a request in a batch takes, beside its values. */
+const BYTES_PER_WRITE = 150;
 
-/** @param {Write} write */
-export function recordPath(write) {
-  return `${write.about.path.replace(/\/$/, "")}/${encodeURIComponent(write.id)}`;
+/** @param {Entry[]} batch */
+export function isUpload(batch) {
+  return hasFiles(batch[0].writes[0]);
+}
+
+/** @param {Entry[]} entries */
+export function bytesOf(entries) {
+  const sizes = entries
+    .flatMap((entry) => entry.writes)
+    .map(({ data, unchanged }) => BYTES_PER_WRITE + toJson([data, unchanged]).length);
+  return sizes.reduce((sum, size) => sum + size, 0);
 }
 
 /**
- * Even one write goes in a batch: if a repeat is refused, a batch tells whether it was applied.
+ * List the write behind each request of a batch, as a refusal's `details.index` counts them.
+ * A deletion that has been answered has no request: its record is gone already.
+ * @param {Entry[]} batch
+ */
+export function requestsOf(batch) {
+  const writes = batch.flatMap((entry) => entry.writes).filter((write) => !write.answer);
+  return [...writes.filter((write) => write.guardFirst), ...writes];
+}
+
+/**
+ * Send a sealed batch. It throws unless the API says that all of it was applied.
  * @param {Http} http
- * @param {Entry} entry
- * @returns {Promise<Row[]>} The answer to each write.
+ * @param {Entry[]} batch
+ * @returns {Promise<Applied>}
  */
-export async function send(http, { key, writes }) {
-  const headers = { "Idempotency-Key": key };
-  if (hasFiles(writes[0])) {
-    const { body } = await http.json(uploadOf(writes[0], headers));
-    return [answerIn(body, writes[0])];
+export async function send(http, batch) {
+  const headers = { "Idempotency-Key": batch[0].key };
+  const writes = requestsOf(batch);
+  if (isUpload(batch)) {
+    const [write] = writes;
+    const { body } = await http.json(uploadOf(write, headers), isUploadAnswer);
+    return { outcomes: new Map([[write, { answer: answerIn(body, write) }]]), spans: [] };
   }
-  const requests = [...guarded(writes).map(guardOf), ...writes.map(callOf)];
-  const batch = { atomic: true, requests };
-  const { body } = await http.json({ method: "POST", path: "batch", headers, body: batch });
-  const responses = body.responses.slice(-writes.length);
-  return writes.map((write, index) => answerIn(responses[index].body, write));
+  const requests = writes.map((write, index) => {
+    const isGuard = writes.includes(write, index + 1);
+    return callOf(isGuard ? guardOf(write) : write, pathInBatch(http, write));
+  });
+  const call = { method: "POST", path: "batch", headers, body: { atomic: true, requests } };
+  const { body } = await http.json(call, (body) => hasResponses(body, requests.length));
+  const outcomes = new Map();
+  for (const [index, write] of writes.entries()) {
+    const { status, headers, body: answered } = body.responses[index];
+    const redirect = status >= 300 ? (headers?.Location ?? "another address") : undefined;
+    outcomes.set(write, { answer: answerIn(answered, write), redirect });
+  }
+  return { outcomes, spans: spansIn(body.responses.at(-1).headers?.["Fieldspace-Stamps"]) };
 }
 
 /**
- * The write that a refusal's `details.index` points at.
- * @param {Entry} entry
- * @param {number} index
+ * Learn whether a sealed batch was applied, without sending it. If not, it never will be.
+ * @param {Http} http
+ * @param {Entry[]} batch
+ * @returns {Promise<Applied | "unused" | "unknown">} A server of version 0.2.0 cannot tell.
  */
-export function writeAt({ writes }, index = 0) {
-  return [...guarded(writes), ...writes][index];
+export async function cancel(http, batch) {
+  const headers = { "Idempotency-Key": batch[0].key };
+  const call = { method: "POST", path: "batch", headers, body: { requests: [], cancel: true } };
+  try {
+    const { body } = await http.json(call, (body) => hasResponses(body, 0) && "applied" in body);
+    if (!body.applied) return "unused";
+    const writes = requestsOf(batch);
+    const ids = body.ids.length === writes.length ? body.ids : [];
+    const outcomes = new Map(writes.map((write, index) => [write, { id: ids[index] }]));
+    return { outcomes, spans: spansIn(body.stamps) };
+  } catch (failure) {
+    const error = asError(failure);
+    if (isRefusal(error) && error.details.fields?.cancel) return "unknown";
+    throw error;
+  }
 }
 
-/** @param {Write[]} writes */
-function guarded(writes) {
-  return writes.filter((write) => write.guardFirst);
+/**
+ * @param {any} body
+ * @param {number} count
+ */
+function hasResponses(body, count) {
+  const responses = body?.responses;
+  if (!Array.isArray(responses) || responses.length !== count) return false;
+  return responses.every((one) => one?.status >= 200 && one.status < 400);
+}
+
+/**
+ * A redirect can turn an upload into a GET, whose answer is a record too.
+ * @param {any} body
+ * @param {Response} response
+ */
+function isUploadAnswer(body, { status, redirected, headers }) {
+  if (headers.has("Idempotent-Replayed")) return true;
+  const isRecord =
+    typeof body?.data?.id === "string" && typeof body.meta?.resourceType === "string";
+  return isRecord && (status === 201 || !redirected);
+}
+
+/**
+ * @param {unknown} header
+ * @returns {Span[]}
+ */
+function spansIn(header) {
+  return Array.from(String(header).matchAll(/(\w+)=(\d+)-(\d+)/g), ([, feed, first, last]) => {
+    return { feed, first: Number(first), last: Number(last) };
+  });
+}
+
+/**
+ * A batch takes a path from the API's URL, which still holds after the API has moved.
+ * While it has not moved, the whole path keeps a request that 0.2.0 sent the same.
+ * @param {Http} http
+ * @param {Write} write
+ */
+function pathInBatch(http, { collection, about }) {
+  return about.path === http.base.pathname + collection ? about.path : `/${collection}`;
 }
 
 /**
  * An empty PATCH checks a record's stamp and locks it, before the other writes can restamp it.
  * @param {Write} write
+ * @returns {Write}
  */
 function guardOf(write) {
-  return callOf({ ...write, action: "update", data: {}, guardFirst: false });
+  return { ...write, action: "update", data: {}, unchanged: {}, guardFirst: false };
 }
 
-/** @param {Write} write */
-function callOf(write) {
+/**
+ * @param {Write} write
+ * @param {string} path Its collection's.
+ * @returns {Call & { body?: { data: Fields } }}
+ */
+function callOf(write, path) {
   const method = METHODS[write.action];
   /** @type {Record<string, string>} */
   const headers = {};
   if (write.action === "create") {
     if (write.mustBeNew && !awaitsId(write)) headers["If-None-Match"] = "*";
     const data = awaitsId(write) ? write.data : { ...write.data, id: write.id };
-    return { method, path: write.about.path, headers, body: { data } };
+    return { method, path, headers, body: { data } };
   }
   if (write.theirs && !write.guardFirst) headers["If-Match"] = `"${write.theirs.last_modified}"`;
-  const body = write.action === "update" ? { data: write.data } : undefined;
-  return { method, path: recordPath(write), headers, body };
+  const data = { ...write.unchanged, ...write.data };
+  const body = write.action === "update" ? { data } : undefined;
+  const record = `${path.replace(/\/$/, "")}/${encodeURIComponent(write.id)}`;
+  return { method, path: record, headers, body };
 }
 
 /**
@@ -79,10 +177,11 @@ function callOf(write) {
  * @returns {Call}
  */
 function uploadOf(write, headers) {
-  const call = callOf(write);
+  const call = callOf(write, write.collection);
+  /** @type {Fields} */
   const data = call.body?.data ?? {};
   const body = new FormData();
-  body.append("data", JSON.stringify(pick(data, (_, value) => !(value instanceof Blob))));
+  body.append("data", toJson(pick(data, (_, value) => !(value instanceof Blob))));
   let patience = PATIENCE_MS;
   for (const [name, value] of Object.entries(data)) {
     if (!(value instanceof Blob)) continue;

@@ -1,14 +1,16 @@
 // The work in the background: when to push, when to pull, and when to try again.
 
-import { asError, connectionAfter, fromStored, isRefusal, toStored } from "./errors.js";
-import { entriesOf, unsentOf } from "./outbox.js";
+import { connectionAfter, isRefusal } from "./answers.js";
+import { asError, fromStored, toStored } from "./errors.js";
+import { Outbox, entriesOf, unsentOf } from "./outbox.js";
 import { Puller, REOPEN } from "./pull.js";
 import { Pusher } from "./push.js";
 import { ONLY } from "./replica.js";
 import { same } from "./values.js";
 import { isAsNew } from "./view.js";
-import { Alarm, retryDelay } from "./waiting.js";
+import { Sleeper, retryDelay } from "./waiting.js";
 
+/** @import { Collections } from "./collections.js" */
 /** @import { FieldSpaceError } from "./errors.js" */
 /** @import { Http } from "./http.js" */
 /** @import { Write } from "./outbox.js" */
@@ -20,14 +22,19 @@ import { Alarm, retryDelay } from "./waiting.js";
  * @property {Options} options
  * @property {Http} http
  * @property {Replica} replica
+ * @property {Collections} collections
  * @property {AbortSignal} signal Aborted when the database is closed.
- * @property {() => Promise<unknown>} checkLogin Throws unless the server knows the same user.
  */
 
 /** How long a checkpoint may take to show an applied write, before one is asked for. */
 const ECHO_MS = 1000;
 const STREAM_RETRY_MS = 60_000;
 const BRIEF_STREAM_MS = 5000;
+/** How long edits wait for the pull that goes before them. */
+const CATCH_UP_MS = 5000;
+/** A refused collection is asked for again after a few seconds, and in the end each minute. */
+const FIRST_REFUSALS = 4;
+const LONGEST_REFUSAL_MS = 60_000;
 
 export class Sync {
   /** @type {{ push?: FieldSpaceError, pull?: FieldSpaceError }} This tab's present failures. */
@@ -40,10 +47,12 @@ export class Sync {
   #onStatus;
   #pusher;
   #puller;
-  /** Rings when the outbox changes. */
+  /** Wakes when the outbox changes. */
   #edited;
-  /** Rings when there is reason not to wait for the next attempt. */
+  /** Wakes when there is reason not to wait for the next attempt. */
   #retry;
+  /** Wakes when a collection is refused, or a tab names others. */
+  #refused;
 
   /**
    * @param {Context} context
@@ -54,8 +63,9 @@ export class Sync {
     this.#onStatus = onStatus;
     this.#pusher = new Pusher(context);
     this.#puller = new Puller(context);
-    this.#edited = new Alarm(context.signal);
-    this.#retry = new Alarm(context.signal);
+    this.#edited = new Sleeper(context.signal);
+    this.#retry = new Sleeper(context.signal);
+    this.#refused = new Sleeper(context.signal);
   }
 
   /** @returns {{ connection: Connection, error: FieldSpaceError | null }} */
@@ -68,14 +78,12 @@ export class Sync {
     return { connection: shared?.connection ?? "connecting", error: null };
   }
 
-  /** On a first visit there is nothing to show until a pull has ended. */
+  /** Pull, for a page that has nothing to show until then. */
   async load() {
-    const { http, options, replica } = this.#context;
-    const loaded = replica.table("position").get(ONLY)?.names ?? [];
-    if (options.collections.every((name) => loaded.includes(name))) return;
+    const { http } = this.#context;
     for (let failures = 0; ; failures += 1) {
       try {
-        return await this.#puller.pull();
+        return await this.#puller.pull({ asksAgain: true });
       } catch (error) {
         // A throttle that allows fewer requests than there are pages would fail every visit.
         if (asError(error).status !== 429) throw error;
@@ -89,7 +97,8 @@ export class Sync {
   async run() {
     const { replica, signal } = this.#context;
     replica.listen((tables) => {
-      if (tables.has("outbox")) this.#edited.ring();
+      if (tables.has("outbox")) this.#edited.wake();
+      if (tables.has("refused") || tables.has("tabs")) this.#refused.wake();
       const hasTabOpened = tables.has("link") && !replica.table("link").size;
       if (hasTabOpened) this.reconnect();
     });
@@ -97,13 +106,10 @@ export class Sync {
       globalThis.addEventListener?.(event, () => this.reconnect(), { signal });
     }
     await Promise.allSettled([
-      this.#repeat(() => this.#sendEdits()),
+      this.#repeat((succeeded) => this.#sendEdits(succeeded)),
       this.#repeat(() => this.#retireApplied()),
-      // One tab follows the server for all, and the next takes over when it closes.
-      replica.lock("follow", signal, async () => {
-        await this.#report("connecting");
-        await this.#repeat((succeeded) => this.#follow(succeeded));
-      }),
+      // One tab follows the server for all. The next takes over when it closes or is frozen.
+      this.#repeat(() => replica.lock("follow", signal, (lost) => this.#lead(lost))),
     ]);
   }
 
@@ -111,25 +117,40 @@ export class Sync {
   reconnect() {
     this.#streamAfter = 0;
     this.#stream.abort(REOPEN);
-    this.#retry.ring();
+    this.pushNow();
+  }
+
+  /**
+   * Send the outbox without waiting any longer, with the entries that are held.
+   * @param {string} [id] Of the held ones, only this.
+   */
+  pushNow(id) {
+    this.#pusher.hurry(id);
+    this.#retry.wake();
+    this.#edited.wake();
   }
 
   async settled() {
     const { http, replica, signal } = this.#context;
-    this.#retry.ring();
+    this.pushNow();
     for (let failures = 0; ; failures += 1) {
       try {
-        do {
+        for (;;) {
           await this.#push();
           await http.quiet();
-          await this.#pull();
-        } while (unsentOf(replica).length);
-        return;
+          await this.#pull({ asksAgain: true });
+          if (!unsentOf(replica).length) return;
+          // What is left may be held, which only time, a retry or a discard can change.
+          while (unsentOf(replica).length && !this.#pusher.hasWork) {
+            await this.#edited.sleep(this.#pusher.msUntilWork);
+            signal.throwIfAborted();
+          }
+        }
       } catch (failure) {
         signal.throwIfAborted();
         const error = asError(failure);
-        const canPass = !isRefusal(error) || connectionAfter(error) !== "offline";
-        if (!canPass) {
+        const isOfPull = error === this.#failures.pull;
+        if (isOfPull && isRefusal(error) && connectionAfter(error) === "offline") {
           this.#note("pull", undefined); // The tab that follows the server reports what lasts.
           this.reconnect();
           throw error;
@@ -139,43 +160,102 @@ export class Sync {
     }
   }
 
-  #pull() {
-    return this.#attempt("pull", () => this.#puller.pull());
+  /** @param {{ asksAgain?: boolean }} [options] */
+  #pull(options) {
+    return this.#attempt("pull", () => this.#puller.pull(options));
   }
 
-  #push() {
-    return this.#attempt("push", () => this.#pusher.push());
+  #push(onProgress = () => {}) {
+    return this.#attempt("push", () => this.#pusher.push(() => this.#catchUp(), onProgress));
   }
 
-  async #sendEdits() {
-    if (unsentOf(this.#context.replica).length) return this.#push();
+  /**
+   * Bring the copy up to date before a push, and tell whether it is. Edits that are sent against
+   * old versions would be refused one by one.
+   */
+  async #catchUp() {
+    if (this.link.connection === "live") return true;
+    const pulled = this.#puller.pull({ joins: true }).then(
+      () => true,
+      () => false,
+    );
+    /** @type {ReturnType<typeof setTimeout> | undefined} */
+    let timer;
+    const late = new Promise((resolve) => (timer = setTimeout(resolve, CATCH_UP_MS, false)));
+    return Promise.race([pulled, late]).finally(() => clearTimeout(timer));
+  }
+
+  /** @param {() => void} succeeded */
+  async #sendEdits(succeeded) {
+    if (this.#pusher.hasWork) return this.#push(succeeded);
     this.#note("push", undefined);
-    return this.#edited.sleep();
+    await this.#edited.sleep(this.#pusher.msUntilWork);
   }
 
   /** An applied write is laid over the rows until they show it, so that it never flickers. */
   async #retireApplied() {
-    const { http, replica } = this.#context;
-    const [oldest] = entriesOf(replica);
-    if (oldest?.state !== "applied") return this.#edited.sleep();
+    const { http, replica, signal } = this.#context;
+    const oldest = entriesOf(replica).find((entry) => entry.state === "applied");
+    if (!oldest) return this.#edited.sleep();
     await this.#retry.sleep(ECHO_MS);
-    await replica.change(() => {
-      /** @type {Change[]} */
-      const changes = [];
-      for (const { id, state, writes } of entriesOf(replica)) {
-        if (state !== "applied" || !writes.every((write) => isInRows(replica, write))) break;
-        changes.push(["outbox", id, undefined]);
+    // While the outbox drains, one pull at the end will do for all.
+    await replica.lock("push", signal, async () => {});
+    await Outbox.change(replica, (outbox) => {
+      for (const entry of outbox.entries.filter(({ state }) => state === "applied")) {
+        if (!entry.writes.every((write) => isInRows(replica, write))) break;
+        outbox.remove(entry);
       }
-      return changes;
     });
     if (!replica.table("outbox").has(oldest.id)) return;
     await http.quiet();
-    await this.#puller.pull();
+    await this.#puller.pull({ joins: true });
   }
 
-  /** @param {() => void} succeeded */
-  async #follow(succeeded) {
-    const { http, options } = this.#context;
+  /**
+   * Follow the server until the database is closed, or another tab takes over.
+   * @param {AbortSignal} [lost]
+   */
+  async #lead(lost) {
+    const { replica, signal } = this.#context;
+    lost?.addEventListener("abort", () => {
+      this.reconnect();
+      this.#refused.wake();
+    });
+    await this.#report("connecting");
+    await Promise.all([
+      this.#repeat((succeeded) => this.#follow(succeeded, lost), lost),
+      this.#askAgain(lost),
+    ]);
+    if (signal.aborted) return;
+    this.#note("pull", undefined);
+    // This tab may have reported since it lost the lock, so the new leader is to report again.
+    await replica.change(() => [["link", ONLY, undefined]]);
+  }
+
+  /**
+   * Keep asking for the collections that are refused.
+   * @param {AbortSignal} [lost]
+   */
+  async #askAgain(lost) {
+    const { http, collections, signal } = this.#context;
+    const isAnyRefused = () => !same(collections.wanted(), collections.followed());
+    for (let refusals = FIRST_REFUSALS; !signal.aborted && !lost?.aborted; refusals += 1) {
+      if (!isAnyRefused()) refusals = FIRST_REFUSALS - 1;
+      const ms = isAnyRefused() ? retryDelay(refusals, LONGEST_REFUSAL_MS) : Infinity;
+      const due = performance.now() + ms;
+      await this.#refused.sleep(ms);
+      if (performance.now() + 1 < due) continue;
+      await http.quiet();
+      await this.#puller.pull({ asksAgain: true }).catch(() => {}); // `#follow()` reports it.
+    }
+  }
+
+  /**
+   * @param {() => void} succeeded
+   * @param {AbortSignal} [lost]
+   */
+  async #follow(succeeded, lost) {
+    const { http, options, collections } = this.#context;
     await http.quiet();
     try {
       await this.#pull();
@@ -185,7 +265,9 @@ export class Sync {
       throw error;
     }
     succeeded();
-    if (options.stream !== false && performance.now() >= this.#streamAfter) {
+    if (lost?.aborted) return;
+    const canStream = options.stream !== false && collections.followed().length > 0;
+    if (canStream && performance.now() >= this.#streamAfter) {
       if (await this.#listen()) return this.#retry.sleep(retryDelay(this.#briefStreams));
     }
     await this.#report("polling");
@@ -215,10 +297,13 @@ export class Sync {
     return this.#streamAfter === 0;
   }
 
-  /** @param {(succeeded: () => void) => Promise<unknown>} step */
-  async #repeat(step) {
+  /**
+   * @param {(succeeded: () => void) => Promise<unknown>} step
+   * @param {AbortSignal} [stop]
+   */
+  async #repeat(step, stop) {
     let failures = 0;
-    while (!this.#context.signal.aborted) {
+    while (!this.#context.signal.aborted && !stop?.aborted) {
       try {
         await step(() => (failures = 0));
         failures = 0;
@@ -252,7 +337,7 @@ export class Sync {
     this.#failures[kind] = error;
     if (hasRecovered) {
       this.#streamAfter = 0;
-      this.#retry.ring();
+      this.#retry.wake();
     }
     this.#onStatus();
   }

@@ -14,6 +14,12 @@ export interface Options {
   url: string;
   /** The router's prefixes of the collections to keep. */
   collections: string[];
+  /** The primary key of the user. With it their stored copy opens at once, with no server. */
+  user?: string | number;
+  /** The application's own version of its fields. By default 1. */
+  version?: number;
+  /** For each version, what turns the values of the one before into its own. */
+  migrate?: Record<number, (collection: string, values: Fields) => Fields>;
   /** Sent with every request. A function is called each time, so that a token can change. */
   headers?:
     Record<string, string> | (() => Record<string, string> | Promise<Record<string, string>>);
@@ -30,7 +36,7 @@ export interface Options {
   pollSeconds?: number;
 }
 
-/** A field that was changed both here and on the server. */
+/** A field that was changed both here and on the server, even if to the same value. */
 export interface Conflict {
   /** For a deletion `mine` is null, and any answer but undefined lets it go ahead. */
   action: Edit["action"];
@@ -45,13 +51,15 @@ export interface Conflict {
 
 export interface Database {
   readonly status: Status;
+  readonly outbox: Outbox;
   collection<T = Fields>(name: string): Collection<T>;
   /** The edits that `edit` makes are applied together or not at all. Resolves to its result. */
   transaction<Result>(edit: (tx: Transaction) => Result | Promise<Result>): Promise<Result>;
   /** Returns a function that stops listening. A status listener is also called at once. */
   on(event: "status", listener: (status: Status) => void): () => void;
   on(event: "rejected", listener: (rejection: Rejection) => void): () => void;
-  /** Resolves when the outbox is empty, and a pull begun after this call has ended. */
+  on(event: "refused", listener: (refusal: Refusal) => void): () => void;
+  /** Resolves when no edit is waiting or held, and a pull begun after this call has ended. */
   settled(): Promise<void>;
   /** With `forget`, it also erases this user's rows and unsent edits from the store. */
   close(options?: { forget?: boolean }): Promise<void>;
@@ -63,9 +71,11 @@ export interface Collection<T = Fields> {
   get(id: string | number): Row<T> | undefined;
   /** Calls `listener` now and after each change. Returns a function that stops it. */
   subscribe(listener: (rows: Row<T>[]) => void): () => void;
+  /** Whether the record has edits that the server has not answered. */
+  state(id: string | number): RecordState;
   create(values: Values<T>): Promise<Row<T>>;
-  update(id: string | number, values: Values<T>): Promise<Row<T>>;
-  delete(id: string | number): Promise<void>;
+  update(id: string | number, values: Values<T>, options?: EditOptions<T>): Promise<Row<T>>;
+  delete(id: string | number, options?: EditOptions<T>): Promise<void>;
   /** An id to give to `create()`, for code that needs it beforehand. */
   newId(): string;
 }
@@ -79,9 +89,39 @@ export interface TransactionCollection<T = Fields> {
   all(): Row<T>[];
   get(id: string | number): Row<T> | undefined;
   create(values: Values<T>): Row<T>;
-  update(id: string | number, values: Values<T>): Row<T>;
-  delete(id: string | number): void;
+  update(id: string | number, values: Values<T>, options?: EditOptions<T>): Row<T>;
+  delete(id: string | number, options?: EditOptions<T>): void;
 }
+
+export type RecordState = "synced" | "waiting" | "held";
+
+export interface EditOptions<T = Fields> {
+  /** The record as the user saw it, as when a form opened. By default, as it shows now. */
+  base?: Readonly<Partial<T> & { id?: string }>;
+}
+
+/** The edits that the server has not applied. */
+export interface Outbox {
+  /** Oldest first. */
+  list(): OutboxItem[];
+  /** Calls `listener` now and after each change. Returns a function that stops it. */
+  subscribe(listener: (items: OutboxItem[]) => void): () => void;
+  /** Sends an edit again, with those that fell with it. Resolves when the store has that. */
+  retry(id: string, mend?: Mend): Promise<void>;
+  discard(id: string): Promise<void>;
+}
+
+/** One edit, or one transaction. */
+export interface OutboxItem {
+  id: string;
+  state: "waiting" | "held" | "rejected";
+  writes: Edit[];
+  /** Why it is held or rejected. */
+  error: FieldSpaceError | null;
+}
+
+/** Gives the values to send in place of those of a create or an update. */
+export type Mend = (write: Edit) => Fields;
 
 export type Connection =
   "connecting" | "live" | "polling" | "offline" | "unauthorized" | "caller_changed" | "closed";
@@ -102,7 +142,15 @@ export interface Edit {
 }
 
 export interface Rejection {
+  /** Its id in the outbox. */
+  id: string;
   writes: Edit[];
+  error: FieldSpaceError;
+}
+
+/** A collection that the API will not list for this user. */
+export interface Refusal {
+  collection: string;
   error: FieldSpaceError;
 }
 
@@ -130,7 +178,12 @@ export interface Shelf {
   /** Where several clients share the shelf: reports the others' saves. */
   watch?(listener: (revision: number, changes: Change[]) => void): void;
   /** Where several clients share the shelf: runs `work` while no other holds the lock. */
-  lock?<Result>(name: string, signal: AbortSignal, work: () => Promise<Result>): Promise<Result>;
+  lock?<Result>(
+    name: string,
+    signal: AbortSignal,
+    /** A store that can give the lock to another client meanwhile aborts `lost` when it does. */
+    work: (lost?: AbortSignal) => Promise<Result>,
+  ): Promise<Result>;
   close?(): void;
 }
 

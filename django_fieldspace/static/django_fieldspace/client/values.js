@@ -40,9 +40,6 @@ export function same(left, right) {
   if (Array.isArray(left) && Array.isArray(right)) {
     return left.length === right.length && left.every((item, index) => same(item, right[index]));
   }
-  if (left instanceof Blob && right instanceof Blob) {
-    return left.size === right.size && left.type === right.type; // A store gives back copies.
-  }
   if (!isObject(left) || !isObject(right)) return false;
   const names = Object.keys(left);
   if (names.length !== Object.keys(right).length) return false;
@@ -51,7 +48,7 @@ export function same(left, right) {
 
 /**
  * @param {Fields} fields
- * @param {(name: string, value: unknown) => boolean} keep
+ * @param {(name: string, value: unknown) => unknown} keep
  */
 export function pick(fields, keep) {
   return Object.fromEntries(Object.entries(fields).filter(([name, value]) => keep(name, value)));
@@ -72,12 +69,31 @@ export function mapStrings(value, replace) {
 }
 
 /**
- * Whether `text` is in `value`, at any depth.
+ * List the strings, numbers and other single values in a value, at any depth.
  * @param {unknown} value
- * @param {string} text
+ * @returns {unknown[]}
  */
-export function mentions(value, text) {
-  return JSON.stringify(value).includes(JSON.stringify(text));
+export function leavesOf(value) {
+  return isObject(value) || Array.isArray(value) ? Object.values(value).flatMap(leavesOf) : [value];
+}
+
+/**
+ * Whether it is an integer too large for a number to hold exactly.
+ * @param {unknown} value
+ * @returns {value is number}
+ */
+export function isInexact(value) {
+  return Number.isInteger(value) && !Number.isSafeInteger(value);
+}
+
+/**
+ * `JSON.stringify()`, which here writes a BigInt as its digits.
+ * @param {unknown} value
+ */
+export function toJson(value) {
+  const mark = uuid();
+  const text = JSON.stringify(value, (_, item) => (typeof item === "bigint" ? mark + item : item));
+  return text.replace(new RegExp(`"${mark}(-?\\d+)"`, "g"), "$1");
 }
 
 /**

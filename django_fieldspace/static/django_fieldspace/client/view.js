@@ -29,7 +29,7 @@ export class View {
   }
 
   /** @param {Write} write */
-  lay(write) {
+  applyPending(write) {
     this.#edited.set(write.id, after(write, this.get(write.id)));
   }
 }

@@ -7,14 +7,33 @@ const LONGEST_TIMER_MS = 2 ** 31 - 1;
 /**
  * The wait doubles with each failure. It is spread out, so that clients do not return together.
  * @param {number} failures
+ * @param {number} most
  */
-export function retryDelay(failures) {
-  const longest = Math.min(FIRST_RETRY_MS * 2 ** failures, LONGEST_RETRY_MS);
+export function retryDelay(failures, most = LONGEST_RETRY_MS) {
+  const longest = Math.min(FIRST_RETRY_MS * 2 ** failures, most);
   return longest * (0.5 + Math.random() / 2);
 }
 
+/** @type {WeakMap<AbortSignal, Set<() => void>>} */
+const abortListeners = new WeakMap();
+
+/**
+ * Listen for an abort, and return a function that stops. Node warns of a signal's eleventh listener.
+ * @param {AbortSignal} signal
+ * @param {() => void} listener
+ */
+export function onAbort(signal, listener) {
+  const listeners = abortListeners.get(signal) ?? new Set();
+  if (!abortListeners.has(signal)) {
+    abortListeners.set(signal, listeners);
+    signal.addEventListener("abort", () => listeners.forEach((one) => one()));
+  }
+  listeners.add(listener);
+  return () => void listeners.delete(listener);
+}
+
 /** A sleep that others can end. */
-export class Alarm {
+export class Sleeper {
   /** @type {Set<() => void>} */
   #sleepers = new Set();
   #signal;
@@ -22,25 +41,25 @@ export class Alarm {
   /** @param {AbortSignal} signal Ends every sleep. */
   constructor(signal) {
     this.#signal = signal;
-    signal.addEventListener("abort", () => this.ring());
+    onAbort(signal, () => this.wake());
   }
 
   /** @returns {Promise<void>} */
   async sleep(ms = LONGEST_TIMER_MS) {
     if (this.#signal.aborted) return;
     return new Promise((resolve) => {
-      const wake = () => {
+      const end = () => {
         clearTimeout(timer);
-        this.#sleepers.delete(wake);
+        this.#sleepers.delete(end);
         resolve();
       };
-      const timer = setTimeout(wake, Math.min(ms, LONGEST_TIMER_MS));
-      this.#sleepers.add(wake);
+      const timer = setTimeout(end, Math.min(ms, LONGEST_TIMER_MS));
+      this.#sleepers.add(end);
     });
   }
 
-  ring() {
-    for (const wake of this.#sleepers) wake();
+  wake() {
+    for (const end of this.#sleepers) end();
   }
 }
 
@@ -59,10 +78,9 @@ export class Locks {
   hold(name, signal, work) {
     return new Promise((resolve, reject) => {
       signal?.throwIfAborted();
-      const giveUp = () => reject(signal?.reason);
-      signal?.addEventListener("abort", giveUp);
+      const stopListening = signal && onAbort(signal, () => reject(signal.reason));
       const run = async () => {
-        signal?.removeEventListener("abort", giveUp);
+        stopListening?.();
         signal?.throwIfAborted();
         return work();
       };

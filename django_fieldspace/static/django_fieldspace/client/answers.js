@@ -1,0 +1,150 @@
+// Decides what the end of a request means. Only the API's own answer is final.
+//
+// Whatever else ends a request (the network, a redirect, a portal, a proxy or a host's page) is an
+// error with the code "unreachable". That never rejects an edit, empties a copy or ends a login.
+
+import { FieldSpaceError } from "./errors.js";
+import { isObject } from "./values.js";
+
+/** @import { Connection } from "./types.js" */
+/** @typedef {{ method: string, url: URL }} Asked */
+
+export const CALLER = "Fieldspace-Caller";
+
+/** @type {Record<number, string>} The API's code for each status. */
+const CODES = {
+  400: "bad_request",
+  401: "unauthorized",
+  403: "forbidden",
+  404: "not_found",
+  405: "method_not_allowed",
+  406: "not_acceptable",
+  409: "conflict",
+  410: "resync_required",
+  412: "precondition_failed",
+  413: "payload_too_large",
+  415: "unsupported_media_type",
+  422: "unprocessable",
+  429: "rate_limited",
+  500: "internal_error",
+  503: "unavailable",
+};
+
+/**
+ * Return the error for a response that is not the success that was asked for.
+ * @param {Asked} asked
+ * @param {Response} response
+ * @param {any} body Its JSON, if it has any.
+ */
+export function errorIn(asked, response, body) {
+  const { status } = response;
+  const error = isOwnError(status, body?.error) ? body.error : undefined;
+  const isRedirect = response.type === "opaqueredirect" || (status >= 300 && status < 400);
+  if (isRedirect || (response.redirected && !outlastsRedirect(asked, response, error))) {
+    return redirected(asked, response);
+  }
+  if (error) {
+    const caller = error.details.collection && response.headers.get(CALLER);
+    const details = caller ? { ...error.details, caller } : error.details;
+    return new FieldSpaceError(error.code, error.message, status, details);
+  }
+  if (status === 413 && asked.method !== "GET") {
+    return new FieldSpaceError("payload_too_large", "A proxy refused this as too large.", status);
+  }
+  const message = `${placeOf(asked.url)} answered ${status}, and not in the way of a FieldSpace API.`;
+  return new FieldSpaceError("unreachable", message, status);
+}
+
+/**
+ * Whether it has the API's shape, and the API's code for the status.
+ * A project's view may choose its own code. A batch then says which request it was.
+ * @param {number} status
+ * @param {any} error
+ */
+function isOwnError(status, error) {
+  if (status < 400 || typeof error?.message !== "string" || !isObject(error.details)) return false;
+  const code = CODES[status] ?? CODES[status < 500 ? 400 : 500];
+  return error.code === code || Number.isInteger(error.details.index);
+}
+
+/**
+ * Whether an error is still about the request. A redirect can make it a GET, and drop its login.
+ * @param {Asked} asked
+ * @param {Response} response
+ * @param {any} error
+ */
+function outlastsRedirect({ method, url }, response, error) {
+  if (!error || new URL(response.url).origin !== url.origin) return false;
+  if (method !== "GET") return "index" in error.details;
+  return response.status !== 404 || "collection" in error.details;
+}
+
+/**
+ * @param {Asked} asked
+ * @param {Response} response
+ */
+function redirected(asked, response) {
+  const location = response.redirected ? response.url : response.headers.get("Location");
+  const target = location ? placeOf(new URL(location, asked.url)) : "another address";
+  const message = `${placeOf(asked.url)} answers with a redirect to ${target}.`;
+  const status = response.redirected ? 0 : response.status;
+  return new FieldSpaceError("unreachable", message, status, { reason: "redirect", location });
+}
+
+/** @param {URL} url */
+export function placeOf(url) {
+  return url.origin + url.pathname;
+}
+
+/**
+ * Whether the API itself said no. Anything else may pass by itself.
+ * @param {FieldSpaceError} error
+ */
+export function isRefusal({ code, status }) {
+  return code !== "unreachable" && status >= 400 && status < 500 && ![408, 429].includes(status);
+}
+
+/**
+ * @param {FieldSpaceError} error
+ * @returns {Connection}
+ */
+export function connectionAfter(error) {
+  if (!isRefusal(error)) return "offline";
+  if (error.details.logged_out) return "unauthorized";
+  if (error.details.reason === "caller_changed") return "caller_changed";
+  return [401, 403].includes(error.status) ? "unauthorized" : "offline";
+}
+
+/**
+ * Return the collection that a failed read refuses, if it is not the login that has ended.
+ * @param {FieldSpaceError} error
+ * @returns {string | undefined}
+ */
+export function refusedCollection(error) {
+  const { collection, caller } = error.details;
+  const isAboutIt = error.status === 400 || (caller && error.status !== 401);
+  return isRefusal(error) && isAboutIt ? collection : undefined;
+}
+
+/**
+ * Say what a failed write means for its edits.
+ *
+ * - "wait": nothing is wrong with them. The login, a redirect or a throttle is in the way.
+ * - "used": their key has a receipt, which the request could not fetch.
+ * - "refused": the API has said no, or they are too large.
+ * - "failed": it may be the way to the server, and it may be the edits.
+ * @param {FieldSpaceError} error
+ * @param {boolean} isUpload
+ */
+export function verdictOnWrite(error, isUpload) {
+  const { code, status, message, details } = error;
+  if (details.applied || ["key_reused", "key_cancelled"].includes(details.reason)) return "used";
+  if (status === 429 || details.reason === "redirect") return "wait";
+  if (code === "unreachable") return "failed";
+  const isAboutLogin = status === 401 || details.reason === "caller_changed";
+  if (!status || isAboutLogin || message.startsWith("CSRF Failed")) return "wait";
+  if (!isRefusal(error)) return "failed";
+  // The API also answers for an address that it does not have, which says nothing of the edits.
+  if (isUpload) return status === 404 && !("id" in details) ? "failed" : "refused";
+  return "index" in details || [400, 409, 413].includes(status) ? "refused" : "failed";
+}

@@ -1,0 +1,197 @@
+// Chooses the entries for the next request, settles their conflicts, and seals them under one key.
+
+import { asError } from "./errors.js";
+import { History } from "./history.js";
+import { requireReadable } from "./inputs.js";
+import { conflictError, merge, unchangedIn } from "./merge.js";
+import { Outbox, awaitsId, refersTo, sameRecord, unsentOf } from "./outbox.js";
+import { ONLY } from "./replica.js";
+import { bytesOf, isUpload } from "./requests.js";
+import { uuid } from "./values.js";
+
+/** @import { FieldSpaceError } from "./errors.js" */
+/** @import { Entry, Write } from "./outbox.js" */
+/** @import { Replica } from "./replica.js" */
+/** @import { Context } from "./sync.js" */
+/** @import { Fields, Row } from "./types.js" */
+
+/**
+ * An entry whose writes have been fitted to the server's records.
+ * @typedef {object} Fitted
+ * @property {Entry} entry
+ * @property {Write[]} writes
+ * @property {FieldSpaceError} [error] Why it is rejected.
+ * @property {string[]} [lost] The fields that are rejected, if the others can still go.
+ */
+
+/** No record has it. A write that is sent against it is answered with the record, or with a 404. */
+const UNKNOWN_STAMP = 1;
+
+/**
+ * List the entries that can be sent now: not those that are held, or wait behind one that is.
+ * @param {Replica} replica
+ * @param {(entry: Entry) => boolean} isDue Whether it is time to try a held one again.
+ */
+export function readyOf(replica, isDue) {
+  /** @type {Write[]} */
+  const stuck = [];
+  return unsentOf(replica).filter((entry) => {
+    const isStuck = (entry.error && !isDue(entry)) || refersTo(entry.writes, stuck);
+    if (isStuck) stuck.push(...entry.writes);
+    return !isStuck;
+  });
+}
+
+/**
+ * Seal the first of the entries, and as many of the next as can go with it.
+ * @param {Context} context
+ * @param {Entry[]} ready
+ * @param {number} mostBytes
+ * @returns {Promise<string>} The key. No entry has it if one was rejected, or has changed.
+ */
+export async function seal(context, ready, mostBytes) {
+  const { replica } = context;
+  const fitter = new Fitter(context);
+  /** @type {Fitted[]} */
+  const batch = [];
+  let room = { requests: replica.table("batchLimit").get(ONLY) ?? 1, bytes: mostBytes };
+  for (const entry of ready) {
+    room = { requests: room.requests - entry.writes.length, bytes: room.bytes - bytesOf([entry]) };
+    const goesAlone = fitter.goesAlone(entry);
+    const needsId = refersTo(entry.writes, fitter.earlier.filter(awaitsId));
+    if (batch.length && (goesAlone || needsId || room.requests < 0 || room.bytes < 0)) break;
+    const fitted = await fitter.fit(entry);
+    batch.push(fitted);
+    if (goesAlone || fitted.error) break;
+  }
+  const key = uuid();
+  await Outbox.change(replica, (outbox) => save(outbox, batch, key));
+  return key;
+}
+
+/**
+ * @param {Outbox} outbox
+ * @param {Fitted[]} batch
+ * @param {string} key
+ */
+function save(outbox, batch, key) {
+  const isWhole = batch.every((fitted) => !fitted.error);
+  for (const { entry: asRead, writes, error, lost } of batch) {
+    const entry = outbox.find(asRead.id);
+    if (entry?.key !== asRead.key) return; // Another tab, or the application, has changed it.
+    if (error && !lost) return outbox.reject(entry, error);
+    if (error && lost) outbox.rejectFields(entry, lost, error);
+    entry.writes = writes.map((write) => ({ ...write }));
+    if (isWhole) Object.assign(entry, { state: "sealed", key });
+    else outbox.unseal(entry); // What onConflict decided is kept, so that it is asked once.
+  }
+}
+
+/** Fits each entry to the records as the entries before it in the batch will leave them. */
+class Fitter {
+  /** @type {Write[]} */
+  earlier = [];
+  #hasAskedForNames = false;
+  #context;
+  #history;
+
+  /** @param {Context} context */
+  constructor(context) {
+    this.#context = context;
+    this.#history = new History(context.replica);
+  }
+
+  /** @param {Entry} entry */
+  goesAlone(entry) {
+    if (entry.state !== "queued" || entry.error || isUpload([entry])) return true;
+    return entry.writes.some((write, index) => {
+      const before = [...this.earlier, ...entry.writes.slice(0, index)];
+      if (write.action === "create" || before.some((one) => sameRecord(one, write))) return false;
+      return write.guardFirst || !this.#history.newest(write);
+    });
+  }
+
+  /**
+   * @param {Entry} entry
+   * @returns {Promise<Fitted>}
+   */
+  async fit(entry) {
+    try {
+      await requireReadable(entry.writes[0].data);
+    } catch (error) {
+      return { entry, writes: [], error: asError(error) };
+    }
+    const writes = [];
+    for (const write of entry.writes) {
+      const { merged, lost, theirs } = await this.#fitWrite(write);
+      if (lost.length) {
+        const error = conflictError(write, theirs, lost);
+        const isWhollyLost = entry.writes.length > 1 || !Object.keys(merged.data).length;
+        return { entry, writes: [merged], error, lost: isWhollyLost ? undefined : lost };
+      }
+      writes.push(merged);
+      this.earlier.push(merged);
+    }
+    return { entry, writes };
+  }
+
+  /**
+   * @param {Write} write
+   * @returns {Promise<{ merged: Write, lost: string[], theirs: Fields }>}
+   */
+  async #fitWrite(write) {
+    const asItIs = { merged: write, lost: [], theirs: {} };
+    if (write.action === "create" || write.answer) return asItIs;
+    const earlier = this.earlier.filter((other) => sameRecord(write, other));
+    const written = Object.assign({}, ...earlier.map((other) => other.data));
+    // The first write of a record locks it, so only that one has a precondition.
+    const following = { ...write, theirs: undefined, guardFirst: undefined };
+    if (earlier.some(({ action }) => action === "create")) {
+      return { ...asItIs, merged: { ...following, unchanged: unchangedIn(write, written) } };
+    }
+    const stored = this.#history.newest(write);
+    if (!stored) {
+      const theirs = { id: write.id, last_modified: UNKNOWN_STAMP };
+      return { ...asItIs, merged: earlier.length ? following : { ...write, theirs } };
+    }
+    const theirs = { ...(await this.#withRetiredNames(write, stored)), ...written };
+    const isOwnDoing = (/** @type {string} */ field) => {
+      return !(field in written) && this.#history.isOwnDoing(write, field);
+    };
+    const given = earlier.length ? following : { ...write, theirs: stored };
+    const { merged, lost } = await merge(
+      given,
+      theirs,
+      isOwnDoing,
+      this.#context.options.onConflict,
+    );
+    merged.unchanged = unchangedIn(write, { ...stored, ...written });
+    return { merged, lost, theirs: stored };
+  }
+
+  /**
+   * Add the old names of renamed fields to a record, so that an old edit still meets conflicts.
+   * A field that has gone for no known reason may have changed, if the record has.
+   * @param {Write} write
+   * @param {Row} row
+   * @returns {Promise<Fields>}
+   */
+  async #withRetiredNames(write, row) {
+    const { replica, collections } = this.#context;
+    const retired = () => replica.table("collections").get(write.collection)?.retired ?? {};
+    const missing = Object.keys(write.base).filter((name) => !(name in row));
+    if (!this.#hasAskedForNames && missing.some((name) => !(name in retired()))) {
+      this.#hasAskedForNames = true;
+      await collections.describe();
+    }
+    /** @type {Fields} */
+    const theirs = { ...row };
+    for (const name of missing) {
+      const current = retired()[name];
+      if (current === null) continue;
+      if (current in row) theirs[name] = row[current];
+      else if (this.#history.hasChangedSinceShowing(write, name)) theirs[name] = undefined;
+    }
+    return theirs;
+  }
+}
