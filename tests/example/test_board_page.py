@@ -10,7 +10,9 @@ from tests.support.servers import wait_until
 pytestmark = pytest.mark.slow
 
 TODO, DOING, DONE = (f"[data-status={status}]" for status in ("todo", "doing", "done"))
-WRITES = "return performance.getEntriesByType('resource').filter((one) => /batch/.test(one.name) && one.responseStatus)"
+WRITES = """
+return performance.getEntriesByType("resource").filter((one) => one.name.endsWith("/batch") && one.responseStatus);
+"""
 
 
 @pytest.fixture
@@ -180,11 +182,56 @@ def test_rejected_edits_are_shown_with_their_text_and_undone(window, colleague, 
     window.set_offline(False)
     window.shows(".notice blockquote", "<i>Mine</i>")
     window.shows(".title", "Theirs")
-    window.click(".notice button")
+    window.click(".notice button", "Discard")
     window.enter("#title", " ")
-    window.shows(".notice b", "Not saved: your change to “Theirs”")
-    window.shows(".notice p", "title: This field may not be blank.")
+    window.shows(".notice b", "Not saved: your change to the title of “Theirs”")
+    window.shows(".notice p", "This field may not be blank.")
     assert window.find("#title").get_property("value") == "Theirs"
+
+
+def test_rename_that_arrives_while_typing_is_a_conflict_that_outlasts_a_reload(window, project, api):
+    [task] = records(api, "tasks", project=project["id"])
+    visit(project, window)
+    window.click(".card")
+    window.find("#title").send_keys(" of mine")
+    api.patch(f"/api/tasks/{task['id']}", json={"data": {"title": "Theirs"}})
+    window.shows(".title", "Theirs")
+    window.click("#close")
+    window.shows(".notice p", "Someone else changed its title. Retry to go ahead anyway.")
+    window.refresh()
+    window.shows(".notice blockquote", "First of mine")
+    assert titles(api, project) == ["Theirs"]
+    window.click(".notice button", "Retry")
+    window.shows(".notice")
+    wait_until(lambda: titles(api, project) == ["First of mine"], what="the title")
+
+
+def test_waiting_and_held_edits_are_listed_and_can_be_discarded(window, project, api):
+    filtering = """
+    const send = fetch;
+    window.fetch = (url, init) =>
+      String(init?.body).includes("DROP") ? Promise.resolve(new Response("Blocked", { status: 403 })) : send(url, init);
+    """
+    window.execute_cdp_cmd("Page.addScriptToEvaluateOnNewDocument", {"source": filtering})
+    window.refresh()
+    visit(project, window)
+    go_offline(window)
+    for title in ("DROP the table", "Never mind", "Goes on"):
+        add_task(window, title)
+    window.click("#outbox summary", "3 edits are waiting.")
+    window.shows(".waiting blockquote", "DROP the table", "Never mind", "Goes on")
+    window.click(".waiting:nth-child(2) button", "Discard")
+    window.shows("#unsent", "2 unsent edits")
+
+    window.set_offline(False)
+    window.shows(".notice b", "Not sent yet: your new task")
+    window.shows("#unsent", "1 unsent edit")
+    window.refresh()
+    window.shows(".notice blockquote", "DROP the table")
+    window.shows(".title", "First", "DROP the table", "Goes on")
+    window.click(".notice button", "Discard")
+    window.shows(".title", "First", "Goes on")
+    assert titles(api, project) == ["First", "Goes on"]
 
 
 def test_task_made_offline_arrives_with_its_label_file_and_comment(window, colleague, project, api, tmp_path):

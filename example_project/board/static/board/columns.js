@@ -25,6 +25,8 @@ export function drawColumns(board) {
 
 /** @param {Board} board */
 export function wireColumns(board) {
+  /** @type {Row<Task> | undefined} The task as it was when it was picked up. */
+  let dragged;
   for (const { section, status, list } of columns) {
     onText(find("form", HTMLFormElement, section), (title) => {
       const order = board.orderIn(status);
@@ -37,6 +39,7 @@ export function wireColumns(board) {
     });
 
     list.addEventListener("dragstart", ({ dataTransfer, target }) => {
+      dragged = board.tasks.get(idAt(target));
       dataTransfer?.setData(DRAGGED, idAt(target));
     });
     section.addEventListener("dragover", (event) => {
@@ -51,7 +54,8 @@ export function wireColumns(board) {
       const nextId = idBelow(list, event.clientY);
       if (!id || id === nextId) return;
       event.preventDefault();
-      save(board.tasks.update(id, { status, order: board.orderIn(status, nextId) }));
+      const base = dragged?.id === id ? dragged : undefined;
+      save(board.tasks.update(id, { status, order: board.orderIn(status, nextId) }, { base }));
     });
   }
 }
@@ -68,7 +72,7 @@ function card(board, task) {
   const facts = [];
   if (comments) facts.push(comments === 1 ? "1 comment" : `${comments} comments`);
   if (task.attachment) facts.push("1 file");
-  if (!task.last_modified) facts.push("Not sent yet");
+  if (board.tasks.state(task.id) !== "synced") facts.push("Not sent yet");
 
   const attributes = {
     class: task.last_modified ? "card" : "card new",

@@ -38,6 +38,7 @@ export function stop(reason) {
   find("#stopped span", HTMLElement).textContent = reason;
   find("#stopped", HTMLElement).hidden = !reason;
   find("#work", HTMLElement).hidden = Boolean(reason);
+  find("#outbox", HTMLElement).hidden = Boolean(reason);
   find("#notices", HTMLElement).hidden = Boolean(reason);
 }
 
@@ -49,7 +50,8 @@ export function wireLogout(db) {
   const form = find("#logout", HTMLFormElement);
   form.addEventListener("submit", async (event) => {
     event.preventDefault();
-    const { connection, unsent } = db.status;
+    const { connection } = db.status;
+    const unsent = db.outbox.list().flatMap(({ writes }) => writes).length;
     if (connection === "offline") return notify("Still logged in", "Logging out needs the server.");
     if (STOPS[connection]) return location.reload();
     if (unsent && !confirm(`Log out, and lose ${unsentEdits(unsent)}?`)) return;

@@ -17,13 +17,17 @@ const comments = find("#comments", HTMLElement);
 
 const TIME = new Intl.DateTimeFormat(undefined, { dateStyle: "medium", timeStyle: "short" });
 
-/** The id of the task whose title is being typed. A change from elsewhere leaves the box alone. */
-let typingIn = "";
+/**
+ * The task whose title is being typed, as it was when the typing began. A change from elsewhere
+ * leaves the box alone, and is a conflict when the title is saved.
+ * @type {Row<Task> | undefined}
+ */
+let typingIn;
 
 /** @param {Board} board */
 export function drawDetails(board) {
   const { task, canWrite } = board;
-  if (typingIn !== task?.id) saveTitle(board);
+  if (typingIn?.id !== task?.id) saveTitle(board);
   panel.hidden = !task;
   if (!task) return;
   if (!typingIn && title.value !== task.title) title.value = task.title;
@@ -54,8 +58,14 @@ export function wireDetails(board) {
   });
   onText(find("#new-label", HTMLFormElement), (name) => addLabel(board, name));
 
+  /** @type {Row<Task> | undefined} The task as it was when the file dialog opened. */
+  let pickingFor;
+  file.addEventListener("click", () => (pickingFor = board.task));
   file.addEventListener("change", () => {
-    if (file.files?.length) update({ attachment: file.files[0] });
+    const base = pickingFor ?? board.task;
+    const attachment = file.files?.[0];
+    if (base && attachment) save(board.tasks.update(base.id, { attachment }, { base }));
+    pickingFor = undefined;
     file.value = "";
   });
   detach.addEventListener("click", () => update({ attachment: null }));
@@ -69,7 +79,8 @@ export function wireDetails(board) {
 
   find("#delete", HTMLElement).addEventListener("click", () => {
     const { task } = board;
-    if (task && confirm(`Delete “${task.title}”?`)) save(board.tasks.delete(task.id));
+    if (!task || !confirm(`Delete “${task.title}”?`)) return;
+    save(board.tasks.delete(task.id, { base: task }));
   });
   find("#close", HTMLElement).addEventListener("click", () => close(board));
   addEventListener("keydown", ({ key }) => {
@@ -88,7 +99,7 @@ function close(board) {
 /** @param {Board} board */
 function wireTitle(board) {
   title.addEventListener("input", () => {
-    typingIn = board.task?.id ?? "";
+    typingIn ??= board.task;
   });
   title.addEventListener("keydown", (event) => {
     if (event.key !== "Enter" || event.isComposing) return;
@@ -100,11 +111,12 @@ function wireTitle(board) {
 
 /** @param {Board} board */
 function saveTitle(board) {
-  const id = typingIn;
-  if (!id) return;
-  typingIn = "";
+  const base = typingIn;
+  if (!base) return;
+  typingIn = undefined;
   const text = title.value.trim();
-  save(board.tasks.update(id, { title: text }), text);
+  save(board.tasks.update(base.id, { title: text }, { base }), text);
+  drawDetails(board);
 }
 
 /**

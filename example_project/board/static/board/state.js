@@ -49,6 +49,7 @@ export class Board {
     this.#onChange = listener;
     addEventListener("hashchange", () => this.open(""));
     for (const name of COLLECTIONS) this.db.collection(name).subscribe(listener);
+    this.db.outbox.subscribe(listener);
   }
 
   /** @param {string} taskId Empty for none. */
