@@ -16,6 +16,7 @@ from tests.support.servers import ROOT, free_port, missing, required, running
 #: The commit of each release. Whatever one of them made must work on today's package.
 RELEASES = [
     "8f864be",
+    "27dc5c9",
 ]
 
 #: An installed copy of the package could stand in for the one that is meant, so each process checks.
@@ -102,9 +103,9 @@ class Project:
             assert connection.execute(statement).rowcount == 1, statement
 
     @contextlib.contextmanager
-    def serve(self):
+    def serve(self, port=None):
         """Under daphne itself, because `manage.py demo` would also migrate."""
-        port = free_port()
+        port = port or free_port()
         command = [sys.executable, "-m", "daphne", "-b", "127.0.0.1", "-p", str(port), "-v", "0"]
         command.append("example_project.asgi:application")
         log = self.folder / f"server-{port}.log"

@@ -229,11 +229,17 @@ def test_state_stream_resumes_and_names_the_key_that_was_removed(site, held):
     client = site.client("demo")
     with events(site, "/api/state/stream", client=client, Last_Event_ID=held.state_event.id) as stream:
         caught_up = next(stream)
-        browser_with(site, held.cookies).post("/player", json={"queue": ["7"]}).raise_for_status()
+        browser = browser_with(site, held.cookies)
+        queue = ["7"]
+        queued = browser.post("/player", json={"queue": queue})
+        if queued.status_code == 404:  # Later releases' examples have an action for it.
+            queue = [*held.state_event.data["queue"]["items"], "7"]
+            queued = browser.post("/api/actions/add_to_queue", json={"item_id": "7"})
+        queued.raise_for_status()
         live = next(stream)
     assert caught_up.name == "state_update"
     assert caught_up.data["playback"] == held.state_event.data["playback"] | {"note": None, "status": "playing"}
-    assert live.data == {"queue": {"items": ["7"]}}
+    assert live.data == {"queue": {"items": queue}}
 
 
 @pytest.mark.parametrize("earned_by", ["password", "token", "session"])
