@@ -5,6 +5,7 @@ import shutil
 import pytest
 
 from tests.support.manual import Student, page
+from tests.support.servers import required
 
 pytestmark = [pytest.mark.sqlite, pytest.mark.slow]  # The guides use SQLite, so once is enough.
 
@@ -28,6 +29,12 @@ def student(tutorial_project, tmp_path_factory):
 def test_guide_that_goes_on_from_the_tutorial_is_true(name, tutorial_project, tmp_path):
     with Student(shutil.copytree(tutorial_project, tmp_path / "project")) as student:
         student.follow(page(f"docs/{name}.md"))
+
+
+def test_app_is_changed_without_losing_an_offline_edit(tutorial_project, tmp_path):
+    required("npm")
+    with Student(shutil.copytree(tutorial_project, tmp_path / "project")) as student:
+        student.follow(page("docs/changing.md"))
 
 
 def test_existing_project_is_adopted_and_its_test_finds_the_undeclared_tags(tmp_path):

@@ -53,7 +53,9 @@ def try_it(student, one, two):
     two.shows("#items label:has(:checked)", "<b>Apples</b>")
 
     add(one, LONG)
-    one.shows("#problems li", f"Not saved: {LONG} (text: Ensure this field has no more than 40 characters.)")
+    one.shows("#problems span", f"Not saved: {LONG} (text: Ensure this field has no more than 40 characters.)")
+    one.click("#problems button", "Discard")
+    one.shows("#problems li")
     two.click("#items button")
     one.shows("#items label", "Bread")
 
