@@ -123,19 +123,29 @@ def test_batch_tells_the_stamps_of_all_that_it_changed(ann, mount_all, either_mo
     assert cancel(ann, "k").json()["stamps"] == stamps
 
 
-def test_keyed_write_reads_only_the_receipts_since_the_last(ann):
+def test_receipts_with_no_totals_are_summed_once(ann):
     push(ann, "first")
     caller = Receipt.objects.get().caller
     released = {"caller": caller, "answers": b"", "size": 10, "created": timezone.now()}
     Receipt.objects.bulk_create(Receipt(key=str(number), **released) for number in range(500))
-    push(ann, "second")
-    with CaptureQueriesContext(connection) as queries:
-        push(ann, "third")
-    second, third = Receipt.objects.order_by("pk")[501:]
-    [summing] = [query["sql"] for query in queries if "SUM(" in query["sql"]]
-    assert f'"id" > {second.counted_to}' in summing
-    assert list(Receipt.objects.filter(pk__gt=second.counted_to)) == [second, third]
-    assert (third.total_count, third.total_size) == (502, sum(one.size for one in Receipt.objects.exclude(pk=third.pk)))
+    sums = []
+    for key in ("second", "third"):
+        with CaptureQueriesContext(connection) as queries:
+            push(ann, key)
+        sums.append(len([query for query in queries if "SUM(" in query["sql"]]))
+    *earlier, third = Receipt.objects.order_by("pk")
+    assert sums == [1, 0]
+    assert (third.total_count, third.total_size) == (502, sum(receipt.size for receipt in earlier))
+
+
+def test_receipts_that_were_written_side_by_side_are_all_counted(ann):
+    for key in "abc":
+        push(ann, key)
+    second = Receipt.objects.order_by("pk")[1]
+    totals = {name: getattr(second, name) for name in ("counted_to", "total_count", "total_size")}
+    Receipt.objects.filter(pk__gt=second.pk).update(**totals)
+    push(ann, "d")
+    assert Receipt.objects.latest("pk").total_count == 3
 
 
 def test_purged_receipts_stop_counting(ann, settings):

@@ -67,7 +67,7 @@ class Ledger:
     def begin(self) -> None:
         """Before any lock. So requests that run side by side can each take the last free place."""
         self.stop_if_repeated()
-        self._measure(self._last_usage())
+        self._measure_from_newest()
 
     def stop_if_repeated(self) -> None:
         for request, stored in self._receipt.values_list("request", "answers"):
@@ -97,7 +97,7 @@ class Ledger:
             self._lock()
             answers = self.find()
             if answers is None:
-                self._measure(self._last_usage())
+                self._measure_from_newest()
                 self.store([])
         return answers or []
 
@@ -128,10 +128,17 @@ class Ledger:
     def _lock(self) -> None:
         tracker_for(self.using).lock_records(label_of(Receipt), [self.key.caller + self.key.name])
 
-    def _last_usage(self) -> Usage:
-        """Return the totals in the caller's newest receipt. Without any, all are counted."""
-        newest = self._own.order_by("-pk").values_list(*Usage._fields).first()
-        return Usage() if newest is None or None in newest else Usage(*newest)
+    def _measure_from_newest(self) -> None:
+        """Go on from the totals in the newest receipt. Usually only that one is not in them."""
+        newest = list(self._own.order_by("-pk").values_list("pk", "size", *Usage._fields)[:2])
+        if not newest:
+            return
+        (last, size, *totals), *earlier = newest
+        known = Usage() if None in totals else Usage(*totals)
+        if earlier and earlier[0][0] > known.counted_to:
+            self._measure(known)
+        else:
+            self._usage = Usage(last, known.total_count + 1, known.total_size + size)
 
     def _measure(self, known: Usage) -> None:
         """Add the receipts that came after ``known``."""
