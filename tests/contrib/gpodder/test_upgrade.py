@@ -38,7 +38,8 @@ def test_an_app_goes_on_from_a_release(release, tmp_path, database_url):
     with upgraded.serve() as site:
         app = site.client(cookies=app.cookies)
         uploaded = app.post(EPISODES, json=sent[3:]).raise_for_status().json()["timestamp"]
-        assert 1 < uploaded < 2**31 < cursor
+        assert 1 < uploaded < 2**31
+        assert (cursor > 2**31) == (release == RELEASES[0])  # Only the first gave milliseconds.
         later = [action["episode"] for action in sent[1:]]
         assert episodes_in(app.get(EPISODES, params={"since": uploaded})) == later
         download = app.get(EPISODES, params={"since": cursor})
