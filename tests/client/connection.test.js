@@ -6,7 +6,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 
 import { memoryStore } from "django-fieldspace";
 
-import { Network, call, login, newTask, open, until } from "./support.js";
+import { Network, call, login, newTask, open, unique, until } from "./support.js";
 
 function refusal(status, code, headers) {
   return Response.json({ error: { code, message: code, details: {} } }, { status, headers });
@@ -67,17 +67,28 @@ test("it reconnects by itself, and waits longer after each failure", async (t) =
 test("tabs whose saves collide still wait longer after each failure", async (t) => {
   const task = await newTask();
   const memory = memoryStore();
+  let collisions = 0;
   async function openSlow(name) {
     const shelf = await memory.open(name);
-    return { ...shelf, save: (...change) => sleep(1).then(() => shelf.save(...change)) };
+    async function save(...change) {
+      await sleep(1);
+      const isSaved = await shelf.save(...change);
+      if (!isSaved) collisions += 1;
+      return isSaved;
+    }
+    return { ...shelf, save };
   }
   const options = { store: { open: openSlow }, network: new Network(), user: "demo" };
   const tabs = [await open(t, options), await open(t, options)];
+  await until(() => tabs.every(({ db }) => db.status.connection === "live"));
   options.network.cut();
-  await Promise.all(tabs.map(({ tasks }, order) => tasks.update(task.id, { order: order + 1 })));
+  for (let round = 0; round < 20; round += 1) {
+    await Promise.all(tabs.map(({ tasks }) => tasks.update(task.id, { title: unique("Task") })));
+  }
+  assert.ok(collisions >= 10);
   await until(() => options.network.writes.length >= 8);
   const { writes } = options.network;
-  assert.ok(writes.at(-1).at - writes[0].at > 500);
+  assert.ok(writes[7].at - writes[0].at > 500);
 });
 
 test("it also waits longer after each stream that ends as soon as it begins", async (t) => {
