@@ -179,7 +179,8 @@ def test_atomic_is_true_or_false(ann):
 @pytest.mark.django_db(transaction=True)
 @pytest.mark.parametrize("headers", [{}, {"Idempotency_Key": "k"}])
 def test_creates_need_few_statements(ann, mount_all, settings, headers):
-    mount_all(notes=viewset_for(Note, ["text"]))
+    """The hook has them made one at a time. test_batch_creates.py counts those that are made together."""
+    mount_all(notes=viewset_for(Note, ["text"], perform_create=lambda view, serializer: serializer.save()))
     with CaptureQueriesContext(connection) as queries:
         records(atomic(ann, *[post("/notes", text="x")] * 25, **headers))
     statements = [query["sql"] for query in queries]
