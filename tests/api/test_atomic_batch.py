@@ -93,7 +93,7 @@ def test_stranger_gets_the_challenge(db):
 
 @pytest.mark.django_db(transaction=True)
 @pytest.mark.parametrize("bad", [{"code": "x"}, {"code": 1}])
-def test_refusal_leaves_no_file_and_sends_no_signal(ann, mount_all, settings, tmp_path, bad):
+def test_refusal_leaves_no_file_and_sends_no_signal(ann, mount_all, settings, tmp_path, bad, request):
     settings.MEDIA_ROOT = tmp_path
     heard = []
 
@@ -106,6 +106,7 @@ def test_refusal_leaves_no_file_and_sends_no_signal(ann, mount_all, settings, tm
 
     mount_all(papers=viewset_for(Paper, ["code"], perform_create=perform_create))
     records_committed.connect(hear)
+    request.addfinalizer(lambda: records_committed.disconnect(hear))
     assert atomic(ann, post("/papers", code=1), post("/papers", **bad)).status_code in (400, 409)
     assert (heard, list(tmp_path.rglob("*.txt"))) == ([], [])
     records(atomic(ann, post("/papers", id="p")))
