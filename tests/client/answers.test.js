@@ -121,6 +121,29 @@ test("a redirect that keeps the request is followed", async (t) => {
   assert.deepEqual([states(client.db), client.tasks.get(task.id).status], [["rejected"], "done"]);
 });
 
+for (const [when, stored] of [
+  ["before saving", "todo"],
+  ["after saving", "done"],
+]) {
+  test(`an edit whose own view redirects ${when} is listed, and the copy shows what is stored`, async (t) => {
+    const task = await newTask({ status: "todo" });
+    const { db, network, tasks } = await open(t);
+    network.headers = { Redirecting: when };
+    await tasks.update(task.id, { status: "done" });
+    await db.settled();
+    const [{ id, state, error }] = db.outbox.list();
+    assert.deepEqual([state, error.code], ["rejected", "redirected"]);
+    assert.match(error.message, /redirect to \/terms/);
+    await until(() => tasks.get(task.id).status === stored);
+    assert.deepEqual(tasks.get(task.id), await call("demo", "GET", `tasks/${task.id}`));
+
+    network.headers = {};
+    await db.outbox.retry(id);
+    await db.settled();
+    assert.deepEqual([states(db), (await call("demo", "GET", `tasks/${task.id}`)).status], [[], "done"]);
+  });
+}
+
 test("a read that is redirected still hears that another user has logged in", async (t) => {
   let user = "demo";
   const { db, network } = await open(t, { headers: () => login(user), stream: false, pollSeconds: 0.05 });

@@ -263,7 +263,10 @@ test("each step runs once, offline too, and one that fails changes nothing", asy
   const { store, mine } = await storeOfOldApp(t);
   const options = { ...LIBRARY, store, version: 3, network: offline() };
   const broken = { 2: renameTitle, 3: () => undefined };
-  await assert.rejects(open(t, { ...options, migrate: broken }), /migrate\[3\] failed for videos/);
+  await assert.rejects(open(t, { ...options, migrate: broken }), {
+    code: "migration_failed",
+    message: /migrate\[3\] failed for videos/,
+  });
   const migrate = { 3: (_, values) => ({ rating: 0, ...values, name: values.name?.concat("!") }), 2: renameTitle };
   for (const { db, videos } of [await open(t, { ...options, migrate }), await open(t, { ...options, migrate })]) {
     const { title, name, rating, last_modified } = videos.get(mine.id);

@@ -1,7 +1,7 @@
 import types
 
 from django.db.models import F
-from django.http import HttpResponse, JsonResponse
+from django.http import HttpResponse, HttpResponseRedirect, JsonResponse
 from django.urls import include, path
 from rest_framework import permissions, serializers, throttling
 
@@ -35,6 +35,11 @@ class Troubled:
 
 
 class Tasks(Troubled, board.TaskViewSet):
+    def update(self, request, *args, **kwargs):
+        when = request.headers.get("Redirecting")
+        response = None if when == "before saving" else super().update(request, *args, **kwargs)
+        return HttpResponseRedirect("/terms") if when else response
+
     def perform_create(self, serializer):
         self.perform_update(serializer)
 
