@@ -9,6 +9,7 @@ from django_fieldspace.admin import SyncAdminMixin
 from django_fieldspace.signals import post_restore
 from django_fieldspace.testing import Replica
 from tests.admin.sites import staff
+from tests.support.signals import connected
 from tests.testapp.models import Folder, Lease, Note, Remark, Sheet, Task, Visit
 
 FOLDERS, NOTES = "/admin/testapp/folder/", "/admin/testapp/note/"
@@ -94,9 +95,8 @@ def test_restore_action_signals_once_for_each_row_although_it_tries_first(root, 
     def note(instance, **kwargs):
         heard.append(instance.pk)
 
-    post_restore.connect(note, Folder)
-    act(root, FOLDERS, "restore_selected", binned)
-    post_restore.disconnect(note, Folder)
+    with connected(post_restore, note, Folder):
+        act(root, FOLDERS, "restore_selected", binned)
     assert heard == [binned.pk]
 
 

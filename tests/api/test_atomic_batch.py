@@ -13,6 +13,7 @@ from django_fieldspace.signals import records_committed
 from tests.files.models import Paper
 from tests.paths import models as paths
 from tests.support.callers import Caller, refusal
+from tests.support.signals import connected
 from tests.testapp.api import PlainViewSet, viewset_for
 from tests.testapp.models import Folder, Note, Plain, Remote, Sharded, Sheet, Tag
 
@@ -93,7 +94,7 @@ def test_stranger_gets_the_challenge(db):
 
 @pytest.mark.django_db(transaction=True)
 @pytest.mark.parametrize("bad", [{"code": "x"}, {"code": 1}])
-def test_refusal_leaves_no_file_and_sends_no_signal(ann, mount_all, settings, tmp_path, bad, request):
+def test_refusal_leaves_no_file_and_sends_no_signal(ann, mount_all, settings, tmp_path, bad):
     settings.MEDIA_ROOT = tmp_path
     heard = []
 
@@ -105,11 +106,10 @@ def test_refusal_leaves_no_file_and_sends_no_signal(ann, mount_all, settings, tm
         serializer.save(scan=ContentFile(b"x", "x.txt"))
 
     mount_all(papers=viewset_for(Paper, ["code"], perform_create=perform_create))
-    records_committed.connect(hear)
-    request.addfinalizer(lambda: records_committed.disconnect(hear))
-    assert atomic(ann, post("/papers", code=1), post("/papers", **bad)).status_code in (400, 409)
-    assert (heard, list(tmp_path.rglob("*.txt"))) == ([], [])
-    records(atomic(ann, post("/papers", id="p")))
+    with connected(records_committed, hear):
+        assert atomic(ann, post("/papers", code=1), post("/papers", **bad)).status_code in (400, 409)
+        assert (heard, list(tmp_path.rglob("*.txt"))) == ([], [])
+        records(atomic(ann, post("/papers", id="p")))
     assert (heard, len(list(tmp_path.rglob("*.txt")))) == (["hook", ["p"]], 1)
 
 

@@ -15,6 +15,7 @@ from rest_framework.decorators import action
 from django_fieldspace.signals import records_committed
 from tests.support.callers import Caller, refusal
 from tests.support.servers import wait_until
+from tests.support.signals import connected
 from tests.support.threads import Session, in_parallel, someone_waits
 from tests.testapp.api import viewset_for
 from tests.testapp.models import Folder, Note, Plain, Tag
@@ -151,13 +152,10 @@ def test_5xx_rolls_everything_back_and_announces_nothing(ann, mount):
 
     mount(viewset_for(Folder, perform_create=lambda self, item: item.save(pk=1 // len(item.initial_data))))
     calls = [{"method": "POST", "path": "/things", "body": {"data": data}} for data in ({"name": "x"}, {})]
-    records_committed.connect(receiver)
-    try:
+    with connected(records_committed, receiver):
         response = Caller(ann.user, raise_request_exception=False).send("POST", "/api/batch", body={"requests": calls})
         assert (refusal(response, 500)["details"], Folder.objects.count(), announced) == ({"index": 1}, 0, [])
         batch(ann, calls[0])
-    finally:
-        records_committed.disconnect(receiver)
     assert announced == [(Folder, "create", [1], False)]
 
 

@@ -20,6 +20,7 @@ from django_fieldspace.signals import records_committed
 from tests.keys.api import serializer_for, viewset_for
 from tests.keys.models import Board, Card, Label
 from tests.support.callers import Caller
+from tests.support.signals import connected
 from tests.testapp.models import Doc, Folder, Memo, Note, Tag
 
 IDS = [str(uuid.UUID(int=number)) for number in range(1, 13)]
@@ -282,11 +283,8 @@ def test_receiver_runs_once_for_each_row_and_before_the_next_is_stored(ann, moun
         seen.append(Folder.objects.count())
 
     mount_all(folders=folders())
-    signal.connect(receiver, Folder)
-    try:
+    with connected(signal, receiver, Folder):
         assert statuses(send(ann, [post("/folders")] * 6)) == [201] * 6
-    finally:
-        signal.disconnect(receiver, Folder)
     assert seen == list(counts)
 
 
@@ -297,12 +295,8 @@ def test_each_committed_create_is_announced_with_its_own_request(ann, mount_all,
         seen.append(request.data["name"])
 
     mount_all(folders=folders())
-    records_committed.connect(receiver, Folder)
-    try:
-        with django_capture_on_commit_callbacks(execute=True):
-            send(ann, [post("/folders", name=name) for name in "abcdef"])
-    finally:
-        records_committed.disconnect(receiver, Folder)
+    with connected(records_committed, receiver, Folder), django_capture_on_commit_callbacks(execute=True):
+        send(ann, [post("/folders", name=name) for name in "abcdef"])
     assert seen == list("abcdef")
 
 

@@ -17,6 +17,7 @@ from django_fieldspace.api.fastpath.instance_plans import instance_plan_for
 from django_fieldspace.api.fastpath.plans import PrintedPlan, plan_for
 from django_fieldspace.api.http import media
 from tests.support.callers import ids
+from tests.support.signals import connected
 from tests.testapp.api import serializer_for, viewset_for
 from tests.testapp.models import Folder, Item, Specimen, Tag
 
@@ -169,11 +170,8 @@ def test_model_that_changes_itself_on_load_is_instantiated(ann):
         instance.name = instance.name.upper()
 
     Folder.objects.create(name="x")
-    post_init.connect(shout, Folder)
-    try:
+    with connected(post_init, shout, Folder):
         assert ann.data("/api/folders")[0]["name"] == "X"
-    finally:
-        post_init.disconnect(shout, Folder)
 
 
 def test_view_can_still_edit_the_records_of_its_response(ann, mount):

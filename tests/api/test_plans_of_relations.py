@@ -12,6 +12,7 @@ from rest_framework import serializers
 
 from django_fieldspace.api.fastpath.blueprints import blueprint_of
 from django_fieldspace.api.fastpath.plans import plan_for
+from tests.support.signals import connected
 from tests.testapp.api import serializer_for, viewset_for
 from tests.testapp.models import Folder, Item, Note, Tag
 
@@ -108,11 +109,8 @@ def test_related_model_that_changes_itself_on_load_is_instantiated(ann, mount, s
     settings.FIELDSPACE = {"FAST_PATHS": True}
     url = mount(viewset_of("slugs"))
     assert "masked" not in {label for record in ann.data(url) for label in record["tags"]}
-    post_init.connect(mask, Tag)
-    try:
+    with connected(post_init, mask, Tag):
         assert {label for record in ann.data(url) for label in record["tags"]} == {"masked"}
-    finally:
-        post_init.disconnect(mask, Tag)
 
 
 def test_rows_with_uuids_find_their_related_rows_with_no_instances(ann, mount, settings, monkeypatch):

@@ -10,6 +10,7 @@ from django_fieldspace.testing import Replica
 from tests.keys.api import serializer_for, viewset_for
 from tests.keys.models import Board, Card, Cover, Label
 from tests.support.callers import ids, refusal
+from tests.support.signals import connected
 
 CODE = "7d0c1b9e-0a55-4a0e-9d59-3f6f1a2b3c4d"
 KINDS = [(Board, "code", CODE), (Label, "slug", "urgent"), (Card, "number", "7")]
@@ -179,8 +180,7 @@ def test_deleting_a_collection_announces_and_returns_ids(ann, cards, django_capt
     def note(ids, **kwargs):
         announced.extend(ids)
 
-    records_committed.connect(note, sender=Card)
-    with django_capture_on_commit_callbacks(execute=True):
+    with connected(records_committed, note, Card), django_capture_on_commit_callbacks(execute=True):
         response = ann.send("DELETE", "/api/cards?title=second")
     assert ids(response.json()["data"]) == [str(cards[1].number)]
     assert (announced, Card.objects.get().title) == ([cards[1].number], "first")

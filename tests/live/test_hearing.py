@@ -20,6 +20,7 @@ from django_fieldspace.live.listening import Listener
 from tests.support.consumers import PATIENCE, event_source, on_event_loop
 from tests.support.servers import Server, wait_until
 from tests.support.services import own_postgresql
+from tests.support.signals import connected
 from tests.support.streams import Copy, events
 from tests.testapp.models import Folder
 
@@ -183,15 +184,6 @@ def test_announcements_deliver_across_processes_on_psycopg2(database_url, tmp_pa
             copy.apply(next(stream))
 
 
-@contextlib.contextmanager
-def receiving_connections(receiver):
-    connection_created.connect(receiver)
-    try:
-        yield
-    finally:
-        connection_created.disconnect(receiver)
-
-
 def on_thread(name):
     return threading.current_thread().name.startswith(name)
 
@@ -205,7 +197,7 @@ async def test_watchers_connection_is_set_up_as_djangos_own_are(ann, caplog):
             with connections[connection.alias].cursor() as cursor:
                 cursor.execute("CREATE TEMPORARY TABLE fieldspace_clock AS SELECT 'ours' AS model, 1 AS head")
 
-    with receiving_connections(divert):
+    with connected(connection_created, divert):
         async with event_source("/api/folders/stream", ann), asyncio.timeout(PATIENCE):
             watch = get_hub()._watches["default"]
             while not watch._heads:
@@ -224,7 +216,7 @@ async def test_changes_arrive_while_the_watcher_cannot_connect(ann, fault):
             over.wait(3 * PATIENCE if fault == "hangs" else 0)
             raise OperationalError("Too many connections.")
 
-    with receiving_connections(refuse), contextlib.ExitStack() as stack:
+    with connected(connection_created, refuse), contextlib.ExitStack() as stack:
         stack.callback(over.set)
         async with event_source("/api/folders/stream", ann) as stream:
             await stream.records()
@@ -244,7 +236,7 @@ async def test_idle_stream_is_closed_when_the_database_stays_away(ann, settings)
             connection.close()
             raise OperationalError("The database is away.")
 
-    with receiving_connections(refuse):
+    with connected(connection_created, refuse):
         async with event_source("/api/folders/stream", ann) as stream:
             await stream.records()
             away.set()

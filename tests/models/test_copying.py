@@ -12,6 +12,7 @@ from django.test.utils import isolate_apps
 
 from django_fieldspace.models import LastModifiedMixin
 from django_fieldspace.signals import post_soft_delete
+from tests.support.signals import connected
 from tests.support.threads import Session
 from tests.testapp.api import serializer_for
 from tests.testapp.models import Folder, Item, Tag
@@ -83,11 +84,8 @@ def test_explicit_read_in_a_receiver_is_final_and_holds_the_clock():
 
     with Session() as session:
         session.begin()
-        post_save.connect(receiver, Folder)
-        try:
+        with connected(post_save, receiver, Folder):
             folder = session.run(Folder.objects.create)
-        finally:
-            post_save.disconnect(receiver, Folder)
         with pytest.raises(OperationalError, match="lock timeout"):
             commit_without_waiting(Folder)
         session.commit().result(timeout=20)

@@ -5,18 +5,10 @@ from django.db import connection
 from django.test.utils import CaptureQueriesContext
 
 from django_fieldspace.signals import post_restore, post_soft_delete
+from tests.support.signals import connected
 from tests.testapp.models import Folder, FolderProxy, Note, Remark, Sheet
 
 pytestmark = pytest.mark.django_db
-
-
-@contextlib.contextmanager
-def connected(signal, receiver, sender=None):
-    signal.connect(receiver, sender)
-    try:
-        yield
-    finally:
-        signal.disconnect(receiver, sender)
 
 
 @contextlib.contextmanager

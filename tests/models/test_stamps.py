@@ -10,6 +10,7 @@ from django.test.utils import CaptureQueriesContext
 from django_fieldspace.feed import ALL_SCOPES, Audience, Feed
 from django_fieldspace.models import stamp_now
 from django_fieldspace.models.stamps import mark_read
+from tests.support.signals import connected
 from tests.testapp.models import Folder, Task
 
 real_transactions = pytest.mark.django_db(transaction=True)
@@ -87,11 +88,8 @@ def test_post_save_receiver_sees_the_new_stamp(kind):
         seen.append(instance.last_modified)
 
     folder = Folder.objects.create()
-    post_save.connect(receiver, Folder)
-    try:
+    with connected(post_save, receiver, Folder):
         folder.save()
-    finally:
-        post_save.disconnect(receiver, Folder)
     assert seen == [stored(folder)]
 
 
