@@ -2,6 +2,7 @@ import base64
 import contextlib
 import functools
 import random
+import threading
 import uuid
 
 import pytest
@@ -174,20 +175,93 @@ def test_concurrent_batches_over_the_same_records_all_finish(ann):
     assert Note.objects.count() == 36
 
 
+def lose_deadlock():
+    with connection.cursor() as cursor:
+        cursor.execute("DO $$ BEGIN RAISE deadlock_detected; END $$")
+
+
+class OwnUpdate:
+    """A batch cannot lock these records beforehand, so it meets a deadlock inside a request."""
+
+    def update(self, request, *args, **kwargs):
+        return super().update(request, *args, **kwargs)
+
+
 @pytest.mark.postgresql
 @pytest.mark.django_db(transaction=True)
-def test_batch_that_loses_a_deadlock_is_tried_again(ann):
+@pytest.mark.parametrize("mixins", [(), (OwnUpdate,)], ids=["our update", "own update"])
+@pytest.mark.parametrize("mount_path", ["/api", "/v1"])
+def test_batch_that_loses_a_deadlock_is_tried_again(ann, mount_all, caplog, mixins, mount_path):
+    mount_all(tags=type("Tags", (*mixins, viewset_for(Tag)), {}))
+    records = "/tags" if mount_path == "/api" else "/buckets/default/collections/tags/records"
+    calls = [{"method": "PATCH", "path": f"{records}/{code}", "body": {"data": {"label": "batch"}}} for code in "ab"]
     Tag.objects.bulk_create([Tag(code="a"), Tag(code="b")])
     with Session() as application, Session() as server:
         application.begin()
         application.run(lambda: connection.cursor().execute("SET LOCAL deadlock_timeout = '20s'"))
         application.run(Tag.objects.filter(pk="b").touch)
-        calls = [{"path": "/tags/a"}, {"path": "/tags/b"}]
-        running = server.start(lambda: batch(ann, *calls, method="PATCH", body={"data": {"label": "batch"}}))
+        running = server.start(lambda: ann.send("POST", f"{mount_path}/batch", body={"requests": calls}))
         wait_until(someone_waits)
         application.run(Tag.objects.filter(pk="a").touch)
         application.commit().result(20)
-        assert statuses(running.result(20)) == [200, 200]
+        assert statuses(running.result(20).json()["responses"]) == [200, 200]
+    assert [(record.name, record.levelname) for record in caplog.records] == [("django_fieldspace", "WARNING")]
+    assert "deadlock detected" in caplog.text
+
+
+@pytest.mark.postgresql
+@pytest.mark.django_db(transaction=True)
+@pytest.mark.parametrize("mixins", [(), (OwnUpdate,)], ids=["our update", "own update"])
+@pytest.mark.parametrize("is_atomic", [False, True])
+def test_batch_that_loses_every_deadlock_is_a_503_and_one_logged_error(ann, mount, caplog, mixins, is_atomic):
+    class Losing(*mixins, viewset_for(Tag)):
+        def perform_update(self, serializer):
+            if serializer.save().code == "b":
+                lose_deadlock()
+
+    mount(Losing)
+    Tag.objects.bulk_create([Tag(code="a", label="before"), Tag(code="b", label="before")])
+    calls = [{"method": "PATCH", "path": f"/things/{code}", "body": {"data": {"label": "batch"}}} for code in "ab"]
+    response = ann.send("POST", "/api/batch", body={"requests": calls, "atomic": is_atomic})
+    assert refusal(response, 503)["code"] == "unavailable"
+    assert "Retry-After" in response
+    assert set(Tag.objects.values_list("label", flat=True)) == {"before"}
+    assert [record.levelname for record in caplog.records] == ["WARNING", "WARNING", "WARNING", "ERROR"]
+    assert "deadlock" in str(caplog.records[-1].exc_info[1])
+
+
+@pytest.mark.postgresql
+@pytest.mark.django_db(transaction=True)
+def test_batches_that_lost_deadlocks_take_turns_and_hold_up_no_other(ann, mount):
+    tries = []
+    may_end = threading.Event()
+
+    class Losing(OwnUpdate, viewset_for(Tag)):
+        def perform_update(self, serializer):
+            code = serializer.instance.code
+            tries.append(code)
+            if code != "lucky" and tries.count(code) == 1:
+                lose_deadlock()
+            if code == "first":
+                assert may_end.wait(20)
+            serializer.save()
+
+    def relabel(code):
+        return statuses(
+            batch(Caller(ann.user), {"path": f"/things/{code}"}, method="PATCH", body={"data": {"label": "x"}})
+        )
+
+    mount(Losing)
+    Tag.objects.bulk_create([Tag(code=code) for code in ("first", "second", "lucky")])
+    with Session() as one, Session() as other:
+        first = one.start(lambda: relabel("first"))
+        wait_until(lambda: len(tries) == 2)
+        second = other.start(lambda: relabel("second"))
+        wait_until(lambda: someone_waits() or second.done())
+        assert relabel("lucky") == [200]
+        may_end.set()
+        assert first.result(20) == second.result(20) == [200]
+    assert tries == ["first", "first", "second", "lucky", "second"]
 
 
 @pytest.mark.django_db(transaction=True)

@@ -11,7 +11,9 @@ from django.db import connections, transaction
 
 from django_fieldspace import deadlines
 from django_fieldspace.conf import get_settings
-from django_fieldspace.tracking.transactions import is_supported, writing
+from django_fieldspace.declarations import label_of
+from django_fieldspace.models.tables import Clock
+from django_fieldspace.tracking.transactions import is_supported, tracker_for, writing
 
 
 def has_one_writer(using: str) -> bool:
@@ -56,6 +58,15 @@ class Transactions:
                 writing(using) if is_supported(using) else transaction.atomic(using)
             )
             self._open[using] = opened
+
+    def wait_for_other_retries(self) -> None:
+        """Take turns with other batches that have lost a deadlock. Call this before any lock.
+
+        They want the same rows, and would deadlock again if they started again side by side.
+        """
+        for using in filter(is_supported, self.databases):
+            tracker_for(using).lock_records(label_of(Clock), ["retry"])
+        self.hold_locks = True
 
     def let_go(self) -> None:
         """After a refused write. If it was the only reason for a lock, give that up."""

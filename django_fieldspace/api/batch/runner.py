@@ -68,6 +68,7 @@ class Runner:
         is_atomic: bool = False,
         ledger: Ledger | None = None,
         reported: Sequence[str] = (),
+        after_deadlock: bool = False,
     ) -> None:
         """``reported`` has the labels of the models whose stamps a keyed batch tells of."""
         self.steps = steps
@@ -79,6 +80,7 @@ class Runner:
         self.is_atomic = is_atomic
         self.ledger = ledger
         self._own_stamps = OwnStamps(reported)
+        self._after_deadlock = after_deadlock
         self._has_claimed = False
         self._has_savepoints = True
         self._views: dict[Step, object] = {}
@@ -93,6 +95,8 @@ class Runner:
         first_write = next((step for step in self.steps if step.using), None)
         with strays.removed_on_failure(), self.transactions:
             for index, step in enumerate(self.steps):
+                if self._after_deadlock and step is first_write:
+                    self.transactions.wait_for_other_retries()
                 if in_lock_order and step is first_write:
                     locked = self._lock_authorised()
                 response = self._answer_in_turn(index)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import logging
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -41,6 +42,8 @@ from django_fieldspace.api.receipts.ledger import Ledger, Repeated
 from django_fieldspace.api.write.transactions import Unexplained, refused_at_commit
 from django_fieldspace.query.parameters import shorten
 from django_fieldspace.sqlstates import DEADLOCK, sqlstate
+
+logger = logging.getLogger("django_fieldspace")
 
 RETRIES = 3
 #: The headers of the request that ends a batch which the batch sends as its own.
@@ -158,16 +161,15 @@ def _run_once(runner: Callable[[], Runner], ledger: Ledger | None) -> list[Answe
         raise refused_at_commit() from error
 
 
-def _run_past_deadlocks(runner: Callable[[], Runner]) -> list[Answer]:
-    for _ in range(RETRIES):
+def _run_past_deadlocks(runner: Callable[..., Runner]) -> list[Answer]:
+    for attempt in range(1, RETRIES + 1):
         try:
             return _run(runner)
-        except Abandoned as failure:
-            if sqlstate(getattr(failure.response, "cause", None)) != DEADLOCK:
-                raise
         except OperationalError as error:
             if sqlstate(error) != DEADLOCK:
                 raise
+            logger.warning("A batch is run again, as try %d lost a deadlock: %s", attempt, error)
+        runner = functools.partial(runner, after_deadlock=True)
     return _run(runner)
 
 

@@ -30,6 +30,7 @@ from django_fieldspace.api.openapi.optional import OptionalSchema
 from django_fieldspace.api.openapi.vocabulary import Operation
 from django_fieldspace.conf import get_settings
 from django_fieldspace.feed.primary import reading_primary
+from django_fieldspace.sqlstates import DEADLOCK, sqlstate
 
 ValueT = TypeVar("ValueT")
 VARY = ("Accept", "Authorization", "Cookie")
@@ -75,11 +76,6 @@ class Arrival:
             if options["ATOMIC_REQUESTS"] and connections[alias].in_atomic_block
         )
         return cls(time.time(), time.perf_counter(), atomic)
-
-
-class ErrorResponse(Response):
-    #: What the view raised.
-    cause: Exception
 
 
 @stock.register
@@ -171,9 +167,10 @@ class EnvelopeView(compat.WithoutModelPermissions, APIView):
     def _respond_to(self, error: Exception, context: Any) -> Response:
         if inner.errand_of(self.request):
             raise error
+        if inner.batch_of(self.request) and sqlstate(error) == DEADLOCK:
+            raise error  # The batch is run again, so nothing has failed yet.
         problem = errors.describe(deadlines.blame(error))
-        response = ErrorResponse(self.error_body(problem), problem.status, headers=problem.headers)
-        response.cause = error
+        response = Response(self.error_body(problem), problem.status, headers=problem.headers)
         request = compat.django_request(self.request)
         if problem is errors.UNEXPECTED:
             got_request_exception.send(sender=None, request=request)
