@@ -122,25 +122,25 @@ test("a redirect that keeps the request is followed", async (t) => {
 });
 
 for (const [when, stored] of [
-  ["before saving", "todo"],
-  ["after saving", "done"],
+  ["before saving", 1],
+  ["after saving", 2],
 ]) {
   test(`an edit whose own view redirects ${when} is listed, and the copy shows what is stored`, async (t) => {
-    const task = await newTask({ status: "todo" });
-    const { db, network, tasks } = await open(t);
+    const video = await call("admin", "POST", "videos", { title: unique("Video"), duration: 1 });
+    const { db, network, videos } = await open(t, { as: "admin", collections: ["videos"] });
     network.headers = { Redirecting: when };
-    await tasks.update(task.id, { status: "done" });
+    await videos.update(video.id, { duration: 2 });
     await db.settled();
     const [{ id, state, error }] = db.outbox.list();
     assert.deepEqual([state, error.code], ["rejected", "redirected"]);
     assert.match(error.message, /redirect to \/terms/);
-    await until(() => tasks.get(task.id).status === stored);
-    assert.deepEqual(tasks.get(task.id), await call("demo", "GET", `tasks/${task.id}`));
+    await until(() => videos.get(video.id).duration === stored);
+    assert.deepEqual(videos.get(video.id), await call("admin", "GET", `videos/${video.id}`));
 
     network.headers = {};
     await db.outbox.retry(id);
     await db.settled();
-    assert.deepEqual([states(db), (await call("demo", "GET", `tasks/${task.id}`)).status], [[], "done"]);
+    assert.deepEqual([states(db), (await call("admin", "GET", `videos/${video.id}`)).duration], [[], 2]);
   });
 }
 

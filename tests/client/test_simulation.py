@@ -102,5 +102,6 @@ def test_devices_converge_and_each_edit_is_applied_once_or_listed(project, datab
     print(log.read_text())
     assert devices.returncode == 0
     assert log.read_text().splitlines()[-1].startswith("Converged")
-    logged = server.log.read_text()
-    assert logged.count("Traceback") == logged.count("RuntimeError: poison")
+    tracebacks = server.log.read_text().split("Traceback")[1:]
+    unexpected = [text for text in tracebacks if "RuntimeError: poison" not in text]
+    assert not unexpected, "Traceback".join(unexpected)

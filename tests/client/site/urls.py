@@ -35,11 +35,6 @@ class Troubled:
 
 
 class Tasks(Troubled, board.TaskViewSet):
-    def update(self, request, *args, **kwargs):
-        when = request.headers.get("Redirecting")
-        response = None if when == "before saving" else super().update(request, *args, **kwargs)
-        return HttpResponseRedirect("/terms") if when else response
-
     def perform_create(self, serializer):
         self.perform_update(serializer)
 
@@ -76,7 +71,12 @@ class Articles(Troubled, library.ArticleViewSet):
 
 
 class Videos(Troubled, library.VideoViewSet):
-    pass
+    """It wraps its handler and Tasks does not, so the simulation meets both ways in which a batch locks and stamps."""
+
+    def update(self, request, *args, **kwargs):
+        when = request.headers.get("Redirecting")
+        response = None if when == "before saving" else super().update(request, *args, **kwargs)
+        return HttpResponseRedirect("/terms") if when else response
 
 
 class RenamedSerializer(library.VideoSerializer):
