@@ -145,7 +145,7 @@ class SoftDeleteMixin(models.Model):
             remember_deleted(self)
 
     @alters_data
-    def delete(self, using: str | None = None, keep_parents: bool = False) -> Counts:
+    def delete(self, using: Any = None, keep_parents: bool = False) -> Counts:
         """Hide the row and its soft-deletable children. Sends ``post_soft_delete`` for each."""
         using = _database_of(self, using)
         token, rows = soft_delete(_own_row(self, using), using, origin=self)
