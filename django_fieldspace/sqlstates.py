@@ -3,7 +3,7 @@
 DEADLOCK = "40P01"
 
 
-def sqlstate(error: BaseException | None) -> str | None:
+def sqlstate(error: BaseException) -> str | None:
     """The code behind one of Django's database errors."""
-    cause = error and error.__cause__
+    cause = error.__cause__
     return getattr(cause, "sqlstate", None) or getattr(cause, "pgcode", None)
