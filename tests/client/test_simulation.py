@@ -102,6 +102,8 @@ def test_devices_converge_and_each_edit_is_applied_once_or_listed(project, datab
     print(log.read_text())
     assert devices.returncode == 0
     assert log.read_text().splitlines()[-1].startswith("Converged")
-    tracebacks = server.log.read_text().split("Traceback")[1:]
+    logged = server.log.read_text()
+    tracebacks = logged.split("Traceback")[1:]
     unexpected = [text for text in tracebacks if "RuntimeError: poison" not in text]
     assert not unexpected, "Traceback".join(unexpected)
+    assert len(tracebacks) == logged.count("RuntimeError: poison")
