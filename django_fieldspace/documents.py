@@ -1,12 +1,12 @@
 """JSON from clients: decoding, comparing and merging it, and refusing what cannot be stored."""
 
-import gc
 import json
 import math
 import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple, NoReturn
 
+from django_fieldspace import garbage
 from django_fieldspace.conf import get_settings
 
 UNSTORABLE = re.compile("[\0\ud800-\udfff]")
@@ -54,7 +54,7 @@ def decode(raw: bytes, charset: str | None = None) -> str:
 def make_room(size: int) -> None:
     """Call this before reading a body. DRF leaves earlier ones in cycles, where they pile up."""
     if size > LARGE:
-        gc.collect()
+        garbage.collect()
 
 
 def loads(text: str, limit: ValueLimit | None = None) -> Any:

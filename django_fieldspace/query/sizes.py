@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import gc
 from collections.abc import Iterable, Sequence
 from itertools import accumulate
 from typing import Any
@@ -11,6 +10,7 @@ from django.db import models
 from django.db.backends.base.base import BaseDatabaseWrapper
 from django.db.models.sql.compiler import SQLCompiler
 
+from django_fieldspace import garbage
 from django_fieldspace.declarations import AnyField
 
 #: Text of up to this many characters cannot make a page large.
@@ -68,8 +68,7 @@ def sizes_of(rows: models.QuerySet[Any], fields: Sequence[AnyField], window: sli
     sized = rows.annotate(sync_size=RowSize(fields)).values_list("pk", "sync_size")
     measured = [size for _, size in sized.prefetch_related(None)[window]]
     if sum(measured) > HEAVY_BYTES:
-        # Earlier pages linger in cycles, and the collector counts objects, not bytes.
-        gc.collect()
+        garbage.collect()
     return measured
 
 
