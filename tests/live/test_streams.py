@@ -318,7 +318,7 @@ def test_socket_knows_its_scheme_when_daphne_itself_serves_tls(server, tmp_path)
     subprocess.run([required("openssl"), *request.split(), "-keyout", key, "-out", certificate], check=True)
     port = free_port()
     endpoint = f"ssl:{port}:interface=127.0.0.1:privateKey={key}:certKey={certificate}"
-    command = [sys.executable, "-m", "daphne", "-e", endpoint, "example_project.asgi:application"]
+    command = [sys.executable, "-m", "daphne", "-v", "2", "-e", endpoint, "example_project.asgi:application"]
     options = {"ssl": ssl.create_default_context(cafile=certificate), "proxy": None}
     options["additional_headers"] = {"Authorization": basic("demo")}
     url = f"wss://127.0.0.1:{port}/api/state/ws"

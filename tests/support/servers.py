@@ -20,7 +20,12 @@ ROOT = Path(__file__).resolve().parents[2]
 
 
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
+    """A port that the system gives to no one else for a minute, while a server starts on it.
+
+    The end that closes first leaves the port in TIME_WAIT. A server binds it with SO_REUSEADDR, as usual.
+    """
+    with socket.create_server(("127.0.0.1", 0)) as probe, socket.create_connection(probe.getsockname()):
+        probe.accept()[0].close()
         return probe.getsockname()[1]
 
 
@@ -146,6 +151,9 @@ def running(command, port, log, **options):
     try:
         wait_until(listens, 60, command[0])
         yield process
+    except Exception as error:
+        error.add_note(f"{command} has the exit status {process.poll()}. Its log ends:\n{log.read_text()[-3000:]}")
+        raise
     finally:
         with contextlib.suppress(ProcessLookupError):
             os.killpg(process.pid, signal.SIGKILL)
