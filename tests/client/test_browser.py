@@ -48,7 +48,9 @@ class Tab:
 
     def run(self, script):
         self.window.switch_to.window(self.handle)
-        return self.window.execute_script(f"return (async () => {{ {script} }})()")
+        # The driver cannot report an error whose `code` is text, as the client's are.
+        rethrow = "(error) => { throw new Error(error) }"
+        return self.window.execute_script(f"return (async () => {{ {script} }})().catch({rethrow})")
 
     def wait_for(self, expression):
         wait_until(lambda: self.run(f"return Boolean({expression})"), 60, expression)
@@ -60,9 +62,21 @@ class Tab:
 
 
 @pytest.fixture(scope="module")
-def window(server):
+def home(server):
     with browser(server, "demo") as window:
-        yield window
+        yield window, window.current_window_handle
+
+
+@pytest.fixture
+def window(home):
+    """A browser that is logged in. No test leaves it offline, or with more tabs, for the next."""
+    window, first = home
+    yield window
+    for handle in set(window.window_handles) - {first}:
+        window.switch_to.window(handle)
+        window.close()
+    window.switch_to.window(first)
+    window.execute_script("delete localStorage.offline")
 
 
 def test_edit_and_its_file_outlast_the_page(server, window):
@@ -136,6 +150,10 @@ def test_visible_tab_takes_over_from_a_frozen_one(server, window):
     other.close()
 
 
+def evict(window, server):
+    window.execute_cdp_cmd("Storage.clearDataForOrigin", {"origin": server.url, "storageTypes": "indexeddb"})
+
+
 @pytest.mark.parametrize("loss", ["closed", "evicted"])
 def test_edits_outlast_a_database_that_the_browser_takes_away(server, window, loss):
     tab = Tab(window, server)
@@ -143,7 +161,7 @@ def test_edits_outlast_a_database_that_the_browser_takes_away(server, window, lo
     if loss == "closed":
         tab.run("connections.forEach((connection) => connection.close())")
     else:
-        window.execute_cdp_cmd("Storage.clearDataForOrigin", {"origin": server.url, "storageTypes": "indexeddb"})
+        evict(window, server)
     tab.run(f"await create({{ title: '{loss}' }})")
     window.wait_until_stored('["caller"')  # The note of whose copy it is.
     tab.close()
@@ -153,6 +171,40 @@ def test_edits_outlast_a_database_that_the_browser_takes_away(server, window, lo
     again.run("delete localStorage.offline; await db.settled()")
     again.close()
     assert stored_titles(server, loss) == [loss, loss]
+
+
+@pytest.mark.parametrize("place", [0, -1])
+def test_edit_that_is_being_saved_outlasts_an_eviction(server, window, place):
+    """The index's connection is closed first, and the copy's last. The edit begins between the two, or just after."""
+    title = f"Meanwhile {place}"
+    tab = Tab(window, server)
+    tab.wait_for("db.status.connection === 'live'")
+    tab.run(
+        f"connections.at({place}).addEventListener('close', () => (window.saving = create({{ title: '{title}' }})))"
+    )
+    evict(window, server)
+    tab.wait_for("window.saving")
+    tab.run("await saving; await db.settled()")
+    assert stored_titles(server, title) == [title]
+
+
+def test_busy_tab_stores_the_edits_of_another_again_after_an_eviction(server, window):
+    """It is reading a file, so the news of the other's edit is still waiting its turn."""
+    busy, other = Tab(window, server), Tab(window, server)
+    busy.run("""
+    localStorage.offline = 1;
+    const attachment = new File(["slow"], "slow.txt");
+    attachment.arrayBuffer = () => new Promise((resolve) => (window.finish = () => resolve(new ArrayBuffer(4))));
+    window.saving = create({ title: "Busy", attachment });
+    """)
+    busy.wait_for("window.finish")
+    other.wait_for("localStorage.offline")
+    other.run("await create({ title: 'Beside' })")
+    other.close()
+    window.switch_to.window(busy.handle)
+    evict(window, server)
+    busy.run("finish(); await saving; delete localStorage.offline; await db.settled()")
+    assert [stored_titles(server, title) for title in ("Busy", "Beside")] == [["Busy"], ["Beside"]]
 
 
 def test_database_that_cannot_open_is_an_error_of_the_clients(server, window):

@@ -6,8 +6,11 @@ import { TabLocks } from "./tablocks.js";
 
 /** Safari can leave a request to open a database unanswered. */
 const OPENING_MS = 15_000;
-/** Nothing can be opened while the browser is still deleting a site's data. */
-const DELETING_MS = 500;
+/**
+ * The pause before a connection is opened again. If the browser is deleting the site's data, that
+ * has to end first, and the news of the other tabs' last saves has to arrive.
+ */
+const REOPENING_MS = 500;
 const ENTRIES = "entries";
 const REVISION = "revision";
 
@@ -74,9 +77,10 @@ class Connection {
    */
   async use(work) {
     try {
-      return await work(this.#database ?? (await this.#open()));
+      return await unlessClosed(this.#database ?? (await this.#open()), work);
     } catch {
-      return work(await this.#open());
+      await new Promise((resolve) => setTimeout(resolve, REOPENING_MS));
+      return unlessClosed(await this.#open(), work);
     }
   }
 
@@ -96,10 +100,27 @@ class Connection {
     const database = await resultOf(opening, OPENING_MS);
     database.onversionchange = database.onclose = () => {
       database.close();
-      setTimeout(this.#onLost, DELETING_MS);
+      this.#onLost();
     };
     return (this.#database = database);
   }
+}
+
+/**
+ * Run `work`, and fail if the browser closes the connection first. Chromium neither completes nor
+ * aborts a transaction that begins just before it tells the page so.
+ * @template Result
+ * @param {IDBDatabase} database
+ * @param {(database: IDBDatabase) => Promise<Result>} work
+ * @returns {Promise<Result>}
+ */
+function unlessClosed(database, work) {
+  return new Promise((resolve, reject) => {
+    const working = work(database).then(resolve, reject);
+    const giveUp = () => reject(new Error("The browser has closed it."));
+    database.addEventListener("close", giveUp);
+    void working.then(() => database.removeEventListener("close", giveUp));
+  });
 }
 
 /** @param {IDBDatabase} database */

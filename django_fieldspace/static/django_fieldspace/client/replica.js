@@ -45,6 +45,8 @@ export class Replica {
   #tables = new Map();
   /** @type {Set<(tables: Set<string>) => void>} */
   #listeners = new Set();
+  /** @type {Map<number, Change[]>} Other tabs' saves that are waiting their turn, by revision. */
+  #news = new Map();
   #locks = new Locks();
   #shelf;
   revision = -1;
@@ -149,11 +151,22 @@ export class Replica {
    * @param {Change[]} changes
    */
   #hear(revision, changes) {
+    this.#news.set(revision, changes);
     const catchUp = async () => {
-      if (revision === this.revision + 1) this.#apply(revision, changes);
-      else if (revision > this.revision) await this.#load();
+      this.#applyNews();
+      if (revision > this.revision) await this.#load();
     };
-    this.#inTurn(catchUp).catch(() => {}); // The next save loads again, and reports any failure.
+    this.#inTurn(catchUp)
+      .catch(() => {}) // The next save loads again, and reports any failure.
+      .finally(() => this.#news.delete(revision));
+  }
+
+  #applyNews() {
+    for (;;) {
+      const changes = this.#news.get(this.revision + 1);
+      if (!changes) return;
+      this.#apply(this.revision + 1, changes);
+    }
   }
 
   /**
@@ -170,8 +183,11 @@ export class Replica {
   async #load() {
     const { revision, changes } = await fromStore(() => this.#shelf.load());
     // Erasing is a save, and raises the revision. So the browser has emptied this shelf.
-    const isEvicted = revision < this.revision && !changes.length;
-    if (isEvicted) {
+    const isEvicted = revision < this.revision;
+    const needsFilling = isEvicted && !changes.length;
+    if (needsFilling) this.#applyNews(); // It is all that is left of those saves.
+    if (isEvicted) this.#news.clear(); // Its revisions will be used again.
+    if (needsFilling) {
       this.onEvicted();
       if (!(await this.#save(revision, this.contents()))) await this.#load();
       return;
