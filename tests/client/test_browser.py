@@ -48,9 +48,7 @@ class Tab:
 
     def run(self, script):
         self.window.switch_to.window(self.handle)
-        # The driver cannot report an error whose `code` is text, as the client's are.
-        rethrow = "(error) => { throw new Error(error) }"
-        return self.window.execute_script(f"return (async () => {{ {script} }})().catch({rethrow})")
+        return self.window.run(script)
 
     def wait_for(self, expression):
         wait_until(lambda: self.run(f"return Boolean({expression})"), 60, expression)
@@ -278,8 +276,7 @@ def test_week_offline_drains_in_thirty_requests_from_another_origin(server):
     with Chromium() as window, server.client() as http:
         window.set_script_timeout(300)
         window.get(f"http://localhost:{server.port}/admin/login/")
-        script = f"return (async () => {{ {A_WEEK_OFFLINE} }})()"
-        assert window.execute_script(script, f"{server.url}/api", server.token) == 1000
+        assert window.run(A_WEEK_OFFLINE, f"{server.url}/api", server.token) == 1000
         http.get("/counted")
         assert window.execute_script("return drain()") == 0
         requests = http.get("/counted").json()

@@ -35,10 +35,6 @@ return order;
 """
 
 
-def run(window, script):
-    return window.execute_script(f"return (async () => {{ {script} }})()")
-
-
 def test_guide_is_true_in_a_browser(tmp_path):
     with Student(tmp_path) as student, Chromium() as window:
         student.follow(SETTINGS.join(page("docs/tutorial.md", end="## Use it").split("## Sync a model")))
@@ -51,16 +47,16 @@ def test_guide_is_true_in_a_browser(tmp_path):
         shows(window, "#notes", "Buy milk")
         student.sh("""python manage.py shell -c 'Note.objects.update(text="<b>Tea</b>")'""")
         shows(window, "#notes", "<b>Tea</b>")
-        assert run(window, CROWD) == ["closing", "answered"]
+        assert window.run(CROWD) == ["closing", "answered"]
 
         token = student.sh("python manage.py drf_create_token ann").split()[2]
         first = "return new Promise((resolve) => source.addEventListener('changes', (event) => resolve(event.data)))"
-        assert "Tea" in run(window, f"const token = {token!r}; {TICKET} {first}")
+        assert "Tea" in window.run(f"const token = {token!r}; {TICKET} {first}")
 
-        run(window, f"window.logged = []; const console = {{ log: (item) => logged.push(item) }}; {SOCKET}")
-        wait_until(lambda: run(window, "return logged.length"), what="the socket's first message")
+        window.run(f"window.logged = []; const console = {{ log: (item) => logged.push(item) }}; {SOCKET}")
+        wait_until(lambda: window.run("return logged.length"), what="the socket's first message")
         student.sh("python manage.py shell -c 'Session.objects.all().delete()'")
-        wait_until(lambda: run(window, "return logged.length") == 3, what="the socket to close")
-        [record], code, close_code = run(window, "return logged")
+        wait_until(lambda: window.run("return logged.length") == 3, what="the socket to close")
+        [record], code, close_code = window.run("return logged")
         assert (record["text"], code, close_code) == ("<b>Tea</b>", "unauthorized", 4401)
         shows(window, "#status", "Refused. Log in and reload.")

@@ -25,6 +25,12 @@ class Chromium(webdriver.Chrome):
             options.add_argument("--no-sandbox")
         super().__init__(options, webdriver.ChromeService(required("chromedriver")))
 
+    def run(self, script, *arguments):
+        """Run a script that may use `await`, and give its result."""
+        # The driver cannot report an error whose `code` is text, as the client's are.
+        rethrow = "(error) => { throw new Error(error) }"
+        return self.execute_script(f"return (async () => {{ {script} }})().catch({rethrow})", *arguments)
+
     def texts(self, selector):
         return self.execute_script(f"return {VISIBLE}.map((one) => one.textContent.trim())", selector)
 
@@ -85,7 +91,7 @@ class Chromium(webdriver.Chrome):
         const page = await caches.match(location.pathname, { cacheName: arguments[0], ignoreVary: true });
         return worker?.state === "activated" && Boolean(page);
         """
-        wait_until(lambda: self.execute_script(f"return (async () => {{ {script} }})()", cache), 60, "the worker")
+        wait_until(lambda: self.run(script, cache), 60, "the worker")
         self.execute_cdp_cmd("Network.clearBrowserCache", {})
 
     def wait_until_stored(self, text):
@@ -99,4 +105,4 @@ class Chromium(webdriver.Chrome):
           if (JSON.stringify(changes).includes(arguments[0])) return true;
         }
         """
-        wait_until(lambda: self.execute_script(f"return (async () => {{ {script} }})()", text), 60, f"{text} stored")
+        wait_until(lambda: self.run(script, text), 60, f"{text} stored")

@@ -50,15 +50,11 @@ return [tasks.all().length, videos.all().length];
 """
 
 
-def run(window, script, *arguments):
-    return window.execute_script(f"return (async () => {{ {script} }})()", *arguments)
-
-
 def load(window, port, **options):
     """Open a page afresh, with the client of the package that is being served."""
     window.execute_cdp_cmd("Network.clearBrowserCache", {})
     window.get(f"http://127.0.0.1:{port}/admin/login/")
-    run(window, CONNECT, options)
+    window.run(CONNECT, options)
 
 
 def push(site, key, project):
@@ -87,7 +83,7 @@ def upgrade(release, tmp_path_factory):
             counts = {}
             for name, window in windows.items():
                 load(window, port, stream=False, pollSeconds=3600)
-                counts[name] = run(window, EDIT, name)
+                counts[name] = window.run(EDIT, name)
                 window.get("about:blank")
             synced = old.client("demo").get(SYNC).json()
             project = synced["data"]["projects"]["changes"][0]["id"]
@@ -129,15 +125,15 @@ def test_store_opens_whole_in_todays_client(upgrade, name):
     http = upgrade.new.client("demo")
     options = {"user": http.get(SYNC).json()["meta"]["user"]} if name == "with user" else {}
     load(window, upgrade.new.port, **options)
-    assert run(window, "return [tasks.all().length, videos.all().length]") == upgrade.counts[name]
-    states = run(window, "return db.outbox.list().map(({ state }) => state)")
+    assert window.run("return [tasks.all().length, videos.all().length]") == upgrade.counts[name]
+    states = window.run("return db.outbox.list().map(({ state }) => state)")
     assert states == ["rejected", "waiting", "waiting", "waiting"]
 
-    run(window, "delete localStorage.offline; await db.settled()")
+    window.run("delete localStorage.offline; await db.settled()")
     [video] = http.get("/api/videos", params={"title": name}).json()["data"]
     [task] = http.get("/api/tasks", params={"title": name}).json()["data"]
     assert (video["duration"], http.get(task["attachment"]).text) == (7, "Queued")
-    assert run(window, "return [videos.get(arguments[0]), db.outbox.list().length]", video["id"]) == [video, 1]
+    assert window.run("return [videos.get(arguments[0]), db.outbox.list().length]", video["id"]) == [video, 1]
     window.get("about:blank")
 
 
