@@ -1,9 +1,10 @@
-"""`make bench [OUT=file.json]`. It needs PostgreSQL, at DATABASE_URL or on this host, and redis-server."""
+"""`make bench [OUT=file.json]`. It needs PostgreSQL, at DATABASE_URL or on this host."""
 
 import contextlib
 import json
 import os
 import resource
+import shutil
 import sys
 import tempfile
 from importlib import metadata
@@ -13,16 +14,18 @@ from tests.benchmarks import audiences, commits, growth, requests, serializers, 
 from tests.benchmarks.rig import Rig
 from tests.support.servers import free_port, redis_server, scratch_database
 
+PROGRAMS = ("pgbench", "pgbouncer", "redis-server")
 TARGETS = {
-    "page_20": 2.5,
-    "page_1000": 2.3,
-    "full_sync": 3,
-    "poll_304": 4,
-    "sync_10_idle": 15,
-    "create": 2,
-    "batch_25": 3,
-    "batch_25_atomic": 6,
-    "fanout": 4.5,
+    "page_20": 2,
+    "page_1000": 2,
+    "full_sync": 3.5,
+    "poll_304": 3.5,
+    "sync_10_idle": 9,
+    "create": 1.5,
+    "batch_25": 2.5,
+    "batch_25_atomic": 2.5,
+    "batch_25_put": 2.5,
+    "fanout": 4.4,
 }
 
 
@@ -64,7 +67,14 @@ def measure(folder, stack):
         yield "first_sync_megabytes", sync.first_sync_memory(fresh, growth.LARGE)
 
 
+def save(results):
+    if sys.argv[1:]:
+        Path(sys.argv[1]).write_text(json.dumps(results, indent=2) + "\n")
+
+
 def main():
+    if missing := [name for name in PROGRAMS if not shutil.which(name, path=f"{os.environ['PATH']}:/usr/sbin")]:
+        sys.exit(f"The benchmark needs {' and '.join(missing)}. Install them, and run it again.")
     os.environ.setdefault("DATABASE_URL", "postgres://postgres@127.0.0.1:5432/postgres")
     resource.setrlimit(
         resource.RLIMIT_NOFILE, (min(most := resource.getrlimit(resource.RLIMIT_NOFILE)[1], 20_000), most)
@@ -74,6 +84,7 @@ def main():
         for name, found in measure(Path(folder), stack):
             results[name] = found
             print(name, json.dumps(found), flush=True)
+            save(results)
     rows, deliveries = results["gunicorn_ms"], results["deliveries_a_second"]
     for key, peer in (("ratios", "kinto"), ("ratios_to_drf", "drf")):
         results[key] = {name: round(row[peer] / row["ours"], 2) for name, row in rows.items() if peer in row}
@@ -87,8 +98,7 @@ def main():
     print(commits.verdict(results["slow_commits_a_second"]))
     for name in ("cold_ratios", "other_ratios", "ratios_to_drf"):
         print(name, json.dumps(results[name]))
-    if sys.argv[1:]:
-        Path(sys.argv[1]).write_text(json.dumps(results, indent=2) + "\n")
+    save(results)
 
 
 main()

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from time import perf_counter
 from urllib.parse import urlsplit
 
-from tests.benchmarks.rig import KINTO, NEW, RECORDS
+from tests.benchmarks.rig import KINTO, NEW, RECORDS, TASKS, TEAM
 
 #: Requests in a row for each contestant. The first finds the processor's caches full of whoever went before.
 #: Taken singly, that would fall on the first of the contestants that share a process, and not on the others.
@@ -65,9 +65,13 @@ def unchanged(peer, path, etag, user="many"):
     return reply.milliseconds
 
 
+def new_for(path):
+    return NEW | {"team": TEAM} if path == TASKS else NEW
+
+
 def create(peer, path):
     plain = path.startswith("/drf")
-    reply = peer.send("POST", path, NEW if plain else {"data": NEW})
+    reply = peer.send("POST", path, NEW if plain else {"data": new_for(path)})
     assert reply.status == 201, reply.raw
     assert (reply.json() if plain else reply.json()["data"]).items() >= NEW.items()
     return reply.milliseconds
@@ -80,7 +84,7 @@ def batch(peer, path, put=False, atomic=False):
         assert (reply.status, len({record["id"] for record in reply.json()})) == (201, 25)
         return reply.milliseconds
     mount, _, collection = path[1:].partition("/")
-    calls = [{"method": "POST", "path": f"/{collection}", "body": {"data": NEW}}] * 25
+    calls = [{"method": "POST", "path": f"/{collection}", "body": {"data": new_for(path)}}] * 25
     if put:
         fresh = {"method": "PUT", "headers": {"If-None-Match": "*"}}
         calls = [call | fresh | {"path": f"/{collection}/{uuid.uuid4()}"} for call in calls]
@@ -140,17 +144,19 @@ def reads(peers, scale=1.0):
 
 
 def writes(peers, scale=1.0):
-    """The hooked viewset has a ``perform_create()``, so a batch makes its creates one at a time."""
-    peers = peers | {"hooked": (peers["ours"][0], "/api/hooked")}
+    """In the batch rows, ours is a team-scoped viewset with a ``perform_create()``."""
+    peers = {name: where for name, where in peers.items() if name != "floor"}
+    tasks = (peers["ours"][0], TASKS)
+    batching = peers | {"ours": tasks, "unscoped": peers["ours"]}
 
-    def works(work, *leave_out):
-        return {name: functools.partial(work, *where) for name, where in peers.items() if name not in leave_out}
+    def works(work, among, leave_out=None):
+        return {name: functools.partial(work, *where) for name, where in among.items() if name != leave_out}
 
     return {
-        "create": interleaved(works(create, "floor"), int(50 * scale)),
-        "batch_25": interleaved(works(batch, "floor"), int(8 * scale)),
-        "batch_25_atomic": interleaved(works(functools.partial(batch, atomic=True), "floor"), int(8 * scale)),
-        "batch_25_put": interleaved(works(functools.partial(batch, put=True), "floor", "drf"), int(4 * scale)),
+        "create": interleaved(works(create, peers | {"team": tasks}), int(50 * scale)),
+        "batch_25": interleaved(works(batch, batching), int(8 * scale)),
+        "batch_25_atomic": interleaved(works(functools.partial(batch, atomic=True), batching), int(8 * scale)),
+        "batch_25_put": interleaved(works(functools.partial(batch, put=True), batching, "drf"), int(4 * scale)),
     }
 
 

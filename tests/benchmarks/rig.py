@@ -18,6 +18,8 @@ from tests.support.kinto import kinto_server
 from tests.support.servers import ROOT, free_port, running
 
 RECORDS = 100_000
+TEAM = 1
+TASKS = "/api/tasks"
 KINTO = "/v1/buckets/b/collections/c/records"
 NEW = {
     "title": "A new record",
@@ -99,6 +101,8 @@ class Rig:
     def seed(self, for_peers=True):
         """User "many" owns every row but 100, which are "few"'s. Of the shareable rows, 1,000 are shared with "few"."""
         self.add_users()
+        self.sql(f"INSERT INTO site_team (id, name) VALUES ({TEAM}, 'Crew')")
+        self.sql(f"INSERT INTO site_team_members (team_id, user_id) VALUES ({TEAM}, 1)")
         owner = f"CASE WHEN n % 1000 = 0 AND n <= {RECORDS} THEN 2 ELSE 1 END"
         grants = """CASE WHEN n % 100 = 1 THEN '{"read": ["user:2"]}'::jsonb ELSE '{}' END"""
         self.fill("site_record", 1, RECORDS)

@@ -71,3 +71,9 @@ class Article(Fields, SyncModel):
     team = models.ForeignKey(Team, models.CASCADE)
     tags = models.ManyToManyField(Tag)
     sync_scope = "team"
+
+
+class Task(Fields, SyncModel):
+    team = models.ForeignKey(Team, models.CASCADE)
+    author = models.ForeignKey(settings.AUTH_USER_MODEL, models.CASCADE)
+    sync_scope = "team"

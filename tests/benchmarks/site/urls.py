@@ -10,7 +10,7 @@ from rest_framework.response import Response
 from django_fieldspace.routers import FieldSpaceRouter
 from django_fieldspace.viewsets import ResourceViewSet
 from tests.benchmarks.site import articles, fast_paths
-from tests.benchmarks.site.models import FIELDS, PARTS, Live, Owned, Plain, Record, Shared
+from tests.benchmarks.site.models import FIELDS, PARTS, Live, Owned, Plain, Record, Shared, Task
 
 fast_paths.remove_as_asked()
 
@@ -27,6 +27,22 @@ def viewset_for(model, base=ResourceViewSet, **attributes):
     return type(
         model.__name__, (base,), {"queryset": model.objects.all(), "serializer_class": serializer, **attributes}
     )
+
+
+class TaskSerializer(serializers.ModelSerializer):
+    class Meta:
+        model = Task
+        fields = ["id", "last_modified", "team", *FIELDS]
+
+
+class TaskViewSet(articles.Ours):
+    """What an outbox meets: scopes from the project's code, and a hook."""
+
+    queryset = Task.objects.all()
+    serializer_class = TaskSerializer
+
+    def perform_create(self, serializer):
+        serializer.save(author=self.request.user)
 
 
 class Cursor(pagination.CursorPagination):
@@ -74,7 +90,7 @@ def floor(request):
 ours, plain = FieldSpaceRouter(), routers.SimpleRouter(trailing_slash=False)
 for name, model in (("records", Record), ("owned", Owned), ("shared", Shared), ("live", Live)):
     ours.register(name, viewset_for(model))
-ours.register("hooked", viewset_for(Record, perform_create=lambda self, serializer: serializer.save()), "hooked")
+ours.register("tasks", TaskViewSet)
 # Django tries routes in order, so these come after the ones whose single requests are timed.
 for model in PARTS:
     ours.register(model._meta.model_name, viewset_for(model))
