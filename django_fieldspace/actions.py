@@ -1,5 +1,5 @@
 """FieldSpace actions: named operations that a client calls, such as ``play``."""
 
-from django_fieldspace.api.actions.view import ActionFailed, ActionView
+from django_fieldspace.api.actions import ActionFailed, ActionView
 
 __all__ = ["ActionFailed", "ActionView"]

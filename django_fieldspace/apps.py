@@ -15,18 +15,18 @@ class FieldSpaceConfig(AppConfig):
 
     def ready(self) -> None:
         from django_fieldspace import checks, state
+        from django_fieldspace.backends.sqlite import functions
         from django_fieldspace.feed.maintenance import keep_loaded_clock_ahead
-        from django_fieldspace.live import announcements
-        from django_fieldspace.query import sqlite_functions
+        from django_fieldspace.live import watcher
         from django_fieldspace.tracking import installation, operations
 
         if apps.is_installed("drf_spectacular"):
-            import_module("django_fieldspace.api.openapi.extensions")
+            import_module("django_fieldspace.api.openapi.inspector")
         checks.register()
         pre_migrate.connect(operations.guard_plan, sender=self)
         post_migrate.connect(installation.after_migrate, sender=self)
         pre_save.connect(keep_loaded_clock_ahead, sender=self.get_model("Clock"))
         post_save.connect(installation.after_loading_clock, sender=self.get_model("Clock"))
-        connection_created.connect(sqlite_functions.register)
-        connection_created.connect(announcements.install)
+        connection_created.connect(functions.register)
+        connection_created.connect(watcher.install)
         post_delete.connect(state.forget_user, sender=settings.AUTH_USER_MODEL)

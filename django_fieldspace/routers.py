@@ -10,18 +10,16 @@ from django.urls import URLPattern, re_path
 from django.urls.resolvers import RegexPattern
 from rest_framework.routers import Route, SimpleRouter
 
-from django_fieldspace.api.actions.view import ActionView
+from django_fieldspace.api.actions import ActionView
 from django_fieldspace.api.batch.view import BatchView
-from django_fieldspace.api.endpoints.actions import action_urls, validate_action
-from django_fieldspace.api.endpoints.fallback import Fallback, Yielding
 from django_fieldspace.api.endpoints.health import HealthView
+from django_fieldspace.api.endpoints.routes import Fallback, Yielding, action_urls, validate_action
 from django_fieldspace.api.endpoints.state import StateView
-from django_fieldspace.api.sync.listings import listings_among
+from django_fieldspace.api.sync.collections import listings_among
 from django_fieldspace.api.sync.views import SyncCollectionsView, SyncView
 from django_fieldspace.api.viewsets import ReadOnlyResourceViewSet
-from django_fieldspace.live.sync_views import SyncStreamView
 from django_fieldspace.live.tickets import TicketView
-from django_fieldspace.live.views import StateStreamView, stream_viewset
+from django_fieldspace.live.views import StateStreamView, SyncStreamView, stream_viewset
 from django_fieldspace.models.state import NAME
 
 __all__ = ["FieldSpaceRouter"]

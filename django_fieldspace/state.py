@@ -15,10 +15,10 @@ from django.core.exceptions import ValidationError
 from django.core.serializers.json import DjangoJSONEncoder
 from django.db import router
 
-from django_fieldspace import documents
+from django_fieldspace.backends.transactions import tracker_for
 from django_fieldspace.declarations import label_of
+from django_fieldspace.models import documents
 from django_fieldspace.models.state import StateSection, validate_name
-from django_fieldspace.tracking.transactions import tracker_for
 
 __all__ = ["adelete", "aget", "areplace", "aupdate", "delete", "get", "replace", "update"]
 

@@ -185,7 +185,7 @@ def assert_dependencies_declared(
     ``context`` is the serializer's. ``ignore`` names models whose changes you accept to miss.
     """
     # The clients in this module work without Django's settings, which this import needs.
-    from django_fieldspace.checks.undeclared_reads import describe_undeclared_reads
+    from django_fieldspace.checks.serializers import describe_undeclared_reads
 
     serializer = serializer_class(context=dict(context or {}))
     problem = describe_undeclared_reads(serializer, queryset, ignore)

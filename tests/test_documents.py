@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from django_fieldspace import documents
+from django_fieldspace.models import documents
 
 texts = st.text('\\",:[]{}a', max_size=12)
 nested = st.recursive(texts | st.integers() | st.none(), lambda inner: st.lists(inner, max_size=4), max_leaves=12)

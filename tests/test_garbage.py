@@ -7,8 +7,8 @@ import weakref
 
 import pytest
 
-from django_fieldspace import documents, garbage
-from django_fieldspace.query import sizes
+from django_fieldspace.models import documents, garbage
+from django_fieldspace.query import expressions
 from tests.testapp.api import viewset_for
 from tests.testapp.models import Note
 
@@ -50,7 +50,7 @@ def another_thread_collecting():
 def test_leftovers_are_freed_although_another_thread_is_collecting(ann, mount, monkeypatch, large):
     url = mount(viewset_for(Note, ["text"]))
     if large == "page":
-        Note.objects.create(owner=ann.user, text="x" * (sizes.HEAVY_BYTES + 1))
+        Note.objects.create(owner=ann.user, text="x" * (expressions.HEAVY_BYTES + 1))
     collect = gc.collect
     with another_thread_collecting() as may_finish:
         leftover = weakref.ref(Cycle())

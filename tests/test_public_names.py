@@ -26,7 +26,7 @@ from django.db.migrations.writer import MigrationWriter
 from django.urls import URLPattern, include, path, reverse
 
 from django_fieldspace import conf
-from django_fieldspace.api.fastpath import explaining
+from django_fieldspace.api.fastpath import presenter
 from django_fieldspace.contrib.gpodder import urls as gpodder_urls
 from django_fieldspace.contrib.icar import urls as icar_urls
 from django_fieldspace.contrib.kinto.urls import kinto_urls
@@ -214,13 +214,13 @@ def test_every_path_that_a_migration_names_is_pinned():
 
 
 def test_every_path_in_the_manual_can_be_imported():
-    assert unimportable(documented_paths(ROOT) - {explaining.logger.name}) == []
+    assert unimportable(documented_paths(ROOT) - {presenter.logger.name}) == []
 
 
 @pytest.mark.parametrize("release", RELEASES)
 def test_every_path_in_a_releases_manual_can_still_be_imported(release, tmp_path):
     paths = documented_paths(extract(release, tmp_path, "README.md", "docs"))
-    assert unimportable(paths - {explaining.logger.name}) == []
+    assert unimportable(paths - {presenter.logger.name}) == []
 
 
 @pytest.mark.parametrize("release", RELEASES)

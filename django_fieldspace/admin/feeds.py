@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from datetime import timedelta
+from datetime import UTC, datetime, timedelta
 from typing import Any
 
 from django import forms
@@ -15,16 +15,34 @@ from django.db import DatabaseError, models, router
 from django.http import Http404, HttpRequest, HttpResponse, HttpResponseRedirect
 from django.template.response import TemplateResponse
 from django.urls import URLPattern, path, reverse
+from django.utils import formats, timezone
+from django.utils.html import format_html
+from django.utils.safestring import SafeString
 from django.utils.text import capfirst
 from django.utils.translation import gettext, gettext_lazy, ngettext
 
 from django_fieldspace import feed
-from django_fieldspace.admin.times import as_time
-from django_fieldspace.api.http.views import without_atomic_requests
+from django_fieldspace.api.views import without_atomic_requests
 from django_fieldspace.checks.database import check_routing
 from django_fieldspace.declarations import is_synced, label_of
-from django_fieldspace.models.restoration import forget_cleared_links
+from django_fieldspace.models.deletion import forget_cleared_links
 from django_fieldspace.models.tables import Clock
+
+# Shows a stamp as a time.
+
+
+def as_time(stamp: int) -> SafeString:
+    """In the current time zone, on one line, with the stamp itself as its tooltip."""
+    try:
+        moment = timezone.localtime(datetime.fromtimestamp(stamp / 1000, UTC))
+    except (OverflowError, ValueError):  # A clock that was moved beyond the year 9999.
+        return format_html("{}", stamp)
+    shown = formats.date_format(moment, "DATETIME_FORMAT")
+    tag = '<time class="nowrap" datetime="{}" title="{}">{}</time>'
+    return format_html(tag, moment.isoformat(), stamp, shown)
+
+
+# The admin's overview of every synced model, from which a feed is purged or reset.
 
 Model = type[models.Model]
 

@@ -15,19 +15,11 @@ from django.urls import URLPattern, path
 from django.utils.html import format_html
 from django.utils.translation import gettext_lazy as _
 
-from django_fieldspace.admin import (
-    asking,
-    deleted_page,
-    deletion,
-    permissions,
-    principals,
-    sharing,
-    staleness,
-)
-from django_fieldspace.admin.times import as_time
+from django_fieldspace.admin import deletion, forms, permissions, sharing
+from django_fieldspace.admin.feeds import as_time
+from django_fieldspace.backends.transactions import writing
 from django_fieldspace.declarations import id_field, is_shareable, is_soft, is_synced
 from django_fieldspace.models.managers import with_deleted
-from django_fieldspace.tracking.transactions import writing
 
 DELETING_ACTIONS = ("delete_selected", "hard_delete_selected")
 
@@ -55,9 +47,9 @@ class SyncAdminMixin(permissions.DeletionPermissions):
         cell = as_time(obj.last_modified)
         if not self.list_editable:
             return cell
-        opened_at = getattr(obj, staleness.STAMP_FIELD, None) or obj.last_modified
+        opened_at = getattr(obj, forms.STAMP_FIELD, None) or obj.last_modified
         hidden = '{}<input type="hidden" name="{}" value="{}">'
-        return format_html(hidden, cell, staleness.list_stamp_name(obj), opened_at)
+        return format_html(hidden, cell, forms.list_stamp_name(obj), opened_at)
 
     @admin.display(description=_("live"), boolean=True, ordering="-deleted")
     def is_live(self, obj: Any) -> bool:
@@ -67,7 +59,7 @@ class SyncAdminMixin(permissions.DeletionPermissions):
         urls = super().get_urls()
         if not is_shareable(self.model):
             return urls
-        search = functools.partial(principals.search_view, self)
+        search = functools.partial(sharing.search_view, self)
         view = self.admin_site.admin_view(search)
         return [path("sharing/principals.json", view, name=sharing.search_url_name(self)), *urls]
 
@@ -102,7 +94,7 @@ class SyncAdminMixin(permissions.DeletionPermissions):
         listed = admin.utils.flatten_fieldsets(fieldsets)
         needed = self._facts(obj)
         if self._guards(request, obj):
-            needed.append(staleness.STAMP_FIELD)
+            needed.append(forms.STAMP_FIELD)
         if is_shareable(self.model):
             needed.extend(sharing.FIELDS)
         missing = [name for name in needed if name not in listed]
@@ -114,34 +106,34 @@ class SyncAdminMixin(permissions.DeletionPermissions):
         self, request: HttpRequest, obj: Any = None, change: bool = False, **kwargs: Any
     ) -> Any:
         if self._guards(request, obj):
-            kwargs["form"] = staleness.guarded_form(kwargs.get("form", self.form))
+            kwargs["form"] = forms.guarded_form(kwargs.get("form", self.form))
         if is_shareable(self.model):
             base = kwargs.get("form", self.form)
             editable = self._editable_sharing(request, obj)
             kwargs["form"] = sharing.sharing_form(base, self, request, editable=editable)
-        if deleted_page.is_deleted(obj):
-            kwargs["form"] = deleted_page.refusing_form(kwargs.get("form", self.form))
+        if deletion.is_deleted(obj):
+            kwargs["form"] = deletion.refusing_form(kwargs.get("form", self.form))
         return super().get_form(request, obj, change=change, **kwargs)
 
     def get_inlines(self, request: HttpRequest, obj: Any = None) -> Any:
         guarded = []
         for inline in super().get_inlines(request, obj):
             if is_synced(inline.model):
-                inline = staleness.guarded_inline(inline)
+                inline = forms.guarded_inline(inline)
             guarded.append(inline)
         return guarded
 
     def get_formsets_with_inlines(self, request: HttpRequest, obj: Any = None) -> Any:
         for formset, inline in super().get_formsets_with_inlines(request, obj):
-            yield asking.inline_formset(formset, self, request), inline
+            yield forms.inline_formset(formset, self, request), inline
 
     def get_inline_formsets(
         self, request: HttpRequest, formsets: Any, inline_instances: Any, obj: Any = None
     ) -> Any:
         inlines = super().get_inline_formsets(request, formsets, inline_instances, obj)
-        if deleted_page.is_frozen(request, obj):
+        if deletion.is_frozen(request, obj):
             for inline in inlines:
-                deleted_page.freeze_inline(inline)
+                deletion.freeze_inline(inline)
         return inlines
 
     def get_changelist_instance(self, request: HttpRequest) -> Any:
@@ -149,17 +141,17 @@ class SyncAdminMixin(permissions.DeletionPermissions):
         if "_save" in request.POST:
             # A refused list is shown again with its old values, so with their stamps.
             for row in changelist.result_list:
-                opened_at = request.POST.get(staleness.list_stamp_name(row))
-                setattr(row, staleness.STAMP_FIELD, opened_at)
+                opened_at = request.POST.get(forms.list_stamp_name(row))
+                setattr(row, forms.STAMP_FIELD, opened_at)
         return changelist
 
     def get_changelist_form(self, request: HttpRequest, **kwargs: Any) -> Any:
         form = super().get_changelist_form(request, **kwargs)
-        form = asking.row_form(form, self, request)
+        form = forms.row_form(form, self, request)
         if self._synced:
-            form = staleness.guarded_row_form(form, request.POST)
+            form = forms.guarded_row_form(form, request.POST)
         if self._soft:
-            form = deleted_page.refusing_form(form, always_saved=False)
+            form = deletion.refusing_form(form, always_saved=False)
         return form
 
     def get_deleted_objects(self, objs: Any, request: HttpRequest) -> Any:
@@ -179,21 +171,21 @@ class SyncAdminMixin(permissions.DeletionPermissions):
         self, request: HttpRequest, context: dict[str, Any], *args: Any, **kwargs: Any
     ) -> Any:
         obj = context.get("original")
-        if deleted_page.is_frozen(request, obj):
-            deleted_page.freeze_form(context)
+        if deletion.is_frozen(request, obj):
+            deletion.freeze_form(context)
         if is_shareable(self.model):
             sharing.keep_pickers(context)
         page = super().render_change_form(request, context, *args, **kwargs)
-        if deleted_page.is_deleted(obj) and isinstance(page, TemplateResponse):
-            deleted_page.add_banner(self, request, page, obj)
+        if deletion.is_deleted(obj) and isinstance(page, TemplateResponse):
+            deletion.add_banner(self, request, page, obj)
         return page
 
     def changeform_view(
         self, request: HttpRequest, object_id: str | None = None, *args: Any, **kwargs: Any
     ) -> Any:
         with self._transaction(request.method == "POST"):
-            if self._soft and object_id and deleted_page.RESTORE_BUTTON in request.POST:
-                return deleted_page.restore_view(self, request, object_id)
+            if self._soft and object_id and deletion.RESTORE_BUTTON in request.POST:
+                return deletion.restore_view(self, request, object_id)
             return super().changeform_view(request, object_id, *args, **kwargs)
 
     def changelist_view(self, request: HttpRequest, *args: Any, **kwargs: Any) -> Any:
@@ -228,7 +220,7 @@ class SyncAdminMixin(permissions.DeletionPermissions):
         return [key.name, "last_modified_at"]
 
     def _is_editable(self, request: HttpRequest, obj: Any) -> bool:
-        if deleted_page.is_frozen(request, obj):
+        if deletion.is_frozen(request, obj):
             return False
         return obj is None or self.has_change_permission(request, obj)
 

@@ -1,22 +1,28 @@
-"""Asks the admin of each model that an action reaches, about each of its rows."""
+"""Finds the rows that an admin action would change, and checks permission for each."""
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 from django.apps import apps
 from django.contrib import admin
+from django.contrib.admin.utils import NestedObjects
 from django.core.exceptions import PermissionDenied
-from django.db import models
+from django.db import models, transaction
 from django.http import HttpRequest
 from django.utils.text import get_text_list
 from django.utils.translation import gettext as _
 
 from django_fieldspace.declarations import concrete
-from django_fieldspace.models import relations
-from django_fieldspace.models.relations import KeysByModel
+from django_fieldspace.models import deletion
+from django_fieldspace.models.deletion import KeysByModel, restore_quietly
+from django_fieldspace.models.tables import ClearedLink
+
+# Asks the admin of each model that an action reaches, about each of its rows.
 
 if TYPE_CHECKING:
     ModelAdmin = admin.ModelAdmin[Any]
@@ -76,7 +82,7 @@ class Inquiry:
         for model, keys in reached.items():
             unsettled = keys - settled.get(model, set())
             for asked in self._admins_of(model):
-                rows = chain.from_iterable(relations.by_keys(asked.model, unsettled, self.using))
+                rows = chain.from_iterable(deletion.by_keys(asked.model, unsettled, self.using))
                 if not all(question(asked, self.request, row) for row in rows):
                     names.add(str(asked.opts.verbose_name))
         return names
@@ -102,3 +108,60 @@ def explain(lacking: set[str]) -> str:
 def require(lacking: set[str]) -> None:
     if lacking:
         raise PermissionDenied(explain(lacking))
+
+
+# Works out which rows an action would reach, without changing any.
+
+
+@dataclass(frozen=True)
+class Restoration:
+    restored: KeysByModel
+    #: The rows whose foreign keys are put back.
+    relinked: KeysByModel
+
+
+def of_removal(rows: Iterable[models.Model], using: str) -> KeysByModel:
+    """The rows, and all that Django's cascade would remove with them."""
+    collector = NestedObjects(using=using)
+    collector.collect(list(rows))
+    reached: KeysByModel = defaultdict(set)
+    for found in collector.model_objs.values():
+        for row in found:
+            reached[concrete(type(row))].add(row.pk)
+    return reached
+
+
+def of_restoration(row: models.Model, using: str) -> Restoration:
+    """Restores the row and takes that back, so that the answer cannot differ from the deed.
+
+    Raises the ``IntegrityError`` that restoring it would.
+    """
+    with transaction.atomic(using):
+        restored = restore_quietly(type(row)._base_manager.filter(pk=row.pk), using)
+        transaction.set_rollback(True, using)
+    relinked: KeysByModel = defaultdict(set)
+    for model, keys in restored.items():
+        for batch in deletion.by_keys(model, keys, using):
+            for holders in _unlinked_from(batch, using):
+                relinked[concrete(holders.model)] |= deletion.keys_of(holders, lock=False)
+    return Restoration(restored, relinked)
+
+
+def _unlinked_from(deleted: models.QuerySet[Any], using: str) -> Iterator[models.QuerySet[Any]]:
+    """The rows whose keys to these were cleared, and have not been given another value since."""
+    links = ClearedLink.objects.using(using).filter(deletion__in=deleted.values("sync_deletion"))
+    if not links.exists():
+        return
+    for field in deletion.keys_to(deleted.model):
+        targets = deleted.values_list(field.target_field.attname, flat=True)
+        of_field = links.filter(
+            model=field.model._meta.label_lower,
+            field=field.name,
+            target__in=[str(target) for target in targets],
+        )
+        record_ids: defaultdict[str | None, list[str]] = defaultdict(list)
+        for replacement, record_id in of_field.values_list("replacement", "record_id"):
+            record_ids[replacement].append(record_id)
+        for replacement, keys in record_ids.items():
+            for holders in deletion.by_keys(field.model, keys, using):
+                yield holders.filter(**{field.attname: replacement})

@@ -13,8 +13,8 @@ from django.http import HttpRequest
 from django.utils.html import format_html
 from django.utils.translation import gettext_lazy as _
 
-from django_fieldspace import documents
 from django_fieldspace.admin.model_admin import SyncAdminMixin
+from django_fieldspace.models import documents
 from django_fieldspace.models.state import StateSection
 
 UNSTORABLE = _("The value %(problem)s")

@@ -3,39 +3,73 @@
 from __future__ import annotations
 
 import functools
+import logging
+import weakref
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from django.core.exceptions import ImproperlyConfigured
 from django.db import models
 from django.utils.functional import cached_property
 from rest_framework.request import Request, clone_request
 
-from django_fieldspace.api import exposure
-from django_fieldspace.api.fastpath.blueprints import blueprint_of
 from django_fieldspace.api.fastpath.instances import show_page
+from django_fieldspace.api.fastpath.plans import blueprint_of
 from django_fieldspace.api.fastpath.presenter import PlannedPresenter
 from django_fieldspace.api.hooks import Hooks
 from django_fieldspace.api.http.errors import Missing, Refusal
-from django_fieldspace.api.http.inner import Goal, brief_of
-from django_fieldspace.api.http.preconditions import Preconditions
-from django_fieldspace.api.http.replies import Record, Reply
-from django_fieldspace.api.http.urls import parameters_of
+from django_fieldspace.api.http.messages import Preconditions, Record, Reply, parameters_of
 from django_fieldspace.api.ids import key_or_none
-from django_fieldspace.api.options import COLLECTION, ResourceOptions
-from django_fieldspace.api.serializers.lists import ListPresenter
-from django_fieldspace.api.serializers.presenter import Presenter
-from django_fieldspace.api.serializers.uniformity import is_uniform
+from django_fieldspace.api.options import COLLECTION, QUERY_BACKENDS, ResourceOptions
+from django_fieldspace.api.serializers.outputs import is_uniform
+from django_fieldspace.api.serializers.presenter import ListPresenter, Presenter
 from django_fieldspace.api.sharing import Sharing
+from django_fieldspace.api.subrequests import Goal, brief_of
 from django_fieldspace.compat import database_of, django_request
 from django_fieldspace.conf import get_settings
-from django_fieldspace.declarations import with_id
+from django_fieldspace.declarations import origin_field, with_id
 from django_fieldspace.feed import ALL_SCOPES, Audience, Feed
 from django_fieldspace.feed.audience import Visibility
 from django_fieldspace.feed.head import Head
-from django_fieldspace.models.managers import with_deleted
+from django_fieldspace.models.managers import narrows, with_deleted
 from django_fieldspace.query.filters import Filters
 from django_fieldspace.query.parameters import Parameters, shorten
-from django_fieldspace.scope_paths import origin_field
+
+# Says so when pollers would learn the ids of strangers' rows that a viewset leaves out.
+
+logger = logging.getLogger("django_fieldspace")
+
+_reported: weakref.WeakSet[type] = weakref.WeakSet()
+
+
+def report(
+    viewset: Any, action: str, visibility: Visibility, declared: models.QuerySet[Any]
+) -> None:
+    """For a viewset that has left rows out, and has not set ``reveal_excluded_ids``."""
+    if visibility.values is not None:
+        return
+    is_partitioned = visibility.field is not None or visibility.shareable
+    if not is_partitioned and (narrows(declared) or names_a_guard(viewset)):
+        raise ImproperlyConfigured(
+            f"{viewset.__name__} narrows a model with no sync_scope. Give the model a scope, or "
+            "set reveal_excluded_ids = True to let pollers learn the ids of the rows that are left "
+            "out."
+        )
+    if action == "list" and viewset not in _reported:
+        _reported.add(viewset)
+        logger.warning(
+            "%s leaves out rows for a caller who has every scope, so their polls get those rows' "
+            "ids as tombstones. Use scopes, or set reveal_excluded_ids = True.",
+            viewset.__name__,
+        )
+
+
+def names_a_guard(viewset: Any) -> bool:
+    """Whether ``filter_backends`` has one that can only be there to hide rows."""
+    return not all(issubclass(backend, QUERY_BACKENDS) for backend in viewset.filter_backends)
+
+
+# One caller's view of one viewset. Lists, writes, batches and streams work on this.
 
 
 class AboutDeleted:
@@ -85,9 +119,7 @@ class Collection:
         declared = self.hooks.get_queryset()
         feed = Feed(self.hooks.apply_guards(declared), self.audience)
         if feed.narrowed and not self.hooks.option("reveal_excluded_ids"):
-            exposure.report(
-                self.hooks.viewset, self.hooks.option("action"), feed.visibility, declared
-            )
+            report(self.hooks.viewset, self.hooks.option("action"), feed.visibility, declared)
         return feed
 
     @cached_property

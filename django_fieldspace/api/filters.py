@@ -3,33 +3,41 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
 from django.core.exceptions import ImproperlyConfigured
-from django.db import models
+from django.db import connections, models, transaction
 from django_filters.rest_framework import DjangoFilterBackend
 from rest_framework.filters import BaseFilterBackend
 from rest_framework.request import Request
 from rest_framework.settings import api_settings
 
-from django_fieldspace.api import stock
+from django_fieldspace.api import traits
 from django_fieldspace.api.http.errors import Refusal, describe
-from django_fieldspace.api.http.urls import parameters_of
-from django_fieldspace.api.http.views import EnvelopeView
-from django_fieldspace.api.serializers.catalog import catalog_of
-from django_fieldspace.api.serializers.outputs import outputs_of
-from django_fieldspace.api.serializers.public_id_filters import filter_by_public_ids
-from django_fieldspace.api.serializers.public_ids import use_public_ids
-from django_fieldspace.api.serializers.uniformity import is_uniform
-from django_fieldspace.deadlines import OutOfTime
+from django_fieldspace.api.http.messages import parameters_of
+from django_fieldspace.api.serializers.outputs import catalog_of, is_uniform, outputs_of
+from django_fieldspace.api.serializers.public_ids import filter_by_public_ids, use_public_ids
+from django_fieldspace.api.views import EnvelopeView
+from django_fieldspace.backends import deadlines
+from django_fieldspace.backends.deadlines import OutOfTime
+from django_fieldspace.conf import get_settings
 from django_fieldspace.declarations import is_synced
 from django_fieldspace.query.attributes import Catalog, Target
-from django_fieldspace.query.conditions import SearchField, filtered
-from django_fieldspace.query.filters import Filters, parse_filters
-from django_fieldspace.query.parameters import IGNORED, RESERVED, SORTING, QueryError
+from django_fieldspace.query.filters import Filters, SearchField, filtered, parse_filters
+from django_fieldspace.query.parameters import (
+    IGNORED,
+    PAGING,
+    PROJECTION,
+    RESERVED,
+    SORTING,
+    Parameters,
+    QueryError,
+)
 from django_fieldspace.query.sorting import parse_sort
+
+# DRF filter backends for the filter, search and sort grammars. They work in any generic view.
 
 RowsT = TypeVar("RowsT", bound=models.QuerySet[Any])
 
@@ -69,7 +77,7 @@ def catalog_for(view: Any, queryset: models.QuerySet[Any], option: str | None = 
 
 def _list_serializer(view: Any) -> Any:
     """The one for a row of a list, which can show less than the one for a record."""
-    if not stock.overrides(type(view), "get_serializer") and is_uniform(
+    if not traits.overrides(type(view), "get_serializer") and is_uniform(
         view.get_serializer_class()
     ):
         return view.get_serializer()
@@ -93,7 +101,7 @@ def search_fields_of(names: Sequence[str], catalog: Catalog) -> list[SearchField
     return found
 
 
-@stock.register
+@traits.register
 class FieldSpaceFilter(DjangoFilterBackend):  # type: ignore[misc]
     """Filters by each field that the serializer outputs, and searches ``search_fields`` with ``q``.
 
@@ -172,7 +180,7 @@ def _other_parameters(view: Any) -> Iterator[str]:
             yield from (parameter["name"] for parameter in describes(view))
 
 
-@stock.register
+@traits.register
 class FieldSpaceOrdering(BaseFilterBackend):
     """Sorts by ``sort``, ``order`` and ``_sort``, among the view's ``ordering_fields``.
 
@@ -216,3 +224,24 @@ def _asked_ordering(
     if ordering and not has_stamp and getattr(view, "sorts_ties_newest_first", False):
         ordering.append(models.F("last_modified").desc())
     return ordering
+
+
+# Holds a client's filters to ``MAX_QUERY_SECONDS``.
+
+#: With these alone, the query is the viewset's own.
+NOT_FILTERS = PAGING | PROJECTION | IGNORED | {"_since", "ticket"}
+
+
+@contextmanager
+def limiting_filters(parameters: Parameters, using: str) -> Iterator[None]:
+    with ExitStack() as stack:
+        if not parameters.names <= NOT_FILTERS:
+            if connections[using].in_atomic_block:  # An interruption must not spoil it.
+                stack.enter_context(transaction.atomic(using))
+            seconds = get_settings().MAX_QUERY_SECONDS
+            message = (
+                f"This query took longer than the limit of {seconds} seconds (MAX_QUERY_SECONDS). "
+                "Use fewer or narrower filters."
+            )
+            stack.enter_context(deadlines.within(seconds, [using], message))
+        yield

@@ -14,14 +14,13 @@ from django.http import HttpResponseBase
 from django.utils.functional import cached_property
 from rest_framework.request import Request
 
-from django_fieldspace.api import backends, errands, stock
-from django_fieldspace.api.errands import Visit
+from django_fieldspace.api import options, subrequests, traits
 from django_fieldspace.api.filters import FieldSpaceFilter, FieldSpaceOrdering, guards_only
-from django_fieldspace.api.http.inner import Errand, Goal, goal_of
-from django_fieldspace.api.http.urls import parameters_of
+from django_fieldspace.api.http.messages import parameters_of
 from django_fieldspace.api.options import COLLECTION, ResourceOptions, serves
 from django_fieldspace.api.pagination import FieldSpacePagination, standing_in
 from django_fieldspace.api.serializers.public_ids import use_public_ids
+from django_fieldspace.api.subrequests import Errand, Goal, Visit, goal_of
 from django_fieldspace.declarations import is_owner, is_shareable, scope_field
 from django_fieldspace.feed import ALL_SCOPES, Audience
 from django_fieldspace.feed.audience import CallersAudience, Scopes
@@ -75,7 +74,7 @@ class Hooks:
         principals: tuple[str, ...] = ()
         if is_shareable(model):
             principals = tuple(self.get_principals())
-        elif not stock.overrides(self.viewset, "get_scopes"):
+        elif not traits.overrides(self.viewset, "get_scopes"):
             return Audience(scopes)  # An owner's one scope never changes.
         caller = getattr(self.request.user, "pk", None)
         # Anonymous callers share a reader, and must not be told what another of them saw.
@@ -92,7 +91,7 @@ class Hooks:
 
     def get_writable_scopes(self) -> Scopes | None:
         """None if they are all the caller's scopes."""
-        if not stock.overrides(self.viewset, "get_writable_scopes"):
+        if not traits.overrides(self.viewset, "get_writable_scopes"):
             return None
         return _listed(self._view.get_writable_scopes())
 
@@ -115,7 +114,7 @@ class Hooks:
             with guards_only():
                 for backend in self._guarding_backends:
                     rows = backend.filter_queryset(self.request, rows, view)
-                if stock.overrides(self.viewset, "filter_queryset"):
+                if traits.overrides(self.viewset, "filter_queryset"):
                     rows = view.filter_queryset(rows)
         finally:
             self.is_asking_for_feed = False
@@ -124,12 +123,16 @@ class Hooks:
         return rows
 
     @property
+    def edits_responses(self) -> bool:
+        return traits.overrides(self.viewset, "list", "retrieve", "finalize_response", "dispatch")
+
+    @property
     def has_own_paging(self) -> bool:
-        return stock.overrides_paging(self._view, "paginate_queryset")
+        return traits.overrides_paging(self._view, "paginate_queryset")
 
     @property
     def has_own_paged_response(self) -> bool:
-        return stock.overrides_paging(self._view, "get_paginated_response")
+        return traits.overrides_paging(self._view, "get_paginated_response")
 
     def get_paginated_data(self, rows: models.QuerySet[Any], records: list[Any]) -> Any:
         """The body that the project's ``get_paginated_response()`` would send."""
@@ -188,7 +191,7 @@ class Hooks:
         kwargs = self._address("list", None).kwargs
         if key is not None:
             kwargs = {**kwargs, _lookup_kwarg(viewset): str(key)}
-        address = errands.Address(action, self.request.path, kwargs, self._query_for_guards())
+        address = subrequests.Address(action, self.request.path, kwargs, self._query_for_guards())
         view = viewset(router_registry=self._view.router_registry)
         return Visit(view, address, Errand(self.request, Goal.AUTHORISATION, is_at_home=False))
 
@@ -198,10 +201,10 @@ class Hooks:
         before = dict(state)
         errand = Errand(self.request, goal_of(self.request), is_at_home=True, brief=brief)
         address = self._address(action, key)
-        state["finalize_response"] = errands.unfinalized
+        state["finalize_response"] = subrequests.unfinalized
         del state[COLLECTION]
         try:
-            return errands.run(self._view, address, errand, body)
+            return subrequests.run(self._view, address, errand, body)
         finally:
             del state["finalize_response"]
             if address.action == "destroy":  # What it has kept of one record is not for the next.
@@ -222,11 +225,11 @@ class Hooks:
 
     def get_serializer_class(self) -> type | None:
         """None if the viewset has a say in a page beyond choosing the class."""
-        if stock.overrides(self.viewset, "get_serializer"):
+        if traits.overrides(self.viewset, "get_serializer"):
             return None
         if self.has_own_paging or self.has_own_paged_response:
             return None
-        if stock.overrides(self.viewset, "get_serializer_context"):
+        if traits.overrides(self.viewset, "get_serializer_context"):
             self._view.get_serializer_context()  # It may refuse, and a plan would never ask it.
         return self._view.get_serializer_class()
 
@@ -243,7 +246,7 @@ class Hooks:
         field = scope_field(model)
         if field is None:
             return [] if is_shareable(model) else ALL_SCOPES
-        if not is_owner(field) and not stock.overrides(self.viewset, "get_scopes"):
+        if not is_owner(field) and not traits.overrides(self.viewset, "get_scopes"):
             raise ImproperlyConfigured(f"{self.viewset.__name__} needs get_scopes() for {field}.")
         return _listed(self._view.get_scopes())
 
@@ -258,7 +261,7 @@ class Hooks:
             self._view.paginate_queryset(rows)
         return given[-1]
 
-    def _address(self, action: str, key: Any) -> errands.Address:
+    def _address(self, action: str, key: Any) -> subrequests.Address:
         kwargs = dict(self._view.kwargs)
         path = self.request.path.rstrip("/")
         if kwargs.pop(_lookup_kwarg(self._view), None) is not None:
@@ -268,7 +271,7 @@ class Hooks:
             path = f"{path}/{key}"
         is_same_list = action == "list" and self._view.action == "destroy_collection"
         query = self.request.GET.urlencode() if is_same_list else self._query_for_guards()
-        return errands.Address(action, path, kwargs, query)
+        return subrequests.Address(action, path, kwargs, query)
 
     def _query_for_guards(self) -> str:
         """What authenticators and the project's code may read, without what shapes a page."""
@@ -277,7 +280,7 @@ class Hooks:
     @cached_property
     def _backends(self) -> list[Any]:
         """Ours run even if ``filter_backends`` omits them: ignoring a filter widens a DELETE."""
-        found = [backend() for backend in backends.backends_of(self._view)]
+        found = [backend() for backend in options.backends_of(self._view)]
         for ours in (FieldSpaceFilter, FieldSpaceOrdering):
             if not any(isinstance(backend, ours) for backend in found):
                 found.append(ours())
@@ -292,7 +295,7 @@ class Hooks:
         """For one record that is all of them, as in DRF."""
         if self._view.action not in ("list", "create", "destroy_collection"):
             return self._backends
-        return [item for item in self._backends if backends.can_hide(type(item), self._view)]
+        return [item for item in self._backends if options.can_hide(type(item), self._view)]
 
 
 def _listed(scopes: Scopes) -> Scopes:

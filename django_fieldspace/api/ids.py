@@ -7,8 +7,8 @@ from typing import Any
 from django.db import models
 
 from django_fieldspace.api.http.errors import invalid
+from django_fieldspace.crypto import digest
 from django_fieldspace.declarations import id_field, value_field
-from django_fieldspace.digests import digest
 from django_fieldspace.query import values
 
 #: These would reach another route.

@@ -6,16 +6,41 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from django.db import models
+from django_filters.rest_framework import DjangoFilterBackend
+from rest_framework.filters import OrderingFilter, SearchFilter
 from rest_framework.generics import GenericAPIView
+from rest_framework.settings import api_settings
 
 from django_fieldspace import compat
-from django_fieldspace.api import stock
+from django_fieldspace.api import traits
+from django_fieldspace.api.fastpath import groups
 from django_fieldspace.api.filters import FieldSpaceFilter, FieldSpaceOrdering
-from django_fieldspace.api.http.views import EnvelopeView
 from django_fieldspace.api.pagination import FieldSpacePagination
-from django_fieldspace.api.principals import default_principals
+from django_fieldspace.api.views import EnvelopeView
 from django_fieldspace.declarations import concrete
 from django_fieldspace.feed.audience import Scopes
+from django_fieldspace.models.sharing import AUTHENTICATED, EVERYONE, principal_of
+
+# The principals that a caller has, unless a viewset adds others.
+
+
+def default_principals(user: Any) -> list[str]:
+    if not getattr(user, "is_authenticated", False):
+        return [EVERYONE]
+    of_groups = [f"group:{key}" for key in _group_keys(user)]
+    return [EVERYONE, AUTHENTICATED, principal_of(user), *of_groups]
+
+
+def _group_keys(user: Any) -> Iterable[Any]:
+    keys = groups.group_keys(user)
+    if keys is not None:
+        return keys
+    if not hasattr(user, "groups"):
+        return ()
+    return list(user.groups.values_list("pk", flat=True))
+
+
+# What a project can set and override on a viewset, beyond what DRF offers.
 
 if TYPE_CHECKING:
     Generic = GenericAPIView[Any]
@@ -26,7 +51,7 @@ else:
 COLLECTION = "_fieldspace_collection"
 
 
-@stock.register
+@traits.register
 class ResourceOptions(compat.WithModelPermissions, EnvelopeView, Generic):
     action: str
     filter_backends = (FieldSpaceFilter, FieldSpaceOrdering)
@@ -114,3 +139,36 @@ def serves(viewset: type, model: type[models.Model]) -> bool:
     """Whether a router's viewset is one of ours, for this model or a proxy of it."""
     declared = declared_model(viewset) if issubclass(viewset, ResourceOptions) else None
     return declared is not None and concrete(declared) is concrete(model)
+
+
+# Sorts a viewset's filter backends into those that can hide rows and those that serve a client.
+
+#: The backends that do what a client asks. Any other is taken to decide what the client may see.
+QUERY_BACKENDS = (DjangoFilterBackend, FieldSpaceOrdering, SearchFilter, OrderingFilter)
+BACKEND_HOOKS = ("filter_queryset", "get_filterset", "get_filterset_class", "get_filterset_kwargs")
+FILTERSET_HOOKS = ("__init__", "qs", "filter_queryset")
+
+
+def backends_of(view: Any) -> Sequence[type]:
+    """The view's, and if it names none, those of the project's defaults that can hide rows."""
+    if view.filter_backends is not ResourceOptions.filter_backends:
+        return list(view.filter_backends)
+    defaults: Any = api_settings.DEFAULT_FILTER_BACKENDS
+    return [*view.filter_backends, *filter(_has_own_code, defaults)]
+
+
+def can_hide(backend: type, view: Any) -> bool:
+    if _has_own_code(backend):
+        return True
+    filterset = getattr(view, "filterset_class", None)
+    if filterset is None or not issubclass(backend, DjangoFilterBackend):
+        return False
+    return traits.overrides(filterset, *FILTERSET_HOOKS)
+
+
+def any_can_hide(view: Any) -> bool:
+    return any(can_hide(backend, view) for backend in backends_of(view))
+
+
+def _has_own_code(backend: type) -> bool:
+    return not issubclass(backend, QUERY_BACKENDS) or traits.overrides(backend, *BACKEND_HOOKS)

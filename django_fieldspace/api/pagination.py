@@ -14,18 +14,23 @@ from rest_framework.pagination import BasePagination
 from rest_framework.request import Request
 from rest_framework.response import Response
 
-from django_fieldspace.api import stock
-from django_fieldspace.api.fastpath.counts import count
-from django_fieldspace.api.filters import refusing_bad_queries
+from django_fieldspace.api import traits
+from django_fieldspace.api.fastpath.caches import count
+from django_fieldspace.api.filters import limiting_filters, refusing_bad_queries
 from django_fieldspace.api.http.errors import Refusal
-from django_fieldspace.api.http.urls import absolute_url, parameters_of
-from django_fieldspace.api.query_time import limiting_filters
+from django_fieldspace.api.http.messages import absolute_url, parameters_of
 from django_fieldspace.conf import get_settings
 from django_fieldspace.declarations import id_field
-from django_fieldspace.query.paging import Paging, Style, parse_paging
+from django_fieldspace.query.keyset import Gone, Slice, Walk
+from django_fieldspace.query.paging import (
+    Paging,
+    Style,
+    Token,
+    parse_paging,
+    read_token,
+    write_token,
+)
 from django_fieldspace.query.parameters import IGNORED, PAGING, PROJECTION, QueryError
-from django_fieldspace.query.tokens import Token, read_token, write_token
-from django_fieldspace.query.walk import Gone, Slice, Walk
 
 #: The parameters that say where a page starts.
 STARTS = ("page", "offset", "cursor", "_token")
@@ -46,7 +51,7 @@ def standing_in(page_of: StandIn) -> Iterator[None]:
         _stand_in.reset(token)
 
 
-@stock.register
+@traits.register
 class FieldSpacePagination(BasePagination):
     """Pages by ``page``/``per_page``, ``limit``/``offset``, ``cursor`` or ``_limit``/``_token``.
 

@@ -8,7 +8,7 @@ from django.core.exceptions import ValidationError
 from django.db import models
 
 from django_fieldspace.api.http.errors import invalid
-from django_fieldspace.api.http.replies import Permissions
+from django_fieldspace.api.http.messages import Permissions
 from django_fieldspace.declarations import is_owner
 from django_fieldspace.feed.audience import Visibility
 from django_fieldspace.models.sharing import (

@@ -15,44 +15,78 @@ from rest_framework.request import Request
 from rest_framework.response import Response
 from rest_framework.viewsets import ViewSetMixin
 
-from django_fieldspace.api import edits, stock
-from django_fieldspace.api.backends import backends_of
+from django_fieldspace.api import traits
 from django_fieldspace.api.collection import collection_of
-from django_fieldspace.api.errands import Declined
 from django_fieldspace.api.filters import catalog_for
-from django_fieldspace.api.http import media, uploads
+from django_fieldspace.api.http import media
 from django_fieldspace.api.http.bodies import ReachingParser, envelope_of
 from django_fieldspace.api.http.errors import Refusal
-from django_fieldspace.api.http.inner import errand_of
-from django_fieldspace.api.http.views import EnvelopeView
+from django_fieldspace.api.http.messages import NotModified, Reply
+from django_fieldspace.api.idempotency.handling import honour_key, keeping_edits
 from django_fieldspace.api.openapi.records import RecordAction
 from django_fieldspace.api.openapi.vocabulary import Schema, record
-from django_fieldspace.api.options import ResourceOptions, declared_model
-from django_fieldspace.api.read.listing import list_records
-from django_fieldspace.api.read.retrieval import retrieve_record
-from django_fieldspace.api.receipts.handling import honour_key, keeping_edits
-from django_fieldspace.api.responses import respond
+from django_fieldspace.api.options import ResourceOptions, backends_of, declared_model
+from django_fieldspace.api.read import edits
+from django_fieldspace.api.read.records import list_records, retrieve_record
 from django_fieldspace.api.serializers.public_ids import use_public_ids
-from django_fieldspace.api.write import outcomes
+from django_fieldspace.api.subrequests import Declined, errand_of
+from django_fieldspace.api.views import EnvelopeView
+from django_fieldspace.api.write import uploads
 from django_fieldspace.api.write.bulk_deletion import delete_records
 from django_fieldspace.api.write.submission import parse_forced
 from django_fieldspace.api.write.transactions import HANDLERS
-from django_fieldspace.api.write.writer import Writer
+from django_fieldspace.api.write.writer import (
+    Outcome,
+    Unstamped,
+    Writer,
+    parse_behavior,
+    patch_reply,
+    whole_reply,
+)
 from django_fieldspace.compat import database_of, django_request
+
+# Puts a reply in its protocol's envelope.
+
+
+class UnstampedResponse(Response):
+    """What a write gives to a batch that stamps later. Its ``data`` has only the record's id."""
+
+    unstamped: Unstamped
+    view: EnvelopeView
+
+
+def respond(view: EnvelopeView, reply: Reply) -> Response:
+    """A reply with no body gets one of Django's own responses, which has nothing to render."""
+    headers = dict(reply.headers)
+    if reply.status == 304:
+        return cast(Response, NotModified(headers=headers))
+    if reply.data is None:  # DRF would drop the content type along with the body.
+        return cast(Response, HttpResponse(content_type=media.CONTENT_TYPE, headers=headers))
+    if isinstance(reply.data, Unstamped):
+        body = view.envelope({"id": str(reply.data.key)}, reply.permissions)
+        response = UnstampedResponse(body, reply.status, headers=headers)
+        response.unstamped = reply.data
+        response.view = view
+        return response
+    body = view.envelope(reply.data, reply.permissions, **reply.meta)
+    return Response(body, reply.status, headers=headers)
+
+
+# The viewsets that users subclass. Each handler hands its request's collection to the core.
 
 OWN_ACTIONS = frozenset(
     {"list", "create", "retrieve", "update", "partial_update", "destroy", "destroy_collection"}
 )
 
 
-@stock.register
+@traits.register
 class ReadOnlyResourceViewSet(ViewSetMixin, ResourceOptions):
     """Lists, polls and fetches the records of a synced model."""
 
     @classonlymethod
     def as_view(cls, actions: dict[str, Any] | None = None, **initkwargs: Any) -> Any:
         view = super().as_view(actions, **initkwargs)
-        if stock.overrides(cls, "dispatch"):
+        if traits.overrides(cls, "dispatch"):
             view = keeping_edits(view)
         if not OWN_ACTIONS.issuperset((actions or {}).values()):
             return view
@@ -115,7 +149,7 @@ class ReadOnlyResourceViewSet(ViewSetMixin, ResourceOptions):
         return respond(self, retrieve_record(collection_of(self)))
 
 
-@stock.register
+@traits.register
 class ResourceViewSet(ReadOnlyResourceViewSet):
     """Also creates, replaces, patches and deletes them."""
 
@@ -149,20 +183,20 @@ class ResourceViewSet(ReadOnlyResourceViewSet):
 
     def create(self, request: Request, *args: Any, **kwargs: Any) -> Response:
         outcome = Writer(collection_of(self)).post(envelope_of(request.data))
-        return respond(self, outcomes.whole_reply(outcome, request))
+        return respond(self, whole_reply(outcome, request))
 
     def update(self, request: Request, *args: Any, **kwargs: Any) -> Response:
         """Runs for PATCH too, as in DRF."""
         writer = Writer(collection_of(self))
         body = envelope_of(request.data)
         if kwargs.get("partial") or self.action == "partial_update":
-            behavior = outcomes.parse_behavior(request)
+            behavior = parse_behavior(request)
             patched = writer.patch(body, media.media_type_of(request.content_type))
-            return respond(self, outcomes.patch_reply(patched, behavior, request))
+            return respond(self, patch_reply(patched, behavior, request))
         outcome = writer.put(body)
-        if not isinstance(outcome, outcomes.Outcome):
+        if not isinstance(outcome, Outcome):
             return cast(Response, outcome)
-        return respond(self, outcomes.whole_reply(outcome, request))
+        return respond(self, whole_reply(outcome, request))
 
     def partial_update(self, request: Request, *args: Any, **kwargs: Any) -> Response:
         if _takes_partial(self.update):
@@ -176,7 +210,7 @@ class ResourceViewSet(ReadOnlyResourceViewSet):
         forced = (
             parse_forced(collection.parameters.get("last_modified")) if is_own_request else None
         )
-        return respond(self, outcomes.whole_reply(Writer(collection).delete(forced), request))
+        return respond(self, whole_reply(Writer(collection).delete(forced), request))
 
     def destroy_collection(self, request: Request, *args: Any, **kwargs: Any) -> Response:
         if request.data:
@@ -192,7 +226,7 @@ def _has_our_handler(view: ReadOnlyResourceViewSet) -> bool:
     """Whether none of the project's code, which may open a transaction, is round the write."""
     if view.action not in OWN_ACTIONS or not isinstance(view, ResourceViewSet):
         return False
-    return not stock.overrides(type(view), "dispatch", *HANDLERS.get(view.action, [view.action]))
+    return not traits.overrides(type(view), "dispatch", *HANDLERS.get(view.action, [view.action]))
 
 
 def _database_of(view: ReadOnlyResourceViewSet, is_ours: bool) -> str:

@@ -2,15 +2,11 @@
 
 from django.core import checks
 
-from django_fieldspace.checks.actions import check_actions
-from django_fieldspace.checks.database import check_routing, check_triggers
-from django_fieldspace.checks.dependencies import check_dependencies
-from django_fieldspace.checks.deployment import check_deployment
-from django_fieldspace.checks.keys import check_keys
-from django_fieldspace.checks.models import check_models
+from django_fieldspace.checks.database import check_deployment, check_routing, check_triggers
+from django_fieldspace.checks.models import check_dependencies, check_models, check_stamping
+from django_fieldspace.checks.serializers import check_keys
 from django_fieldspace.checks.settings import check_settings
-from django_fieldspace.checks.stamping import check_stamping
-from django_fieldspace.checks.viewsets import check_viewsets
+from django_fieldspace.checks.viewsets import check_actions, check_viewsets
 
 
 def register() -> None:

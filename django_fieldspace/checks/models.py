@@ -1,4 +1,4 @@
-"""Checks on the models that inherit a mixin."""
+"""System checks on the models that inherit a mixin."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -7,10 +7,12 @@ from django.apps import AppConfig, apps
 from django.core.checks import CheckMessage, Error, Warning
 from django.db import models, router
 
-from django_fieldspace.checks.paths import require_sound_path
+from django_fieldspace.backends.dependencies import BadPath, Paths
 from django_fieldspace.declarations import (
     AnyField,
+    BrokenPath,
     concrete,
+    follow,
     id_field,
     is_soft,
     is_synced,
@@ -25,10 +27,34 @@ from django_fieldspace.models import (
     SyncQuerySet,
     UniqueAmongLive,
 )
-from django_fieldspace.models.inheritance import displaced_default, displaced_managers
-from django_fieldspace.models.managers import hides_deleted
+from django_fieldspace.models.managers import displaced_default, displaced_managers, hides_deleted
 from django_fieldspace.models.mixins import MANAGED_MIXINS
-from django_fieldspace.scope_paths import BrokenPath, follow
+
+# Checks on a ``sync_scope`` that is a path.
+
+
+def require_sound_path(model: type[models.Model]) -> None:
+    """Raises ``BrokenPath`` for the first step that triggers could not keep up with."""
+    steps = follow(model)
+    for step in steps[1:]:
+        _require_watchable(model, step)
+
+
+def _require_watchable(model: type[models.Model], step: AnyField) -> None:
+    holder = step.model
+    name = holder.__name__
+    if scope_path(holder) and step is scope_field(holder):
+        hint = f"Write {scope_path(holder)} in its place."
+        raise BrokenPath(step.name, f"is the column that triggers keep for {name}", hint)
+    if model._meta.managed and not holder._meta.managed and step.is_relation:
+        problem = f"is a key of the unmanaged {name}, which migrations do not record"
+        raise BrokenPath(step.name, problem, f"Make {name} managed, or end the path before it.")
+    if router.db_for_write(holder) != router.db_for_write(model):
+        problem = f"is a column of {name}, which is in another database"
+        raise BrokenPath(step.name, problem, "Keep all the path's models in one database.")
+
+
+# Checks on the models that inherit a mixin.
 
 Model = type[models.Model]
 #: Python and both databases write these as the same text, which is how a tombstone names its scope.
@@ -231,3 +257,67 @@ def _through_models(model: Model) -> Iterator[CheckMessage]:
             )
             hint = f"Give {through.__name__} LastModifiedMixin alone."
             yield Warning(message, hint, model, "fieldspace.W109")
+
+
+# The check on a model's ``sync_depends_on``.
+
+BAD_DEPENDENCY = "fieldspace.E120"
+
+
+def check_dependencies(
+    app_configs: Sequence[AppConfig] | None = None, **kwargs: Any
+) -> list[CheckMessage]:
+    synced = filter(is_synced, models_of(app_configs))
+    return [message for model in synced for message in check_declaration(model)]
+
+
+def check_declaration(model: type[models.Model]) -> Iterator[CheckMessage]:
+    declared = getattr(model, "sync_depends_on", ())
+    if model._meta.proxy:
+        if declared != getattr(concrete(model), "sync_depends_on", ()):
+            hint = "A proxy shares its model's feed. Set sync_depends_on on the concrete model."
+            yield Error("A proxy model changes sync_depends_on.", hint, model, BAD_DEPENDENCY)
+        return
+    is_list = isinstance(declared, list | tuple)
+    if not is_list or not all(isinstance(path, str) for path in declared):
+        hint = 'Use a list of paths, such as ["author__username"].'
+        yield Error(f"sync_depends_on is {declared!r}.", hint, model, BAD_DEPENDENCY)
+        return
+    for path in declared:
+        try:
+            _follow_in_one_database(model, path)
+        except BadPath as error:
+            message = f"sync_depends_on has {path!r}, but {error}"
+            yield Error(message, error.remedy, model, BAD_DEPENDENCY)
+
+
+def _follow_in_one_database(model: type[models.Model], path: str) -> None:
+    reaches = Paths(model._meta.apps).follow(model, path)
+    using = router.db_for_write(model)
+    for related in (join.far.model for reach in reaches for join in reach.joins):
+        is_elsewhere = router.db_for_write(related) != using
+        if is_elsewhere and not router.allow_migrate_model(using, related):
+            problem = f"{related._meta.label} is in another database, which triggers cannot reach."
+            raise BadPath(problem, "Leave it out, and call touch() when its rows change.")
+
+
+# The check on a model's ``sync_stamping``.
+
+MODES = ("commit", "write")
+
+
+def check_stamping(
+    app_configs: Sequence[AppConfig] | None = None, **kwargs: Any
+) -> list[CheckMessage]:
+    synced = filter(is_synced, models_of(app_configs))
+    return [message for model in synced for message in _check_mode(model)]
+
+
+def _check_mode(model: type[models.Model]) -> Iterator[CheckMessage]:
+    mode = getattr(model, "sync_stamping", "commit")
+    if mode not in MODES:
+        hint = 'Use "commit", which is the default, or "write".'
+        yield Error(f"sync_stamping is {mode!r}.", hint, model, "fieldspace.E213")
+    elif mode != getattr(concrete(model), "sync_stamping", "commit"):
+        hint = "A proxy shares its model's table. Set sync_stamping on the concrete model."
+        yield Error("A proxy model changes sync_stamping.", hint, model, "fieldspace.E213")

@@ -1,5 +1,6 @@
-"""Checks on the viewsets that the project's URLs lead to."""
+"""System checks on the viewsets and actions that the project's URLs lead to."""
 
+import inspect
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -8,26 +9,145 @@ from django.core.checks import CheckMessage, Error, Warning
 from django.core.exceptions import ImproperlyConfigured
 from django.db import models
 from django.urls import URLResolver, get_resolver
+from rest_framework import serializers
+from rest_framework.permissions import DjangoModelPermissions
 
-from django_fieldspace.api import stock
-from django_fieldspace.api.exposure import names_a_guard
+from django_fieldspace.api import options, traits
+from django_fieldspace.api.actions import ActionView, blind_references, describe_blind, model_of
+from django_fieldspace.api.collection import names_a_guard
 from django_fieldspace.api.filters import search_fields_of
-from django_fieldspace.api.options import ResourceOptions, declared_model
+from django_fieldspace.api.options import ResourceOptions, declared_model, serves
 from django_fieldspace.api.pagination import FieldSpacePagination
-from django_fieldspace.api.serializers.catalog import catalog_of
-from django_fieldspace.api.serializers.outputs import output_fields, outputs_of
+from django_fieldspace.api.serializers.outputs import (
+    catalog_of,
+    has_stock_output,
+    output_fields,
+    outputs_of,
+    references_of,
+)
 from django_fieldspace.api.serializers.public_ids import use_public_ids
-from django_fieldspace.api.variants import original_of
-from django_fieldspace.checks import guards
-from django_fieldspace.checks.findings import Finding
-from django_fieldspace.checks.keys import primary_keys_shown
-from django_fieldspace.checks.stale_fields import stale_fields
-from django_fieldspace.declarations import id_field, is_owner, is_shareable, is_synced
+from django_fieldspace.api.traits import original_of
+from django_fieldspace.api.write.relations import is_private, scopes_tell
+from django_fieldspace.checks.serializers import (
+    Finding,
+    primary_keys_shown,
+    primary_keys_taken,
+    stale_fields,
+)
+from django_fieldspace.declarations import (
+    id_field,
+    is_owner,
+    is_shareable,
+    is_synced,
+    origin_field,
+    placing_field,
+    scope_field,
+)
 from django_fieldspace.models.managers import narrows
-from django_fieldspace.scope_paths import origin_field
+
+# Warns where a viewset's guards hide less than they would seem to.
+
+ViewSet = type[ResourceOptions]
+
+
+def revealed_ids(viewset: ViewSet, rows: models.QuerySet[Any]) -> Iterator[Finding]:
+    if viewset.reveal_excluded_ids:
+        return
+    is_e302 = traits.overrides(viewset, "get_queryset") or narrows(rows) or names_a_guard(viewset)
+    if scope_field(rows.model):
+        who = "a caller with ALL_SCOPES"
+        is_exposed = "ALL_SCOPES" in _names_in(viewset, "get_scopes")
+        is_exposed &= is_e302 or _filters_can_hide(viewset)
+    else:
+        who = "any caller"
+        is_exposed = not is_e302 and not is_shareable(rows.model) and _filters_can_hide(viewset)
+    if is_exposed:
+        yield Finding(
+            "W311",
+            f"The viewset can leave out rows, and {who} gets their ids as tombstones.",
+            "Hide those rows by scope. If the ids are no secret, set reveal_excluded_ids = True.",
+        )
+
+
+def _filters_can_hide(viewset: ViewSet) -> bool:
+    if traits.overrides(viewset, "filter_queryset", "paginate_queryset"):
+        return True
+    return options.any_can_hide(viewset)
+
+
+def unhonoured_hooks(viewset: ViewSet) -> Iterator[Finding]:
+    if traits.overrides_paging(viewset, "get_paginated_response"):
+        yield Finding(
+            "W312",
+            "Only the records of get_paginated_response() are sent, since the protocols fix the "
+            "envelope. It is called before the page's meta is final.",
+            "Add to meta in the paginator's get_meta().",
+        )
+    for name in ("list", "finalize_response"):
+        if {"data", name} <= _names_in(viewset, name):
+            yield Finding(
+                "W313",
+                f"{name}() looks at a response's data. If it reads or edits the records there, "
+                "streams are refused, because theirs pass through no response.",
+                "Hide rows in get_queryset(), and fields in the serializer.",
+            )
+
+
+def probed_fields(
+    viewset: ViewSet, serializer: Any, model: type[models.Model]
+) -> Iterator[Finding]:
+    if viewset.filter_fields is not None and viewset.ordering_fields is not None:
+        return
+    nested = [
+        output.field
+        for output in outputs_of(serializer, model)
+        if isinstance(output.field, serializers.BaseSerializer)
+    ]
+    as_list = type(serializer)(many=True)
+    for each in (serializer, as_list, *nested):
+        if not has_stock_output(each):
+            yield Finding(
+                "W314",
+                f"{type(each).__name__} has its own to_representation(). If that hides a value, "
+                "a client can still find it out by filtering or sorting.",
+                "Set filter_fields and ordering_fields to the fields that every caller may see.",
+            )
+            return
+
+
+def unchecked_relations(
+    viewset: ViewSet, serializer: Any, model: type[models.Model], peers: Sequence[type]
+) -> Iterator[Finding]:
+    if not hasattr(viewset, "create"):
+        return
+    for reference in references_of(serializer, model):
+        related = reference.related
+        if not is_private(related) or reference.name in viewset.unscoped_relations:
+            continue
+        is_own_scope = reference.steps == (placing_field(model),)  # Placement checks that one.
+        is_served = any(serves(peer, related) for peer in (viewset, *peers))
+        if not (is_own_scope or is_served or scopes_tell(model, related)):
+            yield Finding(
+                "W315",
+                f"Nothing tells which {related._meta.verbose_name_plural} a caller can see, so "
+                f"the field {reference.name!r} can point at anyone's.",
+                f"Register a viewset for {related.__name__} on the same router. Or narrow the "
+                f"field's queryset yourself, and add {reference.name!r} to unscoped_relations.",
+            )
+
+
+def _names_in(viewset: type, method: str) -> set[str]:
+    """The names, and the strings, that the project's versions of a method use."""
+    own = [vars(base).get(method) for base in viewset.__mro__ if not traits.is_stock(base)]
+    functions = [inspect.unwrap(function) for function in own if inspect.isfunction(function)]
+    codes = [function.__code__ for function in functions]
+    used = [item for code in codes for item in (*code.co_names, *code.co_consts)]
+    return {item for item in used if isinstance(item, str)}
+
+
+# Checks on the viewsets that the project's URLs lead to.
 
 Model = type[models.Model]
-ViewSet = type[ResourceOptions]
 
 
 def check_viewsets(**kwargs: Any) -> list[CheckMessage]:
@@ -69,8 +189,8 @@ def _findings(viewset: ViewSet, peers: Sequence[type]) -> Iterator[Finding]:
         return
     yield from _access(viewset, rows)
     yield from _options(viewset, rows.model)
-    yield from guards.revealed_ids(viewset, rows)
-    yield from guards.unhonoured_hooks(viewset)
+    yield from revealed_ids(viewset, rows)
+    yield from unhonoured_hooks(viewset)
     try:
         serializer: Any = use_public_ids(viewset.serializer_class())  # type: ignore[misc]
         serializer.fields  # noqa: B018
@@ -80,9 +200,9 @@ def _findings(viewset: ViewSet, peers: Sequence[type]) -> Iterator[Finding]:
     yield from _retired_fields(viewset, serializer)
     yield from stale_fields(serializer, rows.model, viewset.untracked_fields)
     yield from primary_keys_shown(serializer, rows.model)
-    yield from guards.probed_fields(viewset, serializer, rows.model)
-    yield from guards.unchecked_relations(viewset, serializer, rows.model, peers)
-    if not stock.overrides(viewset, "get_queryset"):  # Otherwise it may add annotations.
+    yield from probed_fields(viewset, serializer, rows.model)
+    yield from unchecked_relations(viewset, serializer, rows.model, peers)
+    if not traits.overrides(viewset, "get_queryset"):  # Otherwise it may add annotations.
         yield from _query_fields(viewset, serializer, rows)
 
 
@@ -95,7 +215,7 @@ def _declared_rows(viewset: ViewSet) -> models.QuerySet[Any] | None:
 
 def _access(viewset: ViewSet, rows: models.QuerySet[Any]) -> Iterator[Finding]:
     scope = origin_field(rows.model)
-    has_scopes = stock.overrides(viewset, "get_scopes")
+    has_scopes = traits.overrides(viewset, "get_scopes")
     if scope and not has_scopes and not is_owner(scope):
         hint = "Define get_scopes(), to return the caller's."
         yield Finding("E303", f"The scope {scope.name!r} is not a user.", hint)
@@ -114,7 +234,7 @@ def _access(viewset: ViewSet, rows: models.QuerySet[Any]) -> Iterator[Finding]:
 
 
 def _can_narrow(viewset: ViewSet, rows: models.QuerySet[Any]) -> bool:
-    if stock.overrides(viewset, "get_queryset") or narrows(rows):
+    if traits.overrides(viewset, "get_queryset") or narrows(rows):
         return True
     return names_a_guard(viewset)
 
@@ -183,3 +303,60 @@ def _query_fields(
             if not any(f"{known}.".startswith(f"{name}.") for known in catalog.attributes):
                 message = f"{option} names {name!r}, which the serializer does not output."
                 yield Finding("E307", message, hint)
+
+
+# Checks on the actions that the project's URLs lead to.
+
+
+def check_actions(**kwargs: Any) -> list[CheckMessage]:
+    if not getattr(settings, "ROOT_URLCONF", None):
+        return []
+    return [
+        message
+        for view in _actions(get_resolver().url_patterns)
+        for message in (*_check_relations(view), *_check_permissions(view))
+    ]
+
+
+def _actions(patterns: Iterable[Any]) -> Iterator[ActionView]:
+    for pattern in patterns:
+        if isinstance(pattern, URLResolver):
+            yield from _actions(pattern.url_patterns)
+        elif issubclass(getattr(pattern.callback, "view_class", object), ActionView):
+            yield pattern.callback.view_class(**pattern.callback.view_initkwargs)
+
+
+def _check_relations(view: ActionView) -> Iterator[CheckMessage]:
+    try:
+        serializer = use_public_ids(view.serializer_class())
+        references = list(blind_references(serializer, view))
+    except Exception:  # It is built for each request, so it cannot be examined here.
+        return
+    for reference in references:
+        hint = (
+            f"Register a viewset for {reference.related.__name__} on the same router. Or narrow "
+            f"the field's queryset yourself, and add {reference.name!r} to unscoped_relations."
+        )
+        yield Error(describe_blind(reference, view), hint, _name_of(view), "fieldspace.E330")
+    for finding in primary_keys_taken(serializer, model_of(serializer)):
+        yield Warning(finding.message, finding.hint, _name_of(view), "fieldspace.W321")
+
+
+def _check_permissions(view: ActionView) -> Iterator[CheckMessage]:
+    has_model = view.queryset is not None or hasattr(view, "get_queryset")
+    if not has_model and any(map(_needs_a_model, view.permission_classes)):
+        message = "The action has model permissions, and no model for them to ask about."
+        hint = "Set its queryset, or give it other permission_classes."
+        yield Error(message, hint, _name_of(view), "fieldspace.E331")
+
+
+def _needs_a_model(permission: Any) -> bool:
+    """A class, or several that are joined by ``&``, ``|`` and ``~``."""
+    if isinstance(permission, type):
+        return issubclass(permission, DjangoModelPermissions)
+    operands = (getattr(permission, name, None) for name in ("op1_class", "op2_class"))
+    return any(map(_needs_a_model, filter(None, operands)))
+
+
+def _name_of(view: ActionView) -> str:
+    return f"{type(view).__module__}.{type(view).__qualname__}"

@@ -1,21 +1,22 @@
-"""Tells whom a model's recent changes concern, so that other followers need not read."""
+"""Tells cheaply whether a model has changed, and whom its recent changes concern."""
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from typing import Any, NamedTuple
 
 from django.db import connections, models
 
+from django_fieldspace.backends.layout import PRINCIPAL_AUDIENCE, SCOPE_AUDIENCE, comparison_of
+from django_fieldspace.backends.sql import literal
+from django_fieldspace.backends.transactions import tracker_for
 from django_fieldspace.declarations import is_shareable, label_of, scope_field
-from django_fieldspace.feed.spellings import equal_to_any
-from django_fieldspace.feed.windows import between
+from django_fieldspace.feed.cursor import between
+from django_fieldspace.feed.keys import equal_to_any
 from django_fieldspace.models.sharing import holders
 from django_fieldspace.models.tables import Clock, Horizon, Reader, Tombstone
-from django_fieldspace.quoting import literal
-from django_fieldspace.tracking.comparisons import comparison_of
-from django_fieldspace.tracking.layout import PRINCIPAL_AUDIENCE, SCOPE_AUDIENCE
-from django_fieldspace.tracking.transactions import tracker_for
+
+# Tells whom a model's recent changes concern, so that other followers need not read.
 
 #: Run on a connection of the hub's own.
 HEADS = "SELECT model, head FROM fieldspace_clock"
@@ -114,3 +115,14 @@ def readers_moved(model: type[models.Model], using: str, after: int) -> Collecti
     """The readers whose audience has changed after a position, and where."""
     moved = Reader.objects.using(using).filter(model=label_of(model), position__gt=after)
     return list(moved.values_list("key", "position"))
+
+
+# Reads several models' clocks at once, which costs far less than their heads.
+
+CLOCKS = "SELECT model, head, origin, floor FROM fieldspace_clock WHERE model IN ({labels})"
+
+
+def read_clocks(labels: Iterable[str], using: str) -> dict[str, ClockReading]:
+    sql = CLOCKS.format(labels=", ".join(map(literal, labels)))
+    rows = tracker_for(using).fetch_often(sql, [])
+    return {label: ClockReading(*marks) for label, *marks in rows}

@@ -13,6 +13,8 @@ from typing import Any, Generic, TypeVar
 from django.db import models
 from django.utils.functional import cached_property
 
+from django_fieldspace.backends.layout import comparison_of
+from django_fieldspace.backends.transactions import settle_paths_in_tests, stamp_now, tracker_for
 from django_fieldspace.compat import database_of
 from django_fieldspace.declarations import (
     id_field,
@@ -24,13 +26,21 @@ from django_fieldspace.declarations import (
     scope_field,
     with_id,
 )
+from django_fieldspace.feed.access_changes import Shift
 from django_fieldspace.feed.audience import ALL_SCOPES, Audience, Visibility
-from django_fieldspace.feed.cursor import Cursor, ResyncRequired
-from django_fieldspace.feed.head import Head, Standing, read_head
+from django_fieldspace.feed.cursor import (
+    Cursor,
+    Load,
+    Narrow,
+    ResyncRequired,
+    Selection,
+    Span,
+    Window,
+    between,
+)
+from django_fieldspace.feed.head import Head, Standing, note_sighting, read_head
 from django_fieldspace.feed.keys import RecordKey
 from django_fieldspace.feed.primary import reading_primary
-from django_fieldspace.feed.shifts import Shift
-from django_fieldspace.feed.sightings import note_sighting
 from django_fieldspace.feed.tombstones import (
     as_tombstones,
     live_rows,
@@ -38,12 +48,9 @@ from django_fieldspace.feed.tombstones import (
     tombstones_of,
     visible_tombstones,
 )
-from django_fieldspace.feed.windows import Load, Narrow, Selection, Span, Window, between
+from django_fieldspace.models.deletion import batches
+from django_fieldspace.models.fallback_values import tolerant
 from django_fieldspace.models.managers import hides_deleted, narrows
-from django_fieldspace.models.relations import batches
-from django_fieldspace.models.unreadable import tolerant
-from django_fieldspace.tracking.comparisons import comparison_of
-from django_fieldspace.tracking.transactions import settle_paths_in_tests, stamp_now, tracker_for
 
 ModelT = TypeVar("ModelT", bound=models.Model)
 

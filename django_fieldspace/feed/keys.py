@@ -1,7 +1,9 @@
-"""Record ids are text in the app's tables, whatever the model's key is."""
+"""Converts record ids and scopes to the text in the app's tables, and compares them."""
 
 from __future__ import annotations
 
+import json
+from collections.abc import Iterable
 from decimal import Decimal
 from typing import Any
 
@@ -11,8 +13,11 @@ from django.db.models.functions import Cast
 from django.db.models.lookups import Exact
 from django.db.models.sql.compiler import SQLCompiler
 
+from django_fieldspace.backends.layout import Comparison, comparison_of
+from django_fieldspace.backends.transactions import tracker_for
 from django_fieldspace.declarations import id_field, value_field, with_id
-from django_fieldspace.tracking.comparisons import Comparison, comparison_of
+
+# Record ids are text in the app's tables, whatever the model's key is.
 
 
 def compared_as(comparison: Comparison, text: Any) -> models.Func:
@@ -71,3 +76,24 @@ def holding_outer_id(rows: models.QuerySet[Any]) -> models.QuerySet[Any]:
     binary = "BINARY" if connections[rows.db].vendor == "sqlite" else '"C"'
     spelling = compared_as(Comparison("text", binary), models.F(field.attname))
     return rows.filter(Exact(spelling, models.OuterRef("record_id")))
+
+
+# Asks the database which spellings a column takes to be the same. Python cannot tell.
+
+TEXTS = {"postgresql": "json_array_elements_text(CAST(%s AS json))", "sqlite": "json_each(%s)"}
+EQUAL = """
+SELECT asked.value FROM {texts} AS asked WHERE {asked} IN (SELECT {other} FROM {texts} AS other)"""
+
+
+def equal_to_any(
+    comparison: Comparison, using: str, asked: Iterable[str], others: Iterable[str]
+) -> set[str]:
+    """Those of ``asked`` that equal one of ``others``."""
+    tracker = tracker_for(using)
+    sql = EQUAL.format(
+        texts=TEXTS[tracker.connection.vendor],
+        asked=comparison.sql("asked.value"),
+        other=comparison.sql("other.value"),
+    )
+    lists = [json.dumps(list(texts)) for texts in (asked, others)]
+    return {text for (text,) in tracker.fetch(sql, lists)}

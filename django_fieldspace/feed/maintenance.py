@@ -11,6 +11,8 @@ from typing import Any
 from django.db import models, router
 from django.db.models.functions import Cast, Concat
 
+from django_fieldspace.backends.layout import SCOPE_AUDIENCE, Layout, layout_of
+from django_fieldspace.backends.transactions import stamp_now, tracker_for
 from django_fieldspace.conf import get_settings
 from django_fieldspace.declarations import is_shareable, scope_field
 from django_fieldspace.feed.keys import RecordKey, holding_outer_id
@@ -18,8 +20,6 @@ from django_fieldspace.feed.readers import purge_readers
 from django_fieldspace.feed.tombstones import live_rows, stored_tombstones
 from django_fieldspace.models.tables import Clock, Grant, Horizon
 from django_fieldspace.tracking import clocks
-from django_fieldspace.tracking.layout import SCOPE_AUDIENCE, Layout, layout_of
-from django_fieldspace.tracking.transactions import stamp_now, tracker_for
 
 BATCH = 900
 

@@ -1,28 +1,111 @@
-"""Remembers each reader's audience, and keeps the number of readers within bounds.
-
-A reader that is not remembered can still hold a cursor: its viewset was renamed, or it was
-forgotten. That cursor came from another reader of the same caller, so those decide what to trust.
-"""
+"""Remembers each reader's audience, and when each part of it was gained and lost."""
 
 from __future__ import annotations
 
-from collections.abc import Collection
-from typing import Any
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 from django.core.exceptions import ValidationError
 from django.db import models, router
 
+from django_fieldspace.backends.transactions import tracker_for, writing
 from django_fieldspace.conf import get_settings
-from django_fieldspace.declarations import id_field, label_of
-from django_fieldspace.digests import digest
+from django_fieldspace.crypto import digest
+from django_fieldspace.declarations import id_field, label_of, origin_field
 from django_fieldspace.feed.audience import Audience, Visibility
-from django_fieldspace.feed.history import History, members_of
 from django_fieldspace.feed.tombstones import live_rows
-from django_fieldspace.models.relations import BATCH, batches
+from django_fieldspace.models.deletion import BATCH, batches
 from django_fieldspace.models.tables import Reader
-from django_fieldspace.scope_paths import origin_field
 from django_fieldspace.tracking import clocks
-from django_fieldspace.tracking.transactions import tracker_for, writing
+
+# When a reader gained and lost each of their scopes and principals.
+
+#: The one member of an audience that has ``ALL_SCOPES``.
+EVERY_SCOPE = "*"
+#: How many lost members a reader remembers. A cursor from before the others is refused.
+MOST_LOST = 1000
+
+
+class Tenure(NamedTuple):
+    """One member's time in an audience, as positions. Zero stands for before the history began."""
+
+    first_gained: int = 0
+    last_gained: int = 0
+    last_lost: int = 0
+    #: The reader could see what the member held up to here. When they lost it is not known, only
+    #: when that was noticed.
+    seen: int = 0
+
+    @property
+    def is_held(self) -> bool:
+        return self.last_lost <= self.last_gained
+
+
+@dataclass(frozen=True)
+class History:
+    #: No earlier cursor can be brought up to date.
+    oldest: int
+    #: By the audience that the member's tombstones have.
+    tenures: Mapping[str, Tenure] = field(default_factory=dict)
+
+    @classmethod
+    def starting(cls, position: int, members: Collection[str]) -> History:
+        return cls(position, dict.fromkeys(members, Tenure()))
+
+    @classmethod
+    def from_json(cls, stored: Any) -> History:
+        tenures = {member: Tenure(*marks) for member, marks in stored["tenures"].items()}
+        return cls(stored["oldest"], tenures)
+
+    def as_json(self) -> dict[str, Any]:
+        return {"oldest": self.oldest, "tenures": dict(self.tenures)}
+
+    @property
+    def held(self) -> set[str]:
+        return {member for member, tenure in self.tenures.items() if tenure.is_held}
+
+    def changed(
+        self, position: int, members: Collection[str], seen: int, ended: Collection[str]
+    ) -> History:
+        """The audience is now ``members``, and the reader had read up to ``seen`` before that.
+
+        Those in ``ended`` were lost because they no longer exist, and so were seen to the end.
+        """
+        held = self.held
+        if EVERY_SCOPE in held:
+            return History.starting(position, members)
+        tenures = dict(self.tenures)
+        for member in set(members) - held:
+            earlier = tenures.get(member, Tenure(first_gained=position))
+            tenures[member] = earlier._replace(last_gained=position)
+        if EVERY_SCOPE not in members:
+            for member in held - set(members):
+                until = position if member in ended else seen
+                tenures[member] = tenures[member]._replace(last_lost=position, seen=until)
+        return self._bounded(tenures)
+
+    def _bounded(self, tenures: Mapping[str, Tenure]) -> History:
+        losses = [tenure.last_lost for tenure in tenures.values() if not tenure.is_held]
+        if len(losses) <= MOST_LOST:
+            return History(self.oldest, tenures)
+        oldest = sorted(losses)[-MOST_LOST - 1]
+        kept = {
+            member: tenure
+            for member, tenure in tenures.items()
+            if tenure.is_held or tenure.last_lost > oldest
+        }
+        return History(max(self.oldest, oldest), kept)
+
+
+def members_of(visibility: Visibility) -> list[str]:
+    return [EVERY_SCOPE] if visibility.audiences is None else visibility.audiences
+
+
+# Remembers each reader's audience, and keeps the number of readers within bounds.
+#
+# A reader that is not remembered can still hold a cursor: its viewset was renamed, or it was
+# forgotten. That cursor came from another reader of the same caller, so those decide what to trust.
 
 #: The audience of a row that stands for all of a caller's forgotten readers. It is like no other.
 FORGOTTEN = "forgotten"

@@ -9,13 +9,13 @@ from typing import Any
 
 from django.core.exceptions import ValidationError
 
+from django_fieldspace.backends.layout import SCOPE_AUDIENCE
 from django_fieldspace.declarations import id_field, with_id
 from django_fieldspace.feed.audience import Visibility
 from django_fieldspace.feed.changes import Feed
 from django_fieldspace.feed.readers import history_of
 from django_fieldspace.feed.tombstones import live_rows, tombstones_of
-from django_fieldspace.models.relations import batches
-from django_fieldspace.tracking.layout import SCOPE_AUDIENCE
+from django_fieldspace.models.deletion import batches
 
 
 def last_scopes(feed: Feed[Any], keys: Collection[Any]) -> dict[Any, list[Any]]:

@@ -9,12 +9,11 @@ from typing import Any
 from django.db import connections, models
 from django.db.models.functions import Cast
 
+from django_fieldspace.backends.layout import PRINCIPAL_AUDIENCE, comparison_of
 from django_fieldspace.declarations import id_field, is_soft, label_of, value_field
 from django_fieldspace.feed.audience import Visibility
 from django_fieldspace.feed.keys import RecordKey, compared_as, holding_outer_id
 from django_fieldspace.models.tables import Tombstone
-from django_fieldspace.tracking.comparisons import comparison_of
-from django_fieldspace.tracking.layout import PRINCIPAL_AUDIENCE
 
 
 def stored_tombstones(model: type[models.Model], using: str) -> models.QuerySet[Tombstone]:

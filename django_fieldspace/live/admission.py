@@ -1,19 +1,32 @@
-"""Asks Django whether a stream may open, or stay open, by running its request to the end.
-
-So a stream gets the middleware, authentication and permissions that REST does. By the time that it
-streams, the request's thread and database connection have been given back.
-"""
+"""Decides whether a stream may open or stay open, by running its request through Django."""
 
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Awaitable, Callable, MutableMapping
+import contextvars
+import functools
+import weakref
+from collections import UserList
+from collections.abc import Awaitable, Callable, Hashable, MutableMapping
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
+from urllib.parse import urlsplit
 
+from django.conf import settings
+from django.http import HttpResponse
+from rest_framework.request import Request
+
+from django_fieldspace.api.http.errors import Refusal
+from django_fieldspace.api.media_types import EVENT_STREAM
+from django_fieldspace.conf import get_settings
 from django_fieldspace.live import tickets
-from django_fieldspace.live.sources.base import Subscription
-from django_fieldspace.live.sources.sync import SyncSubscription
+from django_fieldspace.live.scheduler import Job, Turns
+from django_fieldspace.live.sources import Subscription, SyncSubscription
+
+# Asks Django whether a stream may open, or stay open, by running its request to the end.
+#
+# So a stream gets the middleware, authentication and permissions that REST does. By the time that
+# it streams, the request's thread and database connection have been given back.
 
 Message: TypeAlias = MutableMapping[str, Any]
 Receive: TypeAlias = Callable[[], Awaitable[Message]]
@@ -90,3 +103,138 @@ def _as_get(scope: Message, admission: Admission) -> Message:
 
 def without_headers(headers: Headers, *names: bytes) -> Headers:
     return [(bytes(name), bytes(value)) for name, value in headers if name.lower() not in names]
+
+
+# Asks again for open streams: a few at a time, and once for all that made the same request.
+
+AT_ONCE = 4
+#: These differ between two connections of one client, and have no bearing on access.
+PER_CONNECTION = (b"sec-websocket-key", b"last-event-id")
+#: What a server tells of a request, apart from its headers and its client.
+DESCRIPTION = (
+    *("type", "asgi", "http_version", "method", "scheme", "server", "subprotocols", "extensions"),
+    *("path", "raw_path", "root_path", "query_string"),
+)
+COMPARED = frozenset({*DESCRIPTION, "headers", "client"})
+
+
+class Rechecks:
+    def __init__(self) -> None:
+        self._turns = Turns(AT_ONCE)
+        self._latest = weakref.WeakValueDictionary[Hashable, Job[Verdict]]()
+
+    def newer_than(self, moment: float, application: Application, scope: Message) -> Job[Verdict]:
+        """A recheck is shared for as long as some stream holds on to it."""
+        key = (id(application), _request_key(scope))
+        latest = self._latest.get(key)
+        if latest is None or latest.began <= moment:
+            latest = self.unshared(application, scope)
+            self._latest[key] = latest
+        return latest
+
+    def unshared(self, application: Application, scope: Message) -> Job[Verdict]:
+        work = functools.partial(ask, application, scope, opening=False)
+        return Job(self._turns, work, contextvars.copy_context())
+
+
+def address_of(scope: Message) -> str:
+    address, *_port = scope.get("client") or [""]
+    return str(address)
+
+
+def _request_key(scope: Message) -> Hashable:
+    added = [name for name in scope if name not in COMPARED and scope[name] != {}]
+    if added:  # By ASGI middleware. Project code can read it, and we cannot compare it.
+        return object()
+    description = repr([scope.get(name) for name in DESCRIPTION])
+    headers = tuple(without_headers(scope["headers"], *PER_CONNECTION))
+    return description, headers, address_of(scope)
+
+
+# Which pages may open a WebSocket.
+#
+# A browser sends its cookies with any page's WebSocket, and says which page it is. Other clients
+# say nothing.
+
+DEFAULT_PORTS = {"http": 80, "https": 443}
+
+
+class Origin(NamedTuple):
+    scheme: str
+    host: str | None
+    port: int | None
+
+    @classmethod
+    def of(cls, url: str) -> Origin:
+        parts = urlsplit(url)
+        return cls(parts.scheme, parts.hostname, parts.port or DEFAULT_PORTS.get(parts.scheme))
+
+
+def origin_is_allowed(request: Request) -> bool:
+    given = request.headers.get("Origin")
+    if given is None or given in (*get_settings().STREAM_ORIGINS, *settings.CSRF_TRUSTED_ORIGINS):
+        return True
+    try:
+        page = Origin.of(given)
+        # The public URL comes first: behind a proxy, the request's scheme and port may be wrong.
+        own = next((origin for origin in _own_origins(request) if origin.host == page.host), None)
+    except ValueError:
+        return False
+    if own is None:
+        return False
+    return page == own or not _has_ambient_credentials(request)
+
+
+def _own_origins(request: Request) -> list[Origin]:
+    # No page can set a WebSocket's headers, so this one is safe to believe for this purpose.
+    forwarded, *_later = request.headers.get("X-Forwarded-Proto", "").split(",")
+    is_secure = request.is_secure() or forwarded.strip().lower() in ("https", "wss")
+    scheme = "https" if is_secure else "http"
+    urls = [get_settings().PUBLIC_URL, f"{scheme}://{request.get_host()}"]
+    return [Origin.of(url) for url in urls if url]
+
+
+def _has_ambient_credentials(request: Request) -> bool:
+    """Whether the browser may have supplied what the page itself does not hold."""
+    if "ticket" in request.query_params:
+        return False
+    return "Cookie" in request.headers or bool(request.successful_authenticator)
+
+
+# The response with which a stream opens, and what the project's code may do to it.
+#
+# A stream's records are sent later, and never pass through the view. So code that would hide or
+# change a list's records there cannot be honoured, and the stream is refused.
+
+
+class NoRecords(UserList[Any]):
+    """Stands where a list's records would, and notes whether anything looks at them."""
+
+    was_used = False
+
+    def __init__(self, records: Any = None) -> None:
+        self._records = list(records or ())
+
+    @property
+    def data(self) -> list[Any]:  # type: ignore[override]
+        self.was_used = True
+        return self._records
+
+
+class Opening(HttpResponse):
+    def __init__(self) -> None:
+        content_type = f"{EVENT_STREAM}; charset=utf-8"
+        super().__init__(content_type=content_type, headers={"X-Accel-Buffering": "no"})
+        self._records = NoRecords()
+        self.data: Any = {"data": self._records, "meta": {}}
+
+    @property
+    def is_untouched(self) -> bool:
+        has_records = isinstance(self.data, dict) and self.data.get("data") is self._records
+        return has_records and not self._records.was_used
+
+
+def refusal_to_edit(poll: str) -> Refusal:
+    problem = "This list's records are made or edited in its view, which no stream passes through."
+    remedy = "hide rows in get_queryset(), and fields in the serializer"
+    return Refusal(400, f"{problem} Poll {poll} instead, or {remedy}.", poll=poll)

@@ -17,11 +17,10 @@ from typing import Any, Generic, Protocol, TypeVar
 
 from django_fieldspace.declarations import label_of
 from django_fieldspace.feed.activity import audiences_changed
-from django_fieldspace.live.rechecks import Rechecks
-from django_fieldspace.live.sources.base import Source, Topic, Update
-from django_fieldspace.live.turns import Job, Party, Turns
+from django_fieldspace.live.admission import Rechecks
+from django_fieldspace.live.scheduler import WORKERS, Job, Party, Turns, detached, in_worker
+from django_fieldspace.live.sources import Source, Topic, Update
 from django_fieldspace.live.watcher import Watcher, read_heads
-from django_fieldspace.live.workers import WORKERS, detached, in_worker
 
 logger = logging.getLogger("django_fieldspace")
 

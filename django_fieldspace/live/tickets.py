@@ -29,7 +29,6 @@ from django_fieldspace.api.http.authentication import (
     CachedBasicAuthentication,
 )
 from django_fieldspace.api.http.errors import Refusal
-from django_fieldspace.api.http.views import RouterWideView
 from django_fieldspace.api.openapi.vocabulary import (
     INTEGER,
     META,
@@ -38,6 +37,7 @@ from django_fieldspace.api.openapi.vocabulary import (
     Operation,
     record,
 )
+from django_fieldspace.api.views import RouterWideView
 from django_fieldspace.conf import get_settings
 
 VERSION = 1

@@ -1,9 +1,10 @@
-"""The views that let a stream in. They run as ordinary requests, behind the middleware."""
+"""The views that open a stream. They run as ordinary requests, behind the middleware."""
 
 from __future__ import annotations
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from django.core.handlers.asgi import get_script_prefix
@@ -12,29 +13,38 @@ from django.urls import Resolver404, resolve
 from rest_framework.request import Request
 
 from django_fieldspace import compat
-from django_fieldspace.api import stock
+from django_fieldspace.api import callers, traits
 from django_fieldspace.api.collection import collection_of
 from django_fieldspace.api.endpoints.state import StateView, owner_for
 from django_fieldspace.api.http import media
 from django_fieldspace.api.http.errors import Refusal, invalid
-from django_fieldspace.api.http.negotiation import accepts
-from django_fieldspace.api.http.urls import absolute_url
-from django_fieldspace.api.http.views import EnvelopeView
-from django_fieldspace.api.media_types import EVENT_STREAM
+from django_fieldspace.api.http.media import accepts
+from django_fieldspace.api.http.messages import absolute_url, parameters_of
+from django_fieldspace.api.media_types import EVENT_STREAM, JSON
 from django_fieldspace.api.openapi.records import SINCE
 from django_fieldspace.api.openapi.vocabulary import STRING, Operation, parameter
-from django_fieldspace.api.variants import variant_of
+from django_fieldspace.api.sync.query import SyncQuery, parse_cursor, parse_query
+from django_fieldspace.api.sync.reader import read_changes
+from django_fieldspace.api.sync.views import HEADERS, PARAMETERS, MembersView
+from django_fieldspace.api.traits import variant_of
+from django_fieldspace.api.views import EnvelopeView
 from django_fieldspace.api.viewsets import ReadOnlyResourceViewSet, describe_action
-from django_fieldspace.live import surroundings
-from django_fieldspace.live.admission import SCOPE_KEY, Admission, Message
-from django_fieldspace.live.opening import Opening, refusal_to_edit
-from django_fieldspace.live.origins import origin_is_allowed
-from django_fieldspace.live.sources.base import Subscription
-from django_fieldspace.live.sources.collection import subscribe_to_collection
-from django_fieldspace.live.sources.state import StateSource
+from django_fieldspace.live import connection_context
+from django_fieldspace.live.admission import (
+    SCOPE_KEY,
+    Admission,
+    Message,
+    Opening,
+    origin_is_allowed,
+    refusal_to_edit,
+)
+from django_fieldspace.live.collections import subscribe_to_collection
+from django_fieldspace.live.sources import StateSource, Subscription, SyncChanges, SyncSubscription
 from django_fieldspace.live.tickets import TicketAuthentication
 from django_fieldspace.query import values
-from django_fieldspace.query.parameters import shorten
+from django_fieldspace.query.parameters import QueryError, shorten
+
+# The views that let a stream in. They run as ordinary requests, behind the middleware.
 
 if TYPE_CHECKING:
     Base = EnvelopeView
@@ -44,13 +54,13 @@ else:
 #: Takes the id of the client's last event, and the caller's user key.
 Subscribe = Callable[[int | None, str | None], Subscription]
 
-PARAMETERS = (
+STREAM_PARAMETERS = (
     parameter("ticket", "From the ticket endpoint."),
     parameter("Last-Event-ID", "Resume.", location="header"),
 )
 
 
-@stock.register
+@traits.register
 class Admitting(Base):
     #: Whether this is the route for WebSockets or the one for server-sent events.
     websocket = False
@@ -74,7 +84,7 @@ class Admitting(Base):
     def get_operations(self) -> dict[str, Operation]:
         if self.websocket:  # OpenAPI has no words for one.
             return {}
-        parameters = list(PARAMETERS)
+        parameters = list(STREAM_PARAMETERS)
         if isinstance(self, ReadOnlyResourceViewSet):
             parameters += [SINCE, *describe_action(self).filter_parameters()]
         follow = Operation(
@@ -119,7 +129,7 @@ class StateStreamView(Admitting, StateView):
         return _admit(request, self.websocket, subscribe)
 
 
-@stock.register
+@traits.register
 class CollectionStream(ReadOnlyResourceViewSet):
     """Takes the place of the list, below the user's class, so that their ``list()`` still runs."""
 
@@ -176,7 +186,7 @@ def _admit(request: Request, websocket: bool, subscribe: Subscribe) -> HttpRespo
     caller = str(request.user.pk) if getattr(request.user, "is_authenticated", False) else None
     subscription = subscribe(_last_event_id(request), caller)
     feed = subscription.source.feed
-    surroundings.require_usual(feed.model, feed.using, poll_url(request))
+    connection_context.require_usual(feed.model, feed.using, poll_url(request))
     admission.subscription = subscription
     return Opening()
 
@@ -193,4 +203,53 @@ def _last_event_id(request: Request) -> int | None:
         return values.stamp(given)
     except ValueError as error:
         problem = f"Last-Event-ID: {shorten(given)!r} is not {error}."
+        raise Refusal(400, problem, header="Last-Event-ID") from error
+
+
+# The view behind ``sync/stream`` and ``sync/ws``. It runs once for each event.
+
+
+class SyncStreamView(Admitting, MembersView):
+    inner_headers = {"Accept": JSON}
+
+    def get_operations(self) -> dict[str, Operation]:
+        return {
+            method: replace(
+                operation,
+                parameters=[*PARAMETERS, *operation.parameters],
+                headers=HEADERS,
+            )
+            for method, operation in super().get_operations().items()
+        }
+
+    def get(self, request: Request, *args: Any, **kwargs: Any) -> Any:
+        admission = require_admission(request, self.websocket)
+        query = _query_of(request)
+        members = self.members_of(query)
+        self.admit(members, is_throttled=admission.opening)
+        if admission.opening:
+            for member in members:
+                connection_context.require_usual(
+                    member.feed.model, member.feed.using, poll_url(request)
+                )
+        read = read_changes(members, query.places, query.limit)
+        changes = SyncChanges(read.cursor, read.has_more, data=read.data)
+        # Encoding can translate a text or run a query, which belongs in the request.
+        _ = changes.messages if self.websocket else changes.events
+        user = self.user_among(members)
+        caller = str(user.pk) if callers.is_known(user) else None
+        places = {member.feed: read.places.get(member.key) for member in members}
+        admission.subscription = SyncSubscription(caller, places, changes)
+        return Opening()
+
+
+def _query_of(request: Request) -> SyncQuery:
+    query = parse_query(parameters_of(request))
+    resume = request.headers.get("Last-Event-ID")
+    if not resume:
+        return query
+    try:
+        return replace(query, places=parse_cursor(resume))
+    except QueryError as error:
+        problem = "Last-Event-ID is not the id of an event of this stream."
         raise Refusal(400, problem, header="Last-Event-ID") from error

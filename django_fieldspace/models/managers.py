@@ -1,28 +1,86 @@
-"""The queryset and default manager of both mixins."""
+"""The queryset and managers of synced models."""
 
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass
+from functools import cache
 from typing import Any, TypeVar
 
 from asgiref.sync import sync_to_async
 from django.db import models
 
+from django_fieldspace.backends.transactions import join_queue, writing
 from django_fieldspace.compat import (
     conditions_of,
+    copy_as,
     database_of,
     field_required_false,
     forget_results,
     with_conditions,
 )
-from django_fieldspace.declarations import is_soft, is_synced
-from django_fieldspace.models import relations, replacement, stamps
+from django_fieldspace.declarations import (
+    AnyField,
+    has_sync_key,
+    id_field,
+    is_soft,
+    is_synced,
+    placing_field,
+    with_id,
+)
+from django_fieldspace.models import deletion, stamps
 from django_fieldspace.models.constraints import refuse_as_conflict_target
-from django_fieldspace.models.deletion import soft_delete, vacate
-from django_fieldspace.models.restoration import restore
-from django_fieldspace.tracking.transactions import join_queue, writing
+from django_fieldspace.models.deletion import restore, soft_delete, vacate
+
+# Lets ``get_or_create()`` put a new row in the place of a soft-deleted one.
+
+
+def deleted_holder(
+    model: type[models.Model], values: Mapping[str, Any], using: str
+) -> models.QuerySet[Any]:
+    """The soft-deleted row that has the primary key or id among these values, if there is one."""
+    deleted = model._base_manager.using(using).filter(deleted=True)
+    key = values.get("pk", _value_for(model._meta.pk, values))
+    if key is None and has_sync_key(model):
+        record_id = _value_for(id_field(model), values)
+        if record_id is not None and not callable(record_id):
+            return deleted.filter(with_id(model, record_id))
+    if key is None or callable(key):
+        return deleted.none()
+    if isinstance(key, models.Model):
+        return deleted.filter(**{model._meta.pk.name: key})
+    return deleted.filter(pk=key)
+
+
+def inherited_key(model: type[models.Model], pk: Any, values: Mapping[str, Any]) -> dict[str, Any]:
+    """What a row made of these values lacks to have a deleted one's primary key.
+
+    Other rows refer to that, and not to the ``sync_key`` that the two rows share.
+    """
+    field = model._meta.pk
+    if not has_sync_key(model) or values.get("pk", _value_for(field, values)) is not None:
+        return {}
+    return {field.attname: pk}
+
+
+def keeps_scope(holder: models.QuerySet[Any], values: Mapping[str, Any]) -> bool:
+    """Whether a row made of these values belongs to whoever the deleted one did."""
+    scope = placing_field(holder.model)
+    if scope is None:
+        return True
+    value = _value_for(scope, values)
+    if callable(value):
+        value = value()
+    return holder.filter(**{scope.name: value}).exists()
+
+
+def _value_for(field: AnyField, values: Mapping[str, Any]) -> Any:
+    return values.get(field.name, values.get(field.attname))
+
+
+# The queryset and default manager of both mixins.
 
 ModelT = TypeVar("ModelT", bound=models.Model)
 MethodT = TypeVar("MethodT")
@@ -90,7 +148,7 @@ def _making_room(
     values = {**lookup, **defaults}
     holder = rows.none()
     if is_soft(rows.model) and hides_deleted(rows):
-        holder = replacement.deleted_holder(rows.model, values, using)
+        holder = deleted_holder(rows.model, values, using)
     if not holder.exists():
         yield defaults
         return
@@ -100,9 +158,9 @@ def _making_room(
         wanted = rows.using(using).filter(**lookup)
         if key is not None and not wanted.exists():
             is_wanted = with_deleted(wanted).filter(pk=key).exists()
-            if is_wanted or replacement.keeps_scope(holder, values):
+            if is_wanted or keeps_scope(holder, values):
                 vacate(rows.model, key, using)
-                defaults = {**defaults, **replacement.inherited_key(rows.model, key, values)}
+                defaults = {**defaults, **inherited_key(rows.model, key, values)}
         yield defaults
 
 
@@ -118,7 +176,7 @@ class SyncQuerySet(models.QuerySet[ModelT]):
             raise TypeError("Cannot use 'limit' or 'offset' with delete().")
         _, rows = soft_delete(self, database_of(self), origin=self)
         forget_results(self)
-        return relations.counted(rows)
+        return deletion.counted(rows)
 
     @queryset_only
     def hard_delete(self) -> Counts:
@@ -134,7 +192,7 @@ class SyncQuerySet(models.QuerySet[ModelT]):
             )
         rows = restore(self, database_of(self), origin=self)
         forget_results(self)
-        return relations.counted(rows)
+        return deletion.counted(rows)
 
     @alters_data
     def touch(self) -> int:
@@ -234,3 +292,103 @@ class LiveManager(AllManager[ModelT]):
         if is_soft(self.model) and not _shows_deleted.get():
             return rows.filter(deleted=False)
         return rows
+
+
+# Keeps the managers of a model's other bases, which a mixin listed before them would replace.
+
+Model = type[models.Model]
+
+
+@dataclass(frozen=True)
+class Displaced:
+    """A base's manager, and the mixin's manager that the model has in its place."""
+
+    base: Model
+    theirs: models.Manager[Any]
+    ours: models.Manager[Any]
+
+
+def displaced_managers(model: Model, mixins: Collection[Model]) -> Iterator[Displaced]:
+    """Those that lose their name to a manager of one of the mixins."""
+    winners: dict[str, tuple[Model, models.Manager[Any]]] = {}
+    settled = set()
+    for base, manager in _declared_managers(model):
+        owner, winner = winners.setdefault(manager.name, (base, manager))
+        if owner in mixins and base not in mixins and manager.name not in settled:
+            settled.add(manager.name)
+            if type(manager) is not models.Manager:
+                yield Displaced(base, manager, winner)
+
+
+def displaced_default(model: Model, mixins: Collection[Model]) -> Displaced | None:
+    """The manager of another name that would be the default, were it not for the mixins."""
+    declared = list(_declared_managers(model))
+    first_owner, ours = declared[0]
+    if first_owner not in mixins or model._meta.default_manager_name:
+        return None
+    others = [Displaced(base, manager, ours) for base, manager in declared if base not in mixins]
+    if not others or type(others[0].theirs) is models.Manager:
+        return None
+    if others[0].theirs.name in (ours.name, model._default_manager.name):
+        return None
+    return others[0]
+
+
+def keep_managers(model: Model, mixins: Collection[Model]) -> None:
+    """Give the model managers with the methods of both.
+
+    One that chooses its own rows is left to a check. It would hide rows from the feed, with no
+    tombstones, so the project has to decide.
+    """
+    default_name = model._default_manager.name
+    for displaced in list(displaced_managers(model, mixins)):
+        if _chooses_rows(type(displaced.theirs)):
+            continue
+        _combine(displaced).contribute_to_class(model, displaced.ours.name)
+        if model._default_manager.name != default_name:
+            model._meta.default_manager_name = default_name
+
+
+def _declared_managers(model: Model) -> Iterator[tuple[Model, models.Manager[Any]]]:
+    """In the order in which Django looks for them."""
+    for base in model.__mro__:
+        if issubclass(base, models.Model) and base is not models.Model:
+            for manager in base._meta.local_managers:
+                yield base, manager
+
+
+def _chooses_rows(kind: type[models.Manager[Any]]) -> bool:
+    plain = models.Manager
+    return kind.get_queryset is not plain.get_queryset or kind.all is not plain.all
+
+
+def _combine(displaced: Displaced) -> models.Manager[Any]:
+    their_class = type(displaced.theirs)
+    our_class = type(displaced.ours)
+    bases: tuple[type, ...] = (our_class, their_class)
+    if issubclass(their_class, our_class):
+        bases = (their_class,)
+    both: Any = type(their_class.__name__, bases, {})
+    queryset_class = _with_sync_methods(type(displaced.theirs.get_queryset()))
+    manager: models.Manager[Any] = copy_as(displaced.theirs, both.from_queryset(queryset_class))
+    # The mixin's manager is not in migrations, so a model's stay as they are.
+    manager.use_in_migrations = False
+    return manager
+
+
+@cache
+def _with_sync_methods(theirs: type[models.QuerySet[Any]]) -> type[models.QuerySet[Any]]:
+    if issubclass(theirs, SyncQuerySet):
+        return theirs
+    if theirs is models.QuerySet:
+        return SyncQuerySet
+
+    def reduce(rows: models.QuerySet[Any]) -> tuple[Any, ...]:
+        """Pickle cannot import a class that is made here."""
+        return _unpickle, (theirs,), rows.__getstate__()
+
+    return type(theirs.__name__, (SyncQuerySet, theirs), {"__reduce__": reduce})
+
+
+def _unpickle(theirs: type[models.QuerySet[Any]]) -> models.QuerySet[Any]:
+    return object.__new__(_with_sync_methods(theirs))

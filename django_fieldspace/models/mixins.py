@@ -2,23 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Sequence
+import copy
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from asgiref.sync import sync_to_async
 from django.db import IntegrityError, connections, models, router
+from django.db.models.utils import make_model_tuple
 
-from django_fieldspace.compat import unique_in_formsets
+from django_fieldspace.backends.layout import layout_of
+from django_fieldspace.backends.transactions import tracker_for, writing
+from django_fieldspace.compat import forget_fields, unique_in_formsets
 from django_fieldspace.declarations import (
+    AnyField,
+    AwaitsModel,
+    BrokenPath,
+    follow,
     has_sync_key,
     id_field,
     is_synced,
+    label_behind,
+    path_column_name,
     scope_field,
     scope_path,
 )
-from django_fieldspace.models import path_scopes, relations, stand_ins
+from django_fieldspace.models import deletion, fallback_values
 from django_fieldspace.models.constraints import claims_of, refuse_id_of_deleted
-from django_fieldspace.models.deletion import soft_delete
+from django_fieldspace.models.deletion import restore, soft_delete
 from django_fieldspace.models.fields import (
     DeletedField,
     DeletionField,
@@ -26,13 +36,82 @@ from django_fieldspace.models.fields import (
     StampField,
     remember_deleted,
 )
-from django_fieldspace.models.inheritance import keep_managers
-from django_fieldspace.models.managers import AllManager, Counts, LiveManager, alters_data
-from django_fieldspace.models.restoration import restore
+from django_fieldspace.models.managers import (
+    AllManager,
+    Counts,
+    LiveManager,
+    alters_data,
+    keep_managers,
+)
 from django_fieldspace.models.stamps import after_write, missing_attribute
 from django_fieldspace.tracking import clocks
-from django_fieldspace.tracking.layout import layout_of
-from django_fieldspace.tracking.transactions import tracker_for, writing
+
+# Keeps django-simple-history's copy of a model's fields whole.
+
+
+def add_to_history(model: type[models.Model], name: str, column: AnyField) -> None:
+    """The package copies the fields as the class is made, and later saves all that it then has.
+
+    So a column that comes between must be given to the historical model too.
+    """
+    manager = getattr(model._meta, "simple_history_manager_attribute", None)
+    if manager is not None:
+        column.contribute_to_class(getattr(model, manager).model, name)
+
+
+# Gives a model whose ``sync_scope`` is a path the column in which triggers keep its scope.
+
+#: These keep it out of forms, serializers and fixtures.
+HIDDEN: dict[str, Any] = {"null": True, "blank": True, "editable": False, "serialize": False}
+
+
+def add_column(model: type[models.Model], then: Callable[[type[models.Model]], None]) -> None:
+    """Its type is that of the path's end, so this waits for the models along the path to load."""
+    try:
+        column = _column_for(follow(model)[-1])
+    except AwaitsModel as awaited:
+        key = make_model_tuple(awaited.label)
+        model._meta.apps.lazy_model_operation(lambda loaded: add_column(model, then), key)
+        return
+    except BrokenPath:
+        return  # A system check reports it.
+    if column is not None:
+        name = path_column_name(str(scope_path(model)))
+        add_to_history(model, name, copy.deepcopy(column))
+        column.contribute_to_class(model, name)
+        forget_fields(model)
+        then(model)
+
+
+def read_scope(instance: models.Model, using: str, **kwargs: Any) -> None:
+    """Receive ``post_save``. The triggers have replaced whatever the instance had."""
+    column = scope_field(type(instance))
+    if column is not None:
+        rows = type(instance)._base_manager.using(using).filter(pk=instance.pk)
+        setattr(instance, column.attname, rows.values_list(column.attname, flat=True).first())
+
+
+def _column_for(end: AnyField) -> AnyField | None:
+    if isinstance(end, models.ForeignKey):
+        return models.ForeignKey(
+            label_behind(end),
+            models.DO_NOTHING,
+            to_field=end.to_fields[0],
+            related_name="+",
+            db_constraint=False,
+            db_index=False,
+            **HIDDEN,
+        )
+    if isinstance(end, models.IntegerField):
+        return models.BigIntegerField(**HIDDEN)
+    if isinstance(end, models.CharField | models.TextField):
+        return models.TextField(db_collation=getattr(end, "db_collation", None), **HIDDEN)
+    if isinstance(end, models.UUIDField):
+        return models.UUIDField(**HIDDEN)
+    return None
+
+
+# The abstract models that users inherit.
 
 
 class LastModifiedMixin(models.Model):
@@ -60,7 +139,7 @@ class LastModifiedMixin(models.Model):
     @alters_data
     def save_base(self, *args: Any, **kwargs: Any) -> None:
         if kwargs.get("update_fields") is None and not kwargs.get("force_insert"):
-            kwargs["update_fields"] = stand_ins.fields_to_save(self)
+            kwargs["update_fields"] = fallback_values.fields_to_save(self)
         try:
             super().save_base(*args, **kwargs)
         except IntegrityError as error:
@@ -149,7 +228,7 @@ class SoftDeleteMixin(models.Model):
         """Hide the row and its soft-deletable children. Sends ``post_soft_delete`` for each."""
         using = _database_of(self, using)
         token, rows = soft_delete(_own_row(self, using), using, origin=self)
-        total, counts = relations.counted(rows)
+        total, counts = deletion.counted(rows)
         self.deleted = True
         remember_deleted(self)
         if total:
@@ -164,7 +243,7 @@ class SoftDeleteMixin(models.Model):
     def restore(self, using: str | None = None) -> Counts:
         """Undo the deletion that hid this row, with its cascade and the foreign keys it cleared."""
         using = _database_of(self, using)
-        counts = relations.counted(restore(_own_row(self, using), using, origin=self))
+        counts = deletion.counted(restore(_own_row(self, using), using, origin=self))
         self.deleted = False
         self.sync_deletion = None
         remember_deleted(self)
@@ -234,11 +313,11 @@ def _prepare(sender: type[models.Model], **kwargs: Any) -> None:
     # Connected as the class is made, so ahead of the user's receivers, which may read the stamp.
     models.signals.post_save.connect(after_write, sender=sender)
     if scope_path(sender):
-        models.signals.post_save.connect(path_scopes.read_scope, sender=sender)
+        models.signals.post_save.connect(read_scope, sender=sender)
     if sender._meta.proxy:
         return
     if scope_path(sender):
-        path_scopes.add_column(sender, then=_add_indexes)
+        add_column(sender, then=_add_indexes)
     else:
         _add_indexes(sender)
 

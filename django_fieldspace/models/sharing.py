@@ -11,12 +11,12 @@ from django.conf import settings
 from django.core.exceptions import ValidationError
 from django.db import models, router
 
+from django_fieldspace.backends.transactions import join_queue, writing
 from django_fieldspace.conf import get_settings
 from django_fieldspace.declarations import label_of
 from django_fieldspace.models.fields import RoleField
 from django_fieldspace.models.managers import alters_data
 from django_fieldspace.models.stamps import read_if_final
-from django_fieldspace.tracking.transactions import join_queue, writing
 
 EVERYONE = "system.Everyone"
 AUTHENTICATED = "system.Authenticated"

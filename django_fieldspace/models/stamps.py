@@ -15,9 +15,9 @@ from typing import Any
 from django.db import connections, models, transaction
 from django.db.models.query_utils import DeferredAttribute
 
+from django_fieldspace.backends.transactions import stamp_now, stamps_are_pending
 from django_fieldspace.declarations import is_synced
-from django_fieldspace.models import relations
-from django_fieldspace.tracking.transactions import stamp_now, stamps_are_pending
+from django_fieldspace.models import deletion
 
 #: On an instance, a negative position means that the database has, or will have, a newer stamp.
 UNREAD = -1
@@ -109,7 +109,7 @@ def read_stamps(model: type[models.Model], instances: Iterable[models.Model], us
     unread = [(key_field.to_python(row.pk), row) for row in instances if is_unread(row)]
     keys = {key for key, _ in unread if key is not None}
     found = {}
-    for rows in relations.by_keys(model, keys, using):
+    for rows in deletion.by_keys(model, keys, using):
         for key, stamp, position in rows.values_list("pk", "last_modified", "sync_position"):
             found[key] = (stamp, position)
     for key, instance in unread:

@@ -10,8 +10,8 @@ from django.core.exceptions import ValidationError
 from django.db import models, router
 from django.utils.translation import gettext_lazy as _
 
-from django_fieldspace import documents
 from django_fieldspace.conf import get_settings
+from django_fieldspace.models import documents
 from django_fieldspace.models.mixins import SyncModel
 
 NAME = r"[A-Za-z][A-Za-z0-9_-]{0,63}"

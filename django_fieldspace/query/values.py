@@ -15,8 +15,8 @@ from django.core.exceptions import ValidationError
 from django.db import models
 from django.utils import dateparse, timezone
 
-from django_fieldspace import documents
 from django_fieldspace.declarations import AnyField
+from django_fieldspace.models import documents
 from django_fieldspace.query.attributes import Attribute
 
 LARGEST = 2**63 - 1

@@ -5,9 +5,9 @@ These use plain SQL because they also run halfway through migrations.
 
 from typing import Any
 
-from django_fieldspace.quoting import quote
-from django_fieldspace.tracking.backends.base import Tracker
-from django_fieldspace.tracking.layout import Layout
+from django_fieldspace.backends.base import Tracker
+from django_fieldspace.backends.layout import Layout
+from django_fieldspace.backends.sql import quote
 
 START = """
 INSERT INTO fieldspace_clock (model, head, origin, floor)

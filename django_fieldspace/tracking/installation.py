@@ -1,4 +1,4 @@
-"""Brings triggers, clocks and unstamped rows in line with the models, after every ``migrate``."""
+"""Brings triggers, clocks, scopes and unstamped rows in line with the models after ``migrate``."""
 
 import logging
 from collections.abc import Iterable
@@ -11,14 +11,53 @@ from django.core.management.base import CommandError
 from django.db import models, router
 from tqdm import tqdm
 
+from django_fieldspace.backends.base import Health, Tracker, Trigger
+from django_fieldspace.backends.layout import Layout, layouts_of, prefix_for, synced_models
+from django_fieldspace.backends.sql import quote
+from django_fieldspace.backends.transactions import is_supported, tracker_for
 from django_fieldspace.conf import get_settings
 from django_fieldspace.declarations import label_of
-from django_fieldspace.quoting import quote
 from django_fieldspace.tracking import clocks
-from django_fieldspace.tracking.backends.base import Health, Tracker, Trigger
-from django_fieldspace.tracking.layout import Layout, layouts_of, prefix_for, synced_models
-from django_fieldspace.tracking.path_filling import fill_scopes
-from django_fieldspace.tracking.transactions import is_supported, tracker_for
+
+# Puts each row in the scope that its path leads to, after every ``migrate``.
+#
+# No note is kept of whether that is needed. So an interrupted run is finished by the next one, and
+# whatever was written while the triggers were off is put right too.
+
+
+def fill_scopes(tracker: Tracker, layout: Layout, batch: int, *, show_progress: bool) -> None:
+    """Each batch is an ordinary write, so those who lose a row get its tombstone."""
+    path = layout.path
+    if path is None:
+        return
+    table = quote(layout.table)
+    key = quote(layout.primary_key.name)
+    misplaced = path.is_misplaced(table, tracker.differs_sql)
+    [(total,)] = tracker.fetch(f"SELECT count(*) FROM {table} WHERE {misplaced}")
+    fill = (
+        f"UPDATE {table} SET {quote(path.column)} = {path.scope_of(table)}"
+        f" WHERE {key} BETWEEN %s AND %s AND {misplaced}"
+    )
+    remaining = misplaced
+    after: list[Any] = []
+    hidden = None if show_progress else True
+    with tqdm(
+        desc=f"Scoping {layout.label}", total=total, unit=" rows", delay=1, disable=hidden
+    ) as progress:
+        while total:
+            keys = tracker.fetch(
+                f"SELECT {key} FROM {table} WHERE {remaining} ORDER BY {key} LIMIT {batch}", after
+            )
+            if not keys:
+                return
+            with tracker.writing():
+                progress.update(tracker.execute(fill, [*keys[0], *keys[-1]]))
+                tracker.stamp_now()
+            remaining = f"{key} > %s AND {misplaced}"
+            after = list(keys[-1])
+
+
+# Brings triggers, clocks and unstamped rows in line with the models, after every ``migrate``.
 
 logger = logging.getLogger("django_fieldspace")
 

@@ -1,33 +1,198 @@
-"""Keeps triggers in force through each operation of a migration.
+"""Keeps triggers in force through a migration, and finds the writes that they missed."""
 
-``pre_migrate`` hands over the plan, as it does for content types to follow renamed models. Each
-operation in it is swapped for a copy that refits the triggers in the operation's own transaction.
-So neither the next ``RunPython`` nor another process ever writes to an untracked table.
-"""
+from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+import enum
+import re
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
-from django.db import migrations
+from django.apps.registry import Apps
+from django.db import migrations, models
 from django.db.backends.base.schema import BaseDatabaseSchemaEditor
 from django.db.migrations.operations.base import Operation
 from django.db.migrations.operations.fields import FieldOperation
 from django.db.migrations.operations.models import IndexOperation, ModelOperation
 from django.db.migrations.state import ProjectState
 
+from django_fieldspace.backends.base import Health, Tracker, Trigger
+from django_fieldspace.backends.dependencies import (
+    WATCH_NAME_PATTERN,
+    WatchedColumn,
+    column_of,
+    may_have_missed,
+)
+from django_fieldspace.backends.layout import (
+    PREFIX,
+    PREFIX_PATTERN,
+    Comparison,
+    Layout,
+    forget_comparisons,
+    layout_of,
+    layouts_of,
+    read_comparison,
+    shape_of,
+    synced_models,
+)
+from django_fieldspace.backends.sql import quote
+from django_fieldspace.backends.sqlite.tracker import SQLiteTracker
+from django_fieldspace.backends.transactions import is_supported, tracker_for
 from django_fieldspace.compat import copy_as
+from django_fieldspace.declarations import scope_field
 from django_fieldspace.tracking import clocks
-from django_fieldspace.tracking.backends.base import Health, Tracker, Trigger
-from django_fieldspace.tracking.backends.sqlite import SQLiteTracker
-from django_fieldspace.tracking.comparisons import forget_comparisons
-from django_fieldspace.tracking.dependencies import may_have_missed
-from django_fieldspace.tracking.dependencies_unlisted import drop_unlisted_watches
-from django_fieldspace.tracking.footprints import Damage, damage_between, footprint_of
 from django_fieldspace.tracking.installation import install
-from django_fieldspace.tracking.layout import PREFIX, layouts_of, shape_of, synced_models
-from django_fieldspace.tracking.transactions import is_supported, tracker_for
+
+# Clears the way for an operation that alters a column which is watched from outside its state.
+#
+# Going backwards, Django's state leaves out the migrations that come later in its plan, even those
+# that stay applied. Their watches cannot be refitted with the operation. They are dropped, and at
+# the end ``migrate`` finds them missing, puts them back and makes their clients resync.
+
+#: Matches how the names of a watch's triggers begin. The group is the model's prefix.
+WATCH = re.compile(f"({PREFIX_PATTERN}){WATCH_NAME_PATTERN}_")
+
+
+def drop_unlisted_watches(
+    tracker: Tracker, installed: dict[str, Trigger], known: Iterable[Layout], old: Apps, new: Apps
+) -> dict[str, Trigger]:
+    """Return the triggers that are left."""
+    listed = {f"{layout.prefix}{watch.name}_" for layout in known for watch in layout.watches}
+    matches = [WATCH.match(name) for name in installed]
+    unlisted = [match for match in matches if match and match[0] not in listed]
+    if not unlisted:
+        return installed
+    altered = _columns(tracker, old) - _columns(tracker, new)
+    affected = {match[1] for match in unlisted if _names_any(installed[match.string], altered)}
+    for start in sorted({match[0] for match in unlisted if match[1] in affected}):
+        tracker.drop(start)
+    return tracker.installed()
+
+
+def _names_any(trigger: Trigger, columns: set[tuple[str, WatchedColumn]]) -> bool:
+    return any(
+        _bare(table) == _bare(trigger.table) and column.name in trigger.sql
+        for table, column in columns
+    )
+
+
+def _bare(table: str) -> str:
+    return table.replace('"', "").rpartition(".")[2]
+
+
+def _columns(tracker: Tracker, apps: Apps) -> set[tuple[str, WatchedColumn]]:
+    return {
+        (model._meta.db_table, column_of(field, tracker.connection))
+        for model in apps.get_models(include_auto_created=True)
+        for field in model._meta.local_fields
+        if field.column
+    }
+
+
+# Finds out whether a migration changed a model's rows without firing a trigger.
+#
+# ``ALTER COLUMN … USING``, a swap of two tables or columns, and triggers that were off for a while
+# each leave a mark in the database's catalogue. That is compared before and after the operation.
+
+# A row of the catalogue gets a new xmin or ctid when it is altered, even if that is undone.
+POSTGRESQL_TRACKING = """
+SELECT concat_ws(' ', tgname, xmin, ctid) FROM pg_trigger
+WHERE tgrelid = to_regclass(%s) AND starts_with(tgname, %s)
+UNION ALL SELECT concat_ws(' ', attname, xmin, ctid) FROM pg_attribute
+WHERE attrelid = to_regclass(%s) AND attname = %s ORDER BY 1"""
+
+POSTGRESQL_CONTENTS = """
+SELECT attname, attnum, atttypid, ARRAY(
+    SELECT CAST(enumlabel AS text) FROM pg_enum WHERE enumtypid = atttypid ORDER BY oid
+) FROM pg_attribute WHERE attrelid = to_regclass(%s) AND attname = ANY (%s) ORDER BY attname"""
+
+# A table or partition that is rewritten gets a new file.
+POSTGRESQL_FILES = """
+SELECT CAST(part AS oid), pg_relation_filenode(part) FROM (
+    SELECT to_regclass(%s) AS part UNION SELECT relid FROM pg_partition_tree(to_regclass(%s))
+) AS parts"""
+
+SQLITE_CONTENTS = "SELECT sql FROM sqlite_master WHERE type = 'table' AND name = %s COLLATE NOCASE"
+
+
+class Damage(enum.Enum):
+    NONE = enum.auto()
+    #: The rows are the same ones, with the same readers. Sending them again is enough.
+    REWRITTEN = enum.auto()
+    #: Rows may have come, gone or changed hands.
+    UNTRACKED = enum.auto()
+
+
+@dataclass(frozen=True)
+class Footprint:
+    #: Which tables the triggers are on, and whether they have been left alone.
+    tracking: list[Any]
+    #: The definitions of the columns.
+    contents: list[Any]
+    files: dict[int, int | None]
+    scope_comparison: Comparison | None
+
+
+def footprint_of(
+    tracker: Tracker, model: type[models.Model], installed: dict[str, Trigger], apps: Apps
+) -> Footprint | None:
+    """None if the database does not have the model's tables as its state describes them."""
+    layout = layout_of(model, tracker.connection, apps)
+    if layout is None or not tracker.has_columns(layout):
+        return None
+    names = sorted(name for name in installed if name.startswith(layout.prefix))
+    tracking: list[Any] = [installed[name] for name in names]
+    contents: list[Any] = []
+    files: dict[int, int | None] = {}
+    for table, columns in _columns_shown(model, layout).items():
+        if tracker.connection.vendor == "sqlite":
+            contents += tracker.fetch(SQLITE_CONTENTS, [table.strip('"')])
+            continue
+        name = quote(table)
+        tracking += tracker.fetch(
+            POSTGRESQL_TRACKING, [name, layout.prefix, name, layout.permissions]
+        )
+        contents += tracker.fetch(POSTGRESQL_CONTENTS, [name, columns])
+        files.update(tracker.fetch(POSTGRESQL_FILES, [name, name]))
+    scope = scope_field(model)
+    comparison = read_comparison(scope, tracker.connection) if scope else None
+    return Footprint(tracking, contents, files, comparison)
+
+
+def damage_between(
+    before: Footprint | None, after: Footprint | None, *, is_opaque: bool, is_refitted: bool
+) -> Damage:
+    """The triggers of a model that ``is_refitted`` are expected to differ."""
+    if before is None or after is None:
+        return Damage.NONE
+    if before.scope_comparison != after.scope_comparison:
+        return Damage.UNTRACKED
+    if not is_opaque:
+        return Damage.NONE
+    if before.tracking != after.tracking and not is_refitted:
+        return Damage.UNTRACKED
+    has_new_file = any(after.files.get(part, file) != file for part, file in before.files.items())
+    if has_new_file or before.contents != after.contents:
+        return Damage.REWRITTEN
+    return Damage.NONE
+
+
+def _columns_shown(model: type[models.Model], layout: Layout) -> dict[str, list[str]]:
+    """By table. A link's columns are keys, which only a rewrite of its table can change."""
+    columns = [str(field.column) for field in model._meta.local_fields if field.column]
+    links: dict[str, list[str]] = {link.table: [link.column] for link in layout.links}
+    for watch in layout.watches:
+        links.setdefault(watch.table, []).extend(column.name for column in watch.columns)
+    return links | {layout.table: columns}
+
+
+# Keeps triggers in force through each operation of a migration.
+#
+# ``pre_migrate`` hands over the plan, as it does for content types to follow renamed models. Each
+# operation in it is swapped for a copy that refits the triggers in the operation's own transaction.
+# So neither the next ``RunPython`` nor another process ever writes to an untracked table.
 
 
 def guard_plan(

@@ -5,10 +5,10 @@ from django.contrib.admin.models import LogEntry
 from django.db import OperationalError, connection
 
 from django_fieldspace import feed
-from django_fieldspace.admin.times import as_time
+from django_fieldspace.admin.feeds import as_time
+from django_fieldspace.backends.layout import prefix_for
+from django_fieldspace.backends.transactions import tracker_for
 from django_fieldspace.testing import Replica
-from django_fieldspace.tracking.layout import prefix_for
-from django_fieldspace.tracking.transactions import tracker_for
 from tests.admin.sites import staff
 from tests.testapp.models import Note
 

@@ -8,7 +8,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 from rest_framework import serializers
 
-from django_fieldspace.api.fastpath import converting
+from django_fieldspace.api.fastpath import columns
 
 ZONES = [
     datetime.UTC,
@@ -32,7 +32,7 @@ def one_by_one(field, values):
 def test_times_are_shown_as_drf_shows_them(zone, times, held_in):
     field = serializers.DateTimeField(default_timezone=zone)
     values = [time and time.replace(tzinfo=held_in) for time in times]
-    assert converting.shown_by(field, values) == one_by_one(field, values)
+    assert columns.shown_by(field, values) == one_by_one(field, values)
 
 
 @given(st.lists(st.none() | naive_times, max_size=4))
@@ -40,23 +40,23 @@ def test_sqlites_times_are_shown_as_drf_shows_them(times):
     field = serializers.DateTimeField(default_timezone=datetime.UTC)
     texts = [time and str(time) for time in times]
     values = [time and time.replace(tzinfo=datetime.UTC) for time in times]
-    assert converting.stored_times_as_text(field, None, texts) == one_by_one(field, values)
+    assert columns.stored_times_as_text(field, None, texts) == one_by_one(field, values)
 
 
 @pytest.mark.parametrize("text", ["2020-01-01 10:00:00+02:00", "0001-01-01 00:00:00", "9999-12-31 23:59:59"])
 def test_unusual_stored_time_is_left_to_the_usual_way(text):
     field = serializers.DateTimeField(default_timezone=datetime.UTC)
-    assert converting.stored_times_as_text(field, lambda texts: "usual", [text]) == "usual"
+    assert columns.stored_times_as_text(field, lambda texts: "usual", [text]) == "usual"
 
 
 @pytest.mark.parametrize("form", ["hex_verbose", "hex", "int", "urn"])
 @given(st.lists(st.none() | st.uuids(), max_size=4))
 def test_uuids_are_shown_as_drf_shows_them(form, values):
     field = serializers.UUIDField(format=form)
-    assert converting.shown_by(field, values) == one_by_one(field, values)
+    assert columns.shown_by(field, values) == one_by_one(field, values)
 
 
 @pytest.mark.parametrize(("as_text", "shown"), [(False, 2**62), (True, str(2**62))])
 def test_big_integers_follow_drfs_setting(settings, as_text, shown):
     settings.REST_FRAMEWORK = {"COERCE_BIGINT_TO_STRING": as_text}
-    assert converting.shown_by(serializers.BigIntegerField(), [2**62, None]) == [shown, None]
+    assert columns.shown_by(serializers.BigIntegerField(), [2**62, None]) == [shown, None]

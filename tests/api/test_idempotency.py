@@ -17,10 +17,10 @@ from rest_framework.authtoken.models import Token
 from rest_framework.decorators import action
 from rest_framework.response import Response
 
-from django_fieldspace.api.http.views import EnvelopeView
-from django_fieldspace.api.receipts.handling import honour_key
-from django_fieldspace.api.receipts.ledger import Ledger
-from django_fieldspace.models.receipts import Receipt
+from django_fieldspace.api.idempotency.handling import honour_key
+from django_fieldspace.api.idempotency.receipts import Ledger
+from django_fieldspace.api.views import EnvelopeView
+from django_fieldspace.models.tables import Receipt
 from django_fieldspace.viewsets import ResourceViewSet
 from tests.files.models import Paper
 from tests.support.callers import Caller, refusal

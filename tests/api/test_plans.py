@@ -12,9 +12,8 @@ from hypothesis import settings as hypothesis_settings
 from hypothesis import strategies as st
 from rest_framework import serializers
 
-from django_fieldspace.api.fastpath.blueprints import blueprint_of
-from django_fieldspace.api.fastpath.instance_plans import instance_plan_for
-from django_fieldspace.api.fastpath.plans import PrintedPlan, plan_for
+from django_fieldspace.api.fastpath.instances import instance_plan_for
+from django_fieldspace.api.fastpath.plans import PrintedPlan, blueprint_of, plan_for
 from django_fieldspace.api.http import media
 from tests.support.callers import ids
 from tests.support.signals import connected

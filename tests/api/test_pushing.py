@@ -8,7 +8,7 @@ from django.db.models import F
 from django.test.utils import CaptureQueriesContext
 from django.utils import timezone
 
-from django_fieldspace.models.receipts import Receipt
+from django_fieldspace.models.tables import Receipt
 from tests.support.callers import Caller, refusal
 from tests.support.stamping import MODES, stamping
 from tests.testapp.api import viewset_for

@@ -11,10 +11,10 @@ from django.test.utils import CaptureQueriesContext
 from rest_framework import permissions, serializers
 
 from django_fieldspace import feed
+from django_fieldspace.backends.layout import prefix_for
+from django_fieldspace.backends.transactions import tracker_for
 from django_fieldspace.models import principal_of
 from django_fieldspace.testing import Replica
-from django_fieldspace.tracking.layout import prefix_for
-from django_fieldspace.tracking.transactions import tracker_for
 from tests.support.callers import Caller, ids, refusal
 from tests.testapp.api import viewset_for
 from tests.testapp.models import Doc, Memo

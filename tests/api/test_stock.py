@@ -7,7 +7,7 @@ from rest_framework import serializers
 from rest_framework.decorators import action
 from rest_framework.response import Response
 
-from django_fieldspace.api import stock
+from django_fieldspace.api import traits
 from django_fieldspace.checks.viewsets import check_viewset
 from django_fieldspace.viewsets import ResourceViewSet
 from tests.support.callers import refusal
@@ -24,10 +24,10 @@ class Masked(serializers.CharField):
 
 
 def test_borrowed_names_do_not_make_a_class_stock():
-    assert (stock.is_stock(Masked), stock.is_stock(serializers.CharField)) == (False, True)
-    assert stock.overrides(Masked, "to_representation")
-    assert not stock.overrides(Masked, "get_attribute")
-    assert not stock.overrides(ResourceViewSet, "create", "get_queryset", "dispatch")
+    assert (traits.is_stock(Masked), traits.is_stock(serializers.CharField)) == (False, True)
+    assert traits.overrides(Masked, "to_representation")
+    assert not traits.overrides(Masked, "get_attribute")
+    assert not traits.overrides(ResourceViewSet, "create", "get_queryset", "dispatch")
 
 
 def test_field_that_is_masked_under_wraps_cannot_be_filtered_by(ann, mount):

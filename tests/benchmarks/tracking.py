@@ -70,9 +70,9 @@ def main():
     from django.contrib.auth.models import User
     from django.db import connection
 
+    from django_fieldspace.backends.layout import prefix_for
+    from django_fieldspace.backends.transactions import tracker_for
     from django_fieldspace.declarations import label_of
-    from django_fieldspace.tracking.layout import prefix_for
-    from django_fieldspace.tracking.transactions import tracker_for
 
     groups = twins()
     original = connection.settings_dict["NAME"]

@@ -6,14 +6,14 @@ from django.test.utils import isolate_apps
 from rest_framework import pagination, serializers
 from rest_framework.decorators import action
 
+from django_fieldspace.backends.layout import prefix_for
+from django_fieldspace.backends.transactions import tracker_for
 from django_fieldspace.checks.database import check_routing, check_triggers
 from django_fieldspace.checks.models import check_model
 from django_fieldspace.checks.settings import check_settings
 from django_fieldspace.checks.viewsets import check_viewset
 from django_fieldspace.conf import NAMES
 from django_fieldspace.models import LastModifiedMixin, LiveManager, SyncModel, SyncQuerySet, UniqueAmongLive
-from django_fieldspace.tracking.layout import prefix_for
-from django_fieldspace.tracking.transactions import tracker_for
 from tests.testapp.api import viewset_for
 from tests.testapp.models import Folder, Note, Plain, Task
 

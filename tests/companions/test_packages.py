@@ -14,7 +14,7 @@ pytestmark = pytest.mark.slow
 
 SETTINGS = "tests.companions.shop.settings"
 TRIGGERS = """
-from django_fieldspace.tracking.transactions import tracker_for
+from django_fieldspace.backends.transactions import tracker_for
 print(sorted({trigger.table for trigger in tracker_for("default").installed().values() if "histor" in trigger.table}))
 """
 

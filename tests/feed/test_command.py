@@ -4,11 +4,11 @@ import io
 import pytest
 from django.core.management import CommandError, call_command
 
+from django_fieldspace.backends.layout import prefix_for
+from django_fieldspace.backends.transactions import tracker_for
 from django_fieldspace.management.commands.fieldspace import age
 from django_fieldspace.models.tables import ClearedLink
 from django_fieldspace.testing import Replica
-from django_fieldspace.tracking.layout import prefix_for
-from django_fieldspace.tracking.transactions import tracker_for
 from tests.testapp.models import Folder, Item
 
 pytestmark = pytest.mark.django_db(databases=["default", "other"])

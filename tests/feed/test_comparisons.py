@@ -7,12 +7,11 @@ import pytest
 from django.db import connection
 
 from django_fieldspace import feed
+from django_fieldspace.backends.layout import comparison_of, forget_comparisons, layout_of
+from django_fieldspace.backends.transactions import tracker_for
 from django_fieldspace.feed import Audience, Feed, ResyncRequired
 from django_fieldspace.feed.activity import audiences_changed
 from django_fieldspace.testing import Replica
-from django_fieldspace.tracking.comparisons import comparison_of, forget_comparisons
-from django_fieldspace.tracking.layout import layout_of
-from django_fieldspace.tracking.transactions import tracker_for
 from tests.comparing.models import Contact
 from tests.support.callers import ids
 from tests.support.stamping import MODES, stamping

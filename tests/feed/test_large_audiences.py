@@ -8,7 +8,7 @@ from django.db import connection
 from django.test.utils import CaptureQueriesContext
 
 from django_fieldspace import feed
-from django_fieldspace.api.fastpath import heads
+from django_fieldspace.api.fastpath import caches
 from tests.support.callers import ids
 from tests.testapp.models import Doc, Task
 
@@ -39,8 +39,8 @@ def reads_a_head(caller, url, etag):
 
 @pytest.mark.parametrize(("many", "after_a_strangers_write"), [(200, True), (4, False)])
 def test_unchanged_poll_goes_by_the_clock(ann, monkeypatch, many, after_a_strangers_write):
-    monkeypatch.setattr(heads, "MANY_MEMBERS", many)
-    monkeypatch.setattr("django_fieldspace.tracking.backends.prepared.MOST_STATEMENTS", 0)
+    monkeypatch.setattr(caches, "MANY_MEMBERS", many)
+    monkeypatch.setattr("django_fieldspace.backends.postgresql.tracker.MOST_STATEMENTS", 0)
     connection.close()  # It may have the head prepared already.
     ann.join(*"abcd")
     Task.objects.create(team="a")
@@ -54,7 +54,7 @@ def test_unchanged_poll_goes_by_the_clock(ann, monkeypatch, many, after_a_strang
 @pytest.mark.slow
 @pytest.mark.parametrize("many", [200, 1])
 def test_conditional_polls_are_answered_alike(ann, bob, settings, monkeypatch, many):
-    monkeypatch.setattr(heads, "MANY_MEMBERS", many)
+    monkeypatch.setattr(caches, "MANY_MEMBERS", many)
     chance = random.Random(many)
     readers = [[], [f"user:{ann.user.pk}"], ["group:0"]]
 

@@ -10,7 +10,7 @@ from django.db import connections
 from rest_framework.permissions import AllowAny
 
 from django_fieldspace import feed
-from django_fieldspace.feed import Audience, Feed, ResyncRequired, changes, history
+from django_fieldspace.feed import Audience, Feed, ResyncRequired, changes, readers
 from django_fieldspace.models.tables import Reader
 from django_fieldspace.testing import Replica
 from tests.keys import api as keys_api
@@ -196,7 +196,7 @@ def test_change_before_a_reader_has_a_history_is_a_resync(ann):
 
 
 def test_losses_beyond_the_limit_cost_only_older_cursors_a_resync(ann, monkeypatch):
-    monkeypatch.setattr(history, "MOST_LOST", 1)
+    monkeypatch.setattr(readers, "MOST_LOST", 1)
     make("a1", "b1", "c1")
     current, offline = following(ann, *"abc"), following(ann, *"abc")
     for teams in ("ab", "a"):

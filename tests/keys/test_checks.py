@@ -5,8 +5,8 @@ from django.db import models
 from django.test.utils import isolate_apps
 from rest_framework import serializers
 
-from django_fieldspace.checks.keys import check_key
 from django_fieldspace.checks.models import check_model
+from django_fieldspace.checks.serializers import check_key
 from django_fieldspace.checks.viewsets import check_viewset
 from django_fieldspace.models import SyncModel, UniqueAmongLive
 from tests.keys.api import VIEWSETS, serializer_for, viewset_for

@@ -10,8 +10,8 @@ from asgiref.sync import sync_to_async
 from rest_framework import permissions
 
 from django_fieldspace.live.admission import SCOPE_KEY
+from django_fieldspace.live.collections import CollectionSource
 from django_fieldspace.live.hub import get_hub
-from django_fieldspace.live.sources.collection import CollectionSource
 from tests.support.consumers import PATIENCE, event_source, on_event_loop, websocket
 from tests.testapp.api import viewset_for
 from tests.testapp.models import Folder

@@ -14,9 +14,9 @@ from django.db import OperationalError, connection, connections, transaction
 from django.db.backends.signals import connection_created
 
 from django_fieldspace import compat
-from django_fieldspace.live import announcements
+from django_fieldspace.live import watcher
 from django_fieldspace.live.hub import get_hub
-from django_fieldspace.live.listening import Listener
+from django_fieldspace.live.watcher import Listener
 from tests.support.consumers import PATIENCE, event_source, on_event_loop
 from tests.support.servers import Server, wait_until
 from tests.support.services import own_postgresql
@@ -37,8 +37,8 @@ def another_connection(driver=psycopg):
 @pytest.fixture
 def announced(monkeypatch):
     """Counts the announcements since it was last called. None is held back for following another."""
-    monkeypatch.setattr(announcements, "QUIET_SECONDS", 0)
-    monkeypatch.setattr(announcements, "_quiet_until", {})
+    monkeypatch.setattr(watcher, "QUIET_SECONDS", 0)
+    monkeypatch.setattr(watcher, "_quiet_until", {})
     Folder.objects.create()
     with another_connection() as other:
         other.execute("LISTEN fieldspace")
@@ -109,7 +109,7 @@ def test_reads_rollbacks_and_transactions_managed_by_hand_are_not_announced(anno
 @pytest.mark.postgresql
 @committing
 def test_process_announces_once_for_writes_that_follow_closely(announced, monkeypatch):
-    monkeypatch.setattr(announcements, "QUIET_SECONDS", 3600)
+    monkeypatch.setattr(watcher, "QUIET_SECONDS", 3600)
     for _ in range(3):
         Folder.objects.create()
     assert announced() == 1
@@ -118,8 +118,8 @@ def test_process_announces_once_for_writes_that_follow_closely(announced, monkey
 @pytest.mark.postgresql
 @committing
 def test_announcement_waits_neither_for_a_standby_nor_for_another_programs_notify(monkeypatch):
-    monkeypatch.setattr(announcements, "QUIET_SECONDS", 0)
-    monkeypatch.setattr(announcements, "_quiet_until", {})
+    monkeypatch.setattr(watcher, "QUIET_SECONDS", 0)
+    monkeypatch.setattr(watcher, "_quiet_until", {})
     with own_postgresql() as database, psycopg.connect(database.url, autocommit=True) as observer:
         # With a standby that never answers, a commit waits for ever unless it opts out.
         observer.execute("CREATE TABLE things (n int)")

@@ -15,10 +15,9 @@ from rest_framework import serializers
 from rest_framework.authtoken.models import Token
 
 from django_fieldspace.asgi import LiveMiddleware
+from django_fieldspace.live.collections import CollectionSource
 from django_fieldspace.live.hub import get_hub, worker_job
-from django_fieldspace.live.sources.collection import CollectionSource
-from django_fieldspace.live.turns import Party
-from django_fieldspace.live.workers import WORKERS
+from django_fieldspace.live.scheduler import WORKERS, Party
 from django_fieldspace.models.tables import Clock
 from tests.support.callers import Caller
 from tests.testapp.api import viewset_for

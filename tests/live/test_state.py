@@ -7,8 +7,9 @@ from django.core.exceptions import ValidationError
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from django_fieldspace import documents, feed, state
-from django_fieldspace.live.sources.state import StateSource
+from django_fieldspace import feed, state
+from django_fieldspace.live.sources import StateSource
+from django_fieldspace.models import documents
 from django_fieldspace.models.state import StateSection
 from tests.support.callers import Caller, refusal
 from tests.support.threads import in_parallel

@@ -7,8 +7,7 @@ from django.test.utils import isolate_apps
 
 from django_fieldspace.checks.models import check_model
 from django_fieldspace.models import LastModifiedMixin, LiveManager, SyncModel, SyncQuerySet
-from django_fieldspace.models.inheritance import _with_sync_methods
-from django_fieldspace.models.managers import hides_deleted
+from django_fieldspace.models.managers import _with_sync_methods, hides_deleted
 from tests.testapp.models import Folder
 
 

@@ -1,9 +1,9 @@
 import pytest
 from django.db import connection
 
-from django_fieldspace.checks.deployment import check_deployment
-from django_fieldspace.tracking.layout import prefix_for
-from django_fieldspace.tracking.transactions import tracker_for
+from django_fieldspace.backends.layout import prefix_for
+from django_fieldspace.backends.transactions import tracker_for
+from django_fieldspace.checks.database import check_deployment
 from tests.support.callers import Caller, refusal
 from tests.testapp.models import Folder
 

@@ -10,7 +10,7 @@ from django.test.utils import CaptureQueriesContext
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from django_fieldspace.documents import same
+from django_fieldspace.models.documents import same
 from django_fieldspace.query.expressions import LONGEST_LIKE
 from tests.testapp.models import Item
 

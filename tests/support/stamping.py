@@ -6,9 +6,9 @@ import pytest
 from django.core.management import call_command
 from django.db import connection
 
+from django_fieldspace.backends.layout import layout_of
+from django_fieldspace.backends.transactions import tracker_for
 from django_fieldspace.tracking.installation import install
-from django_fieldspace.tracking.layout import layout_of
-from django_fieldspace.tracking.transactions import tracker_for
 
 #: SQLite always stamps on write, whatever the model says.
 MODES = ["commit", pytest.param("write", marks=pytest.mark.postgresql)]

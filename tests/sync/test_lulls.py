@@ -10,9 +10,9 @@ from django.test.utils import CaptureQueriesContext
 from rest_framework import authentication, exceptions, permissions, throttling
 
 from django_fieldspace import feed
+from django_fieldspace.backends.base import Tracker
+from django_fieldspace.backends.postgresql.tracker import PostgreSQLTracker
 from django_fieldspace.testing import SyncReplica
-from django_fieldspace.tracking.backends.base import Tracker
-from django_fieldspace.tracking.backends.postgresql import PostgreSQLTracker
 from tests.support.callers import Caller, refusal
 from tests.support.stamping import sql
 from tests.testapp.api import viewset_for

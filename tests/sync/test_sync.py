@@ -6,8 +6,8 @@ from django.db import connection
 from django.test.utils import CaptureQueriesContext
 
 from django_fieldspace import feed
-from django_fieldspace.api.read.fitting import FittingFetcher
-from django_fieldspace.api.sync import heads
+from django_fieldspace.api.read.pages import FittingFetcher
+from django_fieldspace.api.sync import reader
 from django_fieldspace.testing import SyncReplica
 from tests.files.models import Paper
 from tests.support.callers import Caller, ids, refusal
@@ -254,7 +254,7 @@ def test_page_fetches_no_more_rows_than_it_holds(ann):
 
 
 def test_more_scopes_than_one_statement_takes_are_asked_about_in_several(ann, mount_all, monkeypatch):
-    monkeypatch.setattr(heads, "MOST_AUDIENCES", 3)
+    monkeypatch.setattr(reader, "MOST_AUDIENCES", 3)
     mount_all(one=TaskViewSet, two=TaskViewSet, three=TaskViewSet)
     ann.join("red", "blue")
     replica = replica_of(ann, "one", "two", "three")

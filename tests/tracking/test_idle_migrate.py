@@ -7,9 +7,9 @@ from django.core.management import call_command
 from django.db import connection
 from django.test.utils import CaptureQueriesContext
 
-from django_fieldspace.tracking.backends.base import prefixes_in
-from django_fieldspace.tracking.dependencies_unlisted import WATCH
-from django_fieldspace.tracking.layout import layout_of, prefix_for
+from django_fieldspace.backends.base import prefixes_in
+from django_fieldspace.backends.layout import layout_of, prefix_for
+from django_fieldspace.tracking.operations import WATCH
 from tests.paths.models import Card
 from tests.support.stamping import sql
 

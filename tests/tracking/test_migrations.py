@@ -8,10 +8,10 @@ from django.core.management import call_command
 from django.db import connection, migrations, models
 from django.db.migrations.loader import MigrationLoader
 
+from django_fieldspace.backends.transactions import tracker_for
 from django_fieldspace.feed import ALL_SCOPES, Audience, Feed, ResyncRequired
 from django_fieldspace.models import SyncModel, UniqueAmongLive
 from django_fieldspace.models.fields import PositionField
-from django_fieldspace.tracking.transactions import tracker_for
 from tests.support.stamping import sql
 from tests.testapp.models import Folder
 
@@ -250,8 +250,8 @@ def test_migrate_mends_dropped_triggers_and_resets_the_clients(project):
 
 
 def test_migrate_replaces_triggers_of_another_version_at_no_cost(project, monkeypatch):
+    from django_fieldspace.backends.base import Tracker
     from django_fieldspace.feed import status
-    from django_fieldspace.tracking.backends.base import Tracker
 
     with monkeypatch.context() as patch:
         patch.setattr(Tracker, "version", lambda self, layout: "version earlier")

@@ -3,11 +3,11 @@
 import pytest
 from django.db import connection
 
+from django_fieldspace.backends.base import Health
+from django_fieldspace.backends.layout import layout_of
+from django_fieldspace.backends.transactions import tracker_for
 from django_fieldspace.feed import Audience, Feed
 from django_fieldspace.testing import Replica
-from django_fieldspace.tracking.backends.base import Health
-from django_fieldspace.tracking.layout import layout_of
-from django_fieldspace.tracking.transactions import tracker_for
 from tests.testapp.models import Folder, Memo
 
 pytestmark = [pytest.mark.sqlite, pytest.mark.django_db]

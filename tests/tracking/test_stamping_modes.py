@@ -8,14 +8,14 @@ from django.core.management import call_command
 from django.db import connection, transaction
 from django.db.models import F
 
-from django_fieldspace.checks.stamping import check_stamping
+from django_fieldspace.backends.postgresql.sql import CHANNEL
+from django_fieldspace.backends.transactions import tracker_for
+from django_fieldspace.checks.models import check_stamping
 from django_fieldspace.feed import status
 from django_fieldspace.models import stamp_now
 from django_fieldspace.models.fields import PositionField
 from django_fieldspace.models.tables import Clock
 from django_fieldspace.testing import Replica
-from django_fieldspace.tracking.backends.postgresql_sql import CHANNEL
-from django_fieldspace.tracking.transactions import tracker_for
 from tests.support.callers import Caller, ids
 from tests.support.servers import wait_until
 from tests.support.stamping import set_mode, sql, stamping

@@ -10,13 +10,13 @@ from collections.abc import Callable, Sequence
 from django.urls import URLPattern
 from rest_framework.request import Request
 
-from django_fieldspace.api.http import callers
+from django_fieldspace.api import callers
 from django_fieldspace.api.ids import feed_id
 from django_fieldspace.api.openapi.vocabulary import OWN_STAMPS
 from django_fieldspace.api.options import ResourceOptions, declared_model
+from django_fieldspace.backends.base import Spans
+from django_fieldspace.backends.transactions import tracker_for
 from django_fieldspace.declarations import label_of
-from django_fieldspace.tracking.backends.base import Spans
-from django_fieldspace.tracking.transactions import tracker_for
 
 
 def labels_to_report(request: Request, patterns: Sequence[URLPattern]) -> list[str]:

@@ -1,37 +1,137 @@
-"""Runs a batch's requests in one transaction for each database."""
+"""Runs a batch's requests in one transaction for each database, and gathers their answers."""
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+import json
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, nullcontext
+from dataclasses import dataclass
 from typing import Any
 
 from django.core.exceptions import SuspiciousOperation
-from django.db import transaction
+from django.db import models, transaction
 from django.http import HttpResponseBase
 from rest_framework.request import Request
 from rest_framework.response import Response
 
 from django_fieldspace import compat
-from django_fieldspace.api.batch import ordering
-from django_fieldspace.api.batch.answers import Answer, Answers
-from django_fieldspace.api.batch.holding import Transactions
+from django_fieldspace.api import subrequests
+from django_fieldspace.api.batch import locking
+from django_fieldspace.api.batch.locking import Transactions
 from django_fieldspace.api.batch.own_stamps import OwnStamps
-from django_fieldspace.api.batch.steps import Step
+from django_fieldspace.api.batch.requests import Step
 from django_fieldspace.api.batch.together import Creates
-from django_fieldspace.api.http import errors, inner
-from django_fieldspace.api.http.derived import SubRequest
-from django_fieldspace.api.http.inner import Goal
-from django_fieldspace.api.http.views import EnvelopeView
-from django_fieldspace.api.receipts import showing
-from django_fieldspace.api.receipts.handling import NOTE_VIEW
-from django_fieldspace.api.receipts.ledger import Kept, Ledger
-from django_fieldspace.api.responses import UnstampedResponse
-from django_fieldspace.api.write import strays
+from django_fieldspace.api.http import errors
+from django_fieldspace.api.http.errors import Refusal
+from django_fieldspace.api.http.media import weight_of
+from django_fieldspace.api.http.messages import Record, tombstone, validators
+from django_fieldspace.api.idempotency import handling
+from django_fieldspace.api.idempotency.handling import FIRST_ANSWER, NOTE_VIEW
+from django_fieldspace.api.idempotency.receipts import Kept, Ledger, Repeated
+from django_fieldspace.api.subrequests import Goal, SubRequest
+from django_fieldspace.api.views import EnvelopeView
+from django_fieldspace.api.viewsets import ReadOnlyResourceViewSet, UnstampedResponse
+from django_fieldspace.api.write import orphaned_files
 from django_fieldspace.api.write.transactions import NO_SAVEPOINT
-from django_fieldspace.deadlines import OutOfTime
+from django_fieldspace.api.write.writer import Unstamped
+from django_fieldspace.backends.deadlines import OutOfTime
+from django_fieldspace.backends.transactions import tracker_for
+from django_fieldspace.conf import get_settings
+from django_fieldspace.declarations import concrete
 from django_fieldspace.query.parameters import shorten
+
+# What a batch says of each of its requests.
+
+#: The batch's own response says these.
+LEFT_OUT = ("Allow", "Vary", "Content-Type")
+
+
+@dataclass(frozen=True)
+class Answer:
+    status: int
+    headers: dict[str, str]
+    body: Any
+
+    @classmethod
+    def of(cls, response: HttpResponseBase) -> Answer:
+        headers = {name: value for name, value in response.items() if name not in LEFT_OUT}
+        return cls(response.status_code, headers, _body_of(response))
+
+    def with_record(self, record: Record) -> Answer:
+        headers = self.headers | validators(record["last_modified"])
+        return Answer(self.status, headers, {**self.body, "data": record})
+
+
+class Answers:
+    """Gathers responses in order. Those of unstamped writes wait to be stamped together.
+
+    So a batch holds a model's clock no longer than one write does.
+    """
+
+    def __init__(self) -> None:
+        self.settled: list[Answer] = []
+        self._waiting: list[HttpResponseBase] = []
+        self._weight = 0
+
+    def add(self, response: HttpResponseBase) -> None:
+        """Refuses the whole batch once its answers are too many bytes."""
+        limit = get_settings().MAX_PAGE_BYTES
+        is_first = not self.settled and not self._waiting
+        self._waiting.append(response)
+        self._weight += weight_of(_body_of(response), limit)
+        if isinstance(response, UnstampedResponse):
+            self._weight += response.unstamped.weight
+        if self._weight > limit and not is_first:
+            problem = f"The responses would be more than {limit} bytes (MAX_PAGE_BYTES)."
+            raise Refusal(413, f"Nothing was written. {problem} Send fewer requests.", limit=limit)
+
+    def is_unstamped(self, model: type[models.Model], key: Any) -> bool:
+        return any(
+            item.key == key and concrete(item.presenter.model) is concrete(model)
+            for item in self._unstamped()
+        )
+
+    def settle(self) -> None:
+        """Stamp the writes so far, and read their records."""
+        unstamped = self._unstamped()
+        for using in sorted({item.presenter.feed.using for item in unstamped}):
+            tracker_for(using).stamp_now(check_keys=True)
+        records = _read_back(unstamped)
+        for response in self._waiting:
+            answer = Answer.of(response)
+            if isinstance(response, UnstampedResponse):
+                answer = answer.with_record(records[response.unstamped])
+            self.settled.append(answer)
+        self._waiting = []
+
+    def _unstamped(self) -> list[Unstamped]:
+        return [item.unstamped for item in self._waiting if isinstance(item, UnstampedResponse)]
+
+
+def _read_back(unstamped: list[Unstamped]) -> dict[Unstamped, Record]:
+    by_kind: defaultdict[Hashable, list[Unstamped]] = defaultdict(list)
+    for item in unstamped:
+        by_kind[item.presenter.kind].append(item)
+    records: dict[Unstamped, Record] = {}
+    for alike in by_kind.values():
+        found = alike[0].presenter.read_back([item.key for item in alike])
+        # A later request's hook may have removed the row.
+        records |= {item: found.get(item.key) or tombstone(item.key, 0) for item in alike}
+    return records
+
+
+def _body_of(response: HttpResponseBase) -> Any:
+    if isinstance(response, Response):
+        return response.data
+    try:
+        return json.loads(response.content)  # type: ignore[attr-defined]
+    except (ValueError, AttributeError):
+        return None
+
+
+# Runs a batch's requests in one transaction for each database.
 
 
 class Abandoned(Exception):
@@ -93,7 +193,7 @@ class Runner:
         self._has_savepoints = has_savepoints
         locked: list[Step] = []
         first_write = next((step for step in self.steps if step.using), None)
-        with strays.removed_on_failure(), self.transactions:
+        with orphaned_files.removed_on_failure(), self.transactions:
             for index, step in enumerate(self.steps):
                 if self._after_deadlock and step is first_write:
                     self.transactions.wait_for_other_retries()
@@ -119,7 +219,7 @@ class Runner:
 
     def _leave_receipt(self, ledger: Ledger) -> None:
         self.answers.settled[-1].headers.update(self._own_stamps.headers())
-        made: list[showing.Made] = []
+        made: list[handling.Made] = []
         has_written = False
         for step, answer in zip(self.steps, self.answers.settled, strict=True):
             view = None
@@ -131,7 +231,7 @@ class Runner:
             ledger.stop_if_repeated()
             return
         self._open(ledger.using)
-        ledger.store(showing.note_records(made))
+        ledger.store(handling.note_records(made))
 
     def _open(self, using: str) -> None:
         """For a write that is authorised. The key is locked before any row is."""
@@ -151,7 +251,7 @@ class Runner:
             raise several_databases()
 
     def _lock_authorised(self) -> list[Step]:
-        locked = ordering.lock_authorised(self.steps, self._is_authorised)
+        locked = locking.lock_authorised(self.steps, self._is_authorised)
         self.transactions.hold_locks |= bool(locked.rows or locked.ids)
         return locked.rows
 
@@ -165,7 +265,7 @@ class Runner:
         """The request as it stands after authentication and permissions, unless they refuse it."""
         try:
             self.dispatch(step, Goal.ADMISSION)
-        except inner.Allowed as allowed:
+        except subrequests.Allowed as allowed:
             return allowed.request
         return None
 
@@ -237,7 +337,7 @@ class Runner:
         """Run a request only so far. Return its response, if it ends before that."""
         try:
             return self.dispatch(step, goal)
-        except inner.Allowed:
+        except subrequests.Allowed:
             return None
 
     def dispatch(
@@ -260,8 +360,8 @@ class Runner:
             setattr(request, NOTE_VIEW, functools.partial(self._views.__setitem__, step))
         # Inside the project's own code, no transaction can be opened that is to outlive it.
         before_writing = self._open if step.is_direct else self._require_foreseen
-        batched = inner.Batched(self.outer, goal, step.stamps_later, before_writing)
-        setattr(request, inner.BATCHED, batched)
+        batched = subrequests.Batched(self.outer, goal, step.stamps_later, before_writing)
+        setattr(request, subrequests.BATCHED, batched)
         kwargs = {**self.url_kwargs, **step.match.kwargs}
         response: HttpResponseBase = step.match.func(request, *step.match.args, **kwargs)
         return response
@@ -275,3 +375,42 @@ def several_databases() -> errors.Refusal:
     problem = "A batch that is atomic, or has an Idempotency-Key, can write to only one database."
     advice = "Send a batch for each."
     return errors.Refusal(400, f"{problem} {advice}", reason="several_databases")
+
+
+# Answers a batch that has been applied before, as far as its caller is still let in.
+
+
+def repeat(runner: Runner, first: list[Kept]) -> list[Answer]:
+    """No write's handler runs. If one that was applied would be refused now, so is the batch."""
+    answers = []
+    for index, (step, kept) in enumerate(zip(runner.steps, first, strict=True)):
+        again = _again(runner, step, kept)
+        if isinstance(again, Kept):
+            answers.append(Answer(again.status, again.headers, again.body))
+        elif again.status_code >= 500 or (step.call.writes and kept.status < 400):
+            raise Abandoned(index, again, was_applied=True)
+        else:
+            answers.append(Answer.of(again))
+    return answers
+
+
+def _again(runner: Runner, step: Step, kept: Kept) -> Kept | HttpResponseBase:
+    if kept.status >= 400 and handling.existing_in(kept.body) is None:
+        return kept
+    if not step.call.writes:
+        return _read_again(runner, step, kept)
+    if not step.goes_to(ReadOnlyResourceViewSet):
+        return runner.probe(step, Goal.ADMISSION) or kept
+    try:
+        return runner.dispatch(step, Goal.ANSWER, {FIRST_ANSWER: kept})
+    except Repeated as repeated:
+        return repeated.answers[0]
+
+
+def _read_again(runner: Runner, step: Step, kept: Kept) -> Kept | HttpResponseBase:
+    """The first answer stands if the caller would still be shown all its records."""
+    response = runner.dispatch(step, Goal.ANSWER)
+    if response.status_code != kept.status or kept.status >= 400:
+        return response
+    is_still_shown = handling.ids_in(kept.body) <= handling.ids_in(Answer.of(response).body)
+    return kept if is_still_shown else response

@@ -15,21 +15,21 @@ from django.http import HttpResponseBase
 from rest_framework import permissions
 from rest_framework.request import Request
 
-from django_fieldspace.api import backends, stock
-from django_fieldspace.api.batch.steps import Step
+from django_fieldspace.api import traits
+from django_fieldspace.api.batch.requests import Step
 from django_fieldspace.api.collection import Collection, collection_of
 from django_fieldspace.api.fastpath import inserts
-from django_fieldspace.api.fastpath.explaining import logger
+from django_fieldspace.api.fastpath.presenter import logger
 from django_fieldspace.api.http.bodies import envelope_of
-from django_fieldspace.api.responses import UnstampedResponse, respond
-from django_fieldspace.api.serializers.inputs import references_of
-from django_fieldspace.api.viewsets import ResourceViewSet
+from django_fieldspace.api.options import any_can_hide
+from django_fieldspace.api.serializers.outputs import references_of
+from django_fieldspace.api.viewsets import ResourceViewSet, UnstampedResponse, respond
 from django_fieldspace.api.write import keys
 from django_fieldspace.api.write.bulk_creation import Unusual, create_records
-from django_fieldspace.api.write.outcomes import Outcome, whole_reply
-from django_fieldspace.api.write.sight import is_private
+from django_fieldspace.api.write.relations import is_private
 from django_fieldspace.api.write.submission import Submission
 from django_fieldspace.api.write.validation import New
+from django_fieldspace.api.write.writer import Outcome, whole_reply
 from django_fieldspace.conf import get_settings
 from django_fieldspace.models.managers import narrows
 
@@ -144,13 +144,13 @@ def _obstacles(view: ResourceViewSet, serializer: Any) -> Iterator[str]:
 
 def _viewset_obstacles(viewset: type, options: Any) -> Iterator[str]:
     """``options`` is the class, or an instance that ``as_view()`` has given other values."""
-    yield from sorted(RULED_OUT & stock.own_names(viewset))
+    yield from sorted(RULED_OUT & traits.own_names(viewset))
     if options.throttle_classes:
         yield "throttles"
     checks = {getattr(kind, "has_permission", None) for kind in options.permission_classes}
     if not checks <= USER_CHECKS:
         yield "a permission class"
-    if backends.any_can_hide(options):
+    if any_can_hide(options):
         yield "a filter backend"
 
 

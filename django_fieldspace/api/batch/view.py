@@ -4,44 +4,83 @@ from __future__ import annotations
 
 import functools
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
-from django.db import IntegrityError, OperationalError
+from django.db import IntegrityError, OperationalError, router
+from django.urls import URLPattern
 from rest_framework.request import Request
 from rest_framework.response import Response
 
+from django_fieldspace.api import callers
 from django_fieldspace.api.batch import own_stamps
-from django_fieldspace.api.batch.answers import Answer
-from django_fieldspace.api.batch.calls import METHODS, parse_batch
-from django_fieldspace.api.batch.cancelling import cancel
-from django_fieldspace.api.batch.repeating import repeat
+from django_fieldspace.api.batch.requests import METHODS, Step, database_for, parse_batch, route
 from django_fieldspace.api.batch.runner import (
     Abandoned,
+    Answer,
     KeyRefused,
     Runner,
     WronglyLocked,
+    repeat,
     several_databases,
 )
-from django_fieldspace.api.batch.steps import Step, route
 from django_fieldspace.api.http import errors, media
-from django_fieldspace.api.http.views import EnvelopeView, RouterWideView, without_atomic_requests
+from django_fieldspace.api.http.errors import Refusal
+from django_fieldspace.api.idempotency.receipts import Key, Ledger, Repeated, parse_key, refuse_key
 from django_fieldspace.api.openapi.vocabulary import (
     BOOLEAN,
     INTEGER,
     OBJECT,
+    OWN_STAMPS,
     REPLAYED,
     STRING,
     Operation,
     array,
     record,
 )
-from django_fieldspace.api.receipts.keys import Key, parse_key, refuse_key
-from django_fieldspace.api.receipts.ledger import Ledger, Repeated
+from django_fieldspace.api.views import EnvelopeView, RouterWideView, without_atomic_requests
 from django_fieldspace.api.write.transactions import Unexplained, refused_at_commit
+from django_fieldspace.backends.sql import DEADLOCK, sqlstate
+from django_fieldspace.backends.transactions import is_supported
+from django_fieldspace.models.tables import Receipt
 from django_fieldspace.query.parameters import shorten
-from django_fieldspace.sqlstates import DEADLOCK, sqlstate
+
+# Cancels an ``Idempotency-Key``, for a client that cannot send the key's request again.
+
+
+def cancel(request: Request, patterns: Sequence[URLPattern]) -> dict[str, Any]:
+    """Say whether the key's write was applied. If it was not, it never will be.
+
+    No viewset's guards are asked, so this shows no record: only the ids that the caller wrote.
+    """
+    key = parse_key(request)
+    if key is None:
+        raise refuse_key(400, "send the key that is to be cancelled.")
+    is_known = callers.is_known(request.user)
+    if not is_known and not callers.is_same(request, request.user):
+        raise Refusal(401, "Log in to cancel one of your keys.")
+    for using in _databases(patterns):
+        ledger = Ledger(key, using)
+        # Anonymous callers share one allowance of keys, which a stranger must not use up.
+        answers = ledger.cancel() if is_known else ledger.find()
+        if answers:
+            ids = [answer.record_id for answer in answers]
+            return {"applied": True, "ids": ids, "stamps": answers[-1].headers.get(OWN_STAMPS)}
+    return {"applied": False}
+
+
+def _databases(patterns: Sequence[URLPattern]) -> list[str]:
+    """List the databases in which the router's writes keep their receipts."""
+    aliases = {database_for(getattr(pattern.callback, "cls", None)) for pattern in patterns}
+    return [
+        using
+        for using in sorted(aliases)
+        if is_supported(using) and router.allow_migrate_model(using, Receipt)
+    ]
+
+
+# The ``batch`` endpoint.
 
 logger = logging.getLogger("django_fieldspace")
 

@@ -11,11 +11,11 @@ from rest_framework.request import Request
 from rest_framework.response import Response
 
 from django_fieldspace.api.http.errors import Refusal
-from django_fieldspace.api.http.views import EnvelopeView, without_atomic_requests
 from django_fieldspace.api.openapi.vocabulary import META, OBJECT, Operation, record
-from django_fieldspace.tracking.backends.base import Health
-from django_fieldspace.tracking.layout import layouts_of, synced_models
-from django_fieldspace.tracking.transactions import tracker_for
+from django_fieldspace.api.views import EnvelopeView, without_atomic_requests
+from django_fieldspace.backends.base import Health
+from django_fieldspace.backends.layout import layouts_of, synced_models
+from django_fieldspace.backends.transactions import tracker_for
 
 logger = logging.getLogger("django_fieldspace")
 

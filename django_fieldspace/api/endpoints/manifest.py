@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from django.http import HttpResponseBase
@@ -12,19 +13,125 @@ from rest_framework.authentication import TokenAuthentication
 from rest_framework.request import Request, clone_request
 from rest_framework.response import Response
 
-from django_fieldspace.api.actions.view import ActionView
+from django_fieldspace import state
+from django_fieldspace.api import actions
+from django_fieldspace.api.actions import ActionView, description_of
 from django_fieldspace.api.collection import Collection, collection_for_listing
-from django_fieldspace.api.endpoints import capabilities
-from django_fieldspace.api.endpoints.actions import PREFIX
+from django_fieldspace.api.endpoints.routes import PREFIX, title_of
+from django_fieldspace.api.endpoints.state import refresh_interval
 from django_fieldspace.api.http import media
 from django_fieldspace.api.http.errors import Refusal
-from django_fieldspace.api.http.urls import absolute_url
-from django_fieldspace.api.http.views import EnvelopeView
-from django_fieldspace.api.openapi.vocabulary import OBJECT, PRECONDITIONS, Operation
+from django_fieldspace.api.http.messages import absolute_url
+from django_fieldspace.api.openapi.vocabulary import (
+    INTEGER,
+    OBJECT,
+    PRECONDITIONS,
+    STRING,
+    Operation,
+    Schema,
+    array,
+)
 from django_fieldspace.api.options import ResourceOptions
-from django_fieldspace.api.serializers.descriptions import NEEDS_A_USER
+from django_fieldspace.api.serializers.outputs import (
+    NEEDS_A_USER,
+    or_null,
+    output_fields,
+    value_schema,
+)
+from django_fieldspace.api.views import EnvelopeView
 from django_fieldspace.conf import get_settings
-from django_fieldspace.digests import digest
+from django_fieldspace.crypto import digest
+
+# The manifest's entries: one for each collection, section of state and action.
+
+Capability = dict[str, Any]
+
+
+def of_collection(mount: str, prefix: str, collection: Collection) -> Capability:
+    try:
+        fields = output_fields(collection.hooks.get_serializer(), collection.model)
+    except NEEDS_A_USER:  # Its fields depend on who asks.
+        fields = {}
+    properties = {name: _schema_of(field) for name, field in fields.items()}
+    properties |= {"id": STRING, "last_modified": INTEGER}
+    endpoint = mount + prefix
+    return {
+        "id": endpoint.rpartition("/")[2],
+        "type": "data",
+        "name": title_of(prefix or str(collection.model._meta.verbose_name_plural)),
+        "endpoint": endpoint,
+        "stream": f"{endpoint}/stream",
+        "collection": prefix,
+        "metadata": {
+            "searchable": bool(collection.hooks.viewset.search_fields),
+            "sortable": True,
+            "filterable": True,
+            "paginated": True,
+            "refresh_interval_seconds": get_settings().REFRESH_INTERVAL_SECONDS,
+        },
+        "schema": array({**OBJECT, "properties": properties, "required": ["id", "last_modified"]}),
+    }
+
+
+def of_sections(mount: str) -> Iterator[Capability]:
+    """Those in the settings and the provider's own. A user's are nobody else's business."""
+    declared = get_settings().STATE_SECTIONS
+    for name in (None, *dict.fromkeys([*declared, *state.visible_sections("")])):
+        yield {
+            "id": name or "state",
+            "type": "state",
+            "name": title_of(name or "state"),
+            "endpoint": f"{mount}state/{name}" if name else f"{mount}state",
+            "stream": f"{mount}state/stream",
+            "metadata": {"refresh_interval_seconds": refresh_interval(name)},
+            "schema": declared.get(name or "", {}).get("schema", OBJECT),
+        }
+
+
+def of_action(mount: str, action_id: str, view: ActionView) -> Capability:
+    call = actions.of_action(view, or_null)
+    capability: Capability = {
+        "id": action_id,
+        "type": "action",
+        "name": str(view.name or title_of(action_id)),
+        "endpoint": f"{mount}{PREFIX}/{action_id}",
+        "side_effects": view.side_effects,
+        "permissions": {"user": view.user_permission, "agent": view.agent_permission},
+        "schema": {"input": call.input, "output": call.output},
+    }
+    description = description_of(view)
+    if description:
+        capability["description"] = description
+    if view.requires_idempotency_key:
+        capability["requires_idempotency_key"] = True
+    return capability
+
+
+def make_ids_unique(capabilities: Sequence[Capability]) -> None:
+    """Those that come first keep theirs."""
+    taken: set[str] = set()
+    for capability in capabilities:
+        identifier = re.sub("[^a-z0-9_]", "_", capability["id"].lower())
+        if not re.match("[a-z]", identifier):
+            identifier = f"x{identifier}"
+        while identifier in taken:
+            identifier += "_"
+        taken.add(identifier)
+        capability["id"] = identifier
+
+
+def _schema_of(field: Any) -> Schema:
+    schema = value_schema(field)
+    if not schema:
+        return {}
+    if field.allow_null:
+        schema = or_null(schema)
+    if field.read_only:
+        schema["readOnly"] = True
+    return schema
+
+
+# The FieldSpace manifest, generated from a router.
 
 PROTOCOL = "0.1.0"
 #: The router's endpoints that no capability names: each one's path, and the name of its route.
@@ -83,10 +190,10 @@ def _manifest(router: Any, request: Request) -> dict[str, Any]:
         for action_id, view in router.actions.items()
     }
 
-    data = [capabilities.of_collection(mount, *item) for item in collections.items()]
-    sections = list(capabilities.of_sections(mount))
-    actions = [capabilities.of_action(mount, *item) for item in views.items()]
-    capabilities.make_ids_unique([*actions, *data, *sections])  # Clients know actions by their ids.
+    data = [of_collection(mount, *item) for item in collections.items()]
+    sections = list(of_sections(mount))
+    actions = [of_action(mount, *item) for item in views.items()]
+    make_ids_unique([*actions, *data, *sections])  # Clients know actions by their ids.
 
     endpoints = {"base_url": absolute_url(request, ""), "state": f"{mount}state"}
     if actions:

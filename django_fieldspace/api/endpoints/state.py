@@ -13,8 +13,7 @@ from rest_framework.response import Response
 
 from django_fieldspace import state
 from django_fieldspace.api.http.errors import Refusal
-from django_fieldspace.api.http.preconditions import NotModified, Preconditions, validators
-from django_fieldspace.api.http.views import EnvelopeView, FromSettings, default_permission_classes
+from django_fieldspace.api.http.messages import NotModified, Preconditions, validators
 from django_fieldspace.api.openapi.vocabulary import (
     OBJECT,
     POSITIVE,
@@ -24,6 +23,7 @@ from django_fieldspace.api.openapi.vocabulary import (
     Operation,
     record,
 )
+from django_fieldspace.api.views import EnvelopeView, FromSettings, default_permission_classes
 from django_fieldspace.conf import get_settings
 from django_fieldspace.feed import Audience, Feed
 from django_fieldspace.models.state import StateSection

@@ -1,18 +1,32 @@
-"""Tells whether a serializer field shows one column, which no code of the project's own touches."""
+"""Selects and converts one serializer field as a column, to just what DRF would show."""
 
 from __future__ import annotations
 
+import datetime
+import functools
+import re
+import uuid
+import zoneinfo
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
-from django.db import models
+import orjson
+from django.conf import settings
+from django.db import connections, models
 from django.db.models.fields.related_descriptors import ForeignKeyDeferredAttribute
 from django.db.models.query_utils import DeferredAttribute
 from django.utils.choices import CallableChoiceIterator
-from rest_framework import serializers
+from rest_framework import ISO_8601, serializers
+from rest_framework.settings import api_settings
 
-from django_fieldspace.api import stock
-from django_fieldspace.declarations import value_field
+from django_fieldspace.api import traits
+from django_fieldspace.backends.sql import quote
+from django_fieldspace.declarations import AnyField, value_field
+from django_fieldspace.models.fallback_values import EDGE_YEARS, are_ordinary
 from django_fieldspace.models.stamps import StampAttribute
+
+# Tells whether a serializer field shows one column, which no code of the project's own touches.
 
 PLAIN_DESCRIPTORS = (DeferredAttribute, ForeignKeyDeferredAttribute, StampAttribute)
 #: With these, a model can change its values as it is loaded or read.
@@ -24,7 +38,7 @@ SKIPPED: Any = object()
 def is_plain_column(model: type[models.Model], field: Any) -> bool:
     if not isinstance(field, models.Field) or not field.concrete or field.many_to_many:
         return False
-    if not stock.is_stock(type(value_field(field))):
+    if not traits.is_stock(type(value_field(field))):
         return False
     if isinstance(field.choices, CallableChoiceIterator):
         return False
@@ -40,7 +54,7 @@ def shows_value(shown: Any) -> bool:
         serializers.ModelField,
         serializers.SerializerMethodField,
     )
-    return stock.is_stock(type(shown)) and not isinstance(shown, others) and is_untouched(shown)
+    return traits.is_stock(type(shown)) and not isinstance(shown, others) and is_untouched(shown)
 
 
 def shows_key(shown: Any) -> bool:
@@ -56,3 +70,301 @@ def is_untouched(shown: object) -> bool:
 
 def without_skipped(record: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in record.items() if value is not SKIPPED}
+
+
+# SQL with which PostgreSQL prints a time in a zone, by Python's rules for that zone.
+#
+# PostgreSQL has its own copy of the zones' rules, which can be of another age than Python's. So the
+# statement carries the moments at which the zone's offset changes.
+
+DAY = 24 * 60 * 60
+#: Each offset since has been a whole number of minutes.
+FIRST = int(datetime.datetime(1973, 1, 1, tzinfo=datetime.UTC).timestamp())
+LAST = int(datetime.datetime(2050, 1, 1, tzinfo=datetime.UTC).timestamp())
+#: Printed in place of a time outside those years. JSON never holds it unescaped.
+UNPRINTABLE = "\x01"
+UNPRINTABLE_SQL = "chr(1)"
+
+LOCAL_TIME = r"""CASE WHEN {{0}} IS NOT NULL THEN coalesce(replace(
+    to_char({{0}} AT TIME ZONE 'UTC' + ('{{{{{shifts}}}}}'::interval[])[{era}],
+    '\"YYYY-MM-DD"T"HH24:MI:SS.US'), '.000000', '')
+    || ('{{{{{endings}}}}}'::text[])[{era}] || '"', {unprintable}) END"""
+
+
+def has_fixed_rules(zone: datetime.tzinfo) -> bool:
+    """A class of the project's own could answer differently from one request to the next."""
+    return type(zone) in (zoneinfo.ZoneInfo, datetime.timezone)
+
+
+@functools.lru_cache(maxsize=1024)
+def local_time_template(zone: datetime.tzinfo) -> str | None:
+    """As the templates of ``printing``."""
+    starts = _changes(zone)
+    offsets = [_offset(zone, start) for start in starts]
+    if any(offset % 60 for offset in offsets):
+        return None
+    bounds = ",".join(map(str, [*starts, LAST]))
+    era = f"width_bucket(floor(date_part('epoch', {{0}})), '{{{{{bounds}}}}}'::float8[])"
+    return LOCAL_TIME.format(
+        era=era,
+        unprintable=UNPRINTABLE_SQL,
+        shifts=",".join(map(str, offsets)),
+        endings=",".join(map(_ending, offsets)),
+    )
+
+
+def _offset(zone: datetime.tzinfo, second: int) -> float:
+    offset = datetime.datetime.fromtimestamp(second, zone).utcoffset()
+    return offset.total_seconds() if offset else 0
+
+
+def _changes(zone: datetime.tzinfo) -> list[int]:
+    """The first second of each span with one offset. No zone has changed twice within a day."""
+    starts = [FIRST]
+    current = _offset(zone, FIRST)
+    for day in range(FIRST + DAY, LAST + 1, DAY):
+        following = _offset(zone, day)
+        if following != current:
+            starts.append(_first_second_after(current, zone, day - DAY, day))
+            current = following
+    return starts
+
+
+def _first_second_after(offset: float, zone: datetime.tzinfo, before: int, after: int) -> int:
+    while after - before > 1:
+        middle = (before + after) // 2
+        if _offset(zone, middle) == offset:
+            before = middle
+        else:
+            after = middle
+    return after
+
+
+def _ending(offset: float) -> str:
+    if not offset:
+        return "Z"
+    hours, minutes = divmod(int(abs(offset)) // 60, 60)
+    sign = "-" if offset < 0 else "+"
+    return f"{sign}{hours:02}:{minutes:02}"
+
+
+# Converts a page's values a column at a time, to just what DRF makes of each.
+#
+# DRF looks up settings and the time zone again for every value. Here that is done once for a
+# column.
+
+Convert = Callable[[Any], Any]
+#: Takes a column's values, nulls among them.
+ConvertAll = Callable[[Sequence[Any]], Sequence[Any]]
+
+NULL = type(None)
+#: The type that each field shows unchanged.
+SHOWN_AS_IT_IS: dict[type, type] = {
+    serializers.CharField: str,
+    serializers.SlugField: str,
+    serializers.EmailField: str,
+    serializers.URLField: str,
+    serializers.IntegerField: int,
+    serializers.FloatField: float,
+    serializers.BooleanField: bool,
+}
+#: New in DRF 3.17. A setting can make it show text.
+BIG_INTEGER = getattr(serializers, "BigIntegerField", None)
+MINUTE = datetime.timedelta(minutes=1)
+HEX_DIGITS = re.compile("[0-9a-f]*")
+UUID_DIGITS = 32
+
+
+def each(convert: Convert, values: Sequence[Any]) -> list[Any]:
+    return [None if value is None else convert(value) for value in values]
+
+
+def are_all(kind: type, values: Sequence[Any]) -> bool:
+    """Whether all but the nulls are of exactly this type."""
+    return set(map(type, values)) <= {kind, NULL}
+
+
+def shown_by(shown: Any, values: Sequence[Any]) -> Sequence[Any]:
+    """What a serializer field shows for each of a model field's values."""
+    kind = type(shown)
+    if kind in SHOWN_AS_IT_IS and are_all(SHOWN_AS_IT_IS[kind], values):
+        return values
+    if kind is BIG_INTEGER and are_all(int, values) and shown.to_representation(1) == 1:
+        return values
+    if kind is serializers.JSONField and not shown.binary:
+        return values
+    is_usual_uuid = kind is serializers.UUIDField and shown.uuid_format == "hex_verbose"
+    if is_usual_uuid and are_all(uuid.UUID, values):
+        return through_json(values)
+    if kind is serializers.DateTimeField and _are_aware(values):
+        zone = iso_zone_of(shown)
+        if zone:
+            return _as_iso(values, zone)
+    return each(shown.to_representation, values)
+
+
+def iso_zone_of(shown: Any) -> datetime.tzinfo | None:
+    """The zone in which a ``DateTimeField`` shows times now, if it does so in ISO 8601."""
+    output_format = getattr(shown, "format", api_settings.DATETIME_FORMAT)
+    if str(output_format).lower() != ISO_8601:
+        return None
+    zone: datetime.tzinfo | None = getattr(shown, "timezone", None) or shown.default_timezone()
+    return zone
+
+
+def _are_aware(values: Sequence[Any]) -> bool:
+    return are_all(datetime.datetime, values) and all(value.tzinfo for value in values if value)
+
+
+def _as_iso(values: Sequence[Any], zone: datetime.tzinfo) -> list[Any]:
+    if is_utc(zone):
+        return through_json([value and value.astimezone(datetime.UTC) for value in values])
+    times = [value and value.astimezone(zone) for value in values]
+    offsets = {time.utcoffset() for time in times if time}
+    # orjson rounds an offset to minutes, and has its own way with other libraries' zones.
+    if has_fixed_rules(zone) and not any(offset % MINUTE for offset in offsets):
+        return through_json(times)
+    return [time and time.isoformat().replace("+00:00", "Z") for time in times]
+
+
+def through_json(values: Sequence[Any]) -> list[Any]:
+    """Times and UUIDs as text. Printing and parsing them all is quicker than a call for each."""
+    printed = orjson.dumps(values, option=orjson.OPT_NAIVE_UTC | orjson.OPT_UTC_Z)
+    texts: list[Any] = orjson.loads(printed)
+    return texts
+
+
+def stored_times_as_text(shown: Any, usual: ConvertAll, texts: Sequence[Any]) -> Sequence[Any]:
+    """SQLite holds a time in UTC with no zone, and a record in UTC can show it without one."""
+    if type(shown) is not serializers.DateTimeField or not is_utc(iso_zone_of(shown)):
+        return usual(texts)
+    times = each(datetime.datetime.fromisoformat, texts)
+    if any(time.tzinfo or time.year in EDGE_YEARS for time in times if time):
+        return usual(texts)
+    return through_json(times)
+
+
+def is_utc(zone: datetime.tzinfo | None) -> bool:
+    return zone == datetime.UTC or getattr(zone, "key", None) in ("UTC", "Etc/UTC")
+
+
+def as_text(read: ConvertAll, values: Sequence[Any]) -> list[Any]:
+    values = read(values)
+    return through_json(values) if are_all(uuid.UUID, values) else each(str, values)
+
+
+def uuids_as_text(read: ConvertAll, values: Sequence[Any]) -> list[Any]:
+    """SQLite holds a UUID's digits, which need only their hyphens."""
+    present = [value for value in values if value is not None]
+    are_digits = are_all(str, present) and set(map(len, present)) <= {UUID_DIGITS}
+    if not (are_digits and HEX_DIGITS.fullmatch("".join(present))):
+        return as_text(read, values)
+    return [
+        text and f"{text[:8]}-{text[8:12]}-{text[12:16]}-{text[16:20]}-{text[20:]}"
+        for text in values
+    ]
+
+
+# Selects a column, and makes of its values what Django would, a column at a time.
+
+#: Django's loader for PostgreSQL's times with a zone is in Python, and SQLite's for any time.
+PLAIN_TIME = {"postgresql": "{0} AT TIME ZONE 'UTC'", "sqlite": "CAST({0} AS text)"}
+#: Numbers that orjson does not read as Python does: minus zero, and those of so many digits.
+MINUS_ZERO = re.compile(rb"-0(?![.0-9])")
+TOO_MANY_DIGITS = 19
+DIGITS_TO_ZERO = bytes.maketrans(b"123456789", b"000000000")
+
+
+@dataclass(frozen=True)
+class Column:
+    field: AnyField
+    using: str
+    sql: str
+    convert: ConvertAll | None
+
+    def read(self, values: Sequence[Any]) -> Sequence[Any]:
+        """The field's values for the driver's. An odd one raises."""
+        if self.convert:
+            values = self.convert(values)
+        if not are_ordinary(self.field, values, connections[self.using]):
+            raise ValueError(f"{self.field} holds an odd value.")
+        return values
+
+
+def column_of(field: AnyField, using: str) -> Column:
+    """For a field that is one of Django's own."""
+    connection = connections[using]
+    name = qualified(field)
+    if is_time_in_utc(field, using):
+        convert = _parsed_times if connection.vendor == "sqlite" else _in_utc
+        return Column(field, using, PLAIN_TIME[connection.vendor].format(name), convert)
+    return Column(field, using, name, _converter_of(field, using))
+
+
+def qualified(field: Any) -> str:
+    return f"{quote(field.model._meta.db_table)}.{quote(field.column)}".replace("%", "%%")
+
+
+def is_time_in_utc(field: AnyField, using: str) -> bool:
+    """Whether Django gives the field's values as times in UTC."""
+    is_aware = type(field) is models.DateTimeField and settings.USE_TZ
+    return is_aware and connections[using].timezone is datetime.UTC
+
+
+def from_database(field: AnyField, using: str) -> Convert | None:
+    """What Django would do to the driver's value."""
+    connection = connections[using]
+    column = field.get_col(field.model._meta.db_table)
+    steps = connection.ops.get_db_converters(column) + column.get_db_converters(connection)
+
+    def convert(value: Any) -> Any:
+        for step in steps:  # They read the connection's settings, and run no query.
+            value = step(value, column, connection)
+        return value
+
+    return convert if steps else None
+
+
+def _converter_of(field: AnyField, using: str) -> ConvertAll | None:
+    convert = from_database(field, using)
+    if convert is None:
+        return None
+    usual = functools.partial(each, convert)
+    kind = value_field(field)
+    if isinstance(kind, models.JSONField) and kind.decoder is None:
+        return functools.partial(_documents, usual)
+    if isinstance(kind, models.BooleanField):
+        return functools.partial(_booleans, usual)
+    return usual
+
+
+def _documents(usual: ConvertAll, values: Sequence[Any]) -> Sequence[Any]:
+    if not are_all(str, values) or _has_unusual_number(" ".join(filter(None, values)).encode()):
+        return usual(values)
+    try:
+        return each(orjson.loads, values)
+    except orjson.JSONDecodeError:
+        return usual(values)
+
+
+def _has_unusual_number(text: bytes) -> bool:
+    is_long = b"0" * TOO_MANY_DIGITS in text.translate(DIGITS_TO_ZERO)  # A pattern is far slower.
+    return is_long or MINUS_ZERO.search(text) is not None
+
+
+def _booleans(usual: ConvertAll, values: Sequence[Any]) -> Sequence[Any]:
+    distinct = list(set(values))
+    meanings = dict(zip(distinct, usual(distinct), strict=True))
+    return list(map(meanings.__getitem__, values))
+
+
+def _parsed_times(texts: Sequence[Any]) -> Sequence[Any]:
+    return _in_utc(each(datetime.datetime.fromisoformat, texts))
+
+
+def _in_utc(values: Sequence[Any]) -> Sequence[Any]:
+    combine = datetime.datetime.combine  # Several times as fast as replace().
+    return [
+        value if value is None or value.tzinfo else combine(value, value.time(), datetime.UTC)
+        for value in values
+    ]

@@ -17,12 +17,12 @@ from django.utils import timezone
 from rest_framework import serializers
 from rest_framework.validators import ProhibitSurrogateCharactersValidator
 
-from django_fieldspace.api import stock
-from django_fieldspace.api.fastpath.blueprints import blueprint_of
+from django_fieldspace.api import traits
 from django_fieldspace.api.fastpath.columns import MODEL_HOOKS
+from django_fieldspace.api.fastpath.plans import blueprint_of
 from django_fieldspace.api.serializers.outputs import field_behind
 from django_fieldspace.declarations import concrete, id_field
-from django_fieldspace.models import path_scopes, stamps
+from django_fieldspace.models import mixins, stamps
 from django_fieldspace.models.managers import narrows
 from django_fieldspace.signals import records_committed
 
@@ -34,7 +34,7 @@ VALIDATORS = frozenset(
 )
 SERIALIZER_HOOKS = ("validate", "create", "save", "to_internal_value")
 SIGNALS = (signals.pre_init, signals.post_init, signals.pre_save, records_committed)
-OWN_RECEIVERS = (stamps.after_write, path_scopes.read_scope)
+OWN_RECEIVERS = (stamps.after_write, mixins.read_scope)
 
 #: Models that ``post_save`` has been seen to have other receivers for.
 _heard: set[type[models.Model]] = set()
@@ -44,7 +44,7 @@ def obstacles(serializer: Any, model: type[models.Model], using: str) -> Iterato
     """What needs each row to be stored before the next is made. The serializer has just saved."""
     yield from _model_obstacles(model, using)
     kind = type(serializer)
-    if blueprint_of(kind, model) is None or stock.overrides(kind, *SERIALIZER_HOOKS):
+    if blueprint_of(kind, model) is None or traits.overrides(kind, *SERIALIZER_HOOKS):
         yield "the serializer's code"
     if serializer.validators:
         yield "the serializer's validators"
@@ -85,11 +85,11 @@ def _model_obstacles(model: type[models.Model], using: str) -> Iterator[str]:
     meta = model._meta
     if model in _heard or any(signal.has_listeners(model) for signal in SIGNALS):
         yield "a signal receiver"
-    if stock.overrides(model, "save", "save_base", *MODEL_HOOKS) or meta.order_with_respect_to:
+    if traits.overrides(model, "save", "save_base", *MODEL_HOOKS) or meta.order_with_respect_to:
         yield "the model's code"
     manager = model._default_manager
     kinds = (type(manager), type(manager.all()))
-    if any(stock.overrides(kind, "create", "bulk_create") for kind in kinds):
+    if any(traits.overrides(kind, "create", "bulk_create") for kind in kinds):
         yield "the model's manager"
     if router.db_for_write(model) != using:
         yield "the database"
@@ -101,7 +101,7 @@ def _model_obstacles(model: type[models.Model], using: str) -> Iterator[str]:
 
 
 def _is_plain_column(field: Any) -> bool:
-    if isinstance(field, models.FileField) or not stock.is_stock(type(field)):
+    if isinstance(field, models.FileField) or not traits.is_stock(type(field)):
         return False
     return not field.has_default() or _is_plain_default(field.default)
 

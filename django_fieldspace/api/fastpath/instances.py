@@ -1,8 +1,4 @@
-"""Shows a page of model instances, for a serializer that has no plan.
-
-Its plain columns are converted a column at a time, and DRF runs only its other fields. So a field
-with code of its own costs that field and the instance, and not the whole record.
-"""
+"""Loads and shows a page of model instances, for a serializer that has no plan."""
 
 from __future__ import annotations
 
@@ -13,16 +9,26 @@ from itertools import repeat
 from operator import attrgetter
 from typing import Any
 
+from django.core.signals import setting_changed
 from django.db import models
 from rest_framework import serializers
 from rest_framework.fields import SkipField
 from rest_framework.relations import PKOnlyObject
 
 from django_fieldspace import compat
-from django_fieldspace.api import stock
-from django_fieldspace.api.fastpath import columns, converting
-from django_fieldspace.api.serializers.odd_values import may_be_odd_value
+from django_fieldspace.api import traits
+from django_fieldspace.api.fastpath import columns
+from django_fieldspace.api.fastpath.columns import column_of
+from django_fieldspace.api.fastpath.plans import Cell, Plan
+from django_fieldspace.api.fastpath.relations import only_filters
 from django_fieldspace.api.serializers.outputs import field_behind, has_stock_output
+from django_fieldspace.api.serializers.presenter import may_be_odd_value
+from django_fieldspace.declarations import value_field
+
+# Shows a page of model instances, for a serializer that has no plan.
+#
+# Its plain columns are converted a column at a time, and DRF runs only its other fields. So a field
+# with code of its own costs that field and the instance, and not the whole record.
 
 #: Fewer rows do not repay the look at the serializer.
 FEWEST_ROWS = 4
@@ -41,7 +47,7 @@ def show_page(serializer: Any, rows: Sequence[Any]) -> list[dict[str, Any]] | No
     if len(rows) < FEWEST_ROWS or not _shows_field_by_field(serializer):
         return None
     model, *others = set(map(type, rows))
-    if others or stock.overrides(model, "__getattribute__", "serializable_value"):
+    if others or traits.overrides(model, "__getattribute__", "serializable_value"):
         return None
     fields = {name: shown for name, shown in serializer.fields.items() if not shown.write_only}
     getters = [_getter(model, shown) for shown in fields.values()]
@@ -66,7 +72,7 @@ def _records(
     for getter, values in zip(getters, zip(*found, strict=True), strict=True):
         if getter.can_skip and any(value is columns.SKIPPED for value in values):
             has_skipped = True
-        shown_columns.append(converting.shown_by(getter.shown, values) if getter.shown else values)
+        shown_columns.append(columns.shown_by(getter.shown, values) if getter.shown else values)
     records = list(map(dict, map(zip, repeat(names), zip(*shown_columns, strict=True))))
     return list(map(columns.without_skipped, records)) if has_skipped else records
 
@@ -74,7 +80,7 @@ def _records(
 def _shows_field_by_field(serializer: Any) -> bool:
     if not isinstance(serializer, serializers.Serializer):
         return False
-    if stock.overrides(type(serializer), "fields", compat.READABLE_FIELDS):
+    if traits.overrides(type(serializer), "fields", compat.READABLE_FIELDS):
         return False
     return has_stock_output(serializer) and columns.is_untouched(serializer)
 
@@ -98,3 +104,44 @@ def _by_its_own_code(shown: Any, row: Any) -> Any:
     if given is None or (isinstance(given, PKOnlyObject) and given.pk is None):
         return None
     return shown.to_representation(given)
+
+
+# Loads a page of model instances a column at a time, for a serializer that needs instances.
+
+
+class InstancePlan(Plan):
+    """Selects every column, and gives each row to the model's ``from_db()`` as Django does."""
+
+    def finished(self, rows: list[Any], source: models.QuerySet[Any]) -> list[Any]:
+        make = functools.partial(self.model.from_db, self.using, self.names)
+        instances = [make(row[: self.width]) for row in self.converted(rows)]
+        models.prefetch_related_objects(instances, *compat.prefetches_of(source))
+        return instances
+
+
+def instance_plan_for(rows: models.QuerySet[Any], using: str) -> InstancePlan | None:
+    """None if Django would do more than load each column."""
+    deferred, _are_left_out = rows.query.deferred_loading
+    if deferred or rows.query.select_related or compat.has_known_related_objects(rows):
+        return None
+    model: Any = rows.model
+    return _compile(model, using) if only_filters(rows) else None
+
+
+@functools.lru_cache(maxsize=1024)
+def _compile(model: type[models.Model], using: str) -> InstancePlan | None:
+    cells = {}
+    for field in model._meta.concrete_fields:
+        is_inherited = field.model._meta.db_table != model._meta.db_table
+        if is_inherited or not traits.is_stock(type(value_field(field))):
+            return None
+        column = column_of(field, using)
+        cells[field.attname] = Cell(column, column.read)
+    return InstancePlan(model, using, cells)
+
+
+def _forget(**kwargs: Any) -> None:
+    _compile.cache_clear()
+
+
+setting_changed.connect(_forget)

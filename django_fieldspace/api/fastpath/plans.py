@@ -1,32 +1,168 @@
-"""Records straight from the database's rows, for serializers of columns and relations.
-
-A page then makes no model instances and runs no serializer, which more than halves the time of a
-large one. A serializer that a plan cannot reproduce exactly has none, and goes through DRF.
-"""
+"""Makes records straight from database rows, for serializers of columns and relations."""
 
 from __future__ import annotations
 
 import functools
 import json
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
 from itertools import repeat
 from operator import itemgetter
 from typing import Any
 
+from django.core.signals import setting_changed
 from django.db import connections, models
+from django.utils import translation
+from django.utils.choices import CallableChoiceIterator
 
-from django_fieldspace.api import stock
-from django_fieldspace.api.fastpath import cells, printing, readings, zones
-from django_fieldspace.api.fastpath.blueprints import Blueprint
-from django_fieldspace.api.fastpath.cells import Cell
-from django_fieldspace.api.fastpath.columns import MODEL_HOOKS, without_skipped
-from django_fieldspace.api.fastpath.loading import qualified
-from django_fieldspace.api.http.replies import Record
-from django_fieldspace.api.serializers.odd_values import may_be_odd_value
-from django_fieldspace.declarations import id_field, value_field
-from django_fieldspace.query.sizes import can_be_large
-from django_fieldspace.quoting import quote
-from django_fieldspace.tracking.transactions import tracker_for
+from django_fieldspace.api import traits
+from django_fieldspace.api.fastpath import columns, printing, relations
+from django_fieldspace.api.fastpath.columns import (
+    MODEL_HOOKS,
+    UNPRINTABLE,
+    UNPRINTABLE_SQL,
+    Column,
+    ConvertAll,
+    column_of,
+    is_time_in_utc,
+    qualified,
+    without_skipped,
+)
+from django_fieldspace.api.fastpath.printing import TEXT, WHOLE
+from django_fieldspace.api.fastpath.relations import Reading, Relation, ToOne, Value, reading_of
+from django_fieldspace.api.http.messages import Record
+from django_fieldspace.api.serializers.outputs import Output, are_plain, is_uniform, outputs_of
+from django_fieldspace.api.serializers.presenter import may_be_odd_value
+from django_fieldspace.api.serializers.public_ids import use_public_ids
+from django_fieldspace.backends.sql import quote
+from django_fieldspace.backends.transactions import tracker_for
+from django_fieldspace.conf import get_settings
+from django_fieldspace.declarations import AnyField, id_field, value_field
+from django_fieldspace.query.expressions import can_be_large
+
+# How a plan gets one field of a record out of the database, exactly as DRF would show it.
+
+
+@dataclass(frozen=True)
+class Cell:
+    column: Column
+    #: From the driver's values to those that records show.
+    convert: ConvertAll
+    #: The SQL with which PostgreSQL can print the same as JSON text, if it can.
+    printed: str | None = None
+    #: Those that it follows from the column.
+    relations: tuple[Relation, ...] = ()
+
+
+def id_cell(field: AnyField, using: str) -> Cell:
+    kind = type(value_field(field))
+    printed = None
+    if kind in TEXT:
+        printed = printing.ESCAPED.format(qualified(field))
+    elif kind in (*WHOLE, models.UUIDField):
+        printed = printing.QUOTED.format(qualified(field))
+    as_text = columns.as_text
+    if kind is models.UUIDField and connections[using].vendor == "sqlite":
+        as_text = columns.uuids_as_text
+    column = column_of(field, using)
+    return Cell(column, functools.partial(as_text, column.read), printed)
+
+
+def stamp_cell(field: AnyField, using: str) -> Cell:
+    column = column_of(field, using)
+    return Cell(column, column.read, printing.BARE.format(column.sql))
+
+
+def cell_of(model: type[models.Model], shown: Any, using: str) -> Cell | None:
+    """None unless the serializer field shows one column, or what one column leads to."""
+    reading = reading_of(model, shown, shown.source_attrs)
+    if not isinstance(reading, Value | Relation):
+        return None
+    [field] = reading.needs()
+    column = column_of(field, using)
+    convert: ConvertAll = functools.partial(_shown, reading, column)
+    if connections[using].vendor == "sqlite" and is_time_in_utc(field, using):
+        convert = functools.partial(columns.stored_times_as_text, shown, convert)
+    return Cell(column, convert, _printed(reading, qualified(field)), tuple(reading.relations()))
+
+
+def _shown(reading: Reading, column: Column, values: Sequence[Any]) -> Sequence[Any]:
+    return reading.values({column.field: column.read(values)}, column.using)
+
+
+def _printed(reading: Reading, column: str) -> str | None:
+    if isinstance(reading, Value):
+        template = printing.template_for(reading.shown, reading.field)
+        return template and template.format(column)
+    if isinstance(reading, ToOne) and isinstance(reading.inner, Value) and not reading.can_skip:
+        return _printed_from_afar(reading.key, reading.inner, column)
+    return None
+
+
+def _printed_from_afar(key: Any, inner: Value, column: str) -> str | None:
+    """One column of the row that a foreign key points at."""
+    table = key.target_field.model._meta.db_table
+    if inner.field.model._meta.db_table != table:
+        return None
+    value = _printed(inner, f"sync_far.{_escaped(inner.field.column)}")
+    match = f"sync_far.{_escaped(key.target_field.column)} = {column}"
+    return value and f"(SELECT {value} FROM {_escaped(table)} AS sync_far WHERE {match})"
+
+
+def _escaped(name: Any) -> str:
+    return quote(name).replace("%", "%%")
+
+
+# What is the same for every request to a serializer class, worked out once.
+#
+# Plans are made from blueprints, so a request that has a plan builds no serializer to read.
+
+
+@dataclass(frozen=True, eq=False)
+class Blueprint:
+    """A serializer class that has the same fields whoever asks."""
+
+    model: type[models.Model]
+    #: An instance that no request uses or changes.
+    example: Any
+    outputs: list[Output]
+    is_plain: bool
+
+
+def blueprint_of(kind: Any, model: Any) -> Blueprint | None:
+    if not get_settings().FAST_PATHS:
+        return None
+    return _blueprint(kind, model, translation.get_language())
+
+
+@lru_cache(maxsize=1024)
+def _blueprint(kind: Any, model: type[models.Model], language: str | None) -> Blueprint | None:
+    """``language`` is part of the cache's key: DRF translates the values of choices at once."""
+    if not is_uniform(kind) or any(map(_has_changing_choices, model._meta.fields)):
+        return None
+    example = use_public_ids(kind())
+    outputs = list(outputs_of(example, model))
+    return Blueprint(model, example, outputs, are_plain(outputs))
+
+
+def _has_changing_choices(field: Any) -> bool:
+    return isinstance(field.choices, CallableChoiceIterator) or isinstance(
+        field, models.FilePathField
+    )
+
+
+def _forget(**kwargs: Any) -> None:
+    _blueprint.cache_clear()
+
+
+setting_changed.connect(_forget)
+
+
+# Records straight from the database's rows, for serializers of columns and relations.
+#
+# A page then makes no model instances and runs no serializer, which more than halves the time of a
+# large one. A serializer that a plan cannot reproduce exactly has none, and goes through DRF.
 
 #: PostgreSQL's functions take 100 arguments, and each field needs two.
 MOST_PRINTED_FIELDS = 49
@@ -63,7 +199,7 @@ class Plan:
 
     def shows(self, rows: models.QuerySet[Any]) -> bool:
         """Whether these rows, as instances, would have the related rows that the plan reads."""
-        return not (self.relations and readings.chooses_related_rows(rows))
+        return not (self.relations and relations.chooses_related_rows(rows))
 
     def converted(self, rows: list[Any]) -> list[Any]:
         """The driver's rows with their values as records show them. An odd value raises."""
@@ -125,13 +261,13 @@ class PrintedPlan(Plan):
             opening = ","
         self.select = f"concat({', '.join(arguments)}, '}}')"
         self.width = 1
-        self._has_local_times = zones.UNPRINTABLE_SQL in self.select
+        self._has_local_times = UNPRINTABLE_SQL in self.select
 
     def select_if(self, condition: str) -> str:
         return f"CASE WHEN {condition} THEN {self.select} END"
 
     def converted(self, rows: list[Any]) -> list[Any]:
-        if self._has_local_times and any(zones.UNPRINTABLE in row[0] for row in rows):
+        if self._has_local_times and any(UNPRINTABLE in row[0] for row in rows):
             raise ValueError("A time is outside the years that are printed.")
         return rows
 
@@ -159,20 +295,20 @@ def _compile(
 ) -> Plan | None:
     """``formats`` is here to be part of the cache's key."""
     model = blueprint.model
-    if stock.overrides(model, *MODEL_HOOKS):
+    if traits.overrides(model, *MODEL_HOOKS):
         return None
-    shown = {"id": cells.id_cell(id_field(model), using)}
+    shown = {"id": id_cell(id_field(model), using)}
     for output in blueprint.outputs:
         is_wanted = names is None or output.name in names
         if output.name == "id" or output.name != output.top_name or not is_wanted:
             continue
-        cell = cells.cell_of(model, output.field, using)
+        cell = cell_of(model, output.field, using)
         if cell is None:
             return None
         shown[output.name] = cell
     if names is None or "last_modified" in names:
         stamp: Any = model._meta.get_field("last_modified")
-        shown["last_modified"] = cells.stamp_cell(stamp, using)
+        shown["last_modified"] = stamp_cell(stamp, using)
     if _can_print(shown, using):
         return PrintedPlan(model, using, shown)
     return Plan(model, using, shown)

@@ -1,22 +1,25 @@
-"""A presenter that uses a serializer's blueprint, and its plan where it has one."""
+"""A presenter that reuses what is the same for every request to a serializer class."""
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 from django.utils.functional import cached_property
 
-from django_fieldspace.api.fastpath.blueprints import Blueprint
-from django_fieldspace.api.fastpath.checking import CheckedFetcher
-from django_fieldspace.api.fastpath.instance_plans import instance_plan_for
-from django_fieldspace.api.fastpath.plans import Plan, plan_for
-from django_fieldspace.api.fastpath.readings import only_filters
-from django_fieldspace.api.http.replies import Record
+from django_fieldspace.api.fastpath.fetching import CheckedFetcher, PlanFetcher
+from django_fieldspace.api.fastpath.instances import InstancePlan, instance_plan_for
+from django_fieldspace.api.fastpath.plans import Blueprint, Plan, PrintedPlan, cell_of, plan_for
+from django_fieldspace.api.fastpath.relations import only_filters
+from django_fieldspace.api.http.messages import Record
 from django_fieldspace.api.serializers.presenter import Presenter
+from django_fieldspace.conf import get_settings
 from django_fieldspace.feed import Feed
+from django_fieldspace.query.keyset import Walk
 from django_fieldspace.query.parameters import Parameters
-from django_fieldspace.query.walk import Walk
+
+# A presenter that uses a serializer's blueprint, and its plan where it has one.
 
 
 class PlannedPresenter(Presenter):
@@ -68,3 +71,39 @@ class PlannedPresenter(Presenter):
     def read_back(self, keys: Sequence[Any]) -> dict[Any, Record]:
         records = self.plan.read_back(keys) if self.plan else None
         return super().read_back(keys) if records is None else records
+
+
+# Logs how a page is read, and what keeps it from a quicker way.
+
+logger = logging.getLogger("django_fieldspace.fastpath")
+
+
+def log_way(viewset: type, presenter: Presenter, walk: Walk) -> None:
+    """For a walk that the presenter has prepared."""
+    if logger.isEnabledFor(logging.DEBUG):
+        logger.debug("%s: %s", viewset.__name__, _way(presenter, walk))
+
+
+def _way(presenter: Presenter, walk: Walk) -> str:
+    if not get_settings().FAST_PATHS:
+        return "serializer, since FAST_PATHS is False."
+    if not isinstance(presenter, PlannedPresenter):
+        return "serializer, since it or the viewset has code that can choose what a page shows."
+    plan = walk.fetcher.plan if isinstance(walk.fetcher, PlanFetcher) else None
+    if isinstance(plan, PrintedPlan):
+        return "printed."
+    if plan and not isinstance(plan, InstancePlan):
+        return "columns."
+    names = _fields_with_own_code(presenter)
+    if names:
+        return f"instances, for {', '.join(names)}."
+    return "instances, since the queryset or a model does more than filter and order rows."
+
+
+def _fields_with_own_code(presenter: PlannedPresenter) -> list[str]:
+    return [
+        output.name
+        for output in presenter.outputs
+        if output.name == output.top_name != "id"
+        and cell_of(presenter.model, output.field, presenter.feed.using) is None
+    ]

@@ -19,10 +19,10 @@ from django.utils.functional import cached_property
 from rest_framework import ISO_8601, serializers
 from rest_framework.settings import api_settings
 
-from django_fieldspace.api.fastpath import zones
-from django_fieldspace.api.fastpath.converting import BIG_INTEGER, is_utc
+from django_fieldspace.api.fastpath import columns
+from django_fieldspace.api.fastpath.columns import BIG_INTEGER, is_utc
 from django_fieldspace.api.http import media
-from django_fieldspace.api.http.replies import Record
+from django_fieldspace.api.http.messages import Record
 from django_fieldspace.declarations import value_field
 from django_fieldspace.models.fields import StampField
 
@@ -74,7 +74,7 @@ def current_formats() -> Formats:
     has_iso_times = settings.USE_TZ and str(api_settings.DATETIME_FORMAT).lower() == ISO_8601
     quotes_integers = getattr(api_settings, "COERCE_BIGINT_TO_STRING", False)
     return Formats(
-        zone=zone if has_iso_times and zones.has_fixed_rules(zone) else None,
+        zone=zone if has_iso_times and columns.has_fixed_rules(zone) else None,
         dates=str(api_settings.DATE_FORMAT).lower() == ISO_8601,
         numbers=api_settings.COERCE_DECIMAL_TO_STRING and not quotes_integers,
     )
@@ -127,7 +127,7 @@ def _time_template(zone: datetime.tzinfo | None) -> str | None:
         return None
     if is_utc(zone):
         return UTC_TIME
-    return zones.local_time_template(zone)
+    return columns.local_time_template(zone)
 
 
 class Printed(UserList[Record], media.Encoded):

@@ -16,11 +16,11 @@ from rest_framework.fields import get_error_detail
 from rest_framework.settings import api_settings
 
 from django_fieldspace.api.openapi.vocabulary import OBJECT, STRING, Schema, record
+from django_fieldspace.backends.deadlines import OutOfTime
+from django_fieldspace.backends.sql import sqlstate
 from django_fieldspace.conf import get_settings
-from django_fieldspace.deadlines import OutOfTime
 from django_fieldspace.feed import ResyncRequired
 from django_fieldspace.query.parameters import QueryError, shorten
-from django_fieldspace.sqlstates import sqlstate
 
 CODES = {
     400: "bad_request",

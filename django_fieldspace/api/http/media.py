@@ -1,26 +1,35 @@
-"""JSON on the wire: reading it and writing it."""
+"""JSON on the wire: negotiating, parsing, rendering and measuring it."""
 
 from __future__ import annotations
 
 import codecs
 import json
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from operator import attrgetter
 from typing import IO, Any
 
 import orjson
 from django.db.models import QuerySet
 from django.http import HttpRequest
+from django.http.request import MediaType
 from django.utils.http import parse_header_parameters
-from rest_framework import parsers, renderers
+from rest_framework import exceptions, negotiation, parsers, renderers
+from rest_framework.parsers import BaseParser
+from rest_framework.renderers import BaseRenderer
+from rest_framework.request import Request
 from rest_framework.utils.encoders import JSONEncoder
 
-from django_fieldspace import compat, documents
+from django_fieldspace import compat
 from django_fieldspace.api import media_types
 from django_fieldspace.api.http.errors import Refusal
+from django_fieldspace.api.media_types import JSON_PATCH, MERGE_PATCH, MULTIPART
 from django_fieldspace.conf import get_settings
 from django_fieldspace.feed.primary import reading_primary
+from django_fieldspace.models import documents
 from django_fieldspace.query.parameters import shorten
+
+# JSON on the wire: reading it and writing it.
 
 JSON = media_types.JSON
 CONTENT_TYPE = f"{JSON}; charset=utf-8"
@@ -159,3 +168,100 @@ def _charset(content_type: str) -> str | None:
     except (LookupError, ValueError):
         message = f"The charset in {shorten(content_type)!r} is unknown. Send UTF-8."
         raise Refusal(415, message) from None
+
+
+# Chooses the parser and the renderer for a request.
+
+
+def accepts(request: HttpRequest, media_type: str) -> bool:
+    """The most specific range that covers the type decides, and ``q=0`` refuses.
+
+    ``request.accepts()`` drops a range with ``q=0``, and so lets ``*/*`` overrule it.
+    """
+    header = request.META.get("HTTP_ACCEPT", "").strip() or "*/*"
+    if header in ("*/*", media_type):
+        return True
+    covering = [item for item in map(_parse_range, header.split(",")) if item.match(media_type)]
+    return bool(covering) and max(covering, key=attrgetter("specificity")).quality > 0
+
+
+def _parse_range(text: str) -> MediaType:
+    """Without the parameters other than ``q``: a charset does not make it another type."""
+    name = media_type_of(text)
+    try:
+        quality = MediaType(text).quality
+    except (LookupError, ValueError):  # A parameter in an unknown encoding.
+        quality = 1
+    if name == "*":  # As Java's HTTP client writes it.
+        name = "*/*"
+    return MediaType(f"{name};q={quality}")
+
+
+class Negotiation(negotiation.DefaultContentNegotiation):
+    """Takes the headers as clients really write them, and says what would be right."""
+
+    def select_parser(self, request: Request, parsers: Iterable[BaseParser]) -> BaseParser:
+        offered = {parser.media_type: parser for parser in parsers}
+        if request.method != "PATCH":
+            offered.pop(MERGE_PATCH, None)
+            offered.pop(JSON_PATCH, None)
+        sent = media_type_of(request.content_type)
+        parser = offered.get(sent) or offered.get("*/*")
+        if parser is None:
+            problem = f"Content-Type {shorten(sent)!r} is not supported here."
+            if sent == MULTIPART:
+                problem += " A batch has no files: only a record's own POST, PUT or PATCH can."
+            raise exceptions.UnsupportedMediaType(sent, f"{problem} Send {' or '.join(offered)}.")
+        return parser
+
+    def select_renderer(
+        self, request: Request, renderers: Iterable[BaseRenderer], format_suffix: str | None = None
+    ) -> tuple[BaseRenderer, str]:
+        offered = list(renderers)
+        if len(offered) > 1:
+            return super().select_renderer(request, offered, format_suffix)
+        [renderer] = offered
+        if not accepts(request, renderer.media_type):
+            raise exceptions.NotAcceptable(
+                f"The Accept header does not allow {renderer.media_type}, the only type served."
+            )
+        return renderer, renderer.media_type
+
+
+# How many bytes the parts of a response will take.
+
+AT_A_TIME = 10
+
+
+def weights_of(records: Sequence[Any]) -> Iterator[int]:
+    """One at a time, so that the caller can stop before a huge total has been encoded."""
+    for record in records:
+        yield len(dumps(record)) + len(",")
+
+
+def are_within(records: Sequence[Any], limit: int) -> bool:
+    """Quicker than weighing each. It can refuse records that just fit."""
+    return total_weight(records, limit) <= limit
+
+
+def total_weight(records: Sequence[Any], limit: int) -> int:
+    """A few bytes too many. Beyond the limit, it is only known to be more."""
+    total = 0
+    for start in range(0, len(records), AT_A_TIME):
+        total += len(dumps(records[start : start + AT_A_TIME]))
+        if total > limit:
+            break
+    return total
+
+
+def weight_of(body: Any, limit: int) -> int:
+    """Exact up to the limit, and beyond it only known to be more."""
+    records = body.get("data") if isinstance(body, dict) else None
+    if not isinstance(records, list):
+        return len(dumps(body))
+    total = 0
+    for weight in weights_of(records):
+        total += weight
+        if total > limit:
+            break
+    return total

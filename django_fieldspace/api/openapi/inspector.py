@@ -1,4 +1,4 @@
-"""Hands the views' descriptions to drf-spectacular. Imported only where that is installed."""
+"""Describes our views and authenticators to drf-spectacular. Imported only if that is installed."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import re
 from typing import Any
 
 from django.db import models
+from drf_spectacular.extensions import OpenApiAuthenticationExtension
 from drf_spectacular.openapi import AutoSchema
 from drf_spectacular.plumbing import ResolvedComponent
 from rest_framework import permissions, serializers
@@ -17,12 +18,15 @@ from django_fieldspace.api.openapi.vocabulary import (
     INTEGER,
     KEY_PARAMETER,
     STRING,
+    DescribedAuthentication,
     Operation,
     Schema,
     nullable,
     record,
 )
 from django_fieldspace.declarations import is_internal
+
+# Hands the views' descriptions to drf-spectacular. Imported only where that is installed.
 
 RETRY = {"Retry-After": {"description": "Seconds to wait, on a 429 or 503.", "schema": INTEGER}}
 FAILURES = {"4XX": "The request was refused.", "5XX": "The server failed, or is unavailable."}
@@ -183,3 +187,26 @@ def _add_key(document: Schema) -> None:
     parameters = document.setdefault("parameters", [])
     if not any(item.get("name") == KEY_PARAMETER["name"] for item in parameters):
         parameters.append(dict(KEY_PARAMETER))
+
+
+# Describes our authenticators to drf-spectacular. Imported only where that is installed.
+
+
+class DescribedScheme(OpenApiAuthenticationExtension):
+    target_class = DescribedAuthentication
+    match_subclasses = True
+
+    def __init__(self, target: DescribedAuthentication) -> None:
+        super().__init__(target)
+        self._schemes = dict(filter(None, [target.security_scheme]))
+        self.name = list(self._schemes)
+
+    def get_security_requirement(self, auto_schema: Any) -> list[dict[str, list[Any]]]:
+        return [{name: []} for name in self._schemes]
+
+    def get_security_definition(self, auto_schema: Any) -> list[Schema]:
+        return list(self._schemes.values())
+
+
+# Several classes speak Basic, or Bearer, under one name.
+compat.allow_shared_scheme_names(DescribedAuthentication)

@@ -1,4 +1,4 @@
-"""Reads a serializer to learn what its records show, and where each value comes from."""
+"""Reads a serializer to learn what its fields show and write."""
 
 from __future__ import annotations
 
@@ -6,12 +6,21 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from django.core.exceptions import ObjectDoesNotExist, ValidationError
 from django.db import models
 from rest_framework import serializers
+from rest_framework.schemas.openapi import AutoSchema
 
-from django_fieldspace.api import stock
-from django_fieldspace.declarations import is_internal
-from django_fieldspace.query.projection import Tree
+from django_fieldspace import compat
+from django_fieldspace.api import traits
+from django_fieldspace.api.http.errors import DENIED
+from django_fieldspace.api.openapi.vocabulary import Schema
+from django_fieldspace.declarations import id_field, is_internal, is_synced, value_field
+from django_fieldspace.models.managers import hides_deleted, narrows
+from django_fieldspace.query.attributes import Attribute, Catalog
+from django_fieldspace.query.sorting import Tree
+
+# Reads a serializer to learn what its records show, and where each value comes from.
 
 #: The fields below which there can be anything.
 OPEN_ENDED = (
@@ -127,10 +136,10 @@ def accessor_of(step: Any) -> str:
 
 def has_stock_output(field: Any) -> bool:
     """Whether DRF's own code produces the output of a field or a serializer."""
-    if stock.overrides(type(field), "to_representation", "get_attribute"):
+    if traits.overrides(type(field), "to_representation", "get_attribute"):
         return False
     inner = getattr(field, "child_relation", None) or getattr(field, "child", None)
-    return inner is None or not stock.overrides(type(inner), "to_representation")
+    return inner is None or not traits.overrides(type(inner), "to_representation")
 
 
 def are_plain(outputs: Iterable[Output]) -> bool:
@@ -156,3 +165,225 @@ def _outline(fields: Mapping[str, Any]) -> Tree:
         else:
             outline[name] = {}
     return outline
+
+
+# Tells whether a serializer class has the same fields, shown the same way, whoever asks.
+
+#: What a subclass can define without changing which fields it has, or how they are shown.
+HARMLESS = frozenset(
+    {"Meta", compat.DECLARED_FIELDS, "validate", "create", "update", "save", "to_internal_value"}
+)
+#: Python gives every class other names with double underscores.
+SPECIAL_METHODS = frozenset({"__init__", "__new__", "__getattribute__"})
+
+
+def is_uniform(kind: type) -> bool:
+    if not issubclass(kind, serializers.ModelSerializer):
+        return False
+    if hasattr(getattr(kind, "Meta", None), "list_serializer_class"):
+        return False
+    for name in traits.own_names(kind) - HARMLESS:
+        if name in SPECIAL_METHODS:
+            return False
+        if not name.startswith("__") and hasattr(serializers.ModelSerializer, name):
+            return False
+    return all(map(_is_uniform_field, compat.declared_fields(kind).values()))
+
+
+def _is_uniform_field(field: object) -> bool:
+    field = getattr(field, "child", field)
+    if isinstance(field, serializers.ModelSerializer):
+        return is_uniform(type(field))
+    # A field class of the project's own may set itself up from the request, or keep state.
+    return traits.is_stock(type(field))
+
+
+# Finds the fields through which a serializer writes references to other rows.
+
+
+@dataclass(frozen=True)
+class Reference:
+    #: With dots, below a nested serializer.
+    name: str
+    #: The field that takes the value, and the one that takes each item of it if that is a list.
+    field: Any
+    item_field: Any
+    related: type[models.Model]
+    #: The model fields that lead from the record's row to the related ones, if any do.
+    steps: tuple[Any, ...] | None
+
+    @property
+    def takes_instances(self) -> bool:
+        """Otherwise it writes a foreign key's column, as ``project_id = IntegerField()`` does."""
+        return isinstance(self.item_field, serializers.RelatedField)
+
+
+def references_of(
+    serializer: Any,
+    model: type[models.Model] | None,
+    prefix: str = "",
+    earlier: tuple[Any, ...] | None = (),
+) -> Iterator[Reference]:
+    for name, field in serializer.fields.items():
+        if field.read_only or isinstance(field, serializers.HiddenField):
+            continue
+        item_field = getattr(field, "child_relation", None) or getattr(field, "child", field)
+        if field.source == "*" and isinstance(item_field, serializers.Serializer):
+            yield from references_of(item_field, model, f"{prefix}{name}.", earlier)
+            continue
+        path = _relations_along(model, field.source_attrs)
+        steps = (*earlier, *path) if path and earlier is not None else None
+        reached = path[-1].related_model if path else None
+        if isinstance(item_field, serializers.Serializer):
+            nested_model = reached or getattr(getattr(item_field, "Meta", None), "model", None)
+            yield from references_of(item_field, nested_model, f"{prefix}{name}.", steps)
+            continue
+        related = reached or getattr(getattr(item_field, "queryset", None), "model", None)
+        if related is not None:
+            yield Reference(prefix + name, field, item_field, related, steps)
+
+
+def _relations_along(model: type[models.Model] | None, attributes: list[str]) -> list[Any]:
+    """Empty unless each attribute is a relation."""
+    path = []
+    for attribute in attributes:
+        step = field_behind(model, attribute) if model else None
+        if step is None or not isinstance(step.related_model, type):
+            return []
+        path.append(step)
+        model = step.related_model
+    return path
+
+
+# A serializer field's values as a JSON Schema.
+
+#: What a project's code raises when it needs a user and has none. The last four come from a query
+#: such as ``filter(owner=request.user)``.
+NEEDS_A_USER = (*DENIED, AttributeError, TypeError, ValueError, ValidationError, ObjectDoesNotExist)
+#: DRF's descriptions call their values objects or strings.
+ANY_VALUE = (
+    serializers.JSONField,
+    serializers.SerializerMethodField,
+    serializers.ReadOnlyField,
+    serializers.ModelField,
+    type(serializers.ListField().child),  # Of a list that does not say what it holds.
+)
+
+
+def value_schema(field: Any) -> Schema:
+    """Without null, which DRF would describe in OpenAPI 3.0's way."""
+    if type(field) in ANY_VALUE:
+        return {}
+    schema = dict(AutoSchema().map_field(field))
+    if getattr(field, "allow_blank", False):
+        schema.pop("format", None)
+        schema.pop("enum", None)
+    return schema
+
+
+def or_null(schema: Schema) -> Schema:
+    return {"anyOf": [schema, {"type": "null"}]}
+
+
+# Which of a serializer's outputs can be filtered and sorted by.
+
+OPAQUE = (models.FileField, models.BinaryField)
+PLAIN_RELATIONS = (serializers.PrimaryKeyRelatedField, serializers.SlugRelatedField)
+
+
+def catalog_of(
+    outputs: Iterable[Output], queryset: models.QuerySet[Any], *, are_records: bool = True
+) -> Catalog:
+    """What records show just as it is stored. Filtering by anything else would reveal hidden data.
+
+    With no outputs, it is what every record has. Outputs that are not made into records, as
+    in an ordinary viewset, keep their own ``id``.
+    """
+    meta = queryset.model._meta
+    found = [_attribute(output, queryset) for output in outputs]
+    if is_synced(queryset.model):
+        key = id_field(queryset.model)
+        if key.primary_key:
+            found.append(Attribute("id", "pk", value_field(key)))
+        elif are_records or not any(item and item.name == "id" for item in found):
+            found.append(Attribute("id", key.name, key))
+        stamp: Any = meta.get_field("last_modified")
+        found.append(Attribute("last_modified", "last_modified", stamp))
+    return Catalog(filter(None, found))
+
+
+def _attribute(output: Output, queryset: models.QuerySet[Any]) -> Attribute | None:
+    annotations = queryset.query.annotations
+    if not _is_shown_as_stored(getattr(output.field, "child_relation", output.field)):
+        return None
+    source = str(output.field.source)
+    if not output.steps and source in annotations:
+        return Attribute(output.name, source, annotations[source].output_field, nullable=True)
+    is_generic = any(step.is_relation and step.related_model is None for step in output.steps)
+    if not output.complete or is_generic:
+        return None
+    shown = _related_rows_shown(output, queryset)
+    if shown is None:
+        return None
+    attribute = _along_steps(output, shown)
+    if isinstance(attribute.model_field, OPAQUE) or (attribute.many and attribute.is_json):
+        return None
+    return attribute
+
+
+def _is_shown_as_stored(field: Any) -> bool:
+    if isinstance(field, serializers.BaseSerializer):
+        return False
+    if isinstance(field, serializers.RelatedField) and not isinstance(field, PLAIN_RELATIONS):
+        return False
+    return has_stock_output(field)
+
+
+def _related_rows_shown(output: Output, queryset: models.QuerySet[Any]) -> models.Q | None:
+    """What related rows must meet to be part of the record. None if a filter cannot say it."""
+    prefetched = dict(_prefetched_querysets(queryset))
+    shown = models.Q()
+    for depth, step in enumerate(output.relations, 1):
+        path = output.relations[:depth]
+        lookup = "__".join(item.name for item in path)
+        rows = prefetched.get("__".join(map(accessor_of, path)))
+        if not _is_many(step):
+            if rows is not None and compat.conditions_of(rows):
+                return None
+            continue
+        if rows is None:
+            rows = step.related_model._default_manager.all()
+        if rows.query.is_sliced:
+            return None
+        if narrows(rows):
+            shown &= models.Q(**{f"{lookup}__pk__in": rows.values("pk")})
+        elif hides_deleted(rows):
+            shown &= models.Q(**{f"{lookup}__deleted": False})
+    return shown
+
+
+def _prefetched_querysets(
+    queryset: models.QuerySet[Any], prefix: str = ""
+) -> Iterator[tuple[str, models.QuerySet[Any]]]:
+    for prefetch in compat.prefetches_of(queryset):
+        if isinstance(prefetch, models.Prefetch) and prefetch.queryset is not None:
+            path = prefix + prefetch.prefetch_to
+            yield path, prefetch.queryset
+            yield from _prefetched_querysets(prefetch.queryset, f"{path}__")
+
+
+def _is_many(step: Any) -> bool:
+    return bool(step.many_to_many or step.one_to_many)
+
+
+def _along_steps(output: Output, shown: models.Q) -> Attribute:
+    names = [step.name for step in output.steps]
+    many = any(map(_is_many, output.steps))
+    last = output.steps[-1]
+    if last.is_relation and not isinstance(last, models.ForeignKey):
+        names.append("pk")
+        last = last.related_model._meta.pk
+    if getattr(last, "generated", False):
+        last = last.output_field
+    nullable = any(step.null for step in output.steps)
+    return Attribute(output.name, "__".join(names), value_field(last), nullable, many, shown)

@@ -5,27 +5,106 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
-from django.db import models
+from django.db import connections, models
 from django.utils.functional import cached_property
+from rest_framework.exceptions import ValidationError
 
 from django_fieldspace import compat
-from django_fieldspace.api.http.replies import Record, tombstone
-from django_fieldspace.api.serializers import odd_values
+from django_fieldspace.api import traits
+from django_fieldspace.api.http.errors import Refusal
+from django_fieldspace.api.http.messages import Record, tombstone
 from django_fieldspace.api.serializers.outputs import (
     Output,
+    accessor_of,
     are_plain,
     has_stock_output,
     outline_of,
     outputs_of,
 )
-from django_fieldspace.declarations import INTERNAL_FIELDS, id_field, is_internal, with_id
+from django_fieldspace.declarations import INTERNAL_FIELDS, id_field, id_of, is_internal, with_id
 from django_fieldspace.feed import Feed
 from django_fieldspace.feed.primary import reading_primary
-from django_fieldspace.models.one_to_one import Path, hiding_deleted, paths_to_hide
-from django_fieldspace.models.unreadable import tolerant
+from django_fieldspace.models.deletion import Path, hiding_deleted, paths_to_hide
+from django_fieldspace.models.fallback_values import are_ordinary_rows, is_reading_error, tolerant
+from django_fieldspace.query.keyset import Gone, Walk
 from django_fieldspace.query.parameters import PROJECTION, Parameters
-from django_fieldspace.query.projection import Projection, parse_projection
-from django_fieldspace.query.walk import Gone, Walk
+from django_fieldspace.query.sorting import Projection, parse_projection
+
+# Gets a record out of a row whose related rows hold values that Django cannot read or show.
+
+
+def may_be_odd_value(error: Exception) -> bool:
+    """DRF raises its ``ValidationError`` for a time that the zone has no date for."""
+    return isinstance(error, ValidationError) or is_reading_error(error)
+
+
+def prefetch(rows: Sequence[Any], outputs: Sequence[Output]) -> None:
+    """Load the related rows that records show. Those already loaded are kept."""
+    paths = {_path(output.relations) for output in outputs}
+    try:
+        models.prefetch_related_objects(rows, *sorted(paths - {""}))
+    except Exception as error:
+        if not is_reading_error(error):
+            raise
+        _prefetch_with_stand_ins(rows, outputs)
+
+
+def represent(serializer: Any, row: Any, outputs: Sequence[Output]) -> Any:
+    """``to_representation()``, tried once more after an error that an odd value can cause."""
+    try:
+        return serializer.to_representation(row)
+    except Exception as error:
+        if not may_be_odd_value(error):
+            raise
+    _prefetch_with_stand_ins([row], outputs)
+    for output in outputs:
+        _mend([row], output.relations)
+    return serializer.to_representation(row)
+
+
+def _path(relations: Sequence[Any]) -> str:
+    return "__".join(map(accessor_of, relations))
+
+
+def _prefetch_with_stand_ins(rows: Sequence[Any], outputs: Sequence[Output]) -> None:
+    last_steps = {}
+    for output in outputs:
+        for depth, step in enumerate(output.relations, 1):
+            last_steps[_path(output.relations[:depth])] = step
+    for path, step in last_steps.items():
+        models.prefetch_related_objects(rows, models.Prefetch(path, _related_rows(step)))
+
+
+def _related_rows(step: Any) -> models.QuerySet[Any] | None:
+    """Those that Django would choose from. A generic key can point at any model."""
+    if step.related_model is None:
+        return None
+    if step.many_to_many or step.one_to_many:
+        return tolerant(step.related_model._default_manager.all())
+    return tolerant(getattr(step.model, accessor_of(step)).get_queryset())
+
+
+def _mend(rows: list[Any], relations: Sequence[Any]) -> None:
+    """Give stand-ins to related rows that the project's own queryset has loaded."""
+    for step in relations:
+        related = [getattr(row, accessor_of(step), None) for row in rows]
+        if step.many_to_many or step.one_to_many:
+            related = [item for manager in related if manager for item in manager.all()]
+        rows = [item for item in related if item is not None]
+        for row in rows:
+            _mend_row(row)
+
+
+def _mend_row(row: Any) -> None:
+    using = row._state.db
+    if are_ordinary_rows([row], connections[using]):
+        return
+    for mended in tolerant(type(row)._base_manager.using(using).filter(pk=row.pk)):
+        for field in row._meta.concrete_fields:
+            vars(row)[field.attname] = vars(mended)[field.attname]
+
+
+# Turns rows into records, through the viewset's serializer.
 
 #: What the feed reads from a row, whatever its record shows.
 FEED_COLUMNS = ("last_modified", "sync_position", "sync_permissions")
@@ -137,11 +216,11 @@ class Presenter:
 
     def _shown(self, serializer: Any, row: Any) -> Any:
         with hiding_deleted(row, self._soft_one_to_ones):
-            return odd_values.represent(serializer, row, self.outputs)
+            return represent(serializer, row, self.outputs)
 
     def _all_shown(self, serializer: Any, rows: list[Any]) -> list[Any]:
         if len(rows) > 1:
-            odd_values.prefetch(rows, self.outputs)
+            prefetch(rows, self.outputs)
         if self.show_page and not self._soft_one_to_ones:
             shown = self.show_page(serializer, rows)
             if shown is not None:
@@ -183,3 +262,125 @@ class Presenter:
     def _hidden(self) -> list[str]:
         names = {*INTERNAL_FIELDS, *(field.name for field in self.model._meta.fields)}
         return [name for name in names if is_internal(self.model, name)]
+
+
+# Presents a page as DRF's list does, for a viewset whose own code can hide some of its rows.
+
+#: Takes a serializer and a row.
+Show = Callable[[Any, Any], Any]
+#: Takes a page's records, and gives a body that holds them.
+Respond = Callable[[list[Any]], Any]
+#: What is shown of each row, by its key.
+Shown = dict[Any, Mapping[str, Any]]
+
+
+class Witness:
+    """Takes the place of a list serializer's child, and notes what it makes of each row."""
+
+    def __init__(self, child: Any, show: Show) -> None:
+        self._child = child
+        self._show = show
+        self.shown: dict[Any, Any] = {}
+
+    def to_representation(self, row: Any) -> Any:
+        shown = self._show(self._child, row)
+        self.shown[id_of(row)] = shown
+        return shown
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._child, name)
+
+
+class ListPresenter(Presenter):
+    can_hide = True
+
+    def __init__(
+        self,
+        feed: Feed[Any],
+        get_serializer: Callable[..., Any],
+        sift: Callable[[list[Any]], list[Any]],
+        respond: Respond | None,
+        parameters: Parameters,
+    ) -> None:
+        self._respond = respond
+        self._get_serializer = get_serializer
+        self._sift = sift
+        super().__init__(feed, lambda: self._empty_list.child, parameters)
+
+    def records(self, rows: list[Any]) -> Sequence[Record]:
+        kept = self._sift(rows)
+        many = self._get_serializer(kept, many=True)
+        self._drop_unwanted_fields(many.child)
+        if traits.is_stock(type(many)):
+            shown = dict(zip(map(id_of, kept), self._all_shown(many.child, kept), strict=True))
+        else:
+            shown = _shown_by_own_list(many, kept, self._shown)
+        if self._respond:
+            shown = _shown_by_own_response(self._respond, shown)
+        return [
+            self._finished(row, shown[key]) if key in shown else tombstone(key, row.last_modified)
+            for row, key in zip(rows, map(id_of, rows), strict=True)
+        ]
+
+    @cached_property
+    def _empty_list(self) -> Any:
+        return self._get_serializer([], many=True)
+
+    @cached_property
+    def _kept(self) -> frozenset[str] | None:
+        """The project's own list serializer or response may read any field, and any column."""
+        if self._respond or not traits.is_stock(type(self._empty_list)):
+            return None
+        return super()._kept
+
+
+def _shown_by_own_list(many: Any, rows: list[Any], show: Show) -> Shown:
+    """A ``list_serializer_class`` may leave rows out, and edit the rest."""
+    many.child = witness = Witness(many.child, show)
+    listed = many.data
+    if not all(isinstance(item, Mapping) for item in listed):  # It is no list of records.
+        return witness.shown
+    return _by_key(listed, witness.shown, [id_of(row) for row in rows], type(many).__name__)
+
+
+def _shown_by_own_response(respond: Respond, shown: Shown) -> Shown:
+    """So may ``get_paginated_response()``. The envelope that it puts round them is not used."""
+    given: Shown = {key: {"id": str(key), **record} for key, record in shown.items()}
+    records = list(given.values())
+    body = respond(records)
+    if not given:
+        return given
+    members = list(body.values()) if isinstance(body, Mapping) else [body]
+    found = [member for member in members if member is records]
+    if not found and isinstance(body, Mapping):
+        found = [body[name] for name in ("data", "results") if _is_list_of_records(body.get(name))]
+    if not found:
+        found = list(filter(_is_list_of_records, members))
+    if len(found) != 1:
+        problem = "get_paginated_response() does not say which records it shows."
+        raise Refusal(403, f'{problem} Have it put them in a Response, under "data".')
+    return _by_key(found[0], given, list(given), "get_paginated_response()")
+
+
+def _is_list_of_records(value: Any) -> bool:
+    return isinstance(value, list | tuple) and all(isinstance(item, Mapping) for item in value)
+
+
+def _has_id(item: Any) -> bool:
+    return isinstance(item, Mapping) and "id" in item
+
+
+def _by_key(listed: Sequence[Any], given: Shown, keys: list[Any], author: str) -> Shown:
+    """Tell which row each record is of, after the project's code has made a list of those given."""
+    made = {id(item): key for key, item in given.items()}
+    if all(id(item) in made for item in listed):
+        return {made[id(item)]: item for item in listed}
+    # It has made dicts of its own.
+    if all("id" in item for item in listed):
+        by_id = {str(key): key for key in keys}
+        # A to_representation() may give the primary key as the id, where the model has another.
+        by_id |= {str(item["id"]): key for key, item in given.items() if _has_id(item)}
+        return {by_id.get(str(item["id"])): item for item in listed}
+    if len(listed) == len(given):
+        return dict(zip(given, listed, strict=True))
+    raise Refusal(403, f"{author} does not say which records it shows. Give each its id.")

@@ -1,4 +1,4 @@
-"""Has a ``ModelSerializer``'s derived fields read and write ``sync_key``, not primary keys."""
+"""Makes serializer fields and filters use ``sync_key`` in place of primary keys."""
 
 from __future__ import annotations
 
@@ -8,13 +8,17 @@ from typing import Any, TypeVar
 
 from django.core.exceptions import ObjectDoesNotExist
 from django.db import models
+from django_filters import filters
+from django_filters.utils import get_model_field
 from rest_framework import serializers
 
 from django_fieldspace import compat
-from django_fieldspace.api import stock
-from django_fieldspace.api.serializers import odd_values
+from django_fieldspace.api import traits
+from django_fieldspace.api.serializers import presenter
 from django_fieldspace.api.serializers.outputs import field_behind, outputs_of
 from django_fieldspace.declarations import AnyField, has_sync_key, id_field
+
+# Has a ``ModelSerializer``'s derived fields read and write ``sync_key``, not primary keys.
 
 SerializerT = TypeVar("SerializerT")
 Fields = MutableMapping[str, Any]
@@ -23,7 +27,7 @@ Fields = MutableMapping[str, Any]
 MARK = "_fieldspace_public_ids"
 
 
-@stock.register
+@traits.register
 class PublicIdField(serializers.PrimaryKeyRelatedField):  # type: ignore[type-arg]
     """What a derived relation becomes. It keeps the queryset and all else that it was given."""
 
@@ -70,7 +74,7 @@ def prefetch_public_ids(rows: Sequence[models.Model], serializer: Any) -> None:
         for output in outputs_of(serializer, type(rows[0]))
         if isinstance(getattr(output.field, "child_relation", output.field), PublicIdField)
     ]
-    odd_values.prefetch(rows, outputs)
+    presenter.prefetch(rows, outputs)
 
 
 def _convert(serializer: Any, fields: Fields) -> Fields:
@@ -155,3 +159,35 @@ def _field_for(key: AnyField, **options: Any) -> serializers.Field[Any, Any, Any
     if isinstance(key, models.IntegerField):
         return serializers.IntegerField(**options)
     return serializers.CharField(trim_whitespace=False, **options)
+
+
+# Has the filters that a ``FilterSet`` derives take the ids that records show.
+
+
+def filter_by_public_ids(filterset: Any) -> None:
+    """Change an instance, which has its own copy of each filter. Declared ones stay as they are."""
+    model = filterset.queryset.model
+    for name, derived in list(filterset.filters.items()):
+        if name in filterset.declared_filters or not derived.field_name:
+            continue
+        field = get_model_field(model, derived.field_name)
+        if field is None:
+            continue
+        if isinstance(derived, filters.QuerySetRequestMixin):
+            _convert_choice(derived, field.related_model)
+        elif field.name == "id" and field is field.model._meta.pk and has_sync_key(field.model):
+            key = id_field(field.model)
+            path = derived.field_name.removesuffix("id") + key.name
+            replacement = filterset.filter_for_field(key, path, derived.lookup_expr)
+            replacement.model = model
+            replacement.parent = filterset
+            filterset.filters[name] = replacement
+
+
+def _convert_choice(derived: Any, related: Any) -> None:
+    if related is None or not has_sync_key(related):
+        return
+    key = id_field(related).name
+    derived.extra["to_field_name"] = key
+    if isinstance(derived, filters.ModelMultipleChoiceFilter):  # It filters by value, not by row.
+        derived.field_name += f"__{key}"

@@ -16,19 +16,18 @@ from django.db import connections
 from rest_framework.request import Request
 
 from django_fieldspace import compat
-from django_fieldspace.api import backends, stock
+from django_fieldspace.api import options, traits
 from django_fieldspace.api.collection import collection_of
-from django_fieldspace.api.http.inner import Goal
-from django_fieldspace.api.sync.members import Member
+from django_fieldspace.api.subrequests import Goal
+from django_fieldspace.api.sync.collections import Member
 from django_fieldspace.api.sync.reader import Changes
 from django_fieldspace.api.sync.shapes import shape_of
 from django_fieldspace.api.viewsets import ReadOnlyResourceViewSet
 from django_fieldspace.conf import get_settings
+from django_fieldspace.crypto import digest
 from django_fieldspace.declarations import label_of
-from django_fieldspace.digests import digest
-from django_fieldspace.feed.activity import ClockReading
+from django_fieldspace.feed.activity import ClockReading, read_clocks
 from django_fieldspace.feed.audience import Visibility
-from django_fieldspace.feed.clock_readings import read_clocks
 
 #: How many scopes and principals are remembered in all, and how many a collection counts for.
 MOST_AUDIENCES = 100_000
@@ -136,9 +135,9 @@ def _is_plain(viewset: Any) -> bool:
     """Whether ``initial()`` and the audience are all that can refuse a list, or change its feed."""
     if viewset.queryset is None or viewset.throttle_classes:
         return False
-    if not RULED_OUT.isdisjoint(stock.own_names(viewset)):
+    if not RULED_OUT.isdisjoint(traits.own_names(viewset)):
         return False
-    return not backends.any_can_hide(viewset)
+    return not options.any_can_hide(viewset)
 
 
 def _standings_now(members: Sequence[Member]) -> Iterator[Standing]:

@@ -1,11 +1,14 @@
-"""What a sync's query string asks for."""
+"""Parses a sync's query string and cursor."""
 
 from __future__ import annotations
 
+import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 
-from django_fieldspace.api.sync.cursors import Places, parse_cursor
+from django_fieldspace.api.read.pages import IN_ORDER
 from django_fieldspace.conf import get_settings
+from django_fieldspace.feed.cursor import Cursor
 from django_fieldspace.query.paging import Style, parse_paging
 from django_fieldspace.query.parameters import (
     IGNORED,
@@ -14,14 +17,51 @@ from django_fieldspace.query.parameters import (
     SORTING,
     Parameters,
     QueryError,
+    shorten,
     split_names,
 )
+
+# A sync's cursor, which holds one cursor of the feed for each collection.
+
+VERSION = "s1"
+KEY_LENGTH = 12
+ENTRY = re.compile(rf"([0-9a-f]{{{KEY_LENGTH}}})\.(.+)")
+
+#: How far each collection has been read, by ``Member.key``.
+Places = Mapping[str, str]
+
+
+def write_cursor(places: Places) -> str:
+    return "~".join([VERSION, *(f"{key}.{place}" for key, place in places.items())])
+
+
+def parse_cursor(text: str) -> Places:
+    if not text:
+        return {}
+    version, *entries = text.split("~")
+    try:
+        if version != VERSION:
+            raise ValueError(version)
+        return dict(map(_parse_entry, entries))
+    except ValueError as error:
+        problem = f"{shorten(text)!r} is not a cursor of this endpoint."
+        raise QueryError("cursor", f"{problem} Send the last one as it came, or none.") from error
+
+
+def _parse_entry(entry: str) -> tuple[str, str]:
+    match = ENTRY.fullmatch(entry)
+    if match is None:
+        raise ValueError(entry)
+    Cursor.parse(match[2])
+    return match[1], match[2]
+
+
+# What a sync's query string asks for.
 
 MOST_COLLECTIONS = 100
 OWN = frozenset({"collections", "cursor", "limit", "ticket"})
 #: A list takes these, but the cursor does their job here.
 NOT_FOR_SYNC = PAGING | SORTING | POLLING
-IN_ORDER = "a sync sends all changes after its cursor, in the order that they were made."
 
 
 @dataclass(frozen=True)

@@ -1,27 +1,105 @@
-"""Reads a page of several collections, all from one snapshot of each database.
-
-Each collection is read up to its head in that snapshot. So a page that reaches every head leaves
-the client with that snapshot, whichever ones its earlier pages came from.
-"""
+"""Reads a page of several collections, all from one snapshot of each database."""
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
-from contextlib import ExitStack
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
-from django.db import OperationalError
+from django.db import OperationalError, connections, transaction
 
-from django_fieldspace.api.sync.cursors import Places, write_cursor
-from django_fieldspace.api.sync.heads import Heads, heads_of, is_current
-from django_fieldspace.api.sync.members import Member
-from django_fieldspace.api.sync.pages import Room, read_page
-from django_fieldspace.api.sync.snapshots import snapshot
+from django_fieldspace.api.read.pages import Room, read_page
+from django_fieldspace.api.sync.collections import Member
+from django_fieldspace.api.sync.query import Places, write_cursor
 from django_fieldspace.conf import get_settings
-from django_fieldspace.feed.head import ATTEMPTS
+from django_fieldspace.feed import Feed, ResyncRequired
+from django_fieldspace.feed.head import ATTEMPTS, Head, peek_at_heads
 from django_fieldspace.feed.primary import reading_primary
+
+# Tells whether any of several feeds has moved, by one statement for each database.
+
+#: Each takes two of the 32,766 values that SQLite lets a statement have.
+MOST_AUDIENCES = 15_000
+
+Heads = dict[Feed[Any], Head]
+
+
+def heads_of(feeds: Collection[Feed[Any]]) -> Heads:
+    """Less those that ``Feed.head()`` has yet to prepare."""
+    heads: Heads = {}
+    for group in _groups(feeds):
+        found = peek_at_heads([feed.visibility for feed in group])
+        heads |= {feed: head for feed, head in zip(group, found, strict=True) if head}
+    return heads
+
+
+def is_current(feed: Feed[Any], place: str | None, heads: Heads) -> bool:
+    if place is None or feed not in heads:
+        return False
+    try:
+        return feed.is_current(feed.cursor(place), heads[feed])
+    except ResyncRequired:
+        return False
+
+
+def are_current(places: Mapping[Feed[Any], str | None]) -> bool:
+    heads = heads_of(places)
+    return all(is_current(feed, place, heads) for feed, place in places.items())
+
+
+def _groups(feeds: Iterable[Feed[Any]]) -> Iterator[list[Feed[Any]]]:
+    """The feeds that one statement can ask about."""
+    groups: dict[str, list[Feed[Any]]] = defaultdict(list)
+    sizes: dict[str, int] = defaultdict(int)
+    for feed in feeds:
+        size = len(feed.visibility.audiences or ())
+        if sizes[feed.using] + size > MOST_AUDIENCES and feed.using in groups:
+            yield groups.pop(feed.using)
+            del sizes[feed.using]
+        groups[feed.using].append(feed)
+        sizes[feed.using] += size
+    yield from groups.values()
+
+
+# Has all the statements of a block see a database as it was at one moment.
+
+
+@contextmanager
+def snapshot(using: str) -> Iterator[bool]:
+    """Gives False inside another's transaction, whose isolation can no longer be chosen."""
+    connection = connections[using]
+    if connection.in_atomic_block or not connection.get_autocommit():
+        yield False
+        return
+    with ExitStack() as stack:
+        if connection.vendor == "sqlite":
+            with _deferring(connection):
+                stack.enter_context(transaction.atomic(using))
+        else:
+            stack.enter_context(transaction.atomic(using))
+            with connection.cursor() as cursor:
+                cursor.execute("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ")
+        yield True
+
+
+@contextmanager
+def _deferring(connection: Any) -> Iterator[None]:
+    """Under the project's ``"transaction_mode": "IMMEDIATE"``, reading would stop all writers."""
+    chosen = connection.transaction_mode
+    connection.transaction_mode = None
+    try:
+        yield
+    finally:
+        connection.transaction_mode = chosen
+
+
+# Reads a page of several collections, all from one snapshot of each database.
+#
+# Each collection is read up to its head in that snapshot. So a page that reaches every head leaves
+# the client with that snapshot, whichever ones its earlier pages came from.
 
 
 @dataclass(frozen=True)

@@ -13,9 +13,9 @@ from django.db import models
 from django.utils import translation
 
 from django_fieldspace.api.collection import Collection
-from django_fieldspace.api.fastpath.blueprints import Blueprint, blueprint_of
+from django_fieldspace.api.fastpath.plans import Blueprint, blueprint_of
 from django_fieldspace.api.serializers.outputs import Output, outputs_of
-from django_fieldspace.digests import digest
+from django_fieldspace.crypto import digest
 
 
 def shape_of(collection: Collection) -> str:

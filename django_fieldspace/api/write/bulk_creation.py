@@ -9,14 +9,13 @@ from django.db import models
 
 from django_fieldspace.api.collection import Collection
 from django_fieldspace.api.fastpath import inserts
-from django_fieldspace.api.write import keys, read_only, strays, validation
-from django_fieldspace.api.write.outcomes import Outcome
+from django_fieldspace.api.write import fields, keys, orphaned_files, validation
 from django_fieldspace.api.write.submission import Submission
-from django_fieldspace.api.write.writer import Terms, Writer
+from django_fieldspace.api.write.writer import Outcome, Terms, Writer
+from django_fieldspace.backends.transactions import tracker_for, writing
 from django_fieldspace.declarations import id_field, label_of
 from django_fieldspace.feed.primary import reading_primary
-from django_fieldspace.models import relations
-from django_fieldspace.tracking.transactions import tracker_for, writing
+from django_fieldspace.models import deletion
 
 
 class Unusual(Exception):
@@ -29,11 +28,11 @@ def create_records(collection: Collection, wanted: Sequence[validation.New]) -> 
         raise Unusual("a request has permissions or a stamp")
     using = collection.feed.using
     writer = Writer(collection)
-    with reading_primary(), strays.removed_on_failure(), writing(using):
+    with reading_primary(), orphaned_files.removed_on_failure(), writing(using):
         _claim(collection, [new.key for new in wanted if new.key is not None])
         drafts = validation.validate_all_new(collection, wanted)
         for new, draft in zip(wanted, drafts, strict=True):
-            if read_only.read_only_part(draft.serializer, new.sent.fields or {}):
+            if fields.read_only_part(draft.serializer, new.sent.fields or {}):
                 raise Unusual("a request has a read-only field")
         values = [draft.serializer.validated_data for draft in drafts]
         rows = inserts.insert(collection.model, values, using)
@@ -62,6 +61,6 @@ def _claim(collection: Collection, ids: list[Any]) -> None:
 
 
 def _require_vacant(collection: Collection, ids: list[Any]) -> None:
-    holders = relations.by_ids(collection.model, ids, collection.feed.using)
+    holders = deletion.by_ids(collection.model, ids, collection.feed.using)
     if any(rows.exists() for rows in holders):
         raise Unusual("an id is not a new one")

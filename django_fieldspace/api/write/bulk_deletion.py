@@ -10,10 +10,9 @@ from django.http import Http404
 from rest_framework import exceptions
 
 from django_fieldspace.api.collection import Collection
-from django_fieldspace.api.errands import Declined
-from django_fieldspace.api.http.preconditions import collection_changed, validators
-from django_fieldspace.api.http.replies import Reply, tombstone
-from django_fieldspace.api.query_time import limiting_filters
+from django_fieldspace.api.filters import limiting_filters
+from django_fieldspace.api.http.messages import Reply, collection_changed, tombstone, validators
+from django_fieldspace.api.subrequests import Declined
 from django_fieldspace.api.write.transactions import (
     announce,
     check_collection,
@@ -22,12 +21,11 @@ from django_fieldspace.api.write.transactions import (
 )
 from django_fieldspace.api.write.writer import InBulk
 from django_fieldspace.declarations import id_of, with_id
-from django_fieldspace.models import relations
+from django_fieldspace.models import deletion
 from django_fieldspace.query import keyset, parameters
-from django_fieldspace.query.keyset import Place
+from django_fieldspace.query.keyset import Place, Walk
+from django_fieldspace.query.paging import Token
 from django_fieldspace.query.parameters import Parameters, QueryError
-from django_fieldspace.query.tokens import Token
-from django_fieldspace.query.walk import Walk
 
 #: What a value is made of when a client's variable was empty.
 EMPTY = ' \t\r\n,"[]'
@@ -132,8 +130,8 @@ def _portion(walk: Walk, size: int, token: Token | None) -> Portion:
 def _lock_unchanged(collection: Collection, keys: list[Any], head: int) -> list[Any]:
     """Lock the rows in key order, and leave out those that were changed in the meantime."""
     locked: set[Any] = set()
-    for rows in relations.by_ids(collection.model, keys, collection.feed.using):
-        locked |= relations.ids_of(rows.filter(sync_position__lte=head), lock=True)
+    for rows in deletion.by_ids(collection.model, keys, collection.feed.using):
+        locked |= deletion.ids_of(rows.filter(sync_position__lte=head), lock=True)
     return [key for key in keys if key in locked]
 
 
@@ -147,7 +145,7 @@ def _delete(collection: Collection, keys: list[Any]) -> list[Any]:
         if response.status_code >= 400:
             raise Declined(response)
     remaining: set[Any] = set()
-    for batch in relations.batches(keys):
+    for batch in deletion.batches(keys):
         rows = collection.feed.rows().filter(with_id(collection.model, batch, "in"))
-        remaining |= relations.ids_of(rows, lock=False)
+        remaining |= deletion.ids_of(rows, lock=False)
     return [key for key in keys if key not in remaining]

@@ -1,7 +1,8 @@
-"""Decides in which scope a write may put a row."""
+"""Decides whom a write may show a row to: its scope, the rows below it, and its permissions."""
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -10,12 +11,31 @@ from django.db import models
 from django.db.models.constants import LOOKUP_SEP
 from rest_framework import serializers
 
-from django_fieldspace.api.collection import Collection
+from django_fieldspace.api.collection import Collection, collection_of
 from django_fieldspace.api.http.errors import Refusal, invalid
-from django_fieldspace.api.write.replacement import fields_writing, validated_value
-from django_fieldspace.declarations import AnyField, id_field, is_owner, scope_path
+from django_fieldspace.api.http.messages import Permissions
+from django_fieldspace.api.sharing import parse_permissions
+from django_fieldspace.api.write.fields import fields_writing, validated_value
+from django_fieldspace.api.write.relations import has_same_kind_of_scope
+from django_fieldspace.api.write.submission import Submission
+from django_fieldspace.conf import get_settings
+from django_fieldspace.declarations import (
+    AnyField,
+    concrete,
+    id_field,
+    is_owner,
+    placing_field,
+    scope_field,
+    scope_path,
+    steps_of,
+)
+from django_fieldspace.feed import Audience
 from django_fieldspace.feed.audience import Visibility
-from django_fieldspace.scope_paths import placing_field, steps_of
+from django_fieldspace.feed.tombstones import former_principals
+from django_fieldspace.models.sharing import PERMISSIONS, holders
+from django_fieldspace.query.parameters import shorten
+
+# Decides in which scope a write may put a row.
 
 
 class Destination:
@@ -197,3 +217,141 @@ def _as_field_value(field: AnyField, scope: Any) -> Any:
 
 def _foreign_scope(field: AnyField) -> Refusal:
     return Refusal(403, f"You may not place a record in this {field.name}.", field=field.name)
+
+
+# A write moves the rows whose scope is a path through its record. They stay in writable scopes.
+#
+# Those whose path goes on as the record's own scope does follow it, and so are checked with it.
+
+
+@dataclass(frozen=True)
+class Branch:
+    """A model's scope path, split where it passes through the written model."""
+
+    model: type[models.Model]
+    #: From the descendant to the written row, and from there to the scope.
+    below: tuple[AnyField, ...]
+    onward: tuple[AnyField, ...]
+
+
+@dataclass
+class WithDescendants(Destination):
+    collection: Collection
+    own: Destination
+    #: The scope that each branch had before the write.
+    before: dict[Branch, Any]
+
+    def confirm(self, row: Any) -> None:
+        self.own.confirm(row)
+        for branch, old in self.before.items():
+            new = _scope_below(self.collection, branch, row.pk)
+            if new == old or not self._has_rows(branch, row.pk):
+                continue
+            # Rows that had no scope are taken from nobody.
+            scopes = [new] if old is None else [old, new]
+            if not all(self._may_write(branch.model, scope) for scope in scopes):
+                raise _refusal(branch)
+
+    def _has_rows(self, branch: Branch, pk: Any) -> bool:
+        """Soft-deleted ones count, since they can be restored."""
+        rows = branch.model._base_manager.using(self.collection.feed.using)
+        return rows.filter(**{f"{_lookup(branch.below)}{LOOKUP_SEP}pk": pk}).exists()
+
+    def _may_write(self, model: type[models.Model], scope: Any) -> bool:
+        return any(writable.includes(scope) for writable in _writable(self.collection, model))
+
+
+def scopes_below(collection: Collection, pk: Any) -> dict[Branch, Any]:
+    """Before the write, and before a deleted row makes way for a new one."""
+    return {
+        branch: _scope_below(collection, branch, pk)
+        for branch in _branches(collection.model)
+        if branch.onward[0].name not in collection.hooks.option("unscoped_relations")
+    }
+
+
+def guard(collection: Collection, own: Destination, before: dict[Branch, Any]) -> Destination:
+    return WithDescendants(collection, own, before) if before else own
+
+
+@functools.cache
+def _branches(written: type[models.Model]) -> list[Branch]:
+    own = tuple(steps_of(written)) or (scope_field(written),)
+    found = []
+    for model in written._meta.apps.get_models():
+        steps = () if model._meta.proxy else tuple(steps_of(model))
+        for level in range(1, len(steps)):
+            if concrete(steps[level].model) is concrete(written) and steps[level:] != own:
+                found.append(Branch(model, steps[:level], steps[level:]))
+    return found
+
+
+def _scope_below(collection: Collection, branch: Branch, pk: Any) -> Any:
+    rows = collection.model._base_manager.using(collection.feed.using).filter(pk=pk)
+    return rows.values_list(_lookup(branch.onward), flat=True).first()
+
+
+def _writable(collection: Collection, model: type[models.Model]) -> list[Visibility]:
+    """What the model's viewsets on the same router say, or else the caller's own scopes."""
+    hooks = collection.hooks
+    visits = [hooks.ask_peer(peer, "list", None) for peer in hooks.peers_serving(model)]
+    if visits:
+        return [collection_of(visit.view).writable for visit in visits if visit.is_allowed()]
+    if has_same_kind_of_scope(collection.model, model):
+        return [collection.writable]
+    user = collection.request.user
+    if is_owner(scope_field(model)) and isinstance(user, models.Model):
+        return [Visibility(Audience([user]), model, collection.feed.using)]
+    return []
+
+
+def _lookup(steps: tuple[AnyField, ...]) -> str:
+    return LOOKUP_SEP.join(step.name for step in steps)
+
+
+def _refusal(branch: Branch) -> Refusal:
+    rows = branch.model._meta.verbose_name_plural
+    end = branch.onward[-1].name
+    problem = f"This would move its {rows} to or from a {end} whose {rows} you may not write."
+    return Refusal(403, problem, field=branch.onward[0].name)
+
+
+# Checks the principals that a write adds to a record's permissions.
+
+
+def unless_echoed(collection: Collection, sent: Submission, row: Any) -> Permissions | None:
+    """The lists that were sent. None if they are those that the caller is shown."""
+    shown = None if sent.permissions is None else collection.sharing.shown(row)
+    if sent.permissions is None or shown is None:
+        return sent.permissions
+    for name, listed in sent.permissions.items():
+        if set(listed) != set(shown.get(name, ())):
+            return sent.permissions
+    return None
+
+
+def check_additions(collection: Collection, sent: Permissions | None, key: Any, row: Any) -> None:
+    """``row`` is None for a new record, and ``key`` too if the server assigns it."""
+    parse_permissions(sent)
+    collection.sharing.require_shareable(sent)
+    added = collection.sharing.additions(row, sent)
+    for principal in added:
+        if not collection.hooks.can_share_with(principal):
+            problem = f"You may not share this with {shorten(principal)!r}."
+            raise Refusal(403, problem, principal=shorten(principal))
+    if added and key is not None:
+        _check_number(collection, added, key, row)
+
+
+def _check_number(collection: Collection, added: list[str], key: Any, row: Any) -> None:
+    """Each principal that a record has ever had can leave a tombstone."""
+    known = former_principals(collection.model, key, collection.feed.using)
+    if row is not None:
+        known |= holders(row, *PERMISSIONS)
+    limit = get_settings().MAX_PRINCIPALS_PER_RECORD
+    if not known.issuperset(added) and len(known.union(added)) > limit:
+        problem = (
+            f"With those it had before, this record would have been shared with more than {limit} "
+            "principals (MAX_PRINCIPALS_PER_RECORD). Share it with a group."
+        )
+        raise invalid("permissions", problem)

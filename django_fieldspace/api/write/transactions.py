@@ -11,11 +11,12 @@ from django.db import IntegrityError, transaction
 
 from django_fieldspace.api.collection import Collection
 from django_fieldspace.api.http.errors import PROTECTED, Refusal
-from django_fieldspace.api.http.inner import Goal, batch_of, stop_at
-from django_fieldspace.api.http.preconditions import collection_changed
-from django_fieldspace.api.write import conflicts, strays
+from django_fieldspace.api.http.messages import collection_changed
+from django_fieldspace.api.subrequests import Goal, batch_of, stop_at
+from django_fieldspace.api.write import orphaned_files
+from django_fieldspace.api.write.keys import explain
+from django_fieldspace.backends.transactions import tracker_for, writing
 from django_fieldspace.signals import records_committed
-from django_fieldspace.tracking.transactions import tracker_for, writing
 
 #: The standard writes of one record, and the handlers that each can pass through.
 HANDLERS = {
@@ -49,7 +50,7 @@ def write_transaction(collection: Collection) -> Iterator[None]:
     try:
         with ExitStack() as undoing:
             if has_savepoint:
-                undoing.enter_context(strays.removed_on_failure())
+                undoing.enter_context(orphaned_files.removed_on_failure())
                 undoing.enter_context(writing(using))
             yield
     except PROTECTED:
@@ -57,7 +58,7 @@ def write_transaction(collection: Collection) -> Iterator[None]:
     except IntegrityError as error:
         if not has_savepoint:
             raise Unexplained from error
-        raise conflicts.explain(collection, error) from error
+        raise explain(collection, error) from error
 
 
 def refused_at_commit() -> Refusal:

@@ -11,19 +11,8 @@ from rest_framework import exceptions, serializers
 
 from django_fieldspace.api.collection import Collection
 from django_fieldspace.api.http.errors import MOST_FIELD_ERRORS
-from django_fieldspace.api.http.replies import Record
-from django_fieldspace.api.write import (
-    conflicts,
-    descendants,
-    echoes,
-    files,
-    keys,
-    placement,
-    read_only,
-    readings,
-    relations,
-    replacement,
-)
+from django_fieldspace.api.http.messages import Record
+from django_fieldspace.api.write import fields, keys, placement, relations, unchanged_values
 from django_fieldspace.api.write.submission import Submission
 from django_fieldspace.declarations import is_internal
 from django_fieldspace.query.parameters import nearest, shorten
@@ -54,14 +43,14 @@ class New(NamedTuple):
 
 
 def validate_new(
-    collection: Collection, sent: Submission, key: Any, below: dict[descendants.Branch, Any]
+    collection: Collection, sent: Submission, key: Any, below: dict[placement.Branch, Any]
 ) -> Draft:
     """``key`` is None if the server assigns it. ``below`` is what a deleted row leaves to it."""
     serializer = _serializer(collection, sent, None, partial=False)
     _require_known(serializer, sent, shown=())
     keys.supply(serializer, collection.model, key)
     placement.relax_for_new(collection, serializer)
-    files.prepare(serializer, collection.model, None)
+    fields.prepare(serializer, collection.model, None)
     _fit_checks(collection, serializer, None)
     return _draft_new(collection, serializer, key, below)
 
@@ -83,19 +72,19 @@ def validate_all_new(collection: Collection, wanted: Sequence[New]) -> list[Draf
 
 
 def _draft_new(
-    collection: Collection, serializer: Any, key: Any, below: dict[descendants.Branch, Any]
+    collection: Collection, serializer: Any, key: Any, below: dict[placement.Branch, Any]
 ) -> Draft:
     serializer.is_valid(raise_exception=True)
     keys.fix_for_new(serializer, collection.model, key)
     destination = placement.place_new(collection, serializer)
-    return Draft(serializer, descendants.guard(collection, destination, below))
+    return Draft(serializer, placement.guard(collection, destination, below))
 
 
 def validate_change(
     collection: Collection, sent: Submission, row: Any, before: Record, *, partial: bool
 ) -> Draft:
     serializer = _serializer(collection, sent, row, partial=partial)
-    is_copy = readings.translate(collection, serializer, sent, before)
+    is_copy = unchanged_values.translate(collection, serializer, sent, before)
     translated = dict(serializer.initial_data)
     # The stored record can have more than the fields: what to_representation() adds.
     _require_known(serializer, sent, shown=before)
@@ -103,25 +92,25 @@ def validate_change(
     for name in removed:
         field = serializer.fields[name]
         is_null = name in before and before[name] is None
-        is_file = replacement.is_file_field(field, collection.model)
+        is_file = fields.is_file_field(field, collection.model)
         if field.allow_null or field.required or is_null or is_file:
             serializer.initial_data[name] = None
     placement.relax_for_change(collection, serializer)
-    files.prepare(serializer, collection.model, row)
-    echoed = echoes.keep(serializer, row, before, is_copy=is_copy)
+    fields.prepare(serializer, collection.model, row)
+    echoed = unchanged_values.keep(serializer, row, before, is_copy=is_copy)
     _fit_checks(collection, serializer, row)
     serializer.is_valid(raise_exception=True)
     keys.require_unmoved(serializer, row)
     destination = placement.place_changed(collection, serializer, row)
-    below = descendants.scopes_below(collection, row.pk)
-    destination = descendants.guard(collection, destination, below)
+    below = placement.scopes_below(collection, row.pk)
+    destination = placement.guard(collection, destination, below)
 
     named = dict.fromkeys(sent.removed) | translated
-    unwritable = read_only.read_only_part(serializer, named)
-    read_only.require_unchanged(serializer, collection.model, unwritable, before, is_copy=is_copy)
+    unwritable = fields.read_only_part(serializer, named)
+    fields.require_unchanged(serializer, collection.model, unwritable, before, is_copy=is_copy)
     replaced = removed if partial else serializer.fields
     omitted = [name for name in replaced if name not in echoed]
-    replacement.fill_defaults(serializer, collection.model, omitted)
+    fields.fill_defaults(serializer, collection.model, omitted)
     is_echo = named.keys() <= echoed | unwritable.keys()
     untouched = frozenset(serializer.fields[name].source for name in echoed if is_copy)
     return Draft(serializer, destination, is_echo, untouched)
@@ -138,7 +127,7 @@ def _serializer(collection: Collection, sent: Submission, row: Any, *, partial: 
 
 def _fit_checks(collection: Collection, serializer: Any, row: Any) -> None:
     relations.guard(collection, serializer, row)
-    conflicts.drop_unique_validators(serializer, collection.model)
+    keys.drop_unique_validators(serializer, collection.model)
 
 
 def _require_known(serializer: Any, sent: Submission, shown: Iterable[str]) -> None:

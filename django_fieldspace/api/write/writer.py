@@ -7,29 +7,28 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
-from django.http import Http404, HttpResponseBase
+from django.http import Http404, HttpRequest, HttpResponseBase
 from rest_framework import exceptions
 
 from django_fieldspace.api.collection import AboutDeleted, Collection
 from django_fieldspace.api.http import media
 from django_fieldspace.api.http.errors import Refusal, invalid
-from django_fieldspace.api.http.inner import Allowed, batch_of, brief_of
-from django_fieldspace.api.http.preconditions import ANY, record_changed
-from django_fieldspace.api.http.replies import Record, tombstone
-from django_fieldspace.api.ids import key_or_none, require_addressable
-from django_fieldspace.api.write import (
-    descendants,
-    grants,
-    keys,
-    locks,
-    read_only,
-    replacement,
-    validation,
+from django_fieldspace.api.http.messages import (
+    ANY,
+    Permissions,
+    Record,
+    Reply,
+    absolute_url,
+    record_changed,
+    tombstone,
+    validators,
 )
-from django_fieldspace.api.write.locks import Holder, Overtaken, is_live
-from django_fieldspace.api.write.outcomes import Outcome, Unstamped
-from django_fieldspace.api.write.patches import parse_patch
-from django_fieldspace.api.write.submission import SHAPE, Submission, forced_stamp
+from django_fieldspace.api.ids import key_or_none, require_addressable
+from django_fieldspace.api.serializers.presenter import Presenter
+from django_fieldspace.api.subrequests import Allowed, batch_of, brief_of, errand_of
+from django_fieldspace.api.write import fields, keys, placement, validation
+from django_fieldspace.api.write.keys import Holder, Overtaken, is_live
+from django_fieldspace.api.write.submission import SHAPE, Submission, forced_stamp, parse_patch
 from django_fieldspace.api.write.transactions import (
     announce,
     check_collection,
@@ -37,10 +36,77 @@ from django_fieldspace.api.write.transactions import (
     write_transaction,
 )
 from django_fieldspace.declarations import id_field, id_of, value_field
-from django_fieldspace.models import stand_ins
+from django_fieldspace.models import fallback_values
+from django_fieldspace.models.documents import same
 from django_fieldspace.models.mixins import force_stamp
 from django_fieldspace.models.sharing import PERMISSIONS
 from django_fieldspace.models.stamps import mark_read
+from django_fieldspace.query.parameters import shorten
+
+# What a write of one record comes to, and the reply that says so.
+
+BEHAVIOR = "Response-Behavior"
+
+
+@dataclass(frozen=True)
+class Unstamped:
+    """A row that has been written, and whose record can be read once it has its stamp."""
+
+    presenter: Presenter
+    key: Any
+    #: The bytes that the record had before.
+    weight: int = 0
+
+
+@dataclass(frozen=True)
+class Outcome:
+    #: It is unstamped only in a batch, which stamps its writes together.
+    record: Record | Unstamped
+    permissions: Permissions | None = None
+    created: bool = False
+    #: The record before an update, and the fields as a PATCH gave them.
+    before: Record | None = None
+    sent: Record | None = None
+
+
+def parse_behavior(request: HttpRequest) -> str:
+    behavior = request.headers.get(BEHAVIOR, "full").strip().lower()
+    if behavior not in ("full", "light", "diff"):
+        problem = f"{BEHAVIOR}: {shorten(behavior)!r} is not full, light or diff."
+        raise Refusal(400, problem, header=BEHAVIOR)
+    return behavior
+
+
+def whole_reply(outcome: Outcome, request: HttpRequest) -> Reply:
+    record = outcome.record
+    if isinstance(record, Unstamped):
+        record = replace(record, weight=len(media.dumps(outcome.before)))
+        record_id = str(record.key)
+        headers = {}
+    else:
+        # The project's own retrieve() may have made it.
+        record_id = record.get("id", "")
+        headers = validators(record["last_modified"]) if "last_modified" in record else {}
+    if outcome.created and errand_of(request) is None:
+        headers["Location"] = absolute_url(request, f"{request.path.rstrip('/')}/{record_id}")
+    return Reply(record, headers, 201 if outcome.created else 200, outcome.permissions)
+
+
+def patch_reply(outcome: Outcome, behavior: str, request: HttpRequest) -> Reply:
+    """The record, or what differs from the one before (light) or from what was sent (diff)."""
+    if behavior == "full":
+        return whole_reply(outcome, request)
+    record = media.as_sent(outcome.record)
+    other = (outcome.before if behavior == "light" else outcome.sent) or {}
+    differing = {
+        name: record[name]
+        for name in other
+        if name in record and name != "last_modified" and not same(record[name], other[name])
+    }
+    return Reply(differing, validators(record["last_modified"]))
+
+
+# Writes one record: check, lock, validate, hook, stamp, present. From the lock on it is atomic.
 
 ResultT = TypeVar("ResultT")
 
@@ -122,7 +188,7 @@ class Writer:
         with suppress(Overtaken):
             return attempt()
         with write_transaction(self.collection):
-            locks.lock(self.collection, key)
+            keys.lock(self.collection, key)
             # A row that another program inserts takes no lock on its id. Once there, it is locked.
             for _ in range(2):
                 with suppress(Overtaken):
@@ -132,12 +198,12 @@ class Writer:
     @contextmanager
     def _locked(self, key: Any, checked: Holder | None) -> Iterator[None]:
         with write_transaction(self.collection):
-            if locks.lock(self.collection, key) != checked:
+            if keys.lock(self.collection, key) != checked:
                 raise Overtaken
             yield
 
     def _post(self, key: Any, sent: Submission, body: Any) -> Outcome:
-        holder = locks.peek(self.collection, key)
+        holder = keys.peek(self.collection, key)
         if not is_live(holder):
             return self._create_under(key, holder, sent, body)
         check_collection(self.collection)
@@ -149,7 +215,7 @@ class Writer:
         return Outcome(stored.data, stored.permissions)
 
     def _put(self, key: Any, sent: Submission, body: Any) -> Outcome | HttpResponseBase:
-        holder = locks.peek(self.collection, key)
+        holder = keys.peek(self.collection, key)
         row = self._writable_row() if is_live(holder) else None
         self._check_preconditions(row)
         if row is not None:
@@ -191,7 +257,7 @@ class Writer:
 
     def _existing_row(self) -> tuple[Any, Holder | None]:
         key = self._key_in_url
-        holder = None if key is None else locks.peek(self.collection, key)
+        holder = None if key is None else keys.peek(self.collection, key)
         row = self._writable_row() if is_live(holder) else None
         # A client that holds a stamp learns more from "it is gone" than from "it has changed".
         if row is None and self.preconditions.match != ANY:
@@ -212,7 +278,7 @@ class Writer:
             raise record_changed(self.collection.readable(id_of(row)), exists=True)
 
     def _taken(self, key: Any, holder: Holder | None) -> BaseException:
-        if locks.peek(self.collection, key) != holder:  # The refusal may be out of date.
+        if keys.peek(self.collection, key) != holder:  # The refusal may be out of date.
             return Overtaken()
         return keys.taken(self.model)
 
@@ -228,9 +294,9 @@ class Writer:
 
     def _create(self, sent: Submission, key: Any, deleted: Holder | None) -> Outcome:
         head = check_collection(self.collection)
-        below = {} if deleted is None else descendants.scopes_below(self.collection, deleted.pk)
+        below = {} if deleted is None else placement.scopes_below(self.collection, deleted.pk)
         tombstone_stamp = None if key is None else keys.claim(self.collection, key, deleted)
-        grants.check_additions(self.collection, sent.permissions, key, None)
+        placement.check_additions(self.collection, sent.permissions, key, None)
         draft = validation.validate_new(self.collection, sent, key, below)
         if deleted is not None:
             keys.inherit(draft.serializer, self.model, deleted)
@@ -241,7 +307,7 @@ class Writer:
     def _terms_for_new(
         self, draft: validation.Draft, sent: Submission, key: Any, tombstone_stamp: int | None
     ) -> Terms:
-        given = read_only.read_only_part(draft.serializer, sent.fields or {})
+        given = fields.read_only_part(draft.serializer, sent.fields or {})
         given = {name: value for name, value in given.items() if value is not None}
         if key is not None and tombstone_stamp is None and (given or sent.last_modified):
             tombstone_stamp = self.feed.last_stamps([key]).get(key)
@@ -258,10 +324,10 @@ class Writer:
 
     def _update(self, row: Any, before: Record, sent: Submission, *, partial: bool) -> Outcome:
         terms = Terms(self._forced_stamp(sent.last_modified, row.last_modified))
-        sent = replace(sent, permissions=grants.unless_echoed(self.collection, sent, row))
-        grants.check_additions(self.collection, sent.permissions, id_of(row), row)
+        sent = replace(sent, permissions=placement.unless_echoed(self.collection, sent, row))
+        placement.check_additions(self.collection, sent.permissions, id_of(row), row)
         draft = validation.validate_change(self.collection, sent, row, before, partial=partial)
-        must_write = stand_ins.release(row, draft.written) or terms.forced_stamp
+        must_write = fallback_values.release(row, draft.written) or terms.forced_stamp
         is_idle = partial and not must_write and not self._changes(row, draft, sent)
         # Without its hook it is a read, which only a caller who may read can have.
         if is_idle and self.collection.retrieved(id_of(row)):
@@ -274,7 +340,7 @@ class Writer:
     def _changes(self, row: Any, draft: validation.Draft, sent: Submission) -> bool:
         if self.sharing.changes(row, sent.permissions):
             return True
-        return replacement.changes_something(draft.serializer, row)
+        return fields.changes_something(draft.serializer, row)
 
     def _forced_stamp(self, given: int | None, current: int | None) -> int | None:
         return forced_stamp(given, current) if self.hooks.option("allow_forced_stamps") else None
@@ -305,7 +371,7 @@ class Writer:
         row.last_modified = record["last_modified"]
         if terms.read_only:
             shown = media.as_sent(record)
-            read_only.require_unchanged(draft.serializer, self.model, terms.read_only, shown)
+            fields.require_unchanged(draft.serializer, self.model, terms.read_only, shown)
         return Outcome(record, self.sharing.shown(row))
 
     def _batch_stamps_later(self) -> bool:

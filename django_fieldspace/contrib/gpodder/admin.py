@@ -15,7 +15,9 @@ from django.utils.text import Truncator
 from django.utils.translation import gettext_lazy as _
 
 from django_fieldspace.admin import SyncAdminMixin
-from django_fieldspace.contrib.gpodder import conduct, feed_urls, subscriptions, times
+from django_fieldspace.backends.transactions import writing
+from django_fieldspace.contrib.gpodder import parsing, subscriptions
+from django_fieldspace.contrib.gpodder.clients import block, recent_days, reports, unblock
 from django_fieldspace.contrib.gpodder.conf import gpodder_settings
 from django_fieldspace.contrib.gpodder.models import (
     Client,
@@ -25,7 +27,6 @@ from django_fieldspace.contrib.gpodder.models import (
     Violation,
     database,
 )
-from django_fieldspace.tracking.transactions import writing
 
 if TYPE_CHECKING:
     ModelAdmin = admin.ModelAdmin[Any]
@@ -91,7 +92,7 @@ class EventAdmin(SyncAdminMixin, RecordAdmin):
 
     @admin.display(description=_("timestamp"), ordering="occurred")
     def timestamp(self, event: Event) -> str:
-        return _on_one_line(times.rfc3339(event.occurred))
+        return _on_one_line(parsing.rfc3339(event.occurred))
 
     @admin.display(description=_("episode"))
     def short_episode(self, event: Event) -> str:
@@ -104,9 +105,9 @@ class SubscriptionForm(ModelForm):
     url = forms.CharField(label=_("Feed URL"), widget=forms.TextInput({"class": "vLargeTextField"}))
 
     def clean_url(self) -> str:
-        url = feed_urls.cleaned(self.cleaned_data["url"])
+        url = parsing.cleaned(self.cleaned_data["url"])
         if url is None:
-            raise forms.ValidationError(f"This {feed_urls.RULE}.")
+            raise forms.ValidationError(f"This {parsing.RULE}.")
         return url
 
     def clean(self) -> None:
@@ -118,7 +119,7 @@ class SubscriptionForm(ModelForm):
         others = subscriptions.urls_by_id(user)
         is_new = others.pop(self.instance.pk, None) is None
         limit = gpodder_settings().MAX_SUBSCRIPTIONS_PER_USER
-        if feed_urls.identity(url) in map(feed_urls.identity, others.values()):
+        if parsing.identity(url) in map(parsing.identity, others.values()):
             self.add_error("url", _("This user already subscribes to this podcast."))
         elif is_new and len(others) >= limit:
             message = _("This user is at the limit of %d (MAX_SUBSCRIPTIONS_PER_USER).")
@@ -208,7 +209,7 @@ class ClientAdmin(ModelAdmin):
     @admin.display(description=_("recent days (UTC)"))
     def recent_days(self, client: Client) -> str:
         rows = []
-        for day in conduct.recent_days(client):
+        for day in recent_days(client):
             over_limit = _("yes") if day.over_limit else _("no")
             rows.append((day.date, day.violations, day.counted, over_limit))
         return self._table((_("Day"), _("Violations"), _("Counted"), _("Over the limit")), rows)
@@ -217,7 +218,7 @@ class ClientAdmin(ModelAdmin):
     def reports(self, client: Client) -> str:
         rows = [
             (_on_one_line(f"{item.recorded:%Y-%m-%d %H:%M %Z}"), item, item.detail)
-            for item in conduct.reports(client)[:20]
+            for item in reports(client)[:20]
         ]
         return self._table((_("Time"), _("Rule"), _("Detail")), rows)
 
@@ -227,7 +228,7 @@ class ClientAdmin(ModelAdmin):
             self._require_change_permission(request, clients)
             for client in clients.exclude(blocked_because=""):
                 self.log_change(request, client, "Unblocked.")
-            count = conduct.unblock(clients)
+            count = unblock(clients)
         self.message_user(request, _("Unblocked: %d.") % count)
 
     @admin.action(description=_("Block selected client applications"), permissions=["change"])
@@ -236,7 +237,7 @@ class ClientAdmin(ModelAdmin):
             self._require_change_permission(request, clients)
             for client in clients.filter(blocked_because=""):
                 self.log_change(request, client, "Blocked.")
-            count = conduct.block(clients)
+            count = block(clients)
         self.message_user(request, _("Blocked: %d.") % count)
 
     def _require_change_permission(

@@ -1,17 +1,33 @@
-"""Works out which client a request comes from."""
+"""Identifies the client application, records the rules that it breaks, and blocks it."""
 
 from __future__ import annotations
 
 import re
 from dataclasses import dataclass
+from datetime import UTC, date, datetime, timedelta
 from typing import Any
 
+from django.db import models
+from django.db.models.functions import Least
 from django.http import HttpRequest
+from django.utils import timezone
 
 from django_fieldspace.api.http.errors import Refusal
-from django_fieldspace.contrib.gpodder.models import NAME_LENGTH, Client, database
-from django_fieldspace.digests import digest
-from django_fieldspace.documents import UNSTORABLE
+from django_fieldspace.backends.transactions import writing
+from django_fieldspace.contrib.gpodder.conf import gpodder_settings
+from django_fieldspace.contrib.gpodder.models import (
+    NAME_LENGTH,
+    Client,
+    Rule,
+    Tally,
+    Violation,
+    database,
+)
+from django_fieldspace.contrib.gpodder.timelines import turn_of
+from django_fieldspace.crypto import digest
+from django_fieldspace.models.documents import UNSTORABLE
+
+# Works out which client a request comes from.
 
 KEY_HEADER = "X-Client-Key"
 
@@ -56,3 +72,130 @@ def application_of(request: HttpRequest) -> Client | None:
 def _header(request: HttpRequest, name: str) -> str:
     value = request.headers.get(name, "").strip()
     return UNSTORABLE.sub("\N{REPLACEMENT CHARACTER}", value[:NAME_LENGTH])
+
+
+# Records the rules that clients break, and blocks those that keep breaking them.
+
+
+@dataclass(frozen=True)
+class Day:
+    date: date
+    violations: int
+    #: What is left of them once each user's share is capped.
+    counted: int
+    over_limit: bool
+
+
+def today() -> date:
+    return datetime.now(UTC).date()
+
+
+def recent_days(client: Client) -> list[Day]:
+    """The days of the window that had a violation, newest first."""
+    limit = gpodder_settings().VIOLATIONS_PER_DAY
+    share: models.F | Least = models.F("count")
+    if client.user_id is None:
+        # Just over half: two users can take an application over the limit,
+        # but not one user and a bystander's slip.
+        share = Least("count", limit // 2 + 1)
+    tallies = Tally.objects.using(database()).filter(client=client, day__gte=_first_day())
+    sums = (
+        tallies.values_list("day")
+        .annotate(all=models.Sum("count"), counted=models.Sum(share))
+        .order_by("-day")
+    )
+    return [Day(day, violations, counted, counted > limit) for day, violations, counted in sums]
+
+
+def reports(client: Client) -> models.QuerySet[Violation]:
+    return Violation.objects.using(database()).filter(client=client).order_by("-pk")
+
+
+def record(caller: Caller, rule: Rule, detail: str) -> None:
+    now = timezone.now()
+    with turn_of(caller.user):
+        client = _lock_client(caller)
+        if client is None:
+            return
+        _count_violation(client, caller)
+        reports(client).create(
+            client=client,
+            user=caller.user,
+            rule=rule,
+            detail=detail,
+            user_agent=caller.user_agent,
+            recorded=now,
+        )
+        _drop_old_reports(client)
+        client.last_violation = now
+        if not client.blocked_because:
+            client.blocked_because = _verdict(client)
+        client.save(update_fields=["last_violation", "blocked_because"])
+
+
+def block(clients: models.QuerySet[Client]) -> int:
+    return clients.filter(blocked_because="").update(blocked_because="An administrator blocked it.")
+
+
+def unblock(clients: models.QuerySet[Client]) -> int:
+    """The counts start again, or the next violation would restore the block. The reports stay."""
+    with writing(database()):
+        blocked = clients.using(database()).exclude(blocked_because="")
+        keys = list(blocked.values_list("pk", flat=True))
+        count = Client.objects.using(database()).filter(pk__in=keys).update(blocked_because="")
+        Tally.objects.using(database()).filter(client__in=keys).delete()
+    return count
+
+
+def _first_day() -> date:
+    return today() - timedelta(days=gpodder_settings().VIOLATION_WINDOW_DAYS - 1)
+
+
+def _lock_client(caller: Caller) -> Client | None:
+    """None if the application was removed during the request."""
+    clients = Client.objects.using(database())
+    if caller.application:
+        return clients.select_for_update().filter(pk=caller.application.pk).first()
+    client, created = clients.select_for_update().get_or_create(
+        user=caller.user, name=caller.user_agent, defaults={"key": None}
+    )
+    if created:
+        _drop_old_agents(client)
+    return client
+
+
+def _drop_old_agents(newest: Client) -> None:
+    """A user chooses their User-Agent freely, so the rows kept for them need a bound."""
+    clients = Client.objects.using(database())
+    others = clients.filter(user=newest.user_id).exclude(pk=newest.pk)
+    blocked_first = models.Case(models.When(blocked_because="", then=1), default=0)
+    keys = others.order_by(blocked_first, "-last_violation").values_list("pk", flat=True)
+    surplus = list(keys[gpodder_settings().MAX_AGENTS_PER_USER - 1 :])
+    clients.filter(pk__in=surplus).delete()
+
+
+def _count_violation(client: Client, caller: Caller) -> None:
+    tallies = Tally.objects.using(database()).filter(client=client)
+    tallies.filter(day__lt=_first_day()).delete()
+    updated = tallies.filter(day=today(), user=caller.user).update(count=models.F("count") + 1)
+    if not updated:
+        tallies.create(client=client, day=today(), user=caller.user, count=1)
+
+
+def _drop_old_reports(client: Client) -> None:
+    log = reports(client)
+    limit = gpodder_settings().MAX_REPORTS
+    newest_surplus = log.values_list("pk", flat=True)[limit:].first()
+    if newest_surplus is not None:
+        log.filter(pk__lte=newest_surplus).delete()
+
+
+def _verdict(client: Client) -> str:
+    settings = gpodder_settings()
+    days = sorted(day.date.isoformat() for day in recent_days(client) if day.over_limit)
+    if len(days) < settings.VIOLATION_DAYS:
+        return ""
+    return (
+        f"It broke the rules of the Events API more than {settings.VIOLATIONS_PER_DAY} times a day "
+        f"on {len(days)} of {settings.VIOLATION_WINDOW_DAYS} days ({', '.join(days)})."
+    )

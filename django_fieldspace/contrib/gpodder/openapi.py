@@ -11,7 +11,7 @@ from django_fieldspace.api.openapi.vocabulary import (
     parameter,
     record,
 )
-from django_fieldspace.contrib.gpodder import opml
+from django_fieldspace.contrib.gpodder import rendering
 from django_fieldspace.contrib.gpodder.models import DeviceType
 
 EVENT = record(
@@ -105,11 +105,13 @@ JSON_LIST = {
     "put": Operation("Replace the subscriptions", {200: None}, STRINGS),
 }
 OPML_LIST = {
-    "get": Operation("Get the subscriptions as OPML", {200: STRING}, media_type=opml.MEDIA_TYPE),
+    "get": Operation(
+        "Get the subscriptions as OPML", {200: STRING}, media_type=rendering.MEDIA_TYPE
+    ),
     "put": Operation(
         "Replace the subscriptions with those in an OPML file",
         {200: None},
-        other_bodies={opml.MEDIA_TYPE: STRING},
+        other_bodies={rendering.MEDIA_TYPE: STRING},
     ),
 }
 STANDING = {"name": STRING, "blocked": BOOLEAN, "reason": nullable(STRING), "limits": OBJECT}

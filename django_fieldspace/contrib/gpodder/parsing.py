@@ -1,20 +1,68 @@
-"""Reads the events of an upload, and its lists of strings.
-
-No message repeats a value, so that each can go into a violation report.
-"""
+"""Parses an upload: its body, events, times and podcast URLs."""
 
 from __future__ import annotations
 
+import json
 import re
+import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
 from typing import Any
+from urllib.parse import unquote_to_bytes
 
+from django.utils import dateparse
+
+from django_fieldspace.api.http import media
 from django_fieldspace.api.http.errors import Refusal
-from django_fieldspace.contrib.gpodder import times
 from django_fieldspace.contrib.gpodder.conf import gpodder_settings
 from django_fieldspace.contrib.gpodder.models import NAME_LENGTH
+from django_fieldspace.models import documents
 from django_fieldspace.query import values
+
+# Event times: RFC 3339 on the wire, epoch microseconds in the database.
+
+EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+MICROSECOND = timedelta(microseconds=1)
+DATE = re.compile(r"\d{4}-\d\d-\d\d", re.ASCII)
+LEAP_SECOND = re.compile(r"(?<=[T ]\d\d:\d\d:)60", re.ASCII)
+
+
+def microseconds(moment: datetime) -> int:
+    return (moment - EPOCH) // MICROSECOND
+
+
+def now() -> int:
+    return microseconds(datetime.now(UTC))
+
+
+def parse(text: str) -> int | None:
+    """A time with no offset is in UTC, whatever the project's time zone."""
+    if not DATE.match(text):
+        return None
+    try:
+        moment = dateparse.parse_datetime(LEAP_SECOND.sub("59", text.upper()))
+        if moment is None:
+            return None
+        if moment.tzinfo is None:
+            moment = moment.replace(tzinfo=UTC)
+        return microseconds(moment.astimezone(UTC))
+    except (ValueError, OverflowError):
+        return None
+
+
+def rfc3339(occurred: int) -> str:
+    return (EPOCH + occurred * MICROSECOND).isoformat().replace("+00:00", "Z")
+
+
+def whole_seconds(occurred: int) -> str:
+    """The one form that every app written for API 2 parses."""
+    return rfc3339(occurred)[:19]
+
+
+# Reads the events of an upload, and its lists of strings.
+#
+# No message repeats a value, so that each can go into a violation report.
 
 URL_LENGTH = 16_384
 MOST_SECONDS = 2**31 - 1
@@ -103,7 +151,7 @@ class EventFormat:
 
     def time(self, value: object) -> int:
         if isinstance(value, str):
-            occurred = times.parse(value.strip())
+            occurred = parse(value.strip())
             if occurred is not None:
                 return occurred
         raise ValueError("must be an RFC 3339 time, such as 2026-01-21T10:30:00Z")
@@ -189,3 +237,80 @@ def strings(value: object, field: str | None = None) -> list[str]:
             message = f"{subject} must hold only strings, and the item at index {index} is not."
             raise Refusal(400, message, field=field, index=index)
     return value
+
+
+# Decodes the body of an upload.
+
+UNSTORABLE_TEXT = "holds a NUL character or half of a surrogate pair, which cannot be stored"
+
+
+class UploadParser(media.JSONParser):
+    def get_limit(self) -> tuple[int, str]:
+        return gpodder_settings().MAX_UPLOAD_BYTES, "MAX_UPLOAD_BYTES"
+
+    def load(self, raw: bytes, media_type: str) -> Any:
+        try:
+            return super().load(raw, media_type)
+        except Refusal as error:
+            cause = error.__cause__
+            if type(cause) is documents.DocumentError:
+                traceback.clear_frames(cause.__traceback__)  # They hold the parsed body.
+                _blame_an_event(raw)
+            raise
+
+
+def _blame_an_event(raw: bytes) -> None:
+    """Say which event holds text that cannot be stored, so that the client can send the rest."""
+    known = EventFormat().fields
+    for index, item in enumerate(_items_of(raw)):
+        if not isinstance(item, dict):
+            continue
+        for name, value in item.items():
+            if isinstance(value, str) and documents.UNSTORABLE.search(value):
+                field = name if name in known else None
+                raise InvalidEvent(index, field, UNSTORABLE_TEXT)
+
+
+def _items_of(raw: bytes) -> list[object]:
+    """The list that either protocol uploads. Empty if the body has none."""
+    try:
+        text = documents.decode(raw)
+        documents.check_size(text)
+        items = json.loads(text)
+    except (ValueError, RecursionError):
+        return []
+    if isinstance(items, dict):
+        items = items.get("events")
+    if not isinstance(items, list):
+        return []
+    return items
+
+
+# Which text is a podcast's URL, and which URLs are the same podcast.
+
+LENGTH = 2_048
+RULE = f"must be an http or https URL of up to {LENGTH} characters"
+#: A space is allowed, since Kasts makes one of %20.
+WEB_URL = re.compile(r"(https?)(://[^/?#\s\x00-\x1f\x7f][^\x00-\x1f\x7f]*)", re.I | re.ASCII)
+#: What comes along when a URL is pasted: white space, a byte-order mark, a zero-width space.
+PADDING = " \t\r\n\xa0\u3000\ufeff\u200b"
+#: A URL in the query of another is escaped twice. This leaves room for more.
+MOST_DECODINGS = 4
+
+
+def cleaned(text: str) -> str | None:
+    """The URL as it is stored, or None if another device could not fetch it."""
+    url = text.strip(PADDING)
+    match = WEB_URL.fullmatch(url)
+    if match is None or len(url) > LENGTH:
+        return None
+    scheme, rest = match.groups()
+    return scheme.lower() + rest
+
+
+def identity(url: str) -> bytes:
+    """Kasts percent-decodes the URLs that it is sent, and later sends them back that way."""
+    decoded = (cleaned(url) or url).encode()
+    for _ in range(MOST_DECODINGS):
+        decoded = unquote_to_bytes(decoded)
+    return decoded

@@ -12,14 +12,13 @@ from typing import Any, NamedTuple
 from django.db import connections, models
 
 from django_fieldspace.api.http.errors import Refusal
-from django_fieldspace.contrib.gpodder import devices, times
+from django_fieldspace.contrib.gpodder import parsing, timelines
 from django_fieldspace.contrib.gpodder.conf import gpodder_settings
 from django_fieldspace.contrib.gpodder.models import Event
 from django_fieldspace.contrib.gpodder.parsing import Incoming
-from django_fieldspace.contrib.gpodder.turns import Step, step_from, turn_of
-from django_fieldspace.contrib.gpodder.windows import feed_of
-from django_fieldspace.digests import digest
-from django_fieldspace.models.relations import batches
+from django_fieldspace.contrib.gpodder.timelines import Step, feed_of, step_from, turn_of
+from django_fieldspace.crypto import digest
+from django_fieldspace.models.deletion import batches
 
 #: Within the 999 values that any SQLite takes in a statement.
 INSERT_ROWS = 75
@@ -71,7 +70,7 @@ def storing(user: Any, events: Sequence[Incoming], uploader: str) -> Iterator[Re
     now = datetime.now(UTC)
     feed = feed_of(user)
     # Events with no time get consecutive ones, which keeps them distinct and in order.
-    first = times.microseconds(now)
+    first = parsing.microseconds(now)
     rows = [_row(event, uploader, first + index) for index, event in enumerate(events)]
     undated = {index: rows[index] for index, event in enumerate(events) if event.occurred is None}
     # Most are counted before the turn, since on SQLite every other writer waits during it.
@@ -89,7 +88,7 @@ def storing(user: Any, events: Sequence[Incoming], uploader: str) -> Iterator[Re
         names = {device for _, device in fresh if device}
         stored = counted + feed.rows().filter(sync_position__gt=counted_to).count()
         _check_quota(stored, len(fresh))
-        devices.register(user, names)
+        timelines.register(user, names)
         _insert(user, list(fresh.values()), feed.using)
         foreign = []
         for index, row in enumerate(rows):
@@ -160,7 +159,7 @@ def _retried(stored: models.QuerySet[Event], undated: dict[int, NewRow], now: da
     sent: defaultdict[tuple[str, str], list[int]] = defaultdict(list)
     for index, row in undated.items():
         sent[row.episode_key, row.device].append(index)
-    earliest = times.microseconds(now - RETRY_SPAN) // 1000
+    earliest = parsing.microseconds(now - RETRY_SPAN) // 1000
     recent = stored.filter(sync_position__gte=earliest).order_by("sync_position")
     done: defaultdict[tuple[str, str], list[Deed]] = defaultdict(list)
     for episode_key, device, *deed in recent.values_list("episode_key", "device", *DEED).iterator():

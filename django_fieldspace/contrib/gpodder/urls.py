@@ -2,21 +2,23 @@
 
 from django.urls import re_path
 
-from django_fieldspace.contrib.gpodder.views.devices import (
+from django_fieldspace.contrib.gpodder.views.api2 import (
     DeviceGroupsView,
     DeviceSettingsView,
     DevicesView,
+    EpisodeActionsView,
+    JSONListView,
+    LoginView,
+    LogoutView,
+    OPMLListView,
+    SubscriptionChangesView,
 )
-from django_fieldspace.contrib.gpodder.views.episodes import EpisodeActionsView
 from django_fieldspace.contrib.gpodder.views.events import (
+    ClientStatusView,
     DeviceEventsView,
     EventsView,
     PreparedEventsView,
 )
-from django_fieldspace.contrib.gpodder.views.lists import JSONListView, OPMLListView
-from django_fieldspace.contrib.gpodder.views.logins import LoginView, LogoutView
-from django_fieldspace.contrib.gpodder.views.status import ClientStatusView
-from django_fieldspace.contrib.gpodder.views.subscriptions import SubscriptionChangesView
 
 app_name = "fieldspace_gpodder"
 

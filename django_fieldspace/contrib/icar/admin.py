@@ -15,11 +15,11 @@ from django.utils.html import format_html, format_html_join
 from django.utils.translation import gettext_lazy as _
 
 from django_fieldspace.admin import SyncAdminMixin
+from django_fieldspace.backends.transactions import writing
 from django_fieldspace.contrib.icar.backings import ModelBacking
-from django_fieldspace.contrib.icar.client.links import start_again
+from django_fieldspace.contrib.icar.client import start_again
 from django_fieldspace.contrib.icar.datasets import force_full_sync, get_datasets, sharing_data_with
 from django_fieldspace.contrib.icar.models import DatasetState, Grant, Link, Resource, database
-from django_fieldspace.tracking.transactions import writing
 
 if TYPE_CHECKING:
     ModelAdmin = admin.ModelAdmin[Any]

@@ -1,7 +1,8 @@
-"""A page of a dataset's changes, drawn from the feeds of its backings."""
+"""A page of a dataset's changes, and the token that continues it."""
 
 from __future__ import annotations
 
+import base64
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,14 +11,60 @@ from django.db import models
 from django_fieldspace.contrib.icar.backings.base import Backing, Outgoing
 from django_fieldspace.contrib.icar.conf import get_icar_settings
 from django_fieldspace.contrib.icar.datasets import Dataset
-from django_fieldspace.contrib.icar.locations import Locations
-from django_fieldspace.contrib.icar.resources import Entry
-from django_fieldspace.contrib.icar.tokens import START, Token
-from django_fieldspace.contrib.icar.versions import current_version, receipts_for
-from django_fieldspace.digests import digest
+from django_fieldspace.contrib.icar.resources import Entry, Locations, current_version, receipts_for
+from django_fieldspace.crypto import digest
 from django_fieldspace.feed import Feed, ResyncRequired
 from django_fieldspace.feed.cursor import Cursor
-from django_fieldspace.query.sizes import rows_that_fit
+from django_fieldspace.query.expressions import rows_that_fit
+
+# Continuation tokens: a cursor for each backing of a dataset, in base64.
+
+#: The cursor of a backing that has not been read yet.
+START = "0"
+
+
+class GarbledToken(ValueError):
+    pass
+
+
+@dataclass(frozen=True)
+class Token:
+    dataset: str
+    #: Stands for the dataset's epoch and backings, and the client or its locations.
+    fingerprint: str
+    cursors: tuple[str, ...]
+
+    def __str__(self) -> str:
+        text = " ".join((self.dataset, self.fingerprint, *self.cursors))
+        checked = f"{digest(text, 8)} {text}"
+        # Whole groups of three ASCII characters, less ">", "?" and "~", become letters and digits.
+        padding = " " * (-len(checked) % 3)
+        return base64.b64encode((checked + padding).encode()).decode()
+
+    @classmethod
+    def parse(cls, given: str, dataset: str) -> Token:
+        """A checksum finds damage. A signature would protect nothing: a token grants no access."""
+        try:
+            text = base64.b64decode(given, validate=True).decode("ascii")
+            _checksum, name, fingerprint, *cursors = text.split()
+            token = cls(name, fingerprint, tuple(map(_checked_cursor, cursors)))
+        except ValueError:
+            token = None
+        if token is None or str(token) != given:
+            raise GarbledToken(
+                "This is not a token that the server issued. "
+                "Send it unchanged, or omit it to restart."
+            )
+        if token.dataset != dataset:
+            raise GarbledToken("This token is from another dataset. Keep one token for each.")
+        return token
+
+
+def _checked_cursor(text: str) -> str:
+    return text if text == START else str(Cursor.parse(text))
+
+
+# A page of a dataset's changes, drawn from the feeds of its backings.
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ from django_fieldspace.contrib.icar.conf import (
     get_icar_settings,
 )
 from django_fieldspace.contrib.icar.models import database
-from django_fieldspace.contrib.icar.schemas import BrokenReference, Schemas
+from django_fieldspace.contrib.icar.resources import BrokenReference, Schemas
 from django_fieldspace.declarations import id_field, is_synced, scope_field, value_field
 
 ROOT = "FIELDSPACE['ICAR']"

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from django_fieldspace.conf import get_settings
-from django_fieldspace.documents import ValueLimit
+from django_fieldspace.models.documents import ValueLimit
 
 SectionT = TypeVar("SectionT", "DatasetSettings", "JWTSettings", "IcarSettings")
 

@@ -8,11 +8,11 @@ from django.db.models import F
 from django.utils import timezone
 from django.utils.module_loading import import_string
 
+from django_fieldspace.backends.transactions import writing
 from django_fieldspace.contrib.icar.backings.base import Backing
 from django_fieldspace.contrib.icar.backings.store import StoreBacking
 from django_fieldspace.contrib.icar.conf import DatasetSettings, get_icar_settings
 from django_fieldspace.contrib.icar.models import DatasetState, database
-from django_fieldspace.tracking.transactions import writing
 
 __all__ = ["force_full_sync"]
 

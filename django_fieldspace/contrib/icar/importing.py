@@ -7,21 +7,21 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from django_fieldspace import documents
 from django_fieldspace.contrib.icar import writes
 from django_fieldspace.contrib.icar.conf import get_icar_settings
 from django_fieldspace.contrib.icar.datasets import Dataset, force_full_sync
-from django_fieldspace.contrib.icar.locations import Location
 from django_fieldspace.contrib.icar.resources import (
     CONTEXT,
     CONTINUATION,
     REQUIRED,
     Entry,
+    Location,
     Rejected,
     is_marker,
     parse_entry,
 )
-from django_fieldspace.models.relations import batches
+from django_fieldspace.models import documents
+from django_fieldspace.models.deletion import batches
 
 BATCH = 5_000
 OPTION_FOR = {

@@ -1,17 +1,63 @@
-"""ICAR resources on the wire: the properties that the protocol needs, and the arrays of them."""
+"""ICAR resources on the wire: their properties, locations, versions and schemas."""
 
 from __future__ import annotations
 
 import hashlib
 import json
-from collections.abc import Sequence
+import time
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from typing import Any
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple, TypeAlias
+from urllib.parse import unquote, urldefrag, urljoin
 
 import orjson
+from django.core.exceptions import ImproperlyConfigured
+from jsonschema import Draft7Validator
+from jsonschema.exceptions import best_match
+from referencing import Registry
+from referencing.exceptions import Unresolvable
+from referencing.jsonschema import DRAFT7
 
-from django_fieldspace.contrib.icar.locations import Location
+from django_fieldspace.conf import get_settings
+from django_fieldspace.contrib.icar.conf import get_icar_settings
+from django_fieldspace.contrib.icar.models import Receipt, database
+from django_fieldspace.models import documents
+from django_fieldspace.models.deletion import batches
+from django_fieldspace.query.parameters import nearest
+
+# Where a resource belongs: a herd or a holding, named by a scheme and an id.
+
+
+class Location(NamedTuple):
+    scheme: str
+    id: str
+
+    def __str__(self) -> str:
+        """``scheme/id``. A slash in the scheme is escaped, so two locations never read alike."""
+        scheme = self.scheme.replace("%", "%25").replace("/", "%2F")
+        return f"{scheme}/{self.id}"
+
+    @classmethod
+    def parse(cls, text: str) -> Location:
+        scheme, _, identifier = text.partition("/")
+        if not scheme or not identifier:
+            raise ValueError(
+                f"{text[:80]!r} is not a location. Write scheme/id, such as fi.herd-id/990000001."
+            )
+        return cls(scheme.replace("%2F", "/").replace("%25", "%"), identifier)
+
+    def as_json(self) -> dict[str, str]:
+        return {"id": self.id, "scheme": self.scheme}
+
+
+#: What a client may reach. None is every location.
+Locations: TypeAlias = frozenset[Location] | None
+
+
+# ICAR resources on the wire: the properties that the protocol needs, and the arrays of them.
 
 CONTEXT = "@context"
 CONTINUATION = "@continuation"
@@ -214,3 +260,177 @@ def _kind(value: object) -> str:
         type(None): "null",
     }
     return kinds.get(type(value), "a number")
+
+
+# Versions, which let servers that exchange in both directions tell news from an echo.
+#
+# The protocol has none: whatever arrives replaces what is held. An echo of an old state would then
+# undo a newer edit or deletion, and two concurrent edits would swap places for ever. So a write
+# gets a version where it begins (microseconds, and above the one before), and keeps it as it
+# travels in the context object.
+
+
+class Known(NamedTuple):
+    """A receipt's values."""
+
+    version: int
+    digest: str
+    origin: str
+    generation: int
+    location: str
+
+
+def receipts_for(source_ids: Collection[str]) -> dict[str, Known]:
+    rows = Receipt.objects.using(database()).values_list("source_id", *Known._fields)
+    receipts = {}
+    for batch in batches(source_ids):
+        for source_id, *values in rows.filter(source_id__in=batch):
+            receipts[source_id] = Known(*values)
+    return receipts
+
+
+def current_version(known: Known | None, digest: str, stamp: int) -> int:
+    """Content that differs from its receipt was written by other means, at about its stamp."""
+    stamp_version = stamp * 1000
+    if known is None:
+        return stamp_version
+    if known.digest == digest:
+        return known.version
+    return max(known.version + 1, stamp_version)
+
+
+def now() -> int:
+    return time.time_ns() // 1000
+
+
+def ceiling() -> int:
+    """A sender whose clock is far ahead must not outrank every later edit."""
+    return now() + get_settings().MAX_FORCED_AHEAD_SECONDS * 1_000_000
+
+
+# Optional validation of resources against a folder of ICAR JSON Schemas.
+
+
+@dataclass(frozen=True, order=True)
+class BrokenReference:
+    #: The file that has the reference, and the one that is missing, relative to the folder.
+    referrer: str
+    target: str
+    #: Whether the schema of a resource leads to it.
+    is_needed: bool
+
+
+class Schemas:
+    """Every schema in a folder. References resolve among these files, and nothing is fetched."""
+
+    def __init__(self, folder: Path) -> None:
+        folder = folder.resolve()
+        self._folder_uri = f"{folder.as_uri()}/"
+        paths = sorted(folder.rglob("*.json"))
+        self._files = {path.as_uri(): _with_nulls(_read(path)) for path in paths}
+        resources = [(uri, DRAFT7.create_resource(schema)) for uri, schema in self._files.items()]
+        self._registry: Registry[Any] = Registry().with_resources(resources)
+        home = folder / "resources"
+        if not home.is_dir():
+            home = folder
+        self._homes = {path.stem: path.as_uri() for path in home.glob("*.json")}
+        self._validators = {
+            name: Draft7Validator({"$ref": uri}, registry=self._registry)
+            for name, uri in self._homes.items()
+        }
+        if not self._validators:
+            raise ImproperlyConfigured(f"There are no JSON Schemas in {folder}.")
+
+    def broken_references(self) -> list[BrokenReference]:
+        needed = self._needed_files()
+        return sorted(
+            BrokenReference(self._relative(uri), self._relative(target), uri in needed)
+            for uri in self._files
+            for target in self._targets(uri) - self._files.keys()
+        )
+
+    def _needed_files(self) -> set[str]:
+        needed: set[str] = set()
+        waiting = set(self._homes.values())
+        while waiting:
+            uri = waiting.pop()
+            needed.add(uri)
+            waiting |= (self._targets(uri) & self._files.keys()) - needed
+        return needed
+
+    def _targets(self, uri: str) -> set[str]:
+        return {urldefrag(urljoin(uri, target)).url for target in _references(self._files[uri])}
+
+    def _relative(self, uri: str) -> str:
+        return unquote(uri.removeprefix(self._folder_uri))
+
+    def validate(self, entry: Entry) -> None:
+        # A type may be given as its schema's URI.
+        name = entry.type.rpartition("/")[2].removesuffix(".json")
+        validator = self._validators.get(name)
+        if validator is None:
+            problem = f"There is no schema for {entry.type!r}."
+            match = nearest(name, self._validators)
+            if match:
+                problem += f" Did you mean {match!r}?"
+            raise Rejected(problem, entry.index, "resourceType")
+        try:
+            error = best_match(validator.iter_errors(entry.as_json()))
+        except Unresolvable as broken:
+            problem = (
+                f"This cannot be validated: the schema of {name} refers to {broken.ref}, "
+                "which is missing."
+            )
+            raise Rejected(problem, entry.index, "resourceType") from broken
+        if error is not None:
+            path = [str(step) for step in error.absolute_path]
+            if error.validator == "required":
+                missing = [key for key in error.validator_value if key not in error.instance]
+                path.append(missing[0])
+            raise Rejected(f"{error.message[:300]}.", entry.index, ".".join(path))
+
+
+@cache
+def load_schemas(folder: str | Path) -> Schemas:
+    return Schemas(Path(folder))
+
+
+def validate(entries: Iterable[Entry]) -> None:
+    """Does nothing unless ``SCHEMAS`` is set. A deletion has no content to validate."""
+    folder = get_icar_settings().SCHEMAS
+    if not folder:
+        return
+    schemas = load_schemas(folder)
+    for entry in entries:
+        if entry.document is not None:
+            schemas.validate(entry)
+
+
+def _read(path: Path) -> Any:
+    try:
+        return documents.loads(documents.decode(path.read_bytes()))
+    except documents.DocumentError as error:
+        raise ImproperlyConfigured(f"The schema {path} {error}") from error
+
+
+def _with_nulls(node: Any) -> Any:
+    """ICAR writes OpenAPI's ``nullable``, which JSON Schema lacks."""
+    if isinstance(node, list):
+        return [_with_nulls(item) for item in node]
+    if not isinstance(node, dict):
+        return node
+    schema = {key: _with_nulls(value) for key, value in node.items()}
+    if node.get("nullable") is True:
+        return {"if": {"type": "null"}, "else": schema}
+    return schema
+
+
+def _references(node: object) -> Iterator[str]:
+    if isinstance(node, dict):
+        if isinstance(node.get("$ref"), str):
+            yield node["$ref"]
+        for child in node.values():
+            yield from _references(child)
+    elif isinstance(node, list):
+        for child in node:
+            yield from _references(child)

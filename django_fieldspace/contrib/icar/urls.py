@@ -2,7 +2,7 @@
 
 from django.urls import re_path
 
-from django_fieldspace.api.endpoints.fallback import UnknownRoute
+from django_fieldspace.api.endpoints.routes import UnknownRoute
 from django_fieldspace.contrib.icar import views
 
 app_name = "fieldspace_icar"

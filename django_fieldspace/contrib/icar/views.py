@@ -14,19 +14,65 @@ from rest_framework.response import Response
 from django_fieldspace.api.http import media
 from django_fieldspace.api.http.authentication import default_authentication_classes
 from django_fieldspace.api.http.errors import Refusal
-from django_fieldspace.api.http.views import EnvelopeView, FromSettings
-from django_fieldspace.contrib.icar import openapi, resources, writes
-from django_fieldspace.contrib.icar.access import Access, Direction, reader_of
-from django_fieldspace.contrib.icar.authentication import JWTAuthentication
-from django_fieldspace.contrib.icar.changes import read_changes
+from django_fieldspace.api.openapi.vocabulary import (
+    BOOLEAN,
+    INTEGER,
+    OBJECT,
+    POSITIVE,
+    STRING,
+    Operation,
+    array,
+    parameter,
+    record,
+)
+from django_fieldspace.api.views import EnvelopeView, FromSettings
+from django_fieldspace.contrib.icar import resources, writes
+from django_fieldspace.contrib.icar.access import Access, Direction, JWTAuthentication, reader_of
+from django_fieldspace.contrib.icar.changes import GarbledToken, read_changes
 from django_fieldspace.contrib.icar.conf import get_icar_settings
 from django_fieldspace.contrib.icar.datasets import Dataset, get_datasets
-from django_fieldspace.contrib.icar.locations import Locations
 from django_fieldspace.contrib.icar.models import database
-from django_fieldspace.contrib.icar.tokens import GarbledToken
-from django_fieldspace.digests import digest
-from django_fieldspace.documents import ValueLimit
+from django_fieldspace.contrib.icar.resources import Locations
+from django_fieldspace.crypto import digest
+from django_fieldspace.models.documents import ValueLimit
 from django_fieldspace.query.parameters import shorten
+
+# The endpoints as OpenAPI describes them.
+
+DATASET = record({"name": STRING, "url": STRING, "changes": STRING}, containedTypes=array(STRING))
+CONTEXT = record({"id": {**STRING, "enum": ["@context"]}})
+CONTINUATION = record({"id": {**STRING, "enum": ["@continuation"]}, "token": STRING})
+RESOURCE = record(
+    {
+        "resourceType": STRING,
+        "meta": record({"source": STRING, "sourceId": STRING}, isDeleted=BOOLEAN),
+    },
+    location=OBJECT,
+)
+
+DATASETS = {"get": Operation("List the datasets that you may pull or push", {200: array(DATASET)})}
+ONE_DATASET = {"get": Operation("Describe one dataset", {200: DATASET})}
+CHANGES = {
+    "get": Operation(
+        "Pull a page of changes",
+        {200: array({"anyOf": [CONTEXT, RESOURCE, CONTINUATION]})},
+        parameters=[
+            parameter("since", "The last page's token."),
+            parameter("limit", "The page's size.", POSITIVE),
+        ],
+        headers={"icar-full-sync": "`true` if the client must start again with this page."},
+    )
+}
+PUSH = {
+    "post": Operation(
+        "Push resources, all or nothing",
+        {200: {**OBJECT, "additionalProperties": INTEGER}},
+        array({"anyOf": [CONTEXT, RESOURCE]}),
+    )
+}
+
+
+# The four endpoints of the protocol.
 
 
 def authentication_classes() -> list[Any]:
@@ -102,7 +148,7 @@ class IcarView(EnvelopeView):
 
 
 class DatasetListView(IcarView):
-    operations = openapi.DATASETS
+    operations = DATASETS
 
     def get(self, request: Request, **kwargs: Any) -> Response:
         """List the datasets that you may pull or push."""
@@ -110,7 +156,7 @@ class DatasetListView(IcarView):
 
 
 class DatasetView(IcarView):
-    operations = openapi.ONE_DATASET
+    operations = ONE_DATASET
 
     def get(self, request: Request, name: str, **kwargs: Any) -> Response:
         """Describe one dataset."""
@@ -118,7 +164,7 @@ class DatasetView(IcarView):
 
 
 class ChangesView(IcarView):
-    operations = openapi.CHANGES
+    operations = CHANGES
 
     def get(self, request: Request, name: str, **kwargs: Any) -> Response:
         """Get a context object, the resources changed after the token `since`, and a new token."""
@@ -153,7 +199,7 @@ class ChangesView(IcarView):
 
 
 class ResourcesView(IcarView):
-    operations = openapi.PUSH
+    operations = PUSH
 
     def post(self, request: Request, name: str, **kwargs: Any) -> Response:
         """Apply a context object and resources, in order and all or nothing."""

@@ -2,30 +2,76 @@
 
 from __future__ import annotations
 
+import logging
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from datetime import timedelta
 from functools import partial
 from itertools import groupby
 from typing import NamedTuple
 
-from django.db import connections, transaction
+from django.db import connections, models, transaction
 
-from django_fieldspace.api.write import strays
-from django_fieldspace.contrib.icar import schemas, versions
+from django_fieldspace.api.write import orphaned_files
+from django_fieldspace.backends.transactions import writing
+from django_fieldspace.contrib.icar import resources
 from django_fieldspace.contrib.icar.backings.base import Backing, Held
-from django_fieldspace.contrib.icar.backings.store import StoreBacking
+from django_fieldspace.contrib.icar.backings.store import UPSERT_ROWS, Quota, StoreBacking, upsert
 from django_fieldspace.contrib.icar.conf import get_icar_settings
 from django_fieldspace.contrib.icar.datasets import Dataset, get_datasets
-from django_fieldspace.contrib.icar.locations import Location, Locations
-from django_fieldspace.contrib.icar.models import Receipt, database
-from django_fieldspace.contrib.icar.quotas import Quota
-from django_fieldspace.contrib.icar.resources import Entry, Rejected
-from django_fieldspace.contrib.icar.takeovers import Takeover, find_takeovers, log_takeovers
-from django_fieldspace.contrib.icar.upserts import UPSERT_ROWS, upsert
-from django_fieldspace.contrib.icar.versions import Known
-from django_fieldspace.tracking.transactions import writing
+from django_fieldspace.contrib.icar.models import Delivery, Receipt, database
+from django_fieldspace.contrib.icar.resources import Entry, Known, Location, Locations, Rejected
+from django_fieldspace.models.deletion import BATCH
+
+# Notices when one source writes under a sourceId that another's resource has.
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Takeover:
+    entry: Entry
+    #: The source of the resource that the entry replaces or deletes.
+    previous_source: str
+
+    def refusal(self) -> Rejected:
+        problem = (
+            f"A resource from the source {self.previous_source!r} has this sourceId. "
+            "Give each source ids of its own."
+        )
+        return Rejected(problem, self.entry.index, "meta.sourceId", 409)
+
+
+def find_takeovers(entries: Iterable[Entry], held: Mapping[str, str]) -> Iterator[Takeover]:
+    """``held`` has the source of each resource as it is before the first entry."""
+    sources = dict(held)
+    for entry in entries:
+        previous = sources.pop(entry.source_id, None)
+        if previous and entry.source and previous != entry.source:
+            yield Takeover(entry, previous)
+        if entry.document is not None:
+            sources[entry.source_id] = entry.source
+
+
+def log_takeovers(dataset: str, takeovers: Sequence[Takeover], outcome: str) -> None:
+    """One line for an array, however many it has."""
+    first = takeovers[0]
+    logger.warning(
+        "Dataset %r: %d item(s) had the sourceId of another source's resource, and %s. "
+        "The first is %r at %s, held from %r and sent by %r. Give each source ids of its own.",
+        dataset,
+        len(takeovers),
+        outcome,
+        first.entry.source_id,
+        first.entry.location,
+        first.previous_source,
+        first.entry.source,
+    )
+
+
+# Applies resources to a dataset, in order and all or nothing, for pushes, pulls and imports.
 
 #: What can become of a resource: written, deleted, already so, older than what is held, or held
 #: by another dataset or a protected source.
@@ -64,7 +110,7 @@ class Routed(NamedTuple):
 def exclusively() -> Iterator[None]:
     """A transaction in which no other exchange writes. A new sourceId has no row to lock."""
     connection = connections[database()]
-    with strays.removed_on_failure(), writing(connection.alias):
+    with orphaned_files.removed_on_failure(), writing(connection.alias):
         if connection.vendor == "postgresql":
             with connection.cursor() as cursor:
                 cursor.execute(TAKE_TURN)
@@ -76,7 +122,7 @@ def apply(
 ) -> Counter[str]:
     """Counts the resources with each outcome, or raises ``Rejected`` having changed nothing."""
     routed = [_route(dataset, entry, sender) for entry in entries]
-    schemas.validate(entries)
+    resources.validate(entries)
     quota = Quota(routed) if with_quota else None
     with exclusively():
         return Intake(dataset, routed, sender).write(quota)
@@ -127,11 +173,11 @@ class Intake:
         #: A resource that comes more than once is judged by its last state.
         self.last = {item.entry.source_id: item for item in routed}
         self.held = find_anywhere(self.last.keys())
-        self.receipts = versions.receipts_for(self.last.keys())
+        self.receipts = resources.receipts_for(self.last.keys())
         self.model_backings = _model_backings()
         self.deleted_at = self._own_deletions()
-        self.now = versions.now()
-        self.ceiling = versions.ceiling()
+        self.now = resources.now()
+        self.ceiling = resources.ceiling()
 
     def write(self, quota: Quota | None = None) -> Counter[str]:
         targets = {}
@@ -275,8 +321,8 @@ class Intake:
         held = self.held.get(source_id)
         known = self.receipts.get(source_id)
         if held is None:
-            return versions.current_version(known, "", self.deleted_at.get(source_id, 0))
-        return versions.current_version(known, held.digest, held.stamp)
+            return resources.current_version(known, "", self.deleted_at.get(source_id, 0))
+        return resources.current_version(known, held.digest, held.stamp)
 
     def _own_deletions(self) -> dict[str, int]:
         """The stamps of rows that this project made and removed, which a peer may send back."""
@@ -333,7 +379,7 @@ def remove(dataset: Dataset, source_ids: Collection[str], origin: str = "") -> i
     What a link takes back keeps its version, so the removal reaches only those who had it from us.
     """
     found = find_anywhere(source_ids)
-    receipts = versions.receipts_for(source_ids)
+    receipts = resources.receipts_for(source_ids)
     routed = []
     for backing in reversed(dataset.backings):  # Events before the animals that they refer to.
         for source_id, held in found.items():
@@ -346,3 +392,30 @@ def remove(dataset: Dataset, source_ids: Collection[str], origin: str = "") -> i
     sender = Sender(origin=origin, pulled=True, in_full_sync=True)
     outcomes = Intake(dataset, routed, sender).write()
     return outcomes["deleted"]
+
+
+# Forgets the versions of resources that were deleted long ago.
+
+
+def old_receipts(older_than: timedelta) -> models.QuerySet[Receipt]:
+    """A deletion that a push has yet to deliver keeps its receipt, to be sent with its version."""
+    receipts = Receipt.objects.using(database()).filter(digest="")
+    if older_than:  # Versions can be ahead of the clock, and an age of zero means all of them.
+        cutoff = resources.now() - older_than // timedelta(microseconds=1)
+        receipts = receipts.filter(version__lte=cutoff)
+    return receipts.exclude(source_id__in=Delivery.objects.values("source_id"))
+
+
+def purge(older_than: timedelta) -> int:
+    """Returns how many were removed. It works in short transactions."""
+    old = old_receipts(older_than).order_by("pk")
+    total = 0
+    after = ""
+    while True:
+        source_ids = list(old.filter(pk__gt=after).values_list("pk", flat=True)[:BATCH])
+        if not source_ids:
+            return total
+        with exclusively():
+            count, _ = old.filter(pk__in=source_ids).delete()
+        total += count
+        after = source_ids[-1]

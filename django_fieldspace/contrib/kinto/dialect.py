@@ -1,11 +1,14 @@
-"""Kinto's envelopes and defaults, over the core's views."""
+"""Kinto's envelopes, parameters and defaults, over the core's views."""
 
 from __future__ import annotations
 
+from collections.abc import Collection
+from dataclasses import dataclass
 from http import HTTPStatus
 from typing import TYPE_CHECKING, Any
 
 from django.conf import settings
+from django.http import QueryDict
 from django.middleware.gzip import GZipMiddleware, re_accepts_gzip
 from django.utils.cache import patch_vary_headers
 from django.utils.text import compress_string
@@ -13,20 +16,88 @@ from rest_framework.request import Request
 from rest_framework.response import Response
 
 from django_fieldspace import compat
-from django_fieldspace.api import stock
+from django_fieldspace.api import traits
 from django_fieldspace.api.collection import collection_of
 from django_fieldspace.api.filters import catalog_for
 from django_fieldspace.api.http.errors import Problem
-from django_fieldspace.api.http.inner import errand_of
-from django_fieldspace.api.http.urls import parameters_of
-from django_fieldspace.api.http.views import EnvelopeView
+from django_fieldspace.api.http.messages import parameters_of
 from django_fieldspace.api.openapi.vocabulary import INTEGER, STRING, Schema, record
 from django_fieldspace.api.pagination import FieldSpacePagination
+from django_fieldspace.api.subrequests import errand_of
+from django_fieldspace.api.views import EnvelopeView
 from django_fieldspace.conf import get_settings
-from django_fieldspace.contrib.kinto import parameters
+from django_fieldspace.query import values
+from django_fieldspace.query.filters import read
+from django_fieldspace.query.keyset import Walk
 from django_fieldspace.query.paging import Style
-from django_fieldspace.query.parameters import split_names
-from django_fieldspace.query.walk import Walk
+from django_fieldspace.query.parameters import RESERVED, Parameters, split_names
+
+# Where Kinto's query string differs from the core's.
+
+#: Kinto reserves only names with an underscore. To its clients these are fields.
+FIELD_NAMES = frozenset(name for name in RESERVED if not name.startswith("_"))
+#: Each parameter that Kinto's clients send, and what the core calls it.
+RENAMED = {"_to": "_before"} | {name: f"eq_{name}" for name in FIELD_NAMES}
+DELETED_FILTERS = frozenset(
+    f"{prefix}deleted" for prefix in ("", "eq_", "not_", "in_", "exclude_", "has_")
+)
+#: Begins the tokens of a list whose ties come newest first.
+NEWEST_FIRST = "~"
+
+
+def has_ties_newest_first(query: QueryDict) -> bool:
+    """The first release broke ties by id, and a list that began under it goes on in that order."""
+    token = query.get("_token")
+    return not token or token.startswith(NEWEST_FIRST)
+
+
+def translated(query: QueryDict, own: Collection[str]) -> QueryDict:
+    """The query under the core's names. ``own`` are the parameters that the viewset reads."""
+    result = query.copy()
+    for name in query:
+        if name in RENAMED and name not in own:
+            result.setlistdefault(RENAMED[name]).extend(result.pop(name))
+    return result
+
+
+def without_deleted_field(query: QueryDict) -> QueryDict:
+    """Kinto's clients name ``deleted`` in ``_fields`` to keep it. Our tombstones always have it."""
+    result = query.copy()
+    projections = []
+    for text in query.getlist("_fields"):
+        names = ["id" if name == "deleted" else name for name in split_names(text)]
+        projections.append(",".join(names))
+    if projections:
+        result.setlist("_fields", projections)
+    return result
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """What filters on ``deleted`` leave in. A tombstone has it as true, and a record lacks it."""
+
+    records: bool = True
+    tombstones: bool = True
+
+    @classmethod
+    def parse(cls, parameters: Parameters, names: Collection[str]) -> Wanted:
+        found = [cls._of(name, text) for name, text in parameters.pairs if name in names]
+        return cls(all(item.records for item in found), all(item.tombstones for item in found))
+
+    @classmethod
+    def _of(cls, name: str, text: str) -> Wanted:
+        is_list = name in ("in_deleted", "exclude_deleted")
+        items = split_names(text) if is_list else [text]
+        given = [read(name, item, values.boolean) for item in items]
+        names_true = True in given
+        if name == "has_deleted":
+            return cls(records=not names_true, tombstones=names_true)
+        if name in ("not_deleted", "exclude_deleted"):
+            return cls(records=True, tombstones=not names_true)
+        return cls(records=False, tombstones=names_true)
+
+
+# Kinto's envelopes and defaults, over the core's views.
 
 if TYPE_CHECKING:
     Base = EnvelopeView
@@ -43,7 +114,7 @@ SHORTEST_COMPRESSED = 200
 GZIP = "django.middleware.gzip.GZipMiddleware"
 
 
-@stock.register
+@traits.register
 class KintoErrors(Base):
     error_schema = (
         "KintoError",
@@ -83,11 +154,11 @@ def _invalid(location: str, name: str, description: str) -> dict[str, str]:
     return {"location": location, "name": name, "description": description}
 
 
-@stock.register
+@traits.register
 class KintoPagination(FieldSpacePagination):
     """Long pages, and a count only for HEAD."""
 
-    wanted = parameters.Wanted()
+    wanted = Wanted()
 
     def get_defaults(self, *, for_sync: bool) -> tuple[int, Style]:
         return get_settings().MAX_LIMIT, Style.KEYSET
@@ -112,8 +183,8 @@ class KintoPagination(FieldSpacePagination):
 
     @property
     def _token_prefix(self) -> str:
-        if parameters.has_ties_newest_first(self.request.query_params):
-            return parameters.NEWEST_FIRST
+        if has_ties_newest_first(self.request.query_params):
+            return NEWEST_FIRST
         return ""
 
     @property
@@ -121,14 +192,14 @@ class KintoPagination(FieldSpacePagination):
         return compat.django_request(self.request).method == "HEAD"
 
 
-@stock.register
+@traits.register
 class KintoRecords(KintoErrors):
     sorts_true_first = False
     speaks_native = False
 
     @property
     def sorts_ties_newest_first(self) -> bool:
-        return parameters.has_ties_newest_first(self.request.query_params)
+        return has_ties_newest_first(self.request.query_params)
 
     def envelope_schema(self, data: Schema, meta: Schema, others: dict[str, Schema]) -> Schema:
         return record({"data": data}, **others)
@@ -136,7 +207,7 @@ class KintoRecords(KintoErrors):
     def initial(self, request: Request, *args: Any, **kwargs: Any) -> None:
         own = getattr(self, "extra_query_params", ())
         if request.query_params:
-            _set_query(request, parameters.translated(request.query_params, own))
+            _set_query(request, translated(request.query_params, own))
         super().initial(request, *args, **kwargs)
         # The errand of a DELETE must refuse these filters: it does not page through our paginator.
         if request.method == "GET" and not errand_of(request):
@@ -166,15 +237,15 @@ def _set_query(request: Request, query: Any) -> None:
 def _take_deleted_parameters(view: Any) -> None:
     """Treat ``deleted`` as a tombstone's field, unless the project's records have their own."""
     query = view.request.query_params
-    filters = parameters.DELETED_FILTERS.intersection(query).difference(view.extra_query_params)
+    filters = DELETED_FILTERS.intersection(query).difference(view.extra_query_params)
     if not filters and "deleted" not in split_names(query.get("_fields", "")):
         return
     if catalog_for(view, collection_of(view).model._base_manager.all()).find("deleted"):
         return
-    _set_query(view.request, parameters.without_deleted_field(query))
+    _set_query(view.request, without_deleted_field(query))
     if view.action == "list":
         view.extra_query_params = [*view.extra_query_params, *filters]
-        view.paginator.wanted = parameters.Wanted.parse(parameters_of(view.request), filters)
+        view.paginator.wanted = Wanted.parse(parameters_of(view.request), filters)
 
 
 def _will_be_gzipped(request: Request) -> bool:

@@ -11,18 +11,22 @@ from rest_framework.authentication import BasicAuthentication
 from rest_framework.request import Request
 from rest_framework.response import Response
 
-from django_fieldspace.api.batch.steps import Step
+from django_fieldspace.api.batch.requests import Step
 from django_fieldspace.api.batch.view import BatchView
 from django_fieldspace.api.collection import collection_for_listing
-from django_fieldspace.api.endpoints.fallback import UnknownRoute
 from django_fieldspace.api.endpoints.health import HealthView, health_checks
+from django_fieldspace.api.endpoints.routes import UnknownRoute
 from django_fieldspace.api.http.errors import DENIED, Refusal, invalid
-from django_fieldspace.api.http.inner import batch_of
-from django_fieldspace.api.http.preconditions import Preconditions, record_changed, validators
-from django_fieldspace.api.http.urls import absolute_url
-from django_fieldspace.api.http.views import RouterWideView
+from django_fieldspace.api.http.messages import (
+    Preconditions,
+    absolute_url,
+    record_changed,
+    validators,
+)
 from django_fieldspace.api.openapi.vocabulary import OBJECT, Operation, record
-from django_fieldspace.api.principals import default_principals
+from django_fieldspace.api.options import default_principals
+from django_fieldspace.api.subrequests import batch_of
+from django_fieldspace.api.views import RouterWideView
 from django_fieldspace.conf import get_settings
 from django_fieldspace.contrib.kinto.dialect import MISSING_PARENT, KintoErrors
 from django_fieldspace.models import principal_of

@@ -8,10 +8,10 @@ from typing import Any
 from django.core.exceptions import ImproperlyConfigured
 from django.urls import re_path
 
-from django_fieldspace.api import stock
-from django_fieldspace.api.endpoints.fallback import Fallback
+from django_fieldspace.api import traits
+from django_fieldspace.api.endpoints.routes import Fallback
 from django_fieldspace.api.pagination import FieldSpacePagination
-from django_fieldspace.api.variants import variant_of
+from django_fieldspace.api.traits import variant_of
 from django_fieldspace.contrib.kinto import server
 from django_fieldspace.contrib.kinto.dialect import KintoPagination, KintoRecords
 from django_fieldspace.routers import RecordRouter
@@ -69,7 +69,7 @@ def kinto_urls(router: Any, bucket: str = "default") -> list[Any]:
 def _speaking_kinto(viewset: Any) -> Any:
     paginator: Any = KintoPagination
     own = viewset.pagination_class or FieldSpacePagination
-    if issubclass(own, FieldSpacePagination) and stock.overrides(own, "paginate_queryset"):
+    if issubclass(own, FieldSpacePagination) and traits.overrides(own, "paginate_queryset"):
         paginator = type("KintoPagination", (KintoPagination, own), {})  # It may hide rows.
     return variant_of(viewset, (KintoRecords, viewset), pagination_class=paginator)
 

@@ -13,11 +13,11 @@ from django.template.defaultfilters import pluralize
 from tqdm import tqdm
 
 from django_fieldspace import feed
-from django_fieldspace.api.receipts.ledger import purge_receipts
+from django_fieldspace.api.idempotency.receipts import purge_receipts
+from django_fieldspace.backends.transactions import is_supported
 from django_fieldspace.declarations import concrete, is_synced
-from django_fieldspace.models.receipts import Receipt
-from django_fieldspace.models.restoration import forget_cleared_links
-from django_fieldspace.tracking.transactions import is_supported
+from django_fieldspace.models.deletion import forget_cleared_links
+from django_fieldspace.models.tables import Receipt
 
 UNITS = {"s": "seconds", "m": "minutes", "h": "hours", "d": "days", "w": "weeks"}
 COLUMNS = ("model", "database", "triggers", "head", "live_rows", "tombstones", "horizon", "reset")

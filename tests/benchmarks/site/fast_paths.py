@@ -2,11 +2,11 @@
 
 import os
 
-from django_fieldspace.api import principals
+from django_fieldspace.api import options
 from django_fieldspace.api.batch import together
-from django_fieldspace.api.fastpath import counts, heads, newest, plans, presenter
-from django_fieldspace.tracking.backends.base import Tracker
-from django_fieldspace.tracking.backends.postgresql import PostgreSQLTracker
+from django_fieldspace.api.fastpath import caches, fetching, plans, presenter
+from django_fieldspace.backends.base import Tracker
+from django_fieldspace.backends.postgresql.tracker import PostgreSQLTracker
 
 
 def nothing(*args):
@@ -17,10 +17,10 @@ def nothing(*args):
 REMOVALS = {
     "plans": (presenter, "plan_for", nothing),
     "printing": (plans, "_can_print", nothing),
-    "counts": (counts, "_key", nothing),
-    "heads": (heads, "_key", nothing),
-    "newest": (newest, "is_worth_trying", nothing),
-    "groups": (principals.groups, "group_keys", nothing),
+    "counts": (caches, "_count_key", nothing),
+    "heads": (caches, "_head_key", nothing),
+    "newest": (fetching, "is_worth_trying", nothing),
+    "groups": (options.groups, "group_keys", nothing),
     "creates": (together, "_are_alike", nothing),
     "prepared": (PostgreSQLTracker, "fetch_often", Tracker.fetch),
 }

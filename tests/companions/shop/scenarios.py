@@ -16,11 +16,11 @@ from rest_framework import serializers
 from reversion.models import Version
 from simple_history.utils import bulk_create_with_history, bulk_update_with_history
 
+from django_fieldspace.backends.transactions import tracker_for
 from django_fieldspace.declarations import is_shareable, is_soft, is_synced
 from django_fieldspace.feed import ALL_SCOPES, Audience, Feed
 from django_fieldspace.models.tables import Clock
 from django_fieldspace.signals import post_restore, post_soft_delete
-from django_fieldspace.tracking.transactions import tracker_for
 from tests.companions.depot.models import Crate, Jar, Shelf
 from tests.companions.shop.models import Label, Manual, Member, Order, Product, Review, Warranty
 from tests.support.callers import Caller

@@ -4,7 +4,7 @@ from datetime import date, timedelta
 import pytest
 from django.contrib.auth.models import User
 
-from django_fieldspace.contrib.gpodder import conduct
+from django_fieldspace.contrib.gpodder import clients
 from django_fieldspace.contrib.gpodder.models import Client, Event, Tally, Violation
 from tests.support.callers import refusal
 from tests.support.gpodder import App, body, event
@@ -20,7 +20,7 @@ def offend(monkeypatch):
     def offend(days, *shares):
         """On each of the days, each app breaks a rule so many times."""
         for day in days:
-            monkeypatch.setattr(conduct, "today", lambda day=day: date(2026, 1, 1) + timedelta(day))
+            monkeypatch.setattr(clients, "today", lambda day=day: date(2026, 1, 1) + timedelta(day))
             for app, count in shares:
                 for _ in range(count):
                     refusal(app.send([]), 400)
@@ -114,7 +114,7 @@ def test_log_is_bounded_and_the_count_is_not(app, configure):
 
 def test_changing_user_agents_neither_fill_the_table_nor_lift_a_block(app):
     app.send([])
-    conduct.block(Client.objects.all())
+    clients.block(Client.objects.all())
     for number in range(25):
         refusal(App("ann", f"{number}\0" + "x" * 300).send([]), 400)
     assert Client.objects.count() == Violation.objects.count() == 20
@@ -128,10 +128,10 @@ def test_keys_holder_sees_status_and_reports_but_nothing_of_the_users(key, clien
     ann.post(ann.events, '{"private\\u0000": 1}', "application/json")
     ann.get(f"{ann.events}?since=private")
     App("bob").send([])
-    conduct.block(Client.objects.filter(key=key))
+    clients.block(Client.objects.filter(key=key))
     status = body(client.get("/gpodder/client", headers={"X-Client-Key": key}))
     assert (status["name"], status["blocked"], status["reason"]) == ("Podder", True, "An administrator blocked it.")
-    assert status["days"] == [{"date": str(conduct.today()), "violations": 4, "counted": 4, "over_limit": False}]
+    assert status["days"] == [{"date": str(clients.today()), "violations": 4, "counted": 4, "over_limit": False}]
     assert [report["rule"] for report in status["reports"]] == ["missing_since", *["invalid_event"] * 3]
     assert "index 0, 'timestamp'" in status["reports"][-1]["detail"]
     assert "private" not in json.dumps(status)

@@ -9,7 +9,7 @@ from django.test import AsyncClient
 from django.test.utils import CaptureQueriesContext
 
 from django_fieldspace import feed
-from django_fieldspace.contrib.gpodder import windows
+from django_fieldspace.contrib.gpodder import timelines
 from django_fieldspace.contrib.gpodder.models import Device, Event
 from tests.support.callers import refusal
 from tests.support.gpodder import basic, body, event
@@ -22,7 +22,7 @@ PHONE = "/user/ann/device/phone/events"
 def many(app, configure, monkeypatch):
     """Five events, of which two fit in a reply and in a chunk."""
     configure(MAX_INLINE_EVENTS=2)
-    monkeypatch.setattr(windows, "CHUNK_ROWS", 2)
+    monkeypatch.setattr(timelines, "CHUNK_ROWS", 2)
     app.upload(*FIVE)
 
 

@@ -3,7 +3,7 @@
 import pytest
 
 from django_fieldspace.contrib.gpodder.models import Client, Device, Event, Violation
-from django_fieldspace.contrib.gpodder.windows import Window
+from django_fieldspace.contrib.gpodder.timelines import Window
 from tests.support.callers import refusal
 from tests.support.gpodder import App, event
 

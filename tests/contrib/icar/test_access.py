@@ -10,7 +10,7 @@ import pytest
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
-from django_fieldspace.contrib.icar.authentication import KeySet
+from django_fieldspace.contrib.icar.access import KeySet
 from django_fieldspace.contrib.icar.models import Grant
 from tests.support.callers import Caller, refusal
 from tests.support.icar import Follower, grant, push, pushed, resource

@@ -2,7 +2,7 @@ import re
 
 from django.contrib.auth.models import Permission
 
-from django_fieldspace.contrib.icar.client.links import open_link
+from django_fieldspace.contrib.icar.client import open_link
 from django_fieldspace.contrib.icar.models import Grant, Link, Resource
 from tests.support.icar import Follower, pushed, resource, sent_deletion
 

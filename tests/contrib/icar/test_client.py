@@ -9,12 +9,11 @@ import pytest
 from django.core.management import CommandError
 
 from django_fieldspace import feed
-from django_fieldspace.contrib.icar.client import links
-from django_fieldspace.contrib.icar.client.errors import ExchangeError
-from django_fieldspace.contrib.icar.client.pull import pull as pull_over
-from django_fieldspace.contrib.icar.client.remote import Remote
+from django_fieldspace.contrib.icar import client
+from django_fieldspace.contrib.icar.client import pull as pull_over
 from django_fieldspace.contrib.icar.datasets import get_dataset
 from django_fieldspace.contrib.icar.models import Link, Resource
+from django_fieldspace.contrib.icar.remote import ExchangeError, Remote
 from tests.support.icar import CONTEXT, Follower, deletion, pushed, resource, run, sent_deletion, stored
 from tests.support.servers import free_port
 
@@ -67,11 +66,11 @@ def test_a_bad_page_is_not_applied_and_its_token_not_stored(remote, body, messag
 
 
 def test_a_page_is_undone_when_another_run_got_there_first(remote):
-    link = links.open_link("pull", "inbox", remote.url)
+    link = client.open_link("pull", "inbox", remote.url)
     Link.objects.update(token="later")
     remote.page("1", resource("stale"))
     with pytest.raises(ExchangeError, match="Another run"):
-        pull_over(link, get_dataset("inbox"), Remote(remote.url), links.Reporter())
+        pull_over(link, get_dataset("inbox"), Remote(remote.url), client.Reporter())
     assert (stored(), Link.objects.get().token) == ({}, "later")
 
 

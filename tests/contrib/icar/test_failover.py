@@ -1,6 +1,6 @@
 from django.db import transaction
 
-from django_fieldspace.tracking.transactions import stamp_now
+from django_fieldspace.backends.transactions import stamp_now
 from tests.support.icar import pushed, resource
 
 

@@ -8,8 +8,8 @@ import pytest
 from django_fieldspace import feed
 from django_fieldspace.contrib.icar.changes import read_changes
 from django_fieldspace.contrib.icar.datasets import get_datasets
-from django_fieldspace.contrib.icar.locations import Location
 from django_fieldspace.contrib.icar.models import Grant, Resource
+from django_fieldspace.contrib.icar.resources import Location
 from tests.support.callers import refusal
 from tests.support.icar import CONTEXT, Follower, deletion, grant, pushed, resource, run, sent_deletion, stored
 from tests.testapp.models import Task

@@ -7,7 +7,7 @@ import pytest
 from django.core.management import CommandError
 
 from django_fieldspace.contrib.icar.admin import ReadOnlyAdmin
-from django_fieldspace.contrib.icar.client.links import open_link
+from django_fieldspace.contrib.icar.client import open_link
 from django_fieldspace.contrib.icar.models import DatasetState, Delivery, Link, Receipt
 from tests.support.callers import refusal
 from tests.support.icar import Follower, deletion, push, pushed, resource, run, stored

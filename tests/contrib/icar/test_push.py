@@ -4,8 +4,7 @@ import pytest
 from django.db import connection
 
 from django_fieldspace.contrib.icar import datasets, writes
-from django_fieldspace.contrib.icar.locations import Location
-from django_fieldspace.contrib.icar.resources import Rejected, parse_entry
+from django_fieldspace.contrib.icar.resources import Location, Rejected, parse_entry
 from django_fieldspace.contrib.icar.urls import urlpatterns
 from django_fieldspace.contrib.icar.views import ResourcesView
 from tests.support.callers import refusal

@@ -4,9 +4,7 @@ from datetime import UTC, datetime, timedelta
 import pytest
 from django.core import checks
 
-from django_fieldspace.contrib.icar.locations import Location
-from django_fieldspace.contrib.icar.resources import Entry
-from django_fieldspace.contrib.icar.schemas import Schemas
+from django_fieldspace.contrib.icar.resources import Entry, Location, Schemas
 from tests.support.callers import refusal
 from tests.support.icar import Follower, deletion, push, pushed, resource
 

@@ -10,8 +10,7 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
-from django_fieldspace.contrib.icar.client.errors import ExchangeError
-from django_fieldspace.contrib.icar.client.remote import Remote
+from django_fieldspace.contrib.icar.remote import ExchangeError, Remote
 from tests.support.icar import Scripted, serving
 
 

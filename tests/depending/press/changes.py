@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, rule, run_state_machine_as_test
 from taggit.models import Tag
 
-from django_fieldspace.tracking.transactions import stamp_now
+from django_fieldspace.backends.transactions import stamp_now
 from tests.depending.press.clients import Clients
 from tests.depending.press.models import Attachment, Blog, Bookmark, Post, Remark, Site, Topic
 from tests.support.stamping import replaced, sql

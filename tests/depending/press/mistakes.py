@@ -9,7 +9,7 @@ from django.db import connection
 from rest_framework import serializers
 
 from django_fieldspace.checks.database import check_triggers
-from django_fieldspace.checks.dependencies import check_declaration
+from django_fieldspace.checks.models import check_declaration
 from django_fieldspace.checks.viewsets import check_viewset
 from django_fieldspace.testing import assert_dependencies_declared
 from django_fieldspace.viewsets import ResourceViewSet

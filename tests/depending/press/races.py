@@ -6,8 +6,8 @@ import pytest
 from django.contrib.auth.models import User
 from django.db import transaction
 
-from django_fieldspace.sqlstates import DEADLOCK, sqlstate
-from django_fieldspace.tracking.transactions import stamp_now
+from django_fieldspace.backends.sql import DEADLOCK, sqlstate
+from django_fieldspace.backends.transactions import stamp_now
 from tests.depending.press.changes import populate, update
 from tests.depending.press.models import Bookmark, Post, Site
 from tests.support.servers import wait_until

@@ -4,9 +4,9 @@ from django.apps import apps
 from django.db import connection, transaction
 from django.test import Client, TransactionTestCase, override_settings
 
+from django_fieldspace.backends.transactions import tracker_for
 from django_fieldspace.feed import Feed, status
 from django_fieldspace.models.tables import Clock, Tombstone
-from django_fieldspace.tracking.transactions import tracker_for
 from tests.support.consumers import event_source, on_event_loop
 
 

@@ -1,4 +1,4 @@
-"""What the endpoints below a user's name share: who may call, and how an upload is read."""
+"""What the endpoints share: who may call, their cookies, and how an upload is read."""
 
 from __future__ import annotations
 
@@ -6,21 +6,39 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from django.db import models
+from django.http import HttpResponseBase
+from django.utils.functional import cached_property
 from rest_framework import exceptions
+from rest_framework.authentication import BasicAuthentication
 from rest_framework.request import Request
+from rest_framework.response import Response
 
 from django_fieldspace import compat
+from django_fieldspace.api.http import media
 from django_fieldspace.api.http.errors import Refusal, error_envelope
-from django_fieldspace.api.http.views import EnvelopeView, FromSettings, without_atomic_requests
-from django_fieldspace.contrib.gpodder.authentication import authentication_classes, goes_by
-from django_fieldspace.contrib.gpodder.bodies import UploadParser
+from django_fieldspace.api.views import EnvelopeView, FromSettings, without_atomic_requests
+from django_fieldspace.contrib.gpodder import authentication
+from django_fieldspace.contrib.gpodder.authentication import (
+    app_authentication_classes,
+    authentication_classes,
+    goes_by,
+    refuse_forgery,
+)
 from django_fieldspace.contrib.gpodder.clients import Caller
 from django_fieldspace.contrib.gpodder.conf import gpodder_settings
 from django_fieldspace.contrib.gpodder.models import Event
-from django_fieldspace.contrib.gpodder.origins import refuse_forgery
-from django_fieldspace.contrib.gpodder.parsing import DEVICE_ID, DEVICE_RULE, EventFormat, Incoming
+from django_fieldspace.contrib.gpodder.parsing import (
+    DEVICE_ID,
+    DEVICE_RULE,
+    EventFormat,
+    Incoming,
+    UploadParser,
+)
+from django_fieldspace.query import values
 from django_fieldspace.query.filters import read
 from django_fieldspace.query.parameters import Parameters
+
+# What the endpoints below a user's name share: who may call, and how an upload is read.
 
 ValueT = TypeVar("ValueT")
 
@@ -99,3 +117,81 @@ class UserView(GpodderView):
             )
             raise Refusal(413, message, limit=limit)
         return [event_format.read(index, item) for index, item in enumerate(items)]
+
+
+# What the endpoints for today's apps share: their cookies, and bodies with the wrong label.
+
+
+class AppView(UserView):
+    authentication_classes = FromSettings(app_authentication_classes)
+    parser_classes: Any = (media.JSONParser,)
+    #: The cookie that opens this view. The view's URL is in its folder.
+    login_cookie = authentication.LOGIN
+
+    #: The login cookie's value for the response, once a password has worked.
+    earned_login: str | None = None
+
+    @cached_property
+    def cookie_login(self) -> authentication.Login | None:
+        value = self.login_cookie.read(compat.django_request(self.request))
+        return authentication.read(self.login_cookie, value)
+
+    @property
+    def mount(self) -> str:
+        """The path at which the app's URLs are included, with any script prefix."""
+        folders = self.request.path.rpartition("/")[0]
+        if "device_id" in self.kwargs:  # The user's name is a folder, and could be "subscriptions".
+            folders = folders.rpartition("/")[0]
+        prefix, _, _ = f"{folders}/".rpartition(str(self.login_cookie.folder))
+        return prefix
+
+    def prepare_body(self, request: Request) -> None:
+        """A body's label means nothing. mygpoclient's and Kasts' say that JSON is a form."""
+        _, semicolon, options = request.META.get("CONTENT_TYPE", "").partition(";")
+        request.META["CONTENT_TYPE"] = media.JSON + semicolon + options
+
+    def perform_authentication(self, request: Request) -> None:
+        """Only a password earns the cookie. One earned by a token would outlive its revocation."""
+        user = request.user
+        gave_password = isinstance(request.successful_authenticator, BasicAuthentication)
+        if gave_password and hasattr(user, "backend"):
+            self.earned_login = authentication.issue(self.login_cookie, user, self.cookie_login)
+
+    def finalize_response(
+        self, request: Request, response: Response, *args: Any, **kwargs: Any
+    ) -> Response:
+        if self.earned_login is not None:  # On a refusal too, or each would use up a challenge.
+            self.set_cookie(response, self.login_cookie, self.earned_login)
+        return super().finalize_response(request, response, *args, **kwargs)
+
+    def set_cookie(
+        self, response: HttpResponseBase, cookie: authentication.Cookie, value: object
+    ) -> None:
+        cookie.set(response, str(value), compat.django_request(self.request), self.mount)
+
+    def position_in(self, cookie: authentication.Cookie) -> int | None:
+        try:
+            return values.stamp(cookie.read(compat.django_request(self.request)))
+        except ValueError:
+            return None
+
+    def since(self) -> int:
+        return self.parameter("since", _timestamp) or 0
+
+    def json_object(self, example: str) -> dict[str, object]:
+        """The body, which must be an object. No body at all is an empty one."""
+        body = self.request.data
+        if not isinstance(body, dict):
+            raise Refusal(400, f"The body must be a JSON object, such as {example}.")
+        return body
+
+
+class AppDataView(compat.WithModelPermissions, AppView):
+    """Logging in and out needs no model's permission. All the rest does, if the project asks."""
+
+
+def _timestamp(text: str) -> int:
+    try:
+        return values.stamp(text)
+    except ValueError:
+        raise ValueError("the last response's timestamp, or 0") from None

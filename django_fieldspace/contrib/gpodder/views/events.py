@@ -1,8 +1,10 @@
-"""The Events API: uploads, downloads after a timestamp or for a device, and prepared responses."""
+"""The Events API: uploads, downloads, prepared responses and an application's standing."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import asdict
+from datetime import UTC
 from itertools import chain
 from typing import Any
 from urllib.parse import unquote
@@ -15,17 +17,19 @@ from rest_framework.response import Response
 
 from django_fieldspace import compat
 from django_fieldspace.api.http.errors import Problem, Refusal
-from django_fieldspace.api.http.urls import absolute_url
-from django_fieldspace.contrib.gpodder import conduct, devices, openapi, uploads
-from django_fieldspace.contrib.gpodder.models import Device, Rule
+from django_fieldspace.api.http.messages import absolute_url
+from django_fieldspace.contrib.gpodder import clients, openapi, parsing, timelines, uploads
+from django_fieldspace.contrib.gpodder.clients import KEY_HEADER, application_of
+from django_fieldspace.contrib.gpodder.conf import gpodder_settings
+from django_fieldspace.contrib.gpodder.models import Device, Rule, Violation
 from django_fieldspace.contrib.gpodder.parsing import EventFormat, Incoming
-from django_fieldspace.contrib.gpodder.prepared import Prepared
-from django_fieldspace.contrib.gpodder.rendering import as_event
-from django_fieldspace.contrib.gpodder.streaming import streamed
-from django_fieldspace.contrib.gpodder.views.base import UserView
-from django_fieldspace.contrib.gpodder.windows import Window, feed_of
+from django_fieldspace.contrib.gpodder.rendering import as_event, streamed
+from django_fieldspace.contrib.gpodder.timelines import Prepared, Window, feed_of
+from django_fieldspace.contrib.gpodder.views.base import GpodderView, UserView
 from django_fieldspace.query import values
 from django_fieldspace.query.parameters import QueryError
+
+# The Events API: uploads, downloads after a timestamp or for a device, and prepared responses.
 
 SHAPE = 'The body must be a JSON object of the form {"events": [...]}.'
 
@@ -60,7 +64,7 @@ class EventsView(DownloadView):
                 raise QueryError("since", problem)
         except QueryError:
             detail = "'since' must be the last response's timestamp, or 0."
-            conduct.record(self.caller, Rule.MISSING_SINCE, detail)
+            clients.record(self.caller, Rule.MISSING_SINCE, detail)
             raise
         return self.answer(Window.after(self.caller.user, since))
 
@@ -72,7 +76,7 @@ class EventsView(DownloadView):
                 f"Events that came from another device: {len(receipt.foreign)}, "
                 f"the first at index {receipt.foreign[0]}."
             )
-            conduct.record(self.caller, Rule.REUPLOAD, detail)
+            clients.record(self.caller, Rule.REUPLOAD, detail)
         return Response(status=204)
 
     def _uploaded(self, request: Request) -> list[Incoming]:
@@ -87,11 +91,11 @@ class EventsView(DownloadView):
                 detail = "The body is not JSON that can be stored."
                 if error.details:
                     detail = str(error.detail)
-                conduct.record(self.caller, Rule.INVALID_EVENT, detail)
+                clients.record(self.caller, Rule.INVALID_EVENT, detail)
             raise
         if not events:
             message = "'events' is empty. Upload only when there is an event to send."
-            conduct.record(self.caller, Rule.EMPTY_LIST, message)
+            clients.record(self.caller, Rule.EMPTY_LIST, message)
             raise Refusal(400, message, field="events")
         return events
 
@@ -110,14 +114,14 @@ class DeviceEventsView(DownloadView):
             problem = "the server keeps a device's timestamp. Leave it out, or use the events URL."
             raise QueryError("since", problem)
         if request.method == "HEAD":
-            return self.answer(self._unsent(devices.find(user, name), reset))
+            return self.answer(self._unsent(timelines.find_device(user, name), reset))
         while True:  # A pass is repeated only when another request for this device has succeeded.
-            device = devices.find_or_create(user, name)
+            device = timelines.find_or_create(user, name)
             window = self._unsent(device, reset)
             response = self.answer(window, device.pk)
             # A redirect delivers nothing, but a reset must hold even if the link is never followed.
             cursor = window.until if response.status_code == 200 else window.since
-            if devices.move(device, cursor):
+            if timelines.move_device(device, cursor):
                 return response
 
     def _unsent(self, device: Device | None, reset: bool | None) -> Window:
@@ -146,7 +150,7 @@ class PreparedEventsView(compat.WithModelPermissions, UserView):
             _span(window),
             "events",
             _events(window),
-            lambda: devices.note_delivery(prepared),
+            lambda: timelines.note_delivery(prepared),
         )
 
     def error_body(self, problem: Problem) -> dict[str, Any]:
@@ -163,3 +167,44 @@ def _span(window: Window) -> dict[str, int]:
 def _events(window: Window) -> Iterator[list[dict[str, Any]]]:
     for chunk in window.chunks():
         yield [as_event(row) for row in chunk]
+
+
+# An application's standing, for whoever holds its key.
+
+
+class ClientStatusView(GpodderView):
+    """Whether the application whose key is in `X-Client-Key` is blocked,
+    and the rules that it broke.
+    """
+
+    operations = openapi.STATUS
+    # The key ships inside the application, so nothing here names a user or shows what one sent.
+    authentication_classes = ()
+    permission_classes = ()
+
+    def get(self, request: Request) -> Response:
+        application = application_of(compat.django_request(request))
+        if application is None:
+            message = f"Send the application's key in the {KEY_HEADER} header."
+            raise Refusal(403, message, reason="missing_key")
+        settings = gpodder_settings()
+        reports = [_describe(report) for report in clients.reports(application)]
+        return Response(
+            {
+                "name": application.name,
+                "blocked": bool(application.blocked_because),
+                "reason": application.blocked_because or None,
+                "limits": {
+                    "violations_per_day": settings.VIOLATIONS_PER_DAY,
+                    "days": settings.VIOLATION_DAYS,
+                    "window_days": settings.VIOLATION_WINDOW_DAYS,
+                },
+                "days": [asdict(day) for day in clients.recent_days(application)],
+                "reports": reports,
+            }
+        )
+
+
+def _describe(report: Violation) -> dict[str, str]:
+    recorded = parsing.microseconds(report.recorded.astimezone(UTC))
+    return {"time": parsing.rfc3339(recorded), "rule": report.rule, "detail": report.detail}

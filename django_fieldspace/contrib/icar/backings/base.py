@@ -7,8 +7,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from django_fieldspace.contrib.icar.locations import Location, Locations
-from django_fieldspace.contrib.icar.resources import Entry
+from django_fieldspace.contrib.icar.resources import Entry, Location, Locations
 from django_fieldspace.feed import Audience, Change, Feed
 from django_fieldspace.feed.audience import CallersAudience
 

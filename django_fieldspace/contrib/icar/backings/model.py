@@ -3,25 +3,451 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias, cast
 
-from django.db import models
+from django.core import exceptions as django_exceptions
+from django.core.exceptions import ValidationError
+from django.db import DataError, IntegrityError, models
+from django.utils.functional import cached_property
+from rest_framework import exceptions, serializers
+from rest_framework.fields import CreateOnlyDefault
 from rest_framework.serializers import BaseSerializer
 
-from django_fieldspace.api.http.media import dumps
+from django_fieldspace.api.http import errors
+from django_fieldspace.api.http.errors import Refusal
+from django_fieldspace.api.http.media import as_sent, dumps
 from django_fieldspace.api.serializers.public_ids import prefetch_public_ids, use_public_ids
+from django_fieldspace.api.write.fields import (
+    changes_something,
+    fill_defaults,
+    model_field_of,
+    prepare,
+)
+from django_fieldspace.backends.transactions import join_queue, writing
+from django_fieldspace.compat import database_of
 from django_fieldspace.contrib.icar.backings.base import Backing, Held, Outgoing
-from django_fieldspace.contrib.icar.backings.mapping import ModelMapping
-from django_fieldspace.contrib.icar.backings.replacement import Replacement
-from django_fieldspace.contrib.icar.backings.rows import RowWriter
-from django_fieldspace.contrib.icar.locations import Location, Locations
+from django_fieldspace.contrib.icar.conf import get_icar_settings
 from django_fieldspace.contrib.icar.models import database
-from django_fieldspace.contrib.icar.resources import Entry, digest_of, moment_of
-from django_fieldspace.declarations import id_field, id_of, label_of, scope_field, with_id
+from django_fieldspace.contrib.icar.resources import (
+    Entry,
+    Location,
+    Locations,
+    Rejected,
+    digest_of,
+    moment_of,
+)
+from django_fieldspace.declarations import (
+    id_field,
+    id_of,
+    is_soft,
+    label_of,
+    scope_field,
+    scope_path,
+    value_field,
+    with_id,
+)
 from django_fieldspace.feed import ALL_SCOPES, Audience, Change, Feed
 from django_fieldspace.feed.scopes import last_scopes
-from django_fieldspace.models.relations import batches, by_ids
-from django_fieldspace.tracking.transactions import join_queue
+from django_fieldspace.models.deletion import batches, by_ids, vacate
+from django_fieldspace.models.managers import inherited_key
+
+# How a model's rows correspond to resources: their sourceIds, locations and content.
+
+UUID_LENGTH = 36
+
+
+class ModelMapping:
+    """The part of ``ModelBacking`` that a project sets and overrides.
+
+    A deleted row leaves only its id and its scope. So the sourceId comes from the id,
+    and the location from the scope.
+    """
+
+    queryset: models.QuerySet[Any]
+    #: Reads and writes the resource's own properties. The protocol's are added to its output.
+    serializer_class: type[BaseSerializer[Any]]
+    resource_type: str
+
+    #: The scheme of the ids in the ``sync_scope`` column. Without it, that holds ``scheme/id``.
+    location_scheme: str | None = None
+    #: The location of every row, for a model that has no ``sync_scope``.
+    location: Location | None = None
+    #: Goes before the id in a sourceId. For integer ids, it names the server and model.
+    source_id_prefix: str | None = None
+    #: A column for the ``meta.source`` of pushed resources. Without it, all have ``SOURCE``.
+    source_field: str | None = None
+
+    def get_queryset(self) -> models.QuerySet[Any]:
+        """The same for every client. A row that leaves it is sent as deleted."""
+        return self.queryset.all()
+
+    def get_serializer(self, *args: Any, **kwargs: Any) -> BaseSerializer[Any]:
+        return self.serializer_class(*args, **kwargs)
+
+    def get_location(self, scope: Any) -> Location | None:
+        """Override with ``get_scope()`` for another mapping. A scope's location never changes."""
+        if self.location_scheme:
+            return Location(self.location_scheme, str(scope)) if scope != "" else None
+        try:
+            return Location.parse(str(scope))
+        except ValueError:
+            return None
+
+    def get_scope(self, location: Location) -> Any:
+        """The value of the scope column for a location, or None if the model cannot have it."""
+        if self.location_scheme:
+            return location.id if location.scheme == self.location_scheme else None
+        return str(location)
+
+    def perform_save(self, serializer: BaseSerializer[Any], **fixed: Any) -> None:
+        """Pass ``fixed`` on: it holds the key, the scope and the source."""
+        serializer.save(**fixed)
+
+    def perform_destroy(self, instance: models.Model) -> None:
+        instance.delete()
+
+    # The rest is for this package, and can change between releases.
+
+    @cached_property
+    def model(self) -> type[models.Model]:
+        return self.get_queryset().model
+
+    @cached_property
+    def using(self) -> str:
+        return database_of(self.get_queryset())
+
+    @cached_property
+    def source(self) -> str:
+        return get_icar_settings().SOURCE
+
+    @cached_property
+    def prefix(self) -> str:
+        if self.source_id_prefix is not None:
+            return self.source_id_prefix
+        return f"{self.source}/{label_of(self.model)}/" if self._is_numbered else ""
+
+    @cached_property
+    def _is_numbered(self) -> bool:
+        return isinstance(value_field(id_field(self.model)), models.IntegerField)
+
+    def source_id_for(self, key: object) -> str:
+        return f"{self.prefix}{key}"
+
+    def key_for(self, source_id: str) -> Any:
+        """The id that a sourceId stands for, or None."""
+        if not source_id.startswith(self.prefix):
+            return None
+        text = source_id.removeprefix(self.prefix)
+        field = value_field(id_field(self.model))
+        # Every pulled sourceId is tried here, and a failed parse is slow.
+        if isinstance(field, models.UUIDField) and len(text) != UUID_LENGTH:
+            return None
+        try:
+            key = field.to_python(text)
+            field.run_validators(key)
+        except ValidationError:
+            return None
+        return key if text and str(key).lower() == text.lower() else None
+
+    def scope_for(self, location: Location) -> Any:
+        """A scope that reads back as exactly this location: herd "007" is not herd 7."""
+        field = scope_field(self.model)
+        if field is None:
+            return None
+        scope = self.get_scope(location)
+        if scope is None:
+            return None
+        try:
+            scope = value_field(field).to_python(scope)
+            value_field(field).run_validators(scope)
+        except ValidationError:
+            return None
+        return scope if self.get_location(scope) == location else None
+
+    def location_of(self, row: models.Model) -> Location | None:
+        field = scope_field(self.model)
+        if field is None:
+            return self.location
+        scope = getattr(row, field.attname)
+        return None if scope is None else self.get_location(scope)
+
+    def source_of(self, row: models.Model) -> str:
+        if not self.source_field:
+            return self.source
+        return getattr(row, self.source_field) or self.source
+
+    def represent(
+        self, row: models.Model, serializer: BaseSerializer[Any] | None = None
+    ) -> dict[str, Any]:
+        serializer = serializer or use_public_ids(self.get_serializer())
+        content = as_sent(serializer.to_representation(row))
+        meta = dict(content.get("meta") or {})
+        meta["source"] = self.source_of(row)
+        meta["sourceId"] = self.source_id_for(id_of(row))
+        location = self.location_of(row)
+        protocol = {
+            "resourceType": self.resource_type,
+            "location": location.as_json() if location else None,
+            "meta": meta,
+        }
+        # The protocol's properties come first, and win over the serializer's.
+        return {**protocol, **content, **protocol}
+
+
+# A resource as the new content of a row. What it omits is filled in by the code that PUT uses.
+
+Serializer: TypeAlias = "serializers.Serializer[Any]"
+
+
+class Replacement:
+    def __init__(self, mapping: ModelMapping, entry: Entry) -> None:
+        self.mapping = mapping
+        self.entry = entry
+        self.model = mapping.model
+
+    def validated(self, row: models.Model | None) -> Serializer:
+        """A serializer that is ready to save. Raises DRF's ``ValidationError``."""
+        serializer = self._serializer(row, self.entry.as_json())
+        serializer.is_valid(raise_exception=True)
+        self._complete(serializer)
+        return serializer
+
+    def matches(self, row: models.Model) -> bool:
+        """Whether the resource says what the row already does, as the serializer reads it."""
+        if self.mapping.source_field and self.mapping.source_of(row) != self.entry.source:
+            return False
+        sent = self._serializer(row, self.entry.as_json())
+        # The row is read back through the serializer, whose output may be less exact than it.
+        current = self._serializer(row, self.mapping.represent(row))
+        if not sent.is_valid() or not current.is_valid():
+            return False
+        self._complete(sent)
+        self._complete(current)
+        sent_values = dict(sent.validated_data)
+        current_values = current.validated_data
+        if current_values.keys() - sent_values.keys() - _set_at_creation(sent):
+            return False
+
+        doubtful = {}
+        for attribute, value in sent_values.items():
+            if attribute not in current_values or current_values[attribute] != value:
+                doubtful[attribute] = value
+        for attribute in self._arbitrary_defaults(sent):
+            doubtful.pop(attribute, None)
+        for attribute, value in doubtful.items():
+            doubtful[attribute] = self._comparable(attribute, value)
+
+        # Only the row itself can tell about the rest, such as write-only fields.
+        sent.validated_data.clear()
+        sent.validated_data.update(doubtful)
+        return not changes_something(sent, row)
+
+    def _serializer(self, row: models.Model | None, data: dict[str, Any]) -> Serializer:
+        context = {"location": self.entry.location}
+        serializer = use_public_ids(self.mapping.get_serializer(row, data=data, context=context))
+        prepare(serializer, self.model, row)
+        return cast(Serializer, serializer)
+
+    def _complete(self, serializer: Serializer) -> None:
+        """Return omitted fields to their defaults, and drop those that the protocol decides."""
+        self._fill(serializer, serializer.fields)
+        for field in (id_field(self.model), scope_field(self.model)):
+            if field is not None:
+                serializer.validated_data.pop(field.name, None)
+                serializer.validated_data.pop(field.attname, None)
+
+    def _fill(self, serializer: Serializer, names: Iterable[str]) -> None:
+        try:
+            fill_defaults(serializer, self.model, names)
+        except Refusal as refusal:
+            path = refusal.details["field"]
+            raise Rejected(str(refusal), self.entry.index, path, refusal.status_code) from refusal
+
+    def _arbitrary_defaults(self, sent: Serializer) -> list[str]:
+        """The omitted attributes whose default is new each time, such as ``uuid4``.
+
+        Any value counts as that default. Otherwise a repeat would always be a change, and a peer
+        that lacks the field would echo the resource for ever.
+        """
+        omitted = [
+            name
+            for name, field in sent.fields.items()
+            if field.get_value(sent.initial_data) is serializers.empty
+        ]
+        first = self._defaults(sent, omitted)
+        second = self._defaults(sent, omitted)
+        return [
+            attribute
+            for attribute, value in first.items()
+            if value != second[attribute] or _is_sql(self._comparable(attribute, value))
+        ]
+
+    def _defaults(self, serializer: Serializer, names: list[str]) -> dict[str, Any]:
+        """This replaces the serializer's validated data."""
+        serializer.validated_data.clear()
+        self._fill(serializer, names)
+        return dict(serializer.validated_data)
+
+    def _comparable(self, attribute: str, value: object) -> object:
+        """The value, or the ``db_default`` that it stands for."""
+        column = model_field_of(self.model, attribute)
+        if not _is_sql(value) or column is None or not column.has_db_default():
+            return value
+        if isinstance(column.db_default, models.Value):
+            return column.db_default.value
+        return column.db_default
+
+
+def _set_at_creation(serializer: Serializer) -> set[object]:
+    """The attributes that an update leaves alone if it omits them."""
+    fields = serializer.fields.values()
+    return {field.source for field in fields if isinstance(field.default, CreateOnlyDefault)}
+
+
+def _is_sql(value: object) -> bool:
+    return isinstance(value, models.Expression)
+
+
+# Creates, replaces or deletes the row of one resource.
+
+REFUSALS = (
+    exceptions.APIException,
+    django_exceptions.ValidationError,
+    django_exceptions.PermissionDenied,
+    models.ProtectedError,
+    models.RestrictedError,
+    DataError,
+    OverflowError,
+)
+
+
+class RowWriter:
+    def __init__(self, mapping: ModelMapping, entry: Entry) -> None:
+        self.mapping = mapping
+        self.entry = entry
+        self.model = mapping.model
+        self.key = mapping.key_for(entry.source_id)
+        self._has_id = with_id(self.model, self.key)
+
+    def apply(self) -> models.Model | None:
+        """Returns the row, or None after a deletion."""
+        try:
+            row = self._current()
+            if self.entry.document is not None:
+                return self._write(row)
+            if row is not None:
+                self.mapping.perform_destroy(row)
+        except REFUSALS as error:
+            problem = errors.describe(error)
+            messages_by_path = problem.details.get("fields", {"": [problem.message]})
+            path, messages = next(iter(messages_by_path.items()))
+            raise self._rejected(" ".join(messages), path, problem.status) from error
+        except IntegrityError as error:
+            cause = str(error).partition("\n")[0]
+            message = f"The database refused this resource: {cause}."
+            raise self._rejected(message, status=409) from error
+        return None
+
+    def _current(self) -> models.Model | None:
+        """The row that has the key, which may be soft-deleted."""
+        if self.key is None:
+            expected = f"a valid {type(id_field(self.model)).__name__} value"
+            if self.mapping.prefix:
+                expected = f"{self.mapping.prefix!r} followed by {expected}"
+            raise self._rejected(f"For {self.entry.type} this must be {expected}.", "meta.sourceId")
+        row = self.model._base_manager.using(self.mapping.using).filter(self._has_id).first()
+        if row is None or self._is_deleted(row):
+            return row
+        exposed = self._exposed()
+        if exposed is None:
+            problem = "This belongs to a record that the dataset does not expose."
+            raise self._rejected(problem, "meta.sourceId", 409)
+        return exposed
+
+    def _exposed(self) -> models.Model | None:
+        """The row as the queryset gives it, with any annotations that the serializer reads."""
+        return self.mapping.get_queryset().using(self.mapping.using).filter(self._has_id).first()
+
+    def _write(self, row: models.Model | None) -> models.Model:
+        fixed = self._fixed()
+        if row is not None and not self._is_deleted(row):
+            return self._save(row, fixed)
+
+        key_field = id_field(self.model)
+        fixed[key_field.attname] = self.key
+        if row is not None:
+            # A pull can write to a model in another database, where no transaction is open.
+            with writing(self.mapping.using):
+                vacate(self.model, row.pk, self.mapping.using)
+                return self._save(None, fixed | inherited_key(self.model, row.pk, fixed))
+        if key_field.db_returning and isinstance(key_field, models.IntegerField):
+            raise self._rejected(
+                "There is no such resource, "
+                f"and this server numbers each new {self.entry.type} itself.",
+                "meta.sourceId",
+            )
+        return self._save(None, fixed)
+
+    def _save(self, row: models.Model | None, fixed: dict[str, Any]) -> models.Model:
+        serializer = Replacement(self.mapping, self.entry).validated(row)
+        if scope_path(self.model):
+            self._save_below_parent(serializer, fixed)
+        else:
+            self.mapping.perform_save(serializer, **fixed)
+        saved = self._exposed()
+        if saved is None:
+            raise self._rejected("The dataset does not expose a resource with this content.")
+        return saved
+
+    def _save_below_parent(self, serializer: Any, fixed: dict[str, Any]) -> None:
+        """The row's parent decides its location, whatever the resource says."""
+        stored = self.model._base_manager.using(self.mapping.using).filter(self._has_id)
+        scope = self.mapping.scope_for(self.entry.location)
+        with writing(self.mapping.using):
+            self.mapping.perform_save(serializer, **fixed)
+            if not stored.filter(**{str(scope_path(self.model)): scope}).exists():
+                raise self._rejected("Its parent is not at this location.", "location", 403)
+
+    def _fixed(self) -> dict[str, Any]:
+        """The columns that the protocol's own properties decide."""
+        location = self.entry.location
+        if not self._keeps_location():
+            problem = f"This server keeps no {self.entry.type} for {location}."
+            raise self._rejected(problem, "location")
+        fixed = {}
+        field = scope_field(self.model)
+        if field is not None:
+            fixed[field.attname] = self.mapping.scope_for(location)
+
+        source_field = self.mapping.source_field
+        if source_field:
+            limit = getattr(self.model._meta.get_field(source_field), "max_length", None)
+            if limit and len(self.entry.source) > limit:
+                problem = f"This is longer than the limit of {limit} characters."
+                raise self._rejected(problem, "meta.source")
+            fixed[source_field] = self.entry.source
+        return fixed
+
+    def _keeps_location(self) -> bool:
+        field = scope_field(self.model)
+        if field is None:
+            return self.entry.location == self.mapping.location
+        scope = self.mapping.scope_for(self.entry.location)
+        if scope is None:
+            return False
+        if not isinstance(field, models.ForeignKey):
+            return True
+        parents = field.related_model._default_manager.using(self.mapping.using)
+        return parents.filter(**{field.target_field.attname: scope}).exists()
+
+    def _is_deleted(self, row: Any) -> bool:
+        return is_soft(self.model) and row.deleted
+
+    def _rejected(self, problem: str, path: str = "", status: int = 400) -> Rejected:
+        return Rejected(problem, self.entry.index, path, status)
+
+
+# A synced model of your own, served as one type of resource through a serializer.
 
 
 class ModelBacking(ModelMapping, Backing):

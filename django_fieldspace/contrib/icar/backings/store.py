@@ -1,24 +1,62 @@
-"""The built-in store: any type of resource, kept as it was sent."""
+"""The built-in store: any type of resource, kept as it was sent, within a quota."""
 
 from __future__ import annotations
 
 import json
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
-from django.db import models
+from django.db import connections, models
 
 from django_fieldspace.api.http.media import dumps
 from django_fieldspace.contrib.icar.backings.base import Backing, Held, Outgoing
 from django_fieldspace.contrib.icar.conf import get_icar_settings
-from django_fieldspace.contrib.icar.locations import Location, Locations
 from django_fieldspace.contrib.icar.models import Resource, database
-from django_fieldspace.contrib.icar.resources import Entry, digest_of
-from django_fieldspace.contrib.icar.upserts import UPSERT_ROWS, upsert
+from django_fieldspace.contrib.icar.resources import Entry, Location, Locations, Rejected, digest_of
 from django_fieldspace.feed import ALL_SCOPES, Audience, Change, Feed
 from django_fieldspace.feed.scopes import last_scopes
-from django_fieldspace.models.relations import BATCH, batches
-from django_fieldspace.query.sizes import rows_that_fit
+from django_fieldspace.models.deletion import BATCH, batches
+from django_fieldspace.query.expressions import rows_that_fit
+
+# Bulk upserts from plain tuples. Building model instances would take most of a pull's time.
+
+UPSERT = "INSERT INTO {table} ({columns}) {source} ON CONFLICT ({key}) DO UPDATE SET {assignments}"
+#: Rows in one statement. A driver makes several copies of them.
+UPSERT_ROWS = 5_000
+
+
+def upsert(
+    model: type[models.Model], names: Sequence[str], rows: Sequence[Sequence[str | int]]
+) -> None:
+    """Rows are written in order. The first column is the primary key."""
+    if not rows:
+        return
+    connection = connections[database()]
+    columns = [connection.ops.quote_name(name) for name in names]
+    parts = {
+        "table": connection.ops.quote_name(model._meta.db_table),
+        "columns": ", ".join(columns),
+        "key": columns[0],
+        "assignments": ", ".join(f"{column} = excluded.{column}" for column in columns[1:]),
+    }
+    with connection.cursor() as cursor:
+        if connection.vendor == "postgresql":
+            placeholders = ", ".join(map(_array_placeholder, rows[0]))
+            statement = UPSERT.format(source=f"SELECT * FROM unnest({placeholders})", **parts)
+            arrays: list[Any] = [list(column) for column in zip(*rows, strict=True)]
+            cursor.execute(statement, arrays)
+        else:
+            placeholders = ", ".join("%s" for _ in names)
+            statement = UPSERT.format(source=f"VALUES ({placeholders})", **parts)
+            cursor.executemany(statement, rows)
+
+
+def _array_placeholder(sample: str | int) -> str:
+    return "%s::bigint[]" if isinstance(sample, int) else "%s::text[]"
+
+
+# The built-in store: any type of resource, kept as it was sent.
 
 #: Joins the parts of a key or scope. Identifiers hold no control characters.
 SEPARATOR = "\t"
@@ -170,3 +208,47 @@ def _a_page_at_a_time(rows: models.QuerySet[Resource]) -> Iterator[Resource]:
         if len(page) < count or count == BATCH:
             return
         remaining = ordered.filter(source_id__gt=page[-1].source_id)
+
+
+# The bound on what pushes can keep in the built-in store.
+
+#: A store's name, and a location in it.
+Place = tuple[str, Location]
+
+
+class Quota:
+    """One push's account of the places that it writes to.
+
+    Make it before the push's turn: counting a large location must not hold up other writers.
+    So pushes that overlap can together pass the limit, by no more than they hold.
+    """
+
+    def __init__(self, routed: Iterable[tuple[Backing, Entry]]) -> None:
+        named: defaultdict[StoreBacking, set[Location]] = defaultdict(set)
+        for backing, entry in routed:
+            if isinstance(backing, StoreBacking) and entry.document is not None:
+                named[backing].add(entry.location)
+        self.stored: dict[Place, int] = {}
+        for store, locations in named.items():
+            for location, count in store.count(locations).items():
+                self.stored[store.name, location] = count
+        self.gains: Counter[Place] = Counter()
+
+    def note(self, backing: Backing, entry: Entry, replaced: Held | None) -> None:
+        if not isinstance(backing, StoreBacking):
+            return
+        if entry.document is not None:
+            self.gains[backing.name, entry.location] += 1
+        if replaced is not None and replaced.location is not None:
+            self.gains[backing.name, replaced.location] -= 1
+
+    def check(self) -> None:
+        """A location that is full can still be updated and deleted from."""
+        limit = get_icar_settings().MAX_RESOURCES_PER_LOCATION
+        for place, gain in self.gains.items():
+            if gain > 0 and self.stored.get(place, 0) + gain > limit:
+                _, location = place
+                raise Rejected(
+                    f"{location} would have more resources than the limit of {limit} "
+                    "(MAX_RESOURCES_PER_LOCATION). Delete some, or ask for a higher limit."
+                )

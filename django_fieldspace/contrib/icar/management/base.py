@@ -18,13 +18,12 @@ from django.core.management.base import BaseCommand, CommandError, CommandParser
 from django.utils.text import capfirst
 from tqdm import tqdm
 
-from django_fieldspace import documents
-from django_fieldspace.contrib.icar.client import links
-from django_fieldspace.contrib.icar.client.errors import ExchangeError
-from django_fieldspace.contrib.icar.client.remote import Remote
+from django_fieldspace.contrib.icar import client
 from django_fieldspace.contrib.icar.datasets import Dataset, get_dataset
-from django_fieldspace.contrib.icar.locations import Location
 from django_fieldspace.contrib.icar.models import Link, database
+from django_fieldspace.contrib.icar.remote import ExchangeError, Remote
+from django_fieldspace.contrib.icar.resources import Location
+from django_fieldspace.models import documents
 
 WORDS = {"outdated": "older than the copy held", "elsewhere": "skipped as part of another dataset"}
 #: Without a terminal there is no bar, and a line this often instead.
@@ -114,7 +113,7 @@ class ExchangeCommand(IcarCommand):
         )
 
     def exchange(
-        self, link: Link, dataset: Dataset, remote: Remote, reporter: links.Reporter
+        self, link: Link, dataset: Dataset, remote: Remote, reporter: client.Reporter
     ) -> Counter[str]:
         raise NotImplementedError
 
@@ -131,7 +130,7 @@ class ExchangeCommand(IcarCommand):
             )
             self._warn_if_unencrypted(remote)
             if options["full_sync"]:
-                links.start_again(links.open_link(self.direction, dataset.name, remote.url))
+                client.start_again(client.open_link(self.direction, dataset.name, remote.url))
             if options["follow"]:
                 self._follow(dataset, remote)
             else:
@@ -167,7 +166,7 @@ class ExchangeCommand(IcarCommand):
             time.sleep(wait)
 
     def _round(self, dataset: Dataset, remote: Remote) -> None:
-        link = links.open_link(self.direction, dataset.name, remote.url)
+        link = client.open_link(self.direction, dataset.name, remote.url)
         verbosity = self.options["verbosity"]
         done = 0
         logged = time.monotonic()
@@ -183,7 +182,7 @@ class ExchangeCommand(IcarCommand):
 
         with self.bar(verbosity) as bar:
             try:
-                counts = self.exchange(link, dataset, remote, links.Reporter(advance, self._say))
+                counts = self.exchange(link, dataset, remote, client.Reporter(advance, self._say))
             except ExchangeError as error:
                 with contextlib.suppress(db.Error):
                     Link.objects.using(database()).filter(pk=link.pk).update(error=str(error))

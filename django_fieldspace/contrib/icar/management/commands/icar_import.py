@@ -6,10 +6,10 @@ from typing import Any
 
 from django.core.management.base import CommandError, CommandParser
 
-from django_fieldspace import documents
 from django_fieldspace.contrib.icar.importing import Defaults, import_file
 from django_fieldspace.contrib.icar.management.base import IcarCommand, location, summary
 from django_fieldspace.contrib.icar.resources import Rejected
+from django_fieldspace.models import documents
 
 
 class Command(IcarCommand):

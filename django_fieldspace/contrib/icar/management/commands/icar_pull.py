@@ -4,12 +4,11 @@ from collections import Counter
 
 from django.core.management.base import CommandParser
 
-from django_fieldspace.contrib.icar.client.links import Reporter
-from django_fieldspace.contrib.icar.client.pull import pull
-from django_fieldspace.contrib.icar.client.remote import Remote
+from django_fieldspace.contrib.icar.client import Reporter, pull
 from django_fieldspace.contrib.icar.datasets import Dataset
 from django_fieldspace.contrib.icar.management.base import ExchangeCommand
 from django_fieldspace.contrib.icar.models import Link
+from django_fieldspace.contrib.icar.remote import Remote
 
 
 class Command(ExchangeCommand):

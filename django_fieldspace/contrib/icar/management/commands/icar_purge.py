@@ -6,7 +6,7 @@ from typing import Any
 from django.core.management.base import CommandParser
 from django.template.defaultfilters import pluralize
 
-from django_fieldspace.contrib.icar import purging
+from django_fieldspace.contrib.icar import writes
 from django_fieldspace.contrib.icar.management.base import IcarCommand
 from django_fieldspace.management.commands.fieldspace import age
 
@@ -26,8 +26,8 @@ class Command(IcarCommand):
 
     def handle(self, *, older_than: timedelta, dry_run: bool, **options: Any) -> None:
         if dry_run:
-            count = purging.old_receipts(older_than).count()
+            count = writes.old_receipts(older_than).count()
             self.stdout.write(f"Would purge {count} version{pluralize(count)}.")
         else:
-            count = purging.purge(older_than)
+            count = writes.purge(older_than)
             self.stdout.write(f"Purged {count} version{pluralize(count)}.")

@@ -4,12 +4,11 @@ from collections import Counter
 
 from django.core.management.base import CommandError, CommandParser
 
-from django_fieldspace.contrib.icar.client.links import Reporter
-from django_fieldspace.contrib.icar.client.push import Push
-from django_fieldspace.contrib.icar.client.remote import Remote
+from django_fieldspace.contrib.icar.client import Push, Reporter
 from django_fieldspace.contrib.icar.datasets import Dataset
 from django_fieldspace.contrib.icar.management.base import ExchangeCommand, location, whole
 from django_fieldspace.contrib.icar.models import Link
+from django_fieldspace.contrib.icar.remote import Remote
 
 
 class Command(ExchangeCommand):

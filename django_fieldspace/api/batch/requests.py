@@ -1,0 +1,217 @@
+"""Parses a batch's requests, and finds where each goes before any runs."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+from urllib.parse import SplitResult, unquote, urlsplit
+
+from django.db import DEFAULT_DB_ALIAS, models, router
+from django.urls import ResolverMatch, URLPattern
+
+from django_fieldspace.api import traits
+from django_fieldspace.api.http import media
+from django_fieldspace.api.http.errors import Refusal, invalid
+from django_fieldspace.api.ids import key_or_none
+from django_fieldspace.api.openapi.vocabulary import IDEMPOTENCY_KEY
+from django_fieldspace.api.options import declared_model
+from django_fieldspace.api.viewsets import ResourceViewSet
+from django_fieldspace.api.write.transactions import HANDLERS
+from django_fieldspace.compat import database_of
+from django_fieldspace.conf import get_settings
+
+# The requests in a batch's body.
+
+METHODS = ("GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS")
+#: The only headers that a request can set. Any other could pose as the caller's, or as a proxy's.
+OWN_HEADERS = ("accept", "content-type", "if-match", "if-none-match", "response-behavior")
+
+
+@dataclass(frozen=True)
+class Call:
+    method: str
+    #: As it was given, and its two parts.
+    target: str
+    path: str
+    query: str
+    headers: Mapping[str, str]
+    body: Any
+
+    @property
+    def writes(self) -> bool:
+        return self.method not in ("GET", "HEAD", "OPTIONS")
+
+
+@dataclass(frozen=True)
+class Batch:
+    calls: list[Call]
+    #: Whether one refusal undoes them all.
+    is_atomic: bool
+    #: Whether it only cancels its ``Idempotency-Key``.
+    cancels: bool
+
+
+def parse_batch(body: Any) -> Batch:
+    requests = body.get("requests") if isinstance(body, dict) else None
+    if not isinstance(requests, list):
+        example = '[{"method": "GET", "path": "/notes"}]'
+        raise invalid("requests", f"This is required: a list such as {example}.")
+    unknown = set(body) - {"requests", "defaults", "atomic", "cancel"}
+    if unknown:
+        problem = "A batch has requests, defaults, atomic and cancel, and nothing else."
+        raise invalid(min(unknown), problem)
+    is_atomic = _flag(body, "atomic")
+    cancels = _flag(body, "cancel")
+    if cancels and requests:
+        raise invalid("requests", "A batch that cancels its key has none.")
+    defaults = body.get("defaults") or {}
+    if not isinstance(defaults, dict):
+        raise invalid("defaults", "This is not an object.")
+    _check_size(requests, defaults)
+    calls = [
+        _parse_call(f"requests.{index}", _with_defaults(item, defaults))
+        for index, item in enumerate(requests)
+    ]
+    return Batch(calls, is_atomic, cancels)
+
+
+def _flag(body: dict[str, Any], name: str) -> bool:
+    value = body.get(name, False)
+    if not isinstance(value, bool):
+        raise invalid(name, "This is neither true nor false.")
+    return value
+
+
+def _check_size(requests: list[Any], defaults: dict[str, Any]) -> None:
+    settings = get_settings()
+    if len(requests) > settings.MAX_BATCH_REQUESTS:
+        limit = f"{settings.MAX_BATCH_REQUESTS} (MAX_BATCH_REQUESTS)"
+        raise invalid("requests", f"There are {len(requests)}, and the limit is {limit}.")
+    if len(media.dumps(defaults)) * len(requests) > settings.MAX_BODY_BYTES:
+        limit = f"{settings.MAX_BODY_BYTES} bytes (MAX_BODY_BYTES)"
+        raise Refusal(413, f"With the defaults in each request, the batch is over {limit}.")
+
+
+def _with_defaults(given: Any, defaults: Any) -> Any:
+    if not (isinstance(given, dict) and isinstance(defaults, dict)):
+        return given
+    own = {name: _with_defaults(value, defaults.get(name)) for name, value in given.items()}
+    return defaults | own
+
+
+def _parse_call(where: str, item: Any) -> Call:
+    if not isinstance(item, dict):
+        raise invalid(where, "This is not an object.")
+    unknown = set(item) - {"method", "path", "headers", "body"}
+    if unknown:
+        problem = "A request has a method, a path, headers and a body."
+        raise invalid(f"{where}.{min(unknown)}", problem)
+    method = item.get("method") or "GET"
+    if not isinstance(method, str) or method.upper() not in METHODS:
+        raise invalid(f"{where}.method", f"This is none of {', '.join(METHODS)}.")
+    url = _split(item.get("path"))
+    if url is None or not url.path.startswith("/"):
+        raise invalid(f"{where}.path", "This is required, and begins with a slash.")
+    headers = _parse_headers(where, item.get("headers") or {})
+    path = unquote(url.path)
+    return Call(method.upper(), item["path"], path, url.query, headers, item.get("body"))
+
+
+def _split(target: Any) -> SplitResult | None:
+    try:
+        return urlsplit(target) if isinstance(target, str) else None
+    except ValueError:
+        return None
+
+
+def _parse_headers(where: str, given: Any) -> dict[str, str]:
+    if not isinstance(given, dict) or not all(isinstance(value, str) for value in given.values()):
+        raise invalid(f"{where}.headers", "This is not an object of strings.")
+    if IDEMPOTENCY_KEY.lower() in map(str.lower, given):
+        problem = f"A batch's requests cannot have an {IDEMPOTENCY_KEY} each."
+        raise invalid(f"{where}.headers", f"{problem} Send one as a header of the batch.")
+    return {name.lower(): value for name, value in given.items() if name.lower() in OWN_HEADERS}
+
+
+# Finds where each of a batch's requests goes, before any of them runs.
+
+#: What runs round a handler.
+WRAPPERS = ("as_view", "dispatch", "finalize_response")
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    call: Call
+    #: From the site's root.
+    path: str
+    match: ResolverMatch | None
+    #: What a write goes to, as far as the URL and the body show.
+    using: str = ""
+    model: type[models.Model] | None = None
+    key: Any = None
+    #: Whether it is a standard write, with none of the project's code round its handler.
+    is_direct: bool = False
+    deletes_many: bool = False
+
+    @property
+    def stamps_later(self) -> bool:
+        """Whether nothing needs the record before the batch's own answer does."""
+        behavior = self.call.headers.get("response-behavior", "full")
+        return self.is_direct and self.call.method != "DELETE" and behavior == "full"
+
+    def goes_to(self, kind: type) -> bool:
+        return self.match is not None and issubclass(getattr(self.match.func, "cls", object), kind)
+
+
+def route(call: Call, patterns: Sequence[URLPattern], batch_path: str) -> Step:
+    """A path is from the site's root, or else from the mount that the batch's own path is below."""
+    batch_path = batch_path.rstrip("/")
+    mount = batch_path.rpartition("/")[0] + "/"
+    path = call.path
+    match = _resolve(path, mount, patterns)
+    if match is None:
+        path = mount + call.path[1:]
+        match = _resolve(path, mount, patterns)
+    if batch_path in (path.rstrip("/"), call.path.rstrip("/")):
+        raise invalid("requests", "A batch cannot hold another batch.")
+    if match is None or not call.writes:
+        return Step(call, path, match)
+    return _route_write(call, path, match)
+
+
+def _resolve(path: str, mount: str, patterns: Sequence[URLPattern]) -> ResolverMatch | None:
+    if not path.startswith(mount):
+        return None
+    matches = (pattern.resolve(path.removeprefix(mount)) for pattern in patterns)
+    return next(filter(None, matches), None)
+
+
+def database_for(viewset: Any) -> str:
+    """Return the database that a view writes to, as far as its class shows."""
+    queryset = getattr(viewset, "queryset", None)
+    if queryset is not None:
+        return database_of(queryset)
+    model = declared_model(viewset) if issubclass(viewset or object, ResourceViewSet) else None
+    return router.db_for_write(model) if model else DEFAULT_DB_ALIAS
+
+
+def _route_write(call: Call, path: str, match: ResolverMatch) -> Step:
+    viewset: Any = getattr(match.func, "cls", None)
+    using = database_for(viewset)
+    queryset = getattr(viewset, "queryset", None)
+    if queryset is None:
+        return Step(call, path, match, using)
+    in_url = match.kwargs.get(viewset.lookup_url_kwarg or viewset.lookup_field)
+    key = key_or_none(queryset.model, in_url or _id_in(call.body))
+    action = getattr(match.func, "actions", {}).get(call.method.lower(), "")
+    handlers = HANDLERS.get(action)
+    is_standard = handlers is not None and issubclass(viewset, ResourceViewSet)
+    is_direct = is_standard and not traits.overrides(viewset, *handlers or (), *WRAPPERS)
+    deletes_many = action == "destroy_collection"
+    return Step(call, path, match, using, queryset.model, key, is_direct, deletes_many)
+
+
+def _id_in(body: Any) -> Any:
+    data = body.get("data") if isinstance(body, dict) else None
+    return data.get("id") if isinstance(data, dict) else None

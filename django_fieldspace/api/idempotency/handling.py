@@ -1,0 +1,362 @@
+"""Runs a view's handler at most once for each ``Idempotency-Key``, and answers repeats."""
+
+from __future__ import annotations
+
+import copy
+import functools
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any, TypeVar, cast
+
+from django.db import IntegrityError, transaction
+from django.http import HttpRequest, HttpResponse, HttpResponseBase
+from rest_framework.permissions import SAFE_METHODS
+from rest_framework.request import Request
+from rest_framework.response import Response
+
+from django_fieldspace import compat
+from django_fieldspace.api import subrequests, traits
+from django_fieldspace.api.collection import AboutDeleted, Collection, collection_of
+from django_fieldspace.api.http import errors, media
+from django_fieldspace.api.http.errors import DENIED
+from django_fieldspace.api.http.messages import tombstone
+from django_fieldspace.api.idempotency.receipts import (
+    Kept,
+    Key,
+    Ledger,
+    Repeated,
+    keep_raw_body,
+    parse_key,
+    refuse_key,
+)
+from django_fieldspace.api.ids import key_or_none
+from django_fieldspace.api.openapi.vocabulary import REPLAYED
+from django_fieldspace.api.options import ResourceOptions
+from django_fieldspace.api.subrequests import Goal
+from django_fieldspace.api.views import EnvelopeView
+from django_fieldspace.api.write import orphaned_files
+from django_fieldspace.api.write.keys import peek
+from django_fieldspace.api.write.transactions import BEFORE_WRITING, HANDLERS, refused_at_commit
+from django_fieldspace.backends.transactions import writing
+from django_fieldspace.declarations import with_id
+from django_fieldspace.models.deletion import ids_of
+
+# Keeps a repeat from showing a record that the caller has lost since the write.
+
+#: A write's response, and the view that made it.
+Made = tuple[Kept, object]
+
+
+def note_records(made: Sequence[Made]) -> list[Kept]:
+    """Say which record each response shows. It takes one query for each collection and action."""
+    noted = [replace(kept, record_id=_record_in(kept, view)) for kept, view in made]
+    alike: defaultdict[str, list[int]] = defaultdict(list)
+    for index, (_, view) in enumerate(made):
+        if noted[index].record_id is not None:
+            alike[_kind_of(view)].append(index)
+    for indexes in alike.values():
+        first: Any = made[indexes[0]][1]
+        collection = collection_of(first)
+        model = collection.model
+        keys = {index: key_or_none(model, noted[index].record_id) for index in indexes}
+        rows = collection.feed.rows().filter(with_id(model, list(keys.values()), "in"))
+        seen = ids_of(rows, lock=False)
+        for index, key in keys.items():
+            noted[index] = replace(noted[index], was_hidden=key not in seen)
+    return noted
+
+
+def as_allowed_now(kept: Kept, view: EnvelopeView) -> Kept:
+    """The caller must learn that the write was applied. A lost record shows as in the feed."""
+    if not isinstance(view, ResourceOptions):
+        return kept
+    collection = collection_of(view)
+    if kept.status >= 400:
+        return _with_existing_if_readable(kept, collection)
+    if kept.record_id is None or _may_see(kept, collection):
+        return kept
+    stamp = _member(kept.body, "data", "last_modified") or 0
+    headers = {**kept.headers, "Content-Type": media.CONTENT_TYPE}
+    headers.pop("Content-Length", None)
+    status = 201 if kept.status == 201 else 200
+    return Kept(status, headers, view.envelope(tombstone(kept.record_id, stamp)))
+
+
+def existing_in(body: object) -> Any:
+    """The record in a 409 or a 412."""
+    return _member(_details_of(body), "existing")
+
+
+def ids_in(body: object) -> set[str]:
+    """Those of a record or a page."""
+    data = _member(body, "data")
+    records = data if isinstance(data, list) else [data]
+    return {str(_member(item, "id")) for item in records if not _member(item, "deleted")}
+
+
+def _may_see(kept: Kept, collection: Collection) -> bool:
+    key = key_or_none(collection.model, kept.record_id)
+    feed = collection.feed
+    holder = peek(collection, key)
+    if holder is None:  # Then the caller is one who gets its tombstone.
+        return key in feed.last_stamps([key])
+    if kept.was_hidden:
+        stored = collection.model._base_manager.using(feed.using).filter(pk=holder.pk)
+        return any(map(feed.visibility.reads, stored))
+    brief = AboutDeleted() if holder.deleted else None
+    if collection.hooks.ask("retrieve", key, Goal.AUTHORISATION, brief=brief).is_allowed():
+        return True
+    return _may_still_write(collection, key)
+
+
+def _may_still_write(collection: Collection, key: object) -> bool:
+    """For one who may write and not read. A project's own handler cannot be asked: it would run."""
+    action = collection.hooks.option("action")
+    if action not in HANDLERS or traits.overrides(collection.hooks.viewset, *HANDLERS[action]):
+        return False
+    if action == "create":
+        return collection.feed.find(key) is not None
+    try:
+        collection.writable_row()
+    except (*DENIED, type(collection.not_found())):
+        return False
+    return True
+
+
+def _with_existing_if_readable(kept: Kept, collection: Collection) -> Kept:
+    key = key_or_none(collection.model, _member(existing_in(kept.body), "id"))
+    if key is not None and collection.retrieved(key):
+        return kept
+    body = copy.deepcopy(kept.body)
+    del _details_of(body)["existing"]
+    return replace(kept, body=body)
+
+
+def _record_in(kept: Kept, view: object) -> str | None:
+    if not isinstance(view, ResourceOptions) or kept.status >= 400:
+        return None
+    if view.action in ("destroy", "destroy_collection"):  # These show only tombstones.
+        return None
+    record_id = view.kwargs.get(view.lookup_url_kwarg or view.lookup_field)
+    if record_id is None and view.action == "create":
+        in_location = kept.headers.get("Location", "").rpartition("/")[2]
+        record_id = _member(kept.body, "data", "id") or _member(kept.body, "id") or in_location
+    if not record_id or key_or_none(collection_of(view).model, record_id) is None:
+        return None
+    return str(record_id)
+
+
+def _kind_of(view: Any) -> str:
+    """Views of one kind have the same rows."""
+    kwargs = {**view.kwargs, view.lookup_url_kwarg or view.lookup_field: None}
+    return repr((id(type(view)), view.action, kwargs, view.request.GET.urlencode()))
+
+
+def _details_of(body: object) -> Any:
+    """Kinto's errors have theirs at the top."""
+    return _member(body, "error", "details") or _member(body, "details")
+
+
+def _member(body: object, *path: str) -> Any:
+    for name in path:
+        body = body.get(name) if isinstance(body, Mapping) else None
+    return body
+
+
+# Runs a view's handler at most once for each ``Idempotency-Key``.
+
+ViewT = TypeVar("ViewT", bound=Callable[..., Any])
+LastStep = Callable[[HttpResponseBase], HttpResponseBase]
+
+#: Holds what remains to be done once the project's ``dispatch()`` has returned.
+LAST_STEPS = "fieldspace_last_steps"
+#: Holds the first answer to one of a repeated batch's requests.
+FIRST_ANSWER = "fieldspace_first_answer"
+#: Holds a function through which a batch learns the view that serves one of its writes.
+NOTE_VIEW = "fieldspace_note_view"
+#: These tell of the server now, and not of the write.
+NOT_KEPT = ("Alert", "Backoff")
+
+
+def honour_key(view: EnvelopeView, database: Callable[[], str], *, is_ours: bool = False) -> None:
+    """Call this at the end of ``initial()``. ``database`` gives the alias that is written to.
+
+    If the request has a key, its handler runs in a transaction that also stores its response, of
+    whatever shape. A response of 400 or more rolls that back. A repeat passes through all of
+    ``initial()``, and then gets the stored response without the handler being run.
+
+    ``is_ours`` says that the handler writes only inside ``write_transaction()``, with none of the
+    project's code round that. The transaction then waits until the write is authorised.
+    """
+    request = view.request
+    method = str(request.method).lower()
+    handler = getattr(view, method, None)
+    if request.method in SAFE_METHODS or handler is None or subrequests.errand_of(request):
+        return
+    if subrequests.batch_of(request):  # The key is the batch's.
+        note_view = getattr(request, NOTE_VIEW, None)
+        if note_view:
+            note_view(view)
+        first = getattr(request, FIRST_ANSWER, None)
+        if first:
+            setattr(view, method, functools.partial(_hand_back, view, first))
+        return
+    if not is_ours:
+        keep_raw_body(request)
+    key = parse_key(request)
+    if key:
+        setattr(view, method, functools.partial(_handle, view, handler, key, database, is_ours))
+
+
+def keeping_edits(view: ViewT) -> ViewT:
+    """Wrap the view function of a class with its own ``dispatch()``, which edits after the commit.
+
+    What that sends is added to the receipt. A repeat that comes sooner is edited anew.
+    """
+
+    @functools.wraps(view)
+    def keep(request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponseBase:
+        last_steps: list[LastStep] = []
+        setattr(request, LAST_STEPS, last_steps)
+        response: HttpResponseBase = view(request, *args, **kwargs)
+        if last_steps and response.status_code < 400:
+            return last_steps[0](response)
+        return response
+
+    return cast(ViewT, keep)
+
+
+def _hand_back(view: EnvelopeView, first: Kept, /, *args: Any, **kwargs: Any) -> None:
+    raise Repeated([as_allowed_now(first, view)])
+
+
+def _handle(
+    view: EnvelopeView,
+    handler: Callable[..., Response],
+    key: Key,
+    database: Callable[[], str],
+    is_ours: bool,
+    request: Request,
+    /,
+    *args: Any,
+    **kwargs: Any,
+) -> HttpResponseBase:
+    def respond() -> HttpResponseBase:
+        return view.finalize_response(request, handler(request, *args, **kwargs), *args, **kwargs)
+
+    ledger = Ledger(key, database())
+    last_steps: list[LastStep] = getattr(request, LAST_STEPS, [])
+    try:
+        response = FirstTime(view, ledger).run(respond, is_ours=is_ours)
+        if response.status_code < 400:
+            last_steps.append(functools.partial(_keep_edition, ledger))
+    except Repeated as repeated:
+        first, *edited = repeated.answers
+        allowed = as_allowed_now(first, view)
+        response = _replay(view, allowed)
+        if edited and allowed is first:
+            last_steps.append(lambda response: _replay(view, edited[0]))
+    _skip_next_finalizing(view)
+    return response
+
+
+def _skip_next_finalizing(view: EnvelopeView) -> None:
+    """Its edits are in the response already."""
+
+    def skip(request: Request, response: Response, /, *args: Any, **kwargs: Any) -> Response:
+        del vars(view)["finalize_response"]
+        return response
+
+    vars(view)["finalize_response"] = skip
+
+
+def _keep_edition(ledger: Ledger, response: HttpResponseBase) -> HttpResponseBase:
+    if isinstance(response, HttpResponse):
+        ledger.add_edition(_keep(response))
+    return response
+
+
+class FirstTime:
+    """A write, and its receipt, in one transaction. Raises ``Repeated`` if it is not the first."""
+
+    def __init__(self, view: EnvelopeView, ledger: Ledger) -> None:
+        self.view = view
+        self.ledger = ledger
+        self._transaction = ExitStack()
+        self._is_open = False
+
+    def run(self, respond: Callable[[], HttpResponseBase], *, is_ours: bool) -> HttpResponseBase:
+        """A refusal may be the work of a twin, such as a DELETE that has just got there first."""
+        self.ledger.begin()
+        setattr(compat.django_request(self.view.request), BEFORE_WRITING, self._open)
+        try:
+            response = self._write(respond, is_ours=is_ours)
+        except errors.PROTECTED:
+            self.ledger.stop_if_repeated()
+            raise
+        except IntegrityError as error:
+            self.ledger.stop_if_repeated()
+            raise refused_at_commit() from error
+        except Exception as error:
+            if errors.describe(error).status < 500:
+                self.ledger.stop_if_repeated()
+            raise
+        if response.status_code >= 400:
+            self.ledger.stop_if_repeated()
+        return response
+
+    def _write(self, respond: Callable[[], HttpResponseBase], *, is_ours: bool) -> HttpResponseBase:
+        using = self.ledger.using
+        with orphaned_files.removed_on_failure(), self._transaction:
+            if not is_ours:
+                self._open(using)
+            response = respond()
+            if response.status_code < 400:
+                self._open(using)  # A success that changed nothing must not change something later.
+                self.ledger.store(note_records([(_keep(response), self.view)]))
+            elif self._is_open:
+                transaction.set_rollback(True, using)
+        return response
+
+    def _open(self, using: str) -> None:
+        if using != self.ledger.using:
+            problem = "this view chooses its database as it goes, so no receipt can be kept there."
+            raise refuse_key(400, f"{problem} Nothing was written. Send the request without a key.")
+        if not self._is_open:
+            self._transaction.enter_context(writing(using))
+            self._is_open = True
+            self.ledger.claim()
+
+
+def _keep(response: HttpResponseBase) -> Kept:
+    """The response stays unrendered, since middleware may yet edit its ``data``."""
+    if not isinstance(response, HttpResponse):
+        problem = "this action streams its response, which cannot be stored."
+        raise refuse_key(400, f"{problem} Nothing was written. Send the request without a key.")
+    is_json = False
+    body: Any
+    if not isinstance(response, Response) or response.is_rendered:
+        body = response.content.decode("latin-1")
+    elif isinstance(response.accepted_renderer, media.JSONRenderer):
+        is_json = True
+        body = response.data
+    else:
+        body = bytes(response.rendered_content).decode("latin-1")
+    headers = {name: value for name, value in response.items() if name not in NOT_KEPT}
+    return Kept(response.status_code, headers, body, is_json)
+
+
+def _replay(view: EnvelopeView, kept: Kept) -> HttpResponseBase:
+    response: Any
+    if kept.is_json:
+        response = Response(kept.body, kept.status)
+    else:
+        response = HttpResponse(kept.body.encode("latin-1"), status=kept.status)
+    response = EnvelopeView.finalize_response(view, view.request, response)
+    response.accepted_renderer = media.JSONRenderer()
+    for name, value in {**kept.headers, REPLAYED: "true"}.items():
+        response[name] = value
+    replayed: HttpResponseBase = response
+    return replayed

@@ -1,0 +1,141 @@
+"""Answers a list, a poll, or a GET of one record."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+from django.db import models
+from rest_framework import exceptions
+
+from django_fieldspace.api.collection import Collection
+from django_fieldspace.api.fastpath import caches, fetching
+from django_fieldspace.api.fastpath.presenter import log_way
+from django_fieldspace.api.filters import limiting_filters
+from django_fieldspace.api.http.messages import (
+    ANY,
+    Record,
+    Reply,
+    collection_changed,
+    is_tombstone,
+    record_changed,
+    validators,
+)
+from django_fieldspace.api.read import edits, pages
+from django_fieldspace.api.serializers.presenter import Presenter
+from django_fieldspace.api.subrequests import Goal, stop_at
+from django_fieldspace.declarations import id_of
+from django_fieldspace.feed.cursor import Selection, Span
+from django_fieldspace.feed.head import Head
+from django_fieldspace.query.filters import Filters, for_tombstones
+from django_fieldspace.query.keyset import Walk
+
+# Lists and polls: one head, then the rows and tombstones up to it.
+
+
+def list_records(collection: Collection) -> Reply:
+    stop_at(Goal.AUTHORISATION, collection.request)
+    preconditions = collection.preconditions
+    unchanged = caches.unchanged_position(collection)
+    if unchanged is not None:
+        return Reply(None, validators(unchanged), 304)
+    head = collection.feed.head()
+    caches.remember(collection, head)
+    filters = collection.filters
+    since = filters.since or 0
+    head.require(since)  # Before a 304 could call a refused cursor current.
+    changed = preconditions.fails_match(head.position)
+    if not changed and preconditions.fails_none_match(head.position):
+        return Reply(None, validators(head.position), 304)
+
+    rows = collection.matching(head, since)
+    presenter = collection.page_presenter()
+    unfinished = edits.postpone(collection.request, presenter)
+    paginator = collection.hooks.get_paginator()
+    paginator.begin(collection.request, rows, for_sync=filters.polling)
+    if changed:  # After all that could be a 400.
+        raise collection_changed()
+
+    token = paginator.token
+    until = token.head if token and token.head else head.position
+    # What is written after the head belongs to the next poll. The first page of a plain list has no
+    # such bound, or a row would vanish from it just because it was edited during the request.
+    is_bounded = filters.polling or token is not None
+    span = Span(since, until if is_bounded else None, trusted=since)
+    with collection.feed.reading(head, _selection(rows, filters), span) as window:
+        walk = Walk(window.rows, window.departures)
+        if collection.wants_only_headers:
+            walk.fetch_only_keys()
+            _read(collection, walk, until)
+            return Reply(None, paginator.get_headers() | validators(until))
+        _prepare(collection, presenter, walk, None if is_bounded else head)
+        records = _page_that_fits(collection, presenter, walk, until)
+    if not filters.polling and presenter.can_hide:
+        records = [record for record in records if not is_tombstone(record)]
+    if unfinished:
+        unfinished.note(records, polling=filters.polling)
+    return Reply(records, paginator.get_headers() | validators(until), meta=paginator.get_meta())
+
+
+def _prepare(collection: Collection, presenter: Presenter, walk: Walk, head: Head | None) -> None:
+    """``head`` is given if the walk has all the rows that match, with no bound on positions."""
+    presenter.prepare(walk)
+    log_way(collection.hooks.viewset, presenter, walk)
+    walk.fetcher = pages.FittingFetcher(walk.fetcher)
+    if head and fetching.is_worth_trying(walk, head, collection.filters):
+        rows_after = functools.partial(_rows_after, collection, presenter)
+        walk.fetcher = fetching.NewestFetcher(walk, collection.feed, head, rows_after)
+
+
+def _rows_after(collection: Collection, presenter: Presenter, after: int) -> models.QuerySet[Any]:
+    feed = collection.feed
+    rows = feed.queryset.filter(feed.visibility.rows(after))
+    walk = Walk(collection.hooks.apply_filters(rows, collection.filters))
+    presenter.prepare(walk)
+    return walk.rows
+
+
+def _page_that_fits(
+    collection: Collection, presenter: Presenter, walk: Walk, until: int
+) -> Sequence[Record]:
+    while True:
+        try:
+            return pages.sendable(presenter.present(_read(collection, walk, until)))
+        except pages.TooLarge as excess:
+            collection.hooks.get_paginator().shorten(excess.fitting)
+
+
+def _read(collection: Collection, walk: Walk, until: int) -> list[Any]:
+    with limiting_filters(collection.parameters, collection.feed.using):
+        return collection.hooks.get_paginator().read(walk, until)
+
+
+def _selection(rows: models.QuerySet[Any], filters: Filters) -> Selection:
+    narrow = functools.partial(for_tombstones, filters=filters) if filters.polling else None
+    return Selection(rows, filters.evict, narrow, by_position=False)
+
+
+# GET on one record.
+
+
+def retrieve_record(collection: Collection) -> Reply:
+    preconditions = collection.preconditions
+    try:
+        row = collection.hooks.get_object()
+    except exceptions.NotFound:
+        if preconditions.match == ANY:
+            raise record_changed(None, exists=False) from None
+        raise
+    stop_at(Goal.AUTHORISATION, collection.request)
+    headers = validators(row.last_modified)
+    if preconditions.fails_match(row.last_modified):
+        raise record_changed(collection.readable(id_of(row)), exists=True)
+    if preconditions.fails_none_match(row.last_modified):
+        return Reply(None, headers, 304)
+    presenter = collection.presenter(row, collection.parameters)
+    unfinished = edits.postpone(collection.request, presenter)
+    record = presenter.record(row)
+    if unfinished:
+        unfinished.note([record], polling=False)
+    return Reply(record, headers, permissions=collection.sharing.shown(row))

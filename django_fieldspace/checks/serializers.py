@@ -1,0 +1,337 @@
+"""System checks on what a serializer shows: related data that can go stale, and keys."""
+
+import json
+import re
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any, NamedTuple
+
+from django.apps import AppConfig, apps
+from django.core.checks import CheckMessage, Error
+from django.db import connections, models, router
+from django.utils.module_loading import import_string
+from rest_framework import serializers
+
+from django_fieldspace.api.serializers.outputs import (
+    Output,
+    has_stock_output,
+    outputs_of,
+    references_of,
+)
+from django_fieldspace.api.serializers.public_ids import PublicIdField, use_public_ids
+from django_fieldspace.backends.dependencies import (
+    BadPath,
+    Paths,
+    Watch,
+    covers,
+    declared_paths,
+    reference_paths,
+    watches_for,
+)
+from django_fieldspace.checks.models import SCOPE_TYPES, models_of
+from django_fieldspace.declarations import (
+    concrete,
+    declared_key,
+    has_sync_key,
+    id_field,
+    is_internal,
+    is_synced,
+    is_unique,
+)
+
+# What a check on a viewset has found.
+
+
+class Finding(NamedTuple):
+    number: str
+    message: str
+    hint: str
+
+
+# Finds the serializer fields that show related data which ``sync_depends_on`` does not cover.
+
+Model = type[models.Model]
+
+
+def stale_fields(serializer: Any, model: Model, accepted: Collection[str]) -> Iterator[Finding]:
+    declared = declared_paths(model)
+    missing: dict[str, list[str]] = {}
+    untrackable: dict[str, BadPath] = {}
+    for output in outputs_of(serializer, model):
+        if output.top_name in accepted or not output.relations or shows_own_links(output):
+            continue
+        path = _path_read_by(output)
+        try:
+            Paths(model._meta.apps).follow(model, path)
+        except BadPath as error:
+            untrackable[output.top_name] = error
+            continue
+        if not _covers(model, declared, path):
+            missing.setdefault(output.top_name, []).append(path)
+    # One line serves all the fields, so that pasting any of the hints is enough.
+    added = _fewest(model, declared, [path for paths in missing.values() for path in paths])
+    line = f"sync_depends_on = {json.dumps([*declared, *added], ensure_ascii=False)}"
+    for name in sorted({*missing, *untrackable}):
+        hints = []
+        if name in missing:
+            hints.append(f"Put this on {model._meta.object_name}, then make a migration: {line}")
+        if name in untrackable:
+            hints.append(f"Triggers cannot follow all of it: {untrackable[name]}")
+            hints.append("Stop showing that part, or call touch() when it changes.")
+        hints.append(f"To accept stale values, add {name!r} to the viewset's untracked_fields.")
+        message = (
+            f"The serializer's field {name!r} reads related rows, "
+            "whose changes do not restamp the record."
+        )
+        yield Finding("W305", message, "\n\t".join(hints))
+
+
+def shows_own_links(output: Output) -> bool:
+    """The ids in the model's own many-to-many field need no declaration."""
+    is_own_link = len(output.steps) == 1 and isinstance(output.steps[0], models.ManyToManyField)
+    return is_own_link and _shows_only_keys(output)
+
+
+def _shows_only_keys(output: Output) -> bool:
+    field = getattr(output.field, "child_relation", output.field)
+    return isinstance(field, serializers.RelatedField) and field.use_pk_only_optimization()
+
+
+def _path_read_by(output: Output) -> str:
+    names = [step.name for step in output.steps]
+    last = output.steps[-1]
+    if not last.is_relation:
+        return "__".join(names)
+    if len(output.relations) < len(output.steps):  # It shows the key, and not the row.
+        return "__".join([*names[:-1], last.attname])
+    nested = getattr(output.field, "child", output.field)
+    item_field = getattr(output.field, "child_relation", output.field)
+    # A nested serializer's own fields are outputs too, and name the columns.
+    lists_its_fields = isinstance(nested, serializers.Serializer) and has_stock_output(output.field)
+    if output.complete and (lists_its_fields or _shows_only_keys(output)):
+        names.append("pk")
+    elif output.complete and _links_by_id(item_field, last.related_model):
+        names.append(id_field(last.related_model).name)
+    elif _is_tag_list(output.field):
+        names.append("name")
+    return "__".join(names)
+
+
+def _links_by_id(field: object, related: Model) -> bool:
+    is_link = isinstance(field, serializers.HyperlinkedRelatedField)
+    return (
+        is_link and has_sync_key(related) and vars(field)["lookup_field"] == id_field(related).name
+    )
+
+
+def _is_tag_list(field: object) -> bool:
+    if not apps.is_installed("taggit"):
+        return False
+    return type(field) is import_string("taggit.serializers.TagListSerializerField")
+
+
+def _fewest(model: Model, declared: list[str], paths: list[str]) -> list[str]:
+    """Without the paths that the others imply."""
+    kept = list(dict.fromkeys(paths))
+    for path in list(kept):
+        others = [other for other in kept if other != path]
+        if _covers(model, [*declared, *others], path):
+            kept = others
+    return kept
+
+
+def _covers(model: Model, declared: Iterable[str], path: str) -> bool:
+    implied = reference_paths(model, router.db_for_write(model))
+    return covers(_watches(model, [*declared, *implied]), _watches(model, [path]))
+
+
+def _watches(model: Model, paths: Iterable[str]) -> tuple[Watch, ...]:
+    return watches_for(model, paths, connections[router.db_for_write(model)])
+
+
+# Renders records to see which tables they come from. This examines what W305 cannot.
+
+NAME = r'(?:"[^"]+"|\w+)'
+SOURCE = re.compile(rf"\b(?:FROM|JOIN)\s+({NAME}(?:\.{NAME})?)", re.IGNORECASE)
+#: Generic relations read it, and its rows do not change.
+CONTENT_TYPES = "django_content_type"
+
+
+class NoLinks(serializers.ReadOnlyField):
+    """Stands in for a list of ids, whose query would read the related table to no effect."""
+
+    def get_attribute(self, instance: object) -> list[object]:
+        return []
+
+
+def describe_undeclared_reads(
+    serializer: serializers.Serializer[Any], queryset: models.QuerySet[Any], ignore: Iterable[Model]
+) -> str | None:
+    model = concrete(queryset.model)
+    references = reference_paths(model, queryset.db)
+    for output in list(outputs_of(use_public_ids(serializer), model)):
+        shows_id = output.complete and "__".join(step.name for step in output.steps) in references
+        if (shows_id or shows_own_links(output)) and output.name == output.top_name:
+            serializer.fields[output.name] = NoLinks()
+    # What is loaded ahead would be read unseen, or for the sake of those ids.
+    bare = queryset.select_related(None).prefetch_related(None).defer(None)
+    with _tables_read() as loaded:
+        rows = list(bare)
+    if not rows:
+        return f"There is no {model._meta.label} to render. Create some, with related rows."
+    with _tables_read() as rendered:
+        for row in rows:
+            serializer.to_representation(row)
+    read = rendered | (loaded - {_table_of(model)})
+    undeclared = read - _tracked_tables(model, queryset.db) - set(map(_table_of, ignore))
+    known = model._meta.apps.get_models(include_auto_created=True)
+    by_table = {_table_of(other): concrete(other) for other in known}
+    lines = [_describe(model, by_table[table]) for table in sorted(undeclared & set(by_table))]
+    if not lines:
+        return None
+    heading = f"Records of {model._meta.label} read tables that sync_depends_on does not reach:"
+    return "\n".join([heading, *lines])
+
+
+@contextmanager
+def _tables_read() -> Iterator[set[str]]:
+    tables: set[str] = set()
+
+    def note(execute: Callable[..., Any], sql: str, *arguments: Any) -> Any:
+        tables.update(_plain(name) for name in SOURCE.findall(sql))
+        return execute(sql, *arguments)
+
+    with ExitStack() as stack:
+        for connection in connections.all():
+            stack.enter_context(connection.execute_wrapper(note))
+        yield tables
+
+
+def _tracked_tables(model: Model, using: str) -> set[str]:
+    watches = watches_for(model, declared_paths(model), connections[using])
+    tables = {_plain(watch.table) for watch in watches}
+    for field in model._meta.local_many_to_many:
+        if isinstance(field, models.ManyToManyField) and field.remote_field.through:
+            tables.add(_table_of(field.remote_field.through))
+    return tables | {CONTENT_TYPES}
+
+
+def _describe(model: Model, read: Model) -> str:
+    line = f"  {read._meta.db_table} ({read._meta.label})"
+    names = [
+        repr(field.name)
+        for field in model._meta.get_fields()
+        if isinstance(field.related_model, type) and concrete(field.related_model) is read
+    ]
+    return f"{line}, which is behind {' or '.join(names)}" if names else line
+
+
+def _table_of(model: Model) -> str:
+    return _plain(model._meta.db_table)
+
+
+def _plain(name: str) -> str:
+    return name.replace('"', "").lower()
+
+
+# The checks on a model's ``sync_key``, and on the serializer fields that go round it.
+
+BAD_KEY = "fieldspace.E121"
+
+
+def check_keys(app_configs: Sequence[AppConfig] | None = None, **kwargs: Any) -> list[CheckMessage]:
+    synced = filter(is_synced, models_of(app_configs))
+    return [message for model in synced for message in check_key(model)]
+
+
+def check_key(model: Model) -> Iterator[CheckMessage]:
+    name = getattr(model, "sync_key", None)
+    if model._meta.proxy:
+        if name != getattr(concrete(model), "sync_key", None):
+            hint = "A proxy shares its model's feed. Set sync_key on the concrete model."
+            yield Error("A proxy model changes sync_key.", hint, model, BAD_KEY)
+        return
+    if name is not None:
+        for problem, hint in _faults(model):
+            yield Error(f"sync_key names {name!r}, which {problem}.", hint, model, BAD_KEY)
+
+
+def _faults(model: Model) -> Iterator[tuple[str, str]]:
+    key = declared_key(model)
+    if key is None:
+        yield "is not a column of this model", "Give the name of one unique, non-null field."
+        return
+    if key.primary_key:
+        return
+    if hasattr(key, "sync_role") or is_internal(model, key.name):
+        yield "the triggers keep", "Name a column of your own."
+        return
+    if not isinstance(key, SCOPE_TYPES):
+        yield f"is a {type(key).__name__}", "Use a UUID, text or integer field."
+        return
+    if key.null:
+        yield "can be null", "Fill the column in a migration, and then remove null=True."
+    if not is_unique(key):
+        hint = (
+            "Set unique=True. An id stands for one row in every scope, deleted or not, so "
+            "UniqueAmongLive or a conditional, deferrable or combined constraint is not enough."
+        )
+        yield "is not unique", hint
+
+
+def primary_keys_shown(serializer: Any, model: Model) -> Iterator[Finding]:
+    """A declared field keeps its meaning, though clients know the related rows by other ids."""
+    found: dict[str, Model] = {}
+    for output in outputs_of(serializer, model):
+        related = _model_whose_primary_key_is(output, model)
+        if related:
+            found[output.name] = related
+    return _findings(found | _taken(serializer, model))
+
+
+def primary_keys_taken(serializer: Any, model: Model | None) -> Iterator[Finding]:
+    """The same, for a serializer that only validates."""
+    return _findings(_taken(serializer, model))
+
+
+def _taken(serializer: Any, model: Model | None) -> dict[str, Model]:
+    references = references_of(serializer, model)
+    return {item.name: item.related for item in references if _takes_primary_key(item.item_field)}
+
+
+def _findings(found: dict[str, Model]) -> Iterator[Finding]:
+    for name, related in found.items():
+        if has_sync_key(related):
+            key = id_field(related).name
+            yield Finding(
+                "W321",
+                f"The serializer's field {name!r} has the primary key of "
+                f"{related._meta.object_name}, whose records have {key!r} as their id.",
+                "Let ModelSerializer derive the field, with any queryset in extra_kwargs. Or name "
+                f"{key!r} as its slug_field, lookup_field or source.",
+            )
+
+
+def _takes_primary_key(field: Any) -> bool:
+    if isinstance(field, serializers.HyperlinkedRelatedField):
+        return field.lookup_field == "pk"
+    is_by_key = isinstance(field, serializers.PrimaryKeyRelatedField)
+    return is_by_key and not isinstance(field, PublicIdField)
+
+
+def _model_whose_primary_key_is(output: Output, model: Model) -> Model | None:
+    field = getattr(output.field, "child_relation", output.field)
+    last = output.steps[-1] if output.steps else None
+    if isinstance(field, serializers.HyperlinkedIdentityField):
+        linked = last.related_model if last else model
+        return linked if _takes_primary_key(field) else None
+    if last is None or not output.complete:
+        return None
+    if not last.is_relation:
+        is_related_key = last.primary_key and len(output.steps) > 1
+        return last.model if is_related_key else None
+    shows_column = isinstance(last, models.ForeignKey) and field.source_attrs[-1:] == [last.attname]
+    if _takes_primary_key(field) or (shows_column and last.target_field.primary_key):
+        related: Model | None = last.related_model
+        return related
+    return None

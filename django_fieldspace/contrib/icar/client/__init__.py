@@ -1,1 +1,0 @@
-"""The client side: pulling a remote dataset, and pushing to one."""

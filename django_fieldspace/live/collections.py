@@ -1,0 +1,347 @@
+"""A viewset's collection as a stream's source."""
+
+from __future__ import annotations
+
+import contextvars
+import copy
+import functools
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from django.db import models
+from django.utils import timezone, translation
+from rest_framework import serializers
+
+from django_fieldspace import compat
+from django_fieldspace.api import traits
+from django_fieldspace.api.collection import Collection
+from django_fieldspace.api.filters import limiting_filters
+from django_fieldspace.api.http import media
+from django_fieldspace.api.http.messages import Record
+from django_fieldspace.api.read import pages
+from django_fieldspace.api.read.pages import load_changes
+from django_fieldspace.api.serializers.outputs import Output, is_uniform
+from django_fieldspace.api.serializers.presenter import Presenter
+from django_fieldspace.api.sync.shapes import shape_of
+from django_fieldspace.conf import get_settings
+from django_fieldspace.feed import Change, ResyncRequired
+from django_fieldspace.feed.activity import readers_moved
+from django_fieldspace.feed.cursor import Cursor, Selection
+from django_fieldspace.feed.head import Standing, note_sighting
+from django_fieldspace.live.sources import Source, Subscription, Update, event
+from django_fieldspace.query.expressions import statement_key
+from django_fieldspace.query.filters import for_tombstones
+from django_fieldspace.query.keyset import Gone
+from django_fieldspace.query.parameters import PAGING, SORTING, QueryError
+
+# Tells whether the request that opened a stream can shape its records, and by what.
+
+#: Stock fields that ask the request for its API version, or a model for its ``__str__()``.
+UNPREDICTABLE_FIELDS = (serializers.HyperlinkedRelatedField, serializers.StringRelatedField)
+
+
+def is_impersonal(collection: Collection, presenter: Presenter, rows: models.QuerySet[Any]) -> bool:
+    """Whether a statement and a serializer class are all that make the records.
+
+    That is so only if none of the project's code runs between the database and the client.
+    """
+    kind = collection.hooks.get_serializer_class()
+    if kind is None or not is_uniform(kind) or not presenter.is_plain:
+        return False
+    if not compat.yields_instances(rows) or not _loads_plainly(rows.model):
+        return False
+    if compat.prefetches_of(rows) or compat.has_known_related_objects(rows):
+        return False
+    has_own_context = traits.overrides(collection.hooks.viewset, "get_serializer_context")
+    return all(_is_impersonal_output(output, has_own_context) for output in presenter.outputs)
+
+
+def standing_of(user: Any) -> Hashable:
+    """What code commonly asks about a user. Times are left out, since visits change them."""
+    if not isinstance(user, models.Model):
+        return None
+    columns = [
+        field.value_from_object(user)
+        for field in user._meta.concrete_fields
+        if not isinstance(field, models.DateField) and field.name != "password"
+    ]
+    groups = []
+    if hasattr(user, "groups"):
+        groups = sorted(user.groups.values_list("pk", flat=True))
+    permissions = []
+    if hasattr(user, "get_all_permissions"):
+        permissions = sorted(user.get_all_permissions())
+    return hash(repr((columns, groups, permissions)))
+
+
+def _is_impersonal_output(output: Output, has_own_context: bool) -> bool:
+    field = getattr(output.field, "child_relation", output.field)
+    if isinstance(field, UNPREDICTABLE_FIELDS):
+        return False
+    if isinstance(field, serializers.FileField) and has_own_context:
+        return False  # Its URL comes from the context's request.
+    for step in output.steps:
+        if traits.overrides(type(step), "from_db_value", "descriptor_class"):
+            return False
+    return all(_relation_loads_plainly(step.related_model) for step in output.relations)
+
+
+def _loads_plainly(model: type[models.Model]) -> bool:
+    return not traits.overrides(model, "__init__", "__getattribute__", "from_db")
+
+
+def _relation_loads_plainly(model: type[models.Model] | None) -> bool:
+    if model is None or not _loads_plainly(model):
+        return False
+    managers = (model._default_manager, model._base_manager)
+    return not any(traits.overrides(type(manager), "get_queryset") for manager in managers)
+
+
+# A viewset's collection as a source.
+
+NOT_FOR_STREAMS = PAGING | SORTING | {"_before"}
+#: How many of the newest records a recheck presents both ways.
+SAMPLE = 10
+
+#: The records, the cursor after them, and whether there are more.
+Page = tuple[Sequence[Record], Cursor, bool]
+
+
+@dataclass(frozen=True)
+class Progress:
+    cursor: Cursor
+    #: The first read is reported even if it finds nothing: the client learns that it is caught up.
+    opening: bool = False
+    #: The client has no copy yet, so needs no tombstone from before now.
+    fresh: bool = False
+    #: Kept until the cursor has passed the last change of the caller's audience.
+    standing: Standing = field(default_factory=Standing)
+
+    @property
+    def position(self) -> int:
+        return self.cursor.position
+
+
+@dataclass
+class Changes(Update):
+    progress: Progress
+    #: None when there is nothing to say.
+    records: Sequence[Record] | None = None
+
+    def body(self) -> dict[str, Any]:
+        cursor = str(self.progress.position)
+        return {"data": self.records, "cursor": cursor, "has_more": self.has_more}
+
+    def as_events(self) -> bytes:
+        if self.records is None:
+            return b""
+        return event("changes", self.body(), self.progress.position)
+
+    def as_messages(self) -> list[dict[str, Any]]:
+        if self.records is None:
+            return []
+        return [{"type": "changes", **self.body()}]
+
+
+@dataclass
+class Resync(Update):
+    reason: str = ""
+
+    def body(self) -> dict[str, Any]:
+        message = f"{ResyncRequired(self.reason)} Drop your copy: the whole collection follows."
+        return {"code": "resync_required", "reason": self.reason, "message": message}
+
+    def as_events(self) -> bytes:
+        return event("resync", self.body(), 0)
+
+    def as_messages(self) -> list[dict[str, Any]]:
+        return [{"type": "resync", **self.body()}]
+
+
+class CollectionSource(Source):
+    def __init__(self, collection: Collection) -> None:
+        self.filters = collection.filters
+        self.has_readers = collection.feed.visibility.reader is not None
+        # Streams of many callers share this feed, so it must not remember an audience for one.
+        self.feed = copy.copy(collection.feed)
+        self.feed.visibility = copy.copy(collection.feed.visibility)
+        self.feed.visibility.reader = None
+        matching = collection.matching()
+        self.presenter = collection.page_presenter()
+        self.parameters = collection.parameters
+        self.rows = self.presenter.narrow(matching.order_by())
+        self.evicts = compat.conditions_of(matching) != compat.conditions_of(self.feed.rows())
+        self.zone = timezone.get_current_timezone()
+        self.language = translation.get_language()
+        sql, values = compat.compile_select(self.rows)
+        self.statement = statement_key(sql, values) or object()
+        #: A change in any of this outdates a client's copy.
+        self.shape = (self.feed.using, str(self.zone), shape_of(collection))
+        self.selected = (self.feed.visibility.fingerprint, sql)
+        if is_impersonal(collection, self.presenter, self.rows):
+            self.key = self._key(collection)
+            self.standing = None
+            self.context = contextvars.Context()
+        else:
+            self.key = object()
+            self.standing = standing_of(collection.request.user)
+            self.context = contextvars.copy_context()
+
+    def read(self, progress: Progress) -> Update:
+        return self.context.copy().run(self._read, progress)
+
+    def differs_from(self, earlier: CollectionSource) -> bool:
+        return self.selected != earlier.selected or self.shows_otherwise(earlier)
+
+    def carries_on_from(self, earlier: CollectionSource) -> bool:
+        """The rows that both audiences have must be the same, and look the same."""
+        now = copy.copy(self)
+        before = copy.copy(earlier)
+        now.rows = self.rows.filter(earlier.feed.visibility.rows())
+        before.rows = earlier.rows.filter(self.feed.visibility.rows())
+        return not now.shows_otherwise(before)
+
+    def catch_up(self, progress: Progress, reader: str | None, joined: int) -> Update:
+        streamed = 0 if progress.opening else progress.position
+        # The rows that an earlier change gave are counted again, with those of this one.
+        cursor = replace(progress.cursor, audience=self.feed.cursor().audience, filled=0)
+        standing = Standing(reader, joined, streamed=streamed)
+        return Changes(replace(progress, cursor=cursor, standing=standing), has_more=True)
+
+    def shows_otherwise(self, earlier: CollectionSource) -> bool:
+        if (self.shape, self.standing) != (earlier.shape, earlier.standing):
+            return True
+        with self._limiting_filters():
+            if self.statement != earlier.statement and _hold_other_rows(self.rows, earlier.rows):
+                return True
+        before = earlier.sample()
+        now = self.sample()
+        if before == now:
+            return False
+        # What differs from one reading to the next, such as a signed URL, is no change of access.
+        again = earlier.sample()
+        records = {record for record, _name in before} & {record for record, _name in now}
+        cells = [cell for cell in before.keys() | now.keys() if cell[0] in records]
+        return any(before.get(cell) == again.get(cell) != now.get(cell) for cell in cells)
+
+    def sample(self) -> dict[tuple[Hashable, str], int]:
+        """A hash of each field of the newest records, by the record's position and the name."""
+        return self.context.copy().run(self._sample)
+
+    def _sample(self) -> dict[tuple[Hashable, str], int]:
+        newest = self.rows.order_by("-sync_position")
+        with self._limiting_filters():
+            changes = [Change.of(row) for row in newest[: pages.how_many_to_load(newest, SAMPLE)]]
+        return {
+            (change.position, name): hash(media.dumps(value))
+            for change, record in zip(changes, self._present(changes), strict=True)
+            for name, value in record.items()
+        }
+
+    def _read(self, progress: Progress) -> Update:
+        narrow = functools.partial(for_tombstones, filters=self.filters)
+        selection = Selection(self.rows, self.evicts, narrow, skips_old_tombstones=progress.fresh)
+        try:
+            records, cursor, has_more = self._page_that_fits(progress, selection)
+        except ResyncRequired as error:
+            return self.restart(error.reason, progress.standing.joined)
+        # Read last: a change of audience that is not found here is later than the cursor.
+        moved = self._readers_moved(progress.position)
+        reached = Progress(cursor)
+        if has_more:
+            reached = replace(progress, cursor=cursor, opening=False)
+        ends_first_pass = bool(progress.cursor.began) and not has_more
+        # Until it has this cursor, a client that reconnects is sent the change again.
+        ends_shift = 0 < progress.position < progress.standing.joined and not has_more
+        if records or progress.opening or ends_first_pass or ends_shift:
+            return Changes(reached, has_more, moved, records)
+        return Changes(reached, has_more, moved)
+
+    def _page_that_fits(self, progress: Progress, selection: Selection) -> Page:
+        limit = get_settings().POLL_PAGE_SIZE
+        while True:
+            try:
+                return self._page(progress, limit, selection)
+            except pages.TooLarge as excess:
+                limit = min(excess.fitting, limit - 1)
+
+    def _page(self, progress: Progress, limit: int, selection: Selection) -> Page:
+        is_least = limit == 1  # It is sent whatever its size, with any change at its position.
+        if not is_least:
+            selection = replace(selection, load=functools.partial(load_changes, self.presenter))
+        with self._limiting_filters(), self._as_requested():
+            head = self.feed.head().held_by(progress.standing)
+            changes, reached, has_more = self.feed.read(progress.cursor, limit, selection, head)
+        records = self._present(changes)
+        return records if is_least else pages.sendable(records), reached, has_more
+
+    def _limiting_filters(self) -> AbstractContextManager[None]:
+        return limiting_filters(self.parameters, self.feed.using)
+
+    def restart(self, reason: str, joined: int) -> Update:
+        start = Progress(self.feed.cursor(), True, fresh=True, standing=Standing(joined=joined))
+        return Resync(start, has_more=True, reason=reason)
+
+    def _present(self, changes: list[Change[Any]]) -> Sequence[Record]:
+        items = [change.row or Gone(change.id, change.last_modified) for change in changes]
+        with self._as_requested():
+            return self.presenter.present(items)
+
+    @contextmanager
+    def _as_requested(self) -> Iterator[None]:
+        with timezone.override(self.zone), translation.override(self.language):
+            yield
+
+    def _readers_moved(self, after: int) -> dict[str, int]:
+        if not self.has_readers:
+            return {}
+        return dict(readers_moved(self.feed.model, self.feed.using, after))
+
+    def _key(self, collection: Collection) -> Hashable:
+        request = collection.request
+        return (
+            collection.hooks.viewset,
+            request.build_absolute_uri(request.path).rstrip("/").rpartition("/")[0],
+            collection.parameters.without({"_since", "ticket"}),
+            type(self.presenter.serializer),
+            self.shape,
+            self.selected,
+            self.statement,
+            self.evicts,
+        )
+
+
+def _hold_other_rows(one: models.QuerySet[Any], other: models.QuerySet[Any]) -> bool:
+    keys = one.values("pk")
+    other_keys = other.values("pk")
+    return keys.difference(other_keys).exists() or other_keys.difference(keys).exists()
+
+
+def subscribe_to_collection(
+    collection: Collection, resume: int | None, caller: str | None
+) -> Subscription:
+    for name, _ in collection.parameters.pairs:
+        if name in NOT_FOR_STREAMS:
+            problem = "a stream sends changes in the order that they were made. Leave it out."
+            raise QueryError(name, problem)
+    head = collection.feed.head()
+    source = CollectionSource(collection)
+    reader = collection.feed.visibility.reader
+    joined = head.standing.joined
+    note_sighting(collection.feed.visibility, head)
+    since = source.filters.since if resume is None else resume
+    try:
+        head.require(since or 0)
+    except ResyncRequired as error:
+        greeting = source.restart(error.reason, joined)
+        return Subscription(source, greeting.progress, caller, reader, joined, greeting)
+    # Callers at one place share a read, unless one has a change of audience to catch up with.
+    standing = Standing()
+    if not since:
+        standing = Standing(joined=joined)
+    elif since < joined:
+        standing = Standing(reader, joined)
+    start = Progress(source.feed.cursor(since or 0), True, fresh=since is None, standing=standing)
+    return Subscription(source, start, caller, reader, joined)

@@ -1,1 +1,0 @@
-"""What carries a stream to its client."""
