@@ -1,9 +1,13 @@
-"""Takes out the one fast path that the environment's WITHOUT names, so that its worth can be measured."""
+"""Takes out the one fast path that the environment's WITHOUT names, so that its worth can be measured.
+
+ZONE, if it is set, becomes the site's time zone.
+"""
 
 import os
 
+from django.test import override_settings
+
 from django_fieldspace.api import options
-from django_fieldspace.api.batch import together
 from django_fieldspace.api.fastpath import caches, fetching, plans, presenter
 from django_fieldspace.backends.base import Tracker
 from django_fieldspace.backends.postgresql.tracker import PostgreSQLTracker
@@ -21,12 +25,13 @@ REMOVALS = {
     "heads": (caches, "_head_key", nothing),
     "newest": (fetching, "is_worth_trying", nothing),
     "groups": (options.groups, "group_keys", nothing),
-    "creates": (together, "_are_alike", nothing),
     "prepared": (PostgreSQLTracker, "fetch_often", Tracker.fetch),
 }
 
 
 def remove_as_asked():
+    if zone := os.environ.get("ZONE"):
+        override_settings(TIME_ZONE=zone).enable()
     if "WITHOUT" in os.environ:
         owner, name, replacement = REMOVALS[os.environ["WITHOUT"]]
         assert hasattr(owner, name)
