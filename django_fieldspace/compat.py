@@ -24,13 +24,16 @@ if TYPE_CHECKING:
     from rest_framework.request import Request
 
 ThingT = TypeVar("ThingT")
+ModelClassT = TypeVar("ModelClassT", bound=type[models.Model])
+#: Gives sets of field names, each with the values that no other instance may have in them.
+Claims = Callable[[models.Model, Collection[str]], Iterable[tuple[Sequence[str], Hashable]]]
 
 
 # Django's querysets
 
 
 def database_of(rows: models.QuerySet[Any]) -> str:
-    """The database that rows are written to: the one chosen with ``using()``, else the router's."""
+    """Return the alias to write to: the one chosen with ``using()``, else the router's."""
     queryset: Any = rows
     return str(queryset._db or router.db_for_write(rows.model, **queryset._hints))
 
@@ -63,7 +66,7 @@ class Loader(ModelIterable):  # type: ignore[type-arg]
 
     @classmethod
     def attach(cls, rows: models.QuerySet[Any]) -> models.QuerySet[Any]:
-        """A copy that uses this class, unless the queryset makes something else than instances."""
+        """Return a copy that uses this class, unless the queryset does not make instances."""
         rows = rows.all()
         if rows._iterable_class is ModelIterable:
             rows._iterable_class = cls
@@ -93,7 +96,7 @@ def yields_instances(rows: models.QuerySet[Any]) -> bool:
 
 
 def conditions_of(rows: models.QuerySet[Any]) -> list[Any]:
-    """The parts of a queryset's WHERE clause, all of which a row must meet."""
+    """Return the parts of a queryset's WHERE clause, all of which a row must meet."""
     where = rows.query.where
     is_conjunction = where.connector == "AND" or len(where.children) <= 1
     if is_conjunction and not where.negated:
@@ -102,14 +105,14 @@ def conditions_of(rows: models.QuerySet[Any]) -> list[Any]:
 
 
 def with_conditions(rows: models.QuerySet[Any], conditions: Sequence[Any]) -> models.QuerySet[Any]:
-    """A copy of the queryset with only these of ``conditions_of()``."""
+    """Return a copy of the queryset with only these of its ``conditions_of()``."""
     rows = rows.all()
     rows.query.where = WhereNode(list(conditions))
     return rows
 
 
 def field_required_false(rows: models.QuerySet[Any], condition: Any) -> Any:
-    """The model's own field, if one of ``conditions_of()`` is ``field=False``. Otherwise None."""
+    """Return the model's own field if the condition is ``field=False``, and otherwise None."""
     if not isinstance(condition, Exact) or condition.rhs is not False:
         return None
     column = condition.lhs
@@ -119,7 +122,7 @@ def field_required_false(rows: models.QuerySet[Any], condition: Any) -> Any:
 
 
 def expressions_in_conditions(rows: models.QuerySet[Any]) -> Iterator[Any]:
-    """Each lookup, column, value and function in a queryset's WHERE clause, outermost first."""
+    """Yield each lookup, column, value and function in the WHERE clause, outermost first."""
     waiting: list[Any] = [rows.query.where]
     while waiting:
         node = waiting.pop()
@@ -130,7 +133,7 @@ def expressions_in_conditions(rows: models.QuerySet[Any]) -> Iterator[Any]:
 
 
 def compile_source(rows: models.QuerySet[Any]) -> tuple[list[str], str | None, list[Any]]:
-    """A queryset's FROM terms, its WHERE, and the values of both.
+    """Return a queryset's FROM terms, its WHERE, and the values of both.
 
     There are no terms until a filter has named the model's table. WHERE is None if nothing matches.
     """
@@ -148,7 +151,7 @@ def compile_source(rows: models.QuerySet[Any]) -> tuple[list[str], str | None, l
 
 
 def compile_select(rows: models.QuerySet[Any]) -> tuple[str, Sequence[Any]]:
-    """A queryset's statement and its values. The statement is empty if nothing can match."""
+    """Return a queryset's SQL and its values. The SQL is empty if nothing can match."""
     try:
         sql, values = rows.query.get_compiler(rows.db).as_sql()
     except EmptyResultSet:
@@ -156,18 +159,21 @@ def compile_select(rows: models.QuerySet[Any]) -> tuple[str, Sequence[Any]]:
     return sql, values
 
 
-# Django's formsets
+# Django's models and formsets
 
-ModelClassT = TypeVar("ModelClassT", bound=type[models.Model])
-#: Gives sets of field names, each with the values that no other instance may have in them.
-Claims = Callable[[models.Model, Collection[str]], Iterable[tuple[Sequence[str], Hashable]]]
+
+def forget_fields(model: type[models.Model]) -> None:
+    """Have a model's proxies see a field that it has gained since they were made."""
+    for proxy in model.__subclasses__():
+        proxy._meta._expire_cache()  # type: ignore[attr-defined]
+        forget_fields(proxy)
 
 
 class _Claim(tuple[str, ...]):
-    """Field names for a formset to compare, which are none until two forms claim the same values.
+    """The field names of a formset's unique check, empty until two forms have the same values.
 
     A formset gathers its forms' checks in a set, and that is where two claims meet. With plain
-    names it would take rows for twins that a conditional constraint leaves out.
+    names it would report duplicates among rows that a conditional constraint leaves out.
     """
 
     values: Hashable
@@ -225,22 +231,22 @@ def is_in_test_case(connection: BaseDatabaseWrapper) -> bool:
 
 
 def non_atomic_databases(view: Any) -> set[str]:
-    """The aliases for which ``non_atomic_requests()`` has marked a view function."""
+    """Return the aliases for which ``non_atomic_requests()`` has marked a view function."""
     return set(getattr(view, "_non_atomic_requests", ()))
 
 
 def copy_as(thing: Any, kind: type[ThingT]) -> ThingT:
-    """A copy of a migration operation or a manager as a sub- or superclass."""
-    twin = copy.copy(thing)
-    twin.__class__ = kind
-    return twin  # type: ignore[no-any-return]
+    """Return a copy of a migration operation or a manager, as a subclass or superclass."""
+    duplicate = copy.copy(thing)
+    duplicate.__class__ = kind
+    return duplicate  # type: ignore[no-any-return]
 
 
 # Requests
 
 
 def django_request(request: Request) -> HttpRequest:
-    """The request that DRF's wraps."""
+    """Return the ``HttpRequest`` that DRF's request wraps."""
     return request._request
 
 
@@ -250,7 +256,7 @@ def set_successful_authenticator(request: Request, authenticator: Any) -> None:
 
 
 def spooled_length(request: HttpRequest) -> int | None:
-    """The length of the unread body, which ASGI holds in a file. None under WSGI."""
+    """Return the length of the unread body, which ASGI holds in a file. None under WSGI."""
     stream = getattr(request, "_stream", None)
     if not isinstance(request, ASGIRequest) or stream is None:
         return None
@@ -272,7 +278,7 @@ def set_parsed(request: Request, parsed: Any) -> None:
 
 
 class DerivedRequest(HttpRequest):
-    """Has a body of its own, and what middleware put on another request, such as the session."""
+    """A request with its own body, and what middleware put on another, such as the session."""
 
     NOT_CARRIED = frozenset(
         {"GET", "POST", "headers", "content_type", "_body", "_post", "_files"}
@@ -321,12 +327,12 @@ def declared_fields(serializer_class: type) -> dict[str, Any]:
 
 
 def map_serializer(inspector: Any, serializer: Any) -> dict[str, Any]:
-    """A serializer's output as a schema, without registering it as a component."""
+    """Return the schema of a serializer's output, without registering it as a component."""
     return dict(inspector._map_serializer(serializer, "response"))
 
 
 def extended_parameters(inspector: Any) -> dict[tuple[str, str], Any]:
-    """What ``@extend_schema`` gave, by name and location. None stands for an excluded one."""
+    """Return ``@extend_schema``'s parameters by name and location. An excluded one is None."""
     return dict(inspector._process_override_parameters())
 
 
@@ -341,7 +347,7 @@ def allow_shared_scheme_names(authenticator_class: type) -> None:
 
 
 def _servers_send(send: Any) -> Any:
-    """An ASGI ``send`` from under Channels' session middleware."""
+    """Return the server's own ASGI ``send``, from under Channels' session middleware."""
     from channels.sessions import InstanceSessionWrapper
 
     while isinstance(getattr(send, "__self__", None), InstanceSessionWrapper):
@@ -350,7 +356,7 @@ def _servers_send(send: Any) -> Any:
 
 
 def _daphne_protocol(send: Any) -> Any:
-    """Daphne's send is a partial, whose one argument is the connection's protocol."""
+    """Return the connection's protocol, which is the one argument of daphne's partial ``send``."""
     return next(iter(getattr(_servers_send(send), "args", ())), None)
 
 
@@ -363,9 +369,9 @@ def daphne_is_secure(send: Any) -> bool:
 
 
 def daphne_output(send: Any) -> Any:
-    """The Twisted consumer that an ASGI ``send`` writes to, ready for a producer of ours.
+    """Return the Twisted consumer that an ASGI ``send`` writes to, ready for our producer.
 
-    None under another server, or if the client has gone.
+    It is None under another server, or if the client has gone.
     """
     # Importing these installs no reactor, but takes a while, and most processes serve no stream.
     from daphne.http_protocol import WebRequest
@@ -392,10 +398,3 @@ def abort_uvicorn_connection(send: Any) -> None:
     transport = getattr(getattr(_servers_send(send), "__self__", None), "transport", None)
     if transport is not None and hasattr(transport, "abort"):
         transport.abort()
-
-
-def forget_fields(model: type[models.Model]) -> None:
-    """Have a model's proxies see a field that it has gained since they were made."""
-    for proxy in model.__subclasses__():
-        proxy._meta._expire_cache()  # type: ignore[attr-defined]
-        forget_fields(proxy)

@@ -1,4 +1,4 @@
-"""FieldSpace actions: the view that a project subclasses, its input and its schemas."""
+"""FieldSpace actions: the view that a project subclasses, its input checks and its schemas."""
 
 from __future__ import annotations
 
@@ -47,13 +47,161 @@ from django_fieldspace.api.write.relations import is_private
 from django_fieldspace.backends.transactions import stamp_now, writing
 from django_fieldspace.query.parameters import nearest, shorten
 
-# What a call must meet before its serializer is asked.
-
 CONTEXT = "_context"
+FAILURE = record(
+    {
+        "success": {"type": "boolean", "enum": [False]},
+        "error": record({"code": STRING, "message": STRING, "details": OBJECT}),
+    }
+)
+#: For each kind of field, the attributes that limit it and the schema's word for each.
+LIMITS: dict[Any, dict[str, str]] = {
+    serializers.CharField: {"min_length": "minLength", "max_length": "maxLength"},
+    serializers.ListField: {"min_length": "minItems", "max_length": "maxItems"},
+    serializers.IntegerField: {"min_value": "minimum", "max_value": "maximum"},
+    serializers.FloatField: {"min_value": "minimum", "max_value": "maximum"},
+}
+
+
+class ActionFailed(exceptions.APIException):
+    """Raise this to refuse a call with a code of your own. What the action wrote is undone."""
+
+    def __init__(self, message: str, *, code: str, status: int = 409) -> None:
+        if not 400 <= status <= 599:
+            raise ValueError(f"A failure's status is from 400 to 599, not {status}.")
+        super().__init__(message, code)
+        self.code = code
+        self.status_code = status
+
+
+class BaseActionView(EnvelopeView):
+    """Gives errors the protocol's shape for actions, with ``success: false``."""
+
+    error_schema = ("ActionFailure", FAILURE)
+
+    def error_body(self, problem: errors.Problem) -> dict[str, Any]:
+        return {"success": False, **problem.body()}
+
+    def handle_exception(self, exc: Exception) -> Response:
+        response = super().handle_exception(exc)
+        if isinstance(exc, ActionFailed):
+            response.data["error"]["code"] = exc.code
+        return response
+
+
+class ActionView(compat.WithModelPermissions, BaseActionView):
+    """Subclass this, write ``perform()``, and give it to ``router.register_action()``."""
+
+    parser_classes: Any = (media.JSONParser,)
+
+    #: Validates the parameters. By default there are none.
+    serializer_class: type[serializers.Serializer[Any]] = serializers.Serializer
+    #: Presents what ``perform()`` returns. Without one, that is sent as it is.
+    result_serializer_class: type[serializers.Serializer[Any]] | None = None
+    #: "none", "local", "external" or "destructive". Every action must say.
+    side_effects: str | None = None
+    #: What clients are to do: "allowed", "confirmation_required" or "forbidden".
+    user_permission = "allowed"
+    agent_permission = "allowed"
+    requires_idempotency_key = False
+    #: Relation fields that may point at rows which the caller cannot see.
+    unscoped_relations: Sequence[str] = ()
+    #: Names the model for ``DjangoModelPermissions``. Nothing else reads it.
+    queryset: models.QuerySet[Any] | None = None
+    #: The alias of the database whose transaction wraps ``perform()``.
+    database = DEFAULT_DB_ALIAS
+
+    #: Shown in the manifest. By default they come from the id and the docstring.
+    name: str | None = None
+    description: str | None = None
+
+    #: The ``registry`` of the router that serves it.
+    router_registry: Sequence[tuple[str, Any, str]] = ()
+    #: The request's ``_context``. It is the client's word, and proves nothing.
+    invocation_context: Mapping[str, Any] = {}
+
+    def perform(self, data: Any) -> Any:
+        """Do the work, with the serializer's ``validated_data``. Return the result, or None."""
+        raise NotImplementedError
+
+    def get_serializer(self, *args: Any, **kwargs: Any) -> serializers.Serializer[Any]:
+        context = self.get_serializer_context()
+        return use_public_ids(self.serializer_class(*args, context=context, **kwargs))
+
+    def get_result_serializer(self, *args: Any) -> serializers.Serializer[Any] | None:
+        if self.result_serializer_class is None:
+            return None
+        context = self.get_serializer_context()
+        return use_public_ids(self.result_serializer_class(*args, context=context))
+
+    def get_serializer_context(self) -> dict[str, Any]:
+        return {"request": self.request, "format": self.format_kwarg, "view": self}
+
+    def get_operations(self) -> Mapping[str, Operation]:
+        body, reply = action_schemas(self, nullable)
+        summary = description_of(self).partition("\n")[0] or self.get_view_name()
+        operation = Operation(summary, {200: reply}, body=body).with_key()
+        if self.requires_idempotency_key:
+            operation = replace(operation, parameters=[{**KEY_PARAMETER, "required": True}])
+        return {"post": operation}
+
+    def get_openapi_tag(self, path: str) -> str:
+        return "actions"
+
+    def initial(self, request: Request, *args: Any, **kwargs: Any) -> None:
+        super().initial(request, *args, **kwargs)
+        if request.method != "POST":
+            return
+        # This comes before the key: a repeat may well have a later timestamp in its context.
+        self.invocation_context = take_context(request)
+        require_permitted(
+            self.invocation_context, {"user": self.user_permission, "agent": self.agent_permission}
+        )
+        if self.requires_idempotency_key and IDEMPOTENCY_KEY not in request.headers:
+            raise refuse_key(400, "this action needs one. Send a new UUID with each call.")
+        honour_key(self, lambda: self.database)
+
+    def post(self, request: Request, *args: Any, **kwargs: Any) -> Response:
+        serializer = self.get_serializer(data=request.data)
+        reject_unknown_parameters(serializer)
+        guard_relations(serializer, self)
+        serializer.is_valid(raise_exception=True)
+        if self.side_effects == "none":  # On SQLite, a transaction would hold up every writer.
+            return _success(self, self.perform(serializer.validated_data))
+        try:
+            with orphaned_files.removed_on_failure(), writing(self.database):
+                result = self.perform(serializer.validated_data)
+                stamp_now(self.database)
+                return _success(self, result)
+        except errors.PROTECTED:
+            raise
+        except IntegrityError as error:
+            problem = "Nothing was written: this would break a constraint of the database."
+            raise Refusal(409, problem) from error
+
+
+def description_of(view: ActionView) -> str:
+    return str(view.description or inspect.cleandoc(type(view).__doc__ or ""))
+
+
+def _success(view: ActionView, result: Any) -> Response:
+    """Return the reply. It is encoded now, so a result that cannot be sent undoes the action."""
+    if result is None:
+        return Response({"success": True, "result": {}})
+    serializer = view.get_result_serializer(result)
+    if serializer is not None:
+        result = serializer.data
+    if not isinstance(result, Mapping):
+        found = type(result).__name__
+        raise TypeError(f"{type(view).__name__}.perform() must return a dict or None, not {found}.")
+    return Response({"success": True, "result": media.as_sent(result)})
+
+
+# Checking a call before its serializer validates it
 
 
 def take_context(request: Request) -> Mapping[str, Any]:
-    """Remove ``_context`` from the body, which leaves the parameters."""
+    """Remove ``_context`` from the body and return it. What is left are the parameters."""
     # Even with no body: another site's form can send that, but not this header.
     if media.media_type_of(request.content_type) != media.JSON:
         raise Refusal(415, f"Call an action with Content-Type: {media.JSON}.")
@@ -68,7 +216,10 @@ def take_context(request: Request) -> Mapping[str, Any]:
 
 
 def require_permitted(context: Mapping[str, Any], permissions: Mapping[str, str]) -> None:
-    """A caller who does not say what they are may be any kind of invoker."""
+    """Refuse an invoker to whom the action is forbidden.
+
+    A caller who does not say what kind it is passes if any kind may call.
+    """
     said = [kind for kind in permissions if kind == context.get("invoked_by")]
     kinds = said or list(permissions)
     if all(permissions[kind] == "forbidden" for kind in kinds):
@@ -76,7 +227,7 @@ def require_permitted(context: Mapping[str, Any], permissions: Mapping[str, str]
         raise Refusal(403, f"This action is forbidden to {names}.")
 
 
-def require_known(serializer: serializers.Serializer[Any]) -> None:
+def reject_unknown_parameters(serializer: serializers.Serializer[Any]) -> None:
     known = [name for name, field in serializer.fields.items() if is_parameter(field)]
     unknown = [name for name in serializer.initial_data if name not in known]
     problems = {}
@@ -95,10 +246,10 @@ def is_parameter(field: Any) -> bool:
 
 
 def guard_relations(serializer: Any, view: Any) -> None:
-    """As in a record's write, a row that the caller cannot see looks like a missing one."""
+    """Make a related row that the caller cannot see look missing, as in a record's write."""
     for reference in references_of(serializer, model_of(serializer)):
         collection = None
-        if _needs_sight(reference, view):
+        if _is_scoped(reference, view):
             viewset = _viewset_for(reference, view)
             if viewset is None:
                 raise ImproperlyConfigured(describe_blind(reference, view))
@@ -109,9 +260,9 @@ def guard_relations(serializer: Any, view: Any) -> None:
 
 
 def blind_references(serializer: Any, view: Any) -> Iterator[Reference]:
-    """Those for which nothing tells what a caller can see."""
+    """Yield the references to scoped models for which the router has no viewset."""
     for reference in references_of(serializer, model_of(serializer)):
-        if _needs_sight(reference, view) and _viewset_for(reference, view) is None:
+        if _is_scoped(reference, view) and _viewset_for(reference, view) is None:
             yield reference
 
 
@@ -126,7 +277,7 @@ def model_of(serializer: Any) -> Any:
     return getattr(getattr(serializer, "Meta", None), "model", None)
 
 
-def _needs_sight(reference: Reference, view: Any) -> bool:
+def _is_scoped(reference: Reference, view: Any) -> bool:
     return is_private(reference.related) and reference.name not in view.unscoped_relations
 
 
@@ -137,49 +288,29 @@ def _viewset_for(reference: Reference, view: Any) -> Any:
     return None
 
 
-# Describes an action's call and replies, for the manifest and for OpenAPI alike.
-
-#: JSON Schema and OpenAPI 3.0 each have their own way to allow null.
-OrNull = Callable[[Schema], Schema]
-
-FAILURE = record(
-    {
-        "success": {"type": "boolean", "enum": [False]},
-        "error": record({"code": STRING, "message": STRING, "details": OBJECT}),
-    }
-)
-#: For each kind of field, the attributes that limit it and the schema's word for each.
-LIMITS: dict[Any, dict[str, str]] = {
-    serializers.CharField: {"min_length": "minLength", "max_length": "maxLength"},
-    serializers.ListField: {"min_length": "minItems", "max_length": "maxItems"},
-    serializers.IntegerField: {"min_value": "minimum", "max_value": "maximum"},
-    serializers.FloatField: {"min_value": "minimum", "max_value": "maximum"},
-}
+# Describing an action, for the manifest and for OpenAPI
 
 
-@dataclass(frozen=True)
-class Call:
-    input: Schema
-    output: Schema
+def action_schemas(view: ActionView, or_null: Callable[[Schema], Schema]) -> tuple[Schema, Schema]:
+    """Return the schemas of an action's parameters and of its reply.
 
-
-def of_action(view: Any, or_null: OrNull) -> Call:
-    """A serializer whose fields depend on who asks is described as any object."""
-    parameters = OBJECT
+    ``or_null`` makes a schema allow null, which JSON Schema and OpenAPI 3.0 write differently.
+    A serializer whose fields depend on the caller is described as any object.
+    """
+    parameters = result = OBJECT
     with suppress(*NEEDS_A_USER):
-        parameters = Describer(or_null, is_input=True).serializer(view.get_serializer())
-    result = OBJECT
+        parameters = SchemaBuilder(or_null, is_input=True).serializer(view.get_serializer())
     with suppress(*NEEDS_A_USER):
         serializer = view.get_result_serializer()
         if serializer is not None:
-            result = Describer(or_null, is_input=False).serializer(serializer)
+            result = SchemaBuilder(or_null, is_input=False).serializer(serializer)
     reply = record({"success": {"type": "boolean", "enum": [True]}, "result": result})
-    return Call(media.as_sent(parameters), media.as_sent(reply))
+    return media.as_sent(parameters), media.as_sent(reply)
 
 
 @dataclass(frozen=True)
-class Describer:
-    or_null: OrNull
+class SchemaBuilder:
+    or_null: Callable[[Schema], Schema]
     is_input: bool
 
     def serializer(self, serializer: Any) -> Schema:
@@ -221,138 +352,3 @@ def _limits(field: Any) -> Schema:
         if isinstance(field, kind):
             limits = {word: getattr(field, attribute) for attribute, word in words.items()}
     return {word: limit for word, limit in limits.items() if isinstance(limit, int | float)}
-
-
-# Runs one action, and answers in the protocol's shapes.
-
-
-class ActionFailed(exceptions.APIException):
-    """Raise this to refuse a call with a code of your own. What the action wrote is undone."""
-
-    def __init__(self, message: str, *, code: str, status: int = 409) -> None:
-        if not 400 <= status <= 599:
-            raise ValueError(f"A failure's status is from 400 to 599, not {status}.")
-        super().__init__(message, code)
-        self.code = code
-        self.status_code = status
-
-
-class ActionErrors(EnvelopeView):
-    error_schema = ("ActionFailure", FAILURE)
-
-    def error_body(self, problem: errors.Problem) -> dict[str, Any]:
-        return {"success": False, **problem.body()}
-
-    def handle_exception(self, exc: Exception) -> Response:
-        response = super().handle_exception(exc)
-        if isinstance(exc, ActionFailed):
-            response.data["error"]["code"] = exc.code
-        return response
-
-
-class ActionView(compat.WithModelPermissions, ActionErrors):
-    """Subclass this, write ``perform()``, and give it to ``router.register_action()``."""
-
-    parser_classes: Any = (media.JSONParser,)
-
-    #: Validates the parameters. By default there are none.
-    serializer_class: type[serializers.Serializer[Any]] = serializers.Serializer
-    #: Presents what ``perform()`` returns. Without one, that is sent as it is.
-    result_serializer_class: type[serializers.Serializer[Any]] | None = None
-    #: "none", "local", "external" or "destructive". Every action must say.
-    side_effects: str | None = None
-    #: What clients are to do: "allowed", "confirmation_required" or "forbidden".
-    user_permission = "allowed"
-    agent_permission = "allowed"
-    requires_idempotency_key = False
-    #: Relation fields that may point at rows which the caller cannot see.
-    unscoped_relations: Sequence[str] = ()
-    #: Names the model for ``DjangoModelPermissions``. Nothing else reads it.
-    queryset: models.QuerySet[Any] | None = None
-    #: The alias of the database whose transaction is round ``perform()``.
-    database = DEFAULT_DB_ALIAS
-
-    #: The manifest's words. By default they come from the id and the docstring.
-    name: str | None = None
-    description: str | None = None
-
-    #: The ``registry`` of the router that serves it.
-    router_registry: Sequence[tuple[str, Any, str]] = ()
-    #: The request's ``_context``. It is the client's word, and proves nothing.
-    invocation_context: Mapping[str, Any] = {}
-
-    def perform(self, data: Any) -> Any:
-        """Do the work, with the serializer's ``validated_data``. Return the result, or None."""
-        raise NotImplementedError
-
-    def get_serializer(self, *args: Any, **kwargs: Any) -> serializers.Serializer[Any]:
-        context = self.get_serializer_context()
-        return use_public_ids(self.serializer_class(*args, context=context, **kwargs))
-
-    def get_result_serializer(self, *args: Any) -> serializers.Serializer[Any] | None:
-        if self.result_serializer_class is None:
-            return None
-        context = self.get_serializer_context()
-        return use_public_ids(self.result_serializer_class(*args, context=context))
-
-    def get_serializer_context(self) -> dict[str, Any]:
-        return {"request": self.request, "format": self.format_kwarg, "view": self}
-
-    def get_operations(self) -> Mapping[str, Operation]:
-        call = of_action(self, nullable)
-        summary = description_of(self).partition("\n")[0] or self.get_view_name()
-        operation = Operation(summary, {200: call.output}, body=call.input).with_key()
-        if self.requires_idempotency_key:
-            operation = replace(operation, parameters=[{**KEY_PARAMETER, "required": True}])
-        return {"post": operation}
-
-    def get_openapi_tag(self, path: str) -> str:
-        return "actions"
-
-    def initial(self, request: Request, *args: Any, **kwargs: Any) -> None:
-        super().initial(request, *args, **kwargs)
-        if request.method != "POST":
-            return
-        # This comes before the key: a repeat may well have a later timestamp in its context.
-        self.invocation_context = take_context(request)
-        require_permitted(
-            self.invocation_context, {"user": self.user_permission, "agent": self.agent_permission}
-        )
-        if self.requires_idempotency_key and IDEMPOTENCY_KEY not in request.headers:
-            raise refuse_key(400, "this action needs one. Send a new UUID with each call.")
-        honour_key(self, lambda: self.database)
-
-    def post(self, request: Request, *args: Any, **kwargs: Any) -> Response:
-        serializer = self.get_serializer(data=request.data)
-        require_known(serializer)
-        guard_relations(serializer, self)
-        serializer.is_valid(raise_exception=True)
-        if self.side_effects == "none":  # On SQLite, a transaction would hold up every writer.
-            return _success(self, self.perform(serializer.validated_data))
-        try:
-            with orphaned_files.removed_on_failure(), writing(self.database):
-                result = self.perform(serializer.validated_data)
-                stamp_now(self.database)
-                return _success(self, result)
-        except errors.PROTECTED:
-            raise
-        except IntegrityError as error:
-            problem = "Nothing was written: this would break a constraint of the database."
-            raise errors.Refusal(409, problem) from error
-
-
-def description_of(view: ActionView) -> str:
-    return str(view.description or inspect.cleandoc(type(view).__doc__ or ""))
-
-
-def _success(view: ActionView, result: Any) -> Response:
-    """It is encoded now, so that a result which cannot be sent undoes the action."""
-    if result is None:
-        return Response({"success": True, "result": {}})
-    serializer = view.get_result_serializer(result)
-    if serializer is not None:
-        result = serializer.data
-    if not isinstance(result, Mapping):
-        found = type(result).__name__
-        raise TypeError(f"{type(view).__name__}.perform() must return a dict or None, not {found}.")
-    return Response({"success": True, "result": media.as_sent(result)})

@@ -1,4 +1,4 @@
-"""Whether this process can serve its feeds, for a load balancer or a monitor."""
+"""The health endpoint: whether this process can serve its feeds."""
 
 from __future__ import annotations
 
@@ -32,7 +32,10 @@ def health_checks() -> dict[str, bool]:
 
 
 def _has_triggers(alias: str) -> bool:
-    """Outdated ones still track every write, as in the middle of a deployment, so they pass."""
+    """Whether every synced table in the database has its triggers.
+
+    Outdated ones pass: they still track every write, as in the middle of a deployment.
+    """
     synced = {
         label: model
         for label, model in synced_models(apps, alias).items()

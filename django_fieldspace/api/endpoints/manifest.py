@@ -14,10 +14,9 @@ from rest_framework.request import Request, clone_request
 from rest_framework.response import Response
 
 from django_fieldspace import state
-from django_fieldspace.api import actions
-from django_fieldspace.api.actions import ActionView, description_of
+from django_fieldspace.api.actions import ActionView, action_schemas, description_of
 from django_fieldspace.api.collection import Collection, collection_for_listing
-from django_fieldspace.api.endpoints.routes import PREFIX, title_of
+from django_fieldspace.api.endpoints.routes import ACTIONS_PREFIX, title_of
 from django_fieldspace.api.endpoints.state import refresh_interval
 from django_fieldspace.api.http import media
 from django_fieldspace.api.http.errors import Refusal
@@ -42,96 +41,7 @@ from django_fieldspace.api.views import EnvelopeView
 from django_fieldspace.conf import get_settings
 from django_fieldspace.crypto import digest
 
-# The manifest's entries: one for each collection, section of state and action.
-
 Capability = dict[str, Any]
-
-
-def of_collection(mount: str, prefix: str, collection: Collection) -> Capability:
-    try:
-        fields = output_fields(collection.hooks.get_serializer(), collection.model)
-    except NEEDS_A_USER:  # Its fields depend on who asks.
-        fields = {}
-    properties = {name: _schema_of(field) for name, field in fields.items()}
-    properties |= {"id": STRING, "last_modified": INTEGER}
-    endpoint = mount + prefix
-    return {
-        "id": endpoint.rpartition("/")[2],
-        "type": "data",
-        "name": title_of(prefix or str(collection.model._meta.verbose_name_plural)),
-        "endpoint": endpoint,
-        "stream": f"{endpoint}/stream",
-        "collection": prefix,
-        "metadata": {
-            "searchable": bool(collection.hooks.viewset.search_fields),
-            "sortable": True,
-            "filterable": True,
-            "paginated": True,
-            "refresh_interval_seconds": get_settings().REFRESH_INTERVAL_SECONDS,
-        },
-        "schema": array({**OBJECT, "properties": properties, "required": ["id", "last_modified"]}),
-    }
-
-
-def of_sections(mount: str) -> Iterator[Capability]:
-    """Those in the settings and the provider's own. A user's are nobody else's business."""
-    declared = get_settings().STATE_SECTIONS
-    for name in (None, *dict.fromkeys([*declared, *state.visible_sections("")])):
-        yield {
-            "id": name or "state",
-            "type": "state",
-            "name": title_of(name or "state"),
-            "endpoint": f"{mount}state/{name}" if name else f"{mount}state",
-            "stream": f"{mount}state/stream",
-            "metadata": {"refresh_interval_seconds": refresh_interval(name)},
-            "schema": declared.get(name or "", {}).get("schema", OBJECT),
-        }
-
-
-def of_action(mount: str, action_id: str, view: ActionView) -> Capability:
-    call = actions.of_action(view, or_null)
-    capability: Capability = {
-        "id": action_id,
-        "type": "action",
-        "name": str(view.name or title_of(action_id)),
-        "endpoint": f"{mount}{PREFIX}/{action_id}",
-        "side_effects": view.side_effects,
-        "permissions": {"user": view.user_permission, "agent": view.agent_permission},
-        "schema": {"input": call.input, "output": call.output},
-    }
-    description = description_of(view)
-    if description:
-        capability["description"] = description
-    if view.requires_idempotency_key:
-        capability["requires_idempotency_key"] = True
-    return capability
-
-
-def make_ids_unique(capabilities: Sequence[Capability]) -> None:
-    """Those that come first keep theirs."""
-    taken: set[str] = set()
-    for capability in capabilities:
-        identifier = re.sub("[^a-z0-9_]", "_", capability["id"].lower())
-        if not re.match("[a-z]", identifier):
-            identifier = f"x{identifier}"
-        while identifier in taken:
-            identifier += "_"
-        taken.add(identifier)
-        capability["id"] = identifier
-
-
-def _schema_of(field: Any) -> Schema:
-    schema = value_schema(field)
-    if not schema:
-        return {}
-    if field.allow_null:
-        schema = or_null(schema)
-    if field.read_only:
-        schema["readOnly"] = True
-    return schema
-
-
-# The FieldSpace manifest, generated from a router.
 
 PROTOCOL = "0.1.0"
 #: The router's endpoints that no capability names: each one's path, and the name of its route.
@@ -146,7 +56,10 @@ ENDPOINTS = {
 
 
 class ManifestView(EnvelopeView):
-    """Public, as clients read it to learn how to authenticate. It has schemas, and no data."""
+    """Serves the manifest, which has schemas and no data.
+
+    It is public, because clients read it to learn how to authenticate.
+    """
 
     router: Any = None
     operations = {
@@ -190,14 +103,14 @@ def _manifest(router: Any, request: Request) -> dict[str, Any]:
         for action_id, view in router.actions.items()
     }
 
-    data = [of_collection(mount, *item) for item in collections.items()]
-    sections = list(of_sections(mount))
-    actions = [of_action(mount, *item) for item in views.items()]
-    make_ids_unique([*actions, *data, *sections])  # Clients know actions by their ids.
+    data = [_collection_capability(mount, *item) for item in collections.items()]
+    sections = list(_state_capabilities(mount))
+    actions = [_action_capability(mount, *item) for item in views.items()]
+    _make_ids_unique([*actions, *data, *sections])  # Clients know actions by their ids.
 
     endpoints = {"base_url": absolute_url(request, ""), "state": f"{mount}state"}
     if actions:
-        endpoints["actions"] = mount + PREFIX
+        endpoints["actions"] = mount + ACTIONS_PREFIX
     for key, (path, name) in ENDPOINTS.items():
         if _leads_to(route + path, name):
             endpoints[key] = mount + path
@@ -211,7 +124,7 @@ def _manifest(router: Any, request: Request) -> dict[str, Any]:
 
 
 def _leads_to(path: str, route_name: str) -> bool:
-    """A project's own route can have taken the path."""
+    """Whether the path resolves to our route. A project's own route may have taken it."""
     try:
         return resolve(path).url_name == route_name
     except Resolver404:
@@ -221,7 +134,7 @@ def _leads_to(path: str, route_name: str) -> bool:
 def _authentication(
     request: Request, collections: list[Collection], actions: Iterable[ActionView]
 ) -> dict[str, Any]:
-    """What the views tell, under whatever the setting says."""
+    """Describe how the views authenticate. ``MANIFEST_AUTHENTICATION`` overrides any key."""
     settings = get_settings()
     given = settings.MANIFEST_AUTHENTICATION or {}
     views: list[Any] = [*(item.hooks.viewset for item in collections), *actions]
@@ -249,3 +162,90 @@ def _is_public(collection: Collection) -> bool:
     except NEEDS_A_USER:
         return False
     return True
+
+
+# Capabilities: one for each collection, section of state and action
+
+
+def _collection_capability(mount: str, prefix: str, collection: Collection) -> Capability:
+    try:
+        fields = output_fields(collection.hooks.get_serializer(), collection.model)
+    except NEEDS_A_USER:  # Its fields depend on who asks.
+        fields = {}
+    properties = {name: _schema_of(field) for name, field in fields.items()}
+    properties |= {"id": STRING, "last_modified": INTEGER}
+    endpoint = mount + prefix
+    return {
+        "id": endpoint.rpartition("/")[2],
+        "type": "data",
+        "name": title_of(prefix or str(collection.model._meta.verbose_name_plural)),
+        "endpoint": endpoint,
+        "stream": f"{endpoint}/stream",
+        "collection": prefix,
+        "metadata": {
+            "searchable": bool(collection.hooks.viewset.search_fields),
+            "sortable": True,
+            "filterable": True,
+            "paginated": True,
+            "refresh_interval_seconds": get_settings().REFRESH_INTERVAL_SECONDS,
+        },
+        "schema": array({**OBJECT, "properties": properties, "required": ["id", "last_modified"]}),
+    }
+
+
+def _state_capabilities(mount: str) -> Iterator[Capability]:
+    """Yield the whole state, and each declared or provider-wide section. Users' own are private."""
+    declared = get_settings().STATE_SECTIONS
+    for name in (None, *dict.fromkeys([*declared, *state.visible_sections("")])):
+        yield {
+            "id": name or "state",
+            "type": "state",
+            "name": title_of(name or "state"),
+            "endpoint": f"{mount}state/{name}" if name else f"{mount}state",
+            "stream": f"{mount}state/stream",
+            "metadata": {"refresh_interval_seconds": refresh_interval(name)},
+            "schema": declared.get(name or "", {}).get("schema", OBJECT),
+        }
+
+
+def _action_capability(mount: str, action_id: str, view: ActionView) -> Capability:
+    parameters, reply = action_schemas(view, or_null)
+    capability: Capability = {
+        "id": action_id,
+        "type": "action",
+        "name": str(view.name or title_of(action_id)),
+        "endpoint": f"{mount}{ACTIONS_PREFIX}/{action_id}",
+        "side_effects": view.side_effects,
+        "permissions": {"user": view.user_permission, "agent": view.agent_permission},
+        "schema": {"input": parameters, "output": reply},
+    }
+    description = description_of(view)
+    if description:
+        capability["description"] = description
+    if view.requires_idempotency_key:
+        capability["requires_idempotency_key"] = True
+    return capability
+
+
+def _make_ids_unique(capabilities: Sequence[Capability]) -> None:
+    """Make each id valid and unique, in place. Earlier capabilities keep theirs."""
+    taken: set[str] = set()
+    for capability in capabilities:
+        identifier = re.sub("[^a-z0-9_]", "_", capability["id"].lower())
+        if not re.match("[a-z]", identifier):
+            identifier = f"x{identifier}"
+        while identifier in taken:
+            identifier += "_"
+        taken.add(identifier)
+        capability["id"] = identifier
+
+
+def _schema_of(field: Any) -> Schema:
+    schema = value_schema(field)
+    if not schema:
+        return {}
+    if field.allow_null:
+        schema = or_null(schema)
+    if field.read_only:
+        schema["readOnly"] = True
+    return schema

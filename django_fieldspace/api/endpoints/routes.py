@@ -1,4 +1,4 @@
-"""The routes of a router's actions, and the 404 for any unknown path."""
+"""A router's special routes: those that give way to the project's, the 404, and actions."""
 
 from __future__ import annotations
 
@@ -28,16 +28,26 @@ from django.utils.translation import get_language
 from rest_framework import exceptions
 from rest_framework.request import Request
 
-from django_fieldspace.api.actions import ActionErrors, ActionView
+from django_fieldspace.api.actions import ActionView, BaseActionView
 from django_fieldspace.api.views import EnvelopeView, without_atomic_requests
 from django_fieldspace.query.parameters import shorten
 
-# Answers a path below the mount that no route has with a 404 in the envelope.
+ACTIONS_PREFIX = "actions"
+ACTION_ID = re.compile(r"[a-z][a-z0-9_]*")
+PERMISSIONS = ("allowed", "confirmation_required", "forbidden")
+ACTION_OPTIONS = {
+    "side_effects": ("none", "local", "external", "destructive"),
+    "user_permission": PERMISSIONS,
+    "agent_permission": PERMISSIONS,
+}
 
+#: True while our patterns stand aside, to find what else would match a path.
 _looking_further: ContextVar[bool] = ContextVar("looking_further", default=False)
 
 
 class UnknownRoute(EnvelopeView):
+    """Answers a path that no route has with a 404 in the error envelope."""
+
     authentication_classes = permission_classes = throttle_classes = ()
     versioning_class = None
     schema = None
@@ -57,9 +67,9 @@ class Yielding(URLPattern):
         return None if self.gives_way(path) else match
 
     def gives_way(self, path: str) -> bool:
-        """Finding out takes two passes through all routes, so the answer is kept."""
-        circumstances = (get_resolver(get_urlconf()), get_language(), settings.APPEND_SLASH)
-        return _remembered_claim(self, path, circumstances)
+        """Whether the project has a route for the path. Cached: it searches all routes twice."""
+        cache_key = (get_resolver(get_urlconf()), get_language(), settings.APPEND_SLASH)
+        return _is_claimed_cached(self, path, cache_key)
 
     def is_claimed(self, path: str) -> bool:
         token = _looking_further.set(True)
@@ -69,13 +79,13 @@ class Yielding(URLPattern):
             _looking_further.reset(token)
 
     def is_the_projects(self, mount: str, path: str) -> bool:
-        """A route that would take any path, as a single-page app's does, has no claim to it."""
+        """Whether another route names the path. A catch-all, like a single-page app's, does not."""
         name = path.partition("/")[0]
         routes = (match.route for match in _other_matches(mount + path))
         return any(route.count(name) > mount.count(name) for route in routes)
 
     def mounts(self) -> Iterable[str]:
-        """The paths that this pattern is included under. "1" stands in for a parameter."""
+        """Return the paths that this pattern is included under, with "1" for each parameter."""
         return self._mounts(get_resolver(get_urlconf()).url_patterns, "/")
 
     def _mounts(self, patterns: Iterable[Any], prefix: str) -> Iterable[str]:
@@ -97,7 +107,7 @@ class Fallback(Yielding):
         super().__init__(RegexPattern(regex, is_endpoint=True), callback)
 
     def gives_way(self, path: str) -> bool:
-        return self.is_claimed(path)  # A converter's verdict on an id can change.
+        return self.is_claimed(path)  # Not cached: a converter's verdict on an id can change.
 
     def is_the_projects(self, mount: str, path: str) -> bool:
         if mount == "/":  # At the root, an unknown path is the project's to answer.
@@ -106,55 +116,43 @@ class Fallback(Yielding):
 
 
 @lru_cache(maxsize=256)
-def _remembered_claim(pattern: Yielding, path: str, circumstances: Hashable) -> bool:
+def _is_claimed_cached(pattern: Yielding, path: str, cache_key: Hashable) -> bool:
     return pattern.is_claimed(path)
 
 
 def _other_matches(path: str) -> list[ResolverMatch]:
-    spellings = [path]
+    candidates = [path]
     if settings.APPEND_SLASH:
-        spellings.append(f"{path}/")
-    matches = (is_valid_path(spelling, get_urlconf()) for spelling in spellings)
+        candidates.append(f"{path}/")
+    matches = (is_valid_path(candidate, get_urlconf()) for candidate in candidates)
     return [match for match in matches if match]
 
 
-# Checks an action as it is registered, and gives a router's actions their URLs.
-
-PREFIX = "actions"
-ID = re.compile(r"[a-z][a-z0-9_]*")
-PERMISSIONS = ("allowed", "confirmation_required", "forbidden")
-CHOICES = {
-    "side_effects": ("none", "local", "external", "destructive"),
-    "user_permission": PERMISSIONS,
-    "agent_permission": PERMISSIONS,
-}
+# Actions
 
 
-class UnknownAction(ActionErrors, UnknownRoute):
+class UnknownAction(BaseActionView, UnknownRoute):
     pass
 
 
 def validate_action(action_id: str, view: Any, registered: Mapping[str, Any]) -> None:
-    for problem in (*_id_problems(action_id, registered), *_view_problems(view)):
+    for problem in _action_problems(action_id, view, registered):
         raise ImproperlyConfigured(f"The action {action_id!r} cannot be registered: {problem}")
 
 
-def _id_problems(action_id: str, registered: Mapping[str, Any]) -> Iterator[str]:
-    if not ID.fullmatch(action_id):
+def _action_problems(action_id: str, view: Any, registered: Mapping[str, Any]) -> Iterator[str]:
+    if not ACTION_ID.fullmatch(action_id):
         yield "an id is a lower-case letter, then lower-case letters, digits and underscores."
     if action_id == "batch":
         yield "the protocol reserves that URL. Choose another id."
     if action_id in registered:
         yield "this router has one with that id already."
-
-
-def _view_problems(view: Any) -> Iterator[str]:
     if not isinstance(view, type) or not issubclass(view, ActionView):
         yield f"{view!r} is not a subclass of ActionView."
         return
     if view.perform is ActionView.perform or inspect.iscoroutinefunction(view.perform):
         yield f"give {view.__name__} a perform(self, data) method that is not async."
-    for option, choices in CHOICES.items():
+    for option, choices in ACTION_OPTIONS.items():
         if getattr(view, option) not in choices:
             yield f"set {view.__name__}.{option} to one of {', '.join(map(repr, choices))}."
     if view.database not in connections:
@@ -170,11 +168,13 @@ def action_urls(
 ) -> Iterator[URLPattern]:
     if not actions:
         return
-    if any(prefix == PREFIX for prefix, _, _ in registry):
-        problem = f"A router with actions cannot have a collection named {PREFIX!r}."
+    if any(prefix == ACTIONS_PREFIX for prefix, _, _ in registry):
+        problem = f"A router with actions cannot have a collection named {ACTIONS_PREFIX!r}."
         raise ImproperlyConfigured(f"{problem} Give that another prefix.")
     for action_id, action in actions.items():
         view = action.as_view(router_registry=registry, name=action.name or title_of(action_id))
         view = transaction.non_atomic_requests(action.database)(view)
-        yield re_path(rf"^{PREFIX}/{action_id}/?$", view, name=f"fieldspace-action-{action_id}")
-    yield Fallback(UnknownAction.as_view(), rf"^{PREFIX}/[\s\S]*$")
+        yield re_path(
+            rf"^{ACTIONS_PREFIX}/{action_id}/?$", view, name=f"fieldspace-action-{action_id}"
+        )
+    yield Fallback(UnknownAction.as_view(), rf"^{ACTIONS_PREFIX}/[\s\S]*$")

@@ -1,4 +1,4 @@
-"""State over plain HTTP."""
+"""The state endpoint, and the reads of state that its streams share."""
 
 from __future__ import annotations
 
@@ -28,11 +28,6 @@ from django_fieldspace.conf import get_settings
 from django_fieldspace.feed import Audience, Feed
 from django_fieldspace.models.state import StateSection
 
-
-def state_feed(owner: str) -> Feed[StateSection]:
-    return Feed(StateSection, Audience({"", owner}))
-
-
 STATE = record(
     {
         "channel_id": STRING,
@@ -42,35 +37,6 @@ STATE = record(
         "metadata": record({"refresh_interval_seconds": POSITIVE}),
     }
 )
-
-
-def iso_time(stamp: int) -> str:
-    moment = datetime.fromtimestamp(min(stamp / 1000, time.time()), UTC)
-    return moment.strftime("%Y-%m-%dT%H:%M:%SZ")
-
-
-def refresh_interval(section: str | None = None) -> int:
-    """How often to poll a section. For all of them, as often as the quickest needs."""
-    settings = get_settings()
-    default = settings.REFRESH_INTERVAL_SECONDS
-    intervals = [
-        options.get("refresh_interval_seconds", default)
-        for name, options in settings.STATE_SECTIONS.items()
-        if section in (None, name)
-    ]
-    return max(min(intervals, default=default), 1)
-
-
-def current_state(owner: str, section: str | None = None) -> dict[str, Any]:
-    """A declared section that nothing has been written to is empty."""
-    declared = [name for name in get_settings().STATE_SECTIONS if section in (None, name)]
-    stored = {name: row.value for name, row in state.visible_sections(owner, section).items()}
-    return {name: {} for name in declared} | stored
-
-
-def owner_for(request: Request) -> str:
-    user = request.user
-    return state.owner_of(user) if getattr(user, "is_authenticated", False) else ""
 
 
 def _permission_classes() -> list[Any]:
@@ -116,3 +82,36 @@ def _stamp_of(owner: str, section: str | None) -> int:
     if section in get_settings().STATE_SECTIONS:
         return 0
     raise exceptions.NotFound(f"There is no state section named {section!r}.")
+
+
+def state_feed(owner: str) -> Feed[StateSection]:
+    return Feed(StateSection, Audience({"", owner}))
+
+
+def iso_time(stamp: int) -> str:
+    moment = datetime.fromtimestamp(min(stamp / 1000, time.time()), UTC)
+    return moment.strftime("%Y-%m-%dT%H:%M:%SZ")
+
+
+def refresh_interval(section: str | None = None) -> int:
+    """Return the seconds between polls of a section, or the shortest of all sections."""
+    settings = get_settings()
+    default = settings.REFRESH_INTERVAL_SECONDS
+    intervals = [
+        options.get("refresh_interval_seconds", default)
+        for name, options in settings.STATE_SECTIONS.items()
+        if section in (None, name)
+    ]
+    return max(min(intervals, default=default), 1)
+
+
+def current_state(owner: str, section: str | None = None) -> dict[str, Any]:
+    """Return the values by section. A declared section that was never written is empty."""
+    declared = [name for name in get_settings().STATE_SECTIONS if section in (None, name)]
+    stored = {name: row.value for name, row in state.visible_sections(owner, section).items()}
+    return {name: {} for name in declared} | stored
+
+
+def owner_for(request: Request) -> str:
+    user = request.user
+    return state.owner_of(user) if getattr(user, "is_authenticated", False) else ""

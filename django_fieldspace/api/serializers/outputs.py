@@ -1,4 +1,4 @@
-"""Reads a serializer to learn what its fields show and write."""
+"""Inspects a serializer: what its fields show, write, and allow filtering by."""
 
 from __future__ import annotations
 
@@ -20,9 +20,7 @@ from django_fieldspace.models.managers import hides_deleted, narrows
 from django_fieldspace.query.attributes import Attribute, Catalog
 from django_fieldspace.query.sorting import Tree
 
-# Reads a serializer to learn what its records show, and where each value comes from.
-
-#: The fields below which there can be anything.
+#: Fields whose values can have any keys.
 OPEN_ENDED = (
     serializers.JSONField,
     serializers.DictField,
@@ -30,6 +28,26 @@ OPEN_ENDED = (
     serializers.ReadOnlyField,
     serializers.ModelField,
 )
+#: What a project's code raises when it needs a user and has none. The last four come from a query
+#: such as ``filter(owner=request.user)``.
+NEEDS_A_USER = (*DENIED, AttributeError, TypeError, ValueError, ValidationError, ObjectDoesNotExist)
+#: Fields that take any value, although DRF's schemas call them objects or strings.
+ANY_VALUE = (
+    serializers.JSONField,
+    serializers.SerializerMethodField,
+    serializers.ReadOnlyField,
+    serializers.ModelField,
+    type(serializers.ListField().child),  # Of a list that does not say what it holds.
+)
+#: What a subclass can define without changing which fields it has, or how they are shown.
+HARMLESS = frozenset(
+    {"Meta", compat.DECLARED_FIELDS, "validate", "create", "update", "save", "to_internal_value"}
+)
+#: The double-underscore names that matter. Python gives every class others.
+SPECIAL_METHODS = frozenset({"__init__", "__new__", "__getattribute__"})
+#: Model fields that cannot be filtered or sorted by.
+OPAQUE = (models.FileField, models.BinaryField)
+PLAIN_RELATIONS = (serializers.PrimaryKeyRelatedField, serializers.SlugRelatedField)
 
 
 @dataclass(frozen=True)
@@ -61,12 +79,10 @@ class Output:
         last = self.steps[-1]
         if not isinstance(last, models.ForeignKey):
             return False
-        if (
-            isinstance(self.field, serializers.RelatedField)
-            and self.field.use_pk_only_optimization()
-        ):
+        field = self.field
+        if isinstance(field, serializers.RelatedField) and field.use_pk_only_optimization():
             return True
-        return self.field.source_attrs[-1] == last.attname
+        return field.source_attrs[-1] == last.attname
 
 
 def output_fields(serializer: Any, model: type[models.Model]) -> dict[str, Any]:
@@ -80,7 +96,7 @@ def output_fields(serializer: Any, model: type[models.Model]) -> dict[str, Any]:
 def outputs_of(
     serializer: Any, model: type[models.Model], parent: Output | None = None
 ) -> Iterator[Output]:
-    """Each output field, and after a nested serializer, its own fields."""
+    """Yield each output field. A nested serializer is followed by its own fields."""
     prefix = f"{parent.name}." if parent else ""
     earlier_steps = parent.steps if parent else ()
     for name, field in output_fields(serializer, model).items():
@@ -104,11 +120,11 @@ def _attributes_read_by(field: Any) -> list[str]:
 
 
 def _follow(
-    model: type[models.Model], attributes: Iterable[str]
+    model: type[models.Model] | None, attributes: Iterable[str]
 ) -> tuple[list[Any], type[models.Model] | None]:
-    """The fields behind as many of the attributes as have one, and the model that they reach."""
+    """Return the model fields behind the leading attributes, and the model that they reach."""
     steps = []
-    reached: type[models.Model] | None = model
+    reached = model
     for attribute in attributes:
         step = field_behind(reached, attribute) if reached else None
         if step is None:
@@ -119,7 +135,7 @@ def _follow(
 
 
 def field_behind(model: type[models.Model], attribute: str) -> Any:
-    """The field or reverse relation that an instance's attribute stands for, or None."""
+    """Return the field or reverse relation that an instance's attribute stands for, or None."""
     if attribute == "pk":
         return model._meta.pk
     for field in model._meta.get_fields():
@@ -132,6 +148,10 @@ def accessor_of(step: Any) -> str:
     if isinstance(step, models.ForeignObjectRel):
         return str(step.get_accessor_name())
     return str(step.name)
+
+
+def is_to_many(step: Any) -> bool:
+    return bool(step.many_to_many or step.one_to_many)
 
 
 def has_stock_output(field: Any) -> bool:
@@ -148,7 +168,7 @@ def are_plain(outputs: Iterable[Output]) -> bool:
 
 
 def outline_of(serializer: Any, model: type[models.Model]) -> Tree:
-    """The names that a whole record has, for a projection to choose from."""
+    """Return the tree of names in a whole record, for a projection to choose from."""
     return {**_outline(output_fields(serializer, model)), "id": {}, "last_modified": {}}
 
 
@@ -167,17 +187,8 @@ def _outline(fields: Mapping[str, Any]) -> Tree:
     return outline
 
 
-# Tells whether a serializer class has the same fields, shown the same way, whoever asks.
-
-#: What a subclass can define without changing which fields it has, or how they are shown.
-HARMLESS = frozenset(
-    {"Meta", compat.DECLARED_FIELDS, "validate", "create", "update", "save", "to_internal_value"}
-)
-#: Python gives every class other names with double underscores.
-SPECIAL_METHODS = frozenset({"__init__", "__new__", "__getattribute__"})
-
-
 def is_uniform(kind: type) -> bool:
+    """Whether a serializer class has the same fields, shown the same way, whoever asks."""
     if not issubclass(kind, serializers.ModelSerializer):
         return False
     if hasattr(getattr(kind, "Meta", None), "list_serializer_class"):
@@ -198,11 +209,13 @@ def _is_uniform_field(field: object) -> bool:
     return traits.is_stock(type(field))
 
 
-# Finds the fields through which a serializer writes references to other rows.
+# References to other rows
 
 
 @dataclass(frozen=True)
 class Reference:
+    """A writable field that points at other rows."""
+
     #: With dots, below a nested serializer.
     name: str
     #: The field that takes the value, and the one that takes each item of it if that is a list.
@@ -214,7 +227,7 @@ class Reference:
 
     @property
     def takes_instances(self) -> bool:
-        """Otherwise it writes a foreign key's column, as ``project_id = IntegerField()`` does."""
+        """Whether it gives rows, and not a raw key as ``project_id = IntegerField()`` does."""
         return isinstance(self.item_field, serializers.RelatedField)
 
 
@@ -244,34 +257,16 @@ def references_of(
 
 
 def _relations_along(model: type[models.Model] | None, attributes: list[str]) -> list[Any]:
-    """Empty unless each attribute is a relation."""
-    path = []
-    for attribute in attributes:
-        step = field_behind(model, attribute) if model else None
-        if step is None or not isinstance(step.related_model, type):
-            return []
-        path.append(step)
-        model = step.related_model
-    return path
+    """Return the relations behind the attributes, or nothing unless each is a relation."""
+    steps, reached = _follow(model, attributes)
+    return steps if reached and len(steps) == len(attributes) else []
 
 
-# A serializer field's values as a JSON Schema.
-
-#: What a project's code raises when it needs a user and has none. The last four come from a query
-#: such as ``filter(owner=request.user)``.
-NEEDS_A_USER = (*DENIED, AttributeError, TypeError, ValueError, ValidationError, ObjectDoesNotExist)
-#: DRF's descriptions call their values objects or strings.
-ANY_VALUE = (
-    serializers.JSONField,
-    serializers.SerializerMethodField,
-    serializers.ReadOnlyField,
-    serializers.ModelField,
-    type(serializers.ListField().child),  # Of a list that does not say what it holds.
-)
+# JSON Schema
 
 
 def value_schema(field: Any) -> Schema:
-    """Without null, which DRF would describe in OpenAPI 3.0's way."""
+    """Return the schema of a field's values, without null, which DRF writes as OpenAPI does."""
     if type(field) in ANY_VALUE:
         return {}
     schema = dict(AutoSchema().map_field(field))
@@ -285,18 +280,16 @@ def or_null(schema: Schema) -> Schema:
     return {"anyOf": [schema, {"type": "null"}]}
 
 
-# Which of a serializer's outputs can be filtered and sorted by.
-
-OPAQUE = (models.FileField, models.BinaryField)
-PLAIN_RELATIONS = (serializers.PrimaryKeyRelatedField, serializers.SlugRelatedField)
+# Filtering and sorting
 
 
 def catalog_of(
     outputs: Iterable[Output], queryset: models.QuerySet[Any], *, are_records: bool = True
 ) -> Catalog:
-    """What records show just as it is stored. Filtering by anything else would reveal hidden data.
+    """Return the attributes that can be filtered and sorted by.
 
-    With no outputs, it is what every record has. Outputs that are not made into records, as
+    They are those that records show just as stored: filtering by others would reveal hidden data.
+    With no outputs, they are what every record has. Outputs that are not made into records, as
     in an ordinary viewset, keep their own ``id``.
     """
     meta = queryset.model._meta
@@ -340,14 +333,14 @@ def _is_shown_as_stored(field: Any) -> bool:
 
 
 def _related_rows_shown(output: Output, queryset: models.QuerySet[Any]) -> models.Q | None:
-    """What related rows must meet to be part of the record. None if a filter cannot say it."""
+    """Return the condition for related rows to be in the record, or None if no filter says it."""
     prefetched = dict(_prefetched_querysets(queryset))
     shown = models.Q()
     for depth, step in enumerate(output.relations, 1):
         path = output.relations[:depth]
         lookup = "__".join(item.name for item in path)
         rows = prefetched.get("__".join(map(accessor_of, path)))
-        if not _is_many(step):
+        if not is_to_many(step):
             if rows is not None and compat.conditions_of(rows):
                 return None
             continue
@@ -372,13 +365,9 @@ def _prefetched_querysets(
             yield from _prefetched_querysets(prefetch.queryset, f"{path}__")
 
 
-def _is_many(step: Any) -> bool:
-    return bool(step.many_to_many or step.one_to_many)
-
-
 def _along_steps(output: Output, shown: models.Q) -> Attribute:
     names = [step.name for step in output.steps]
-    many = any(map(_is_many, output.steps))
+    many = any(map(is_to_many, output.steps))
     last = output.steps[-1]
     if last.is_relation and not isinstance(last, models.ForeignKey):
         names.append("pk")

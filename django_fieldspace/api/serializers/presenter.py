@@ -18,6 +18,7 @@ from django_fieldspace.api.serializers.outputs import (
     accessor_of,
     are_plain,
     has_stock_output,
+    is_to_many,
     outline_of,
     outputs_of,
 )
@@ -30,87 +31,15 @@ from django_fieldspace.query.keyset import Gone, Walk
 from django_fieldspace.query.parameters import PROJECTION, Parameters
 from django_fieldspace.query.sorting import Projection, parse_projection
 
-# Gets a record out of a row whose related rows hold values that Django cannot read or show.
-
-
-def may_be_odd_value(error: Exception) -> bool:
-    """DRF raises its ``ValidationError`` for a time that the zone has no date for."""
-    return isinstance(error, ValidationError) or is_reading_error(error)
-
-
-def prefetch(rows: Sequence[Any], outputs: Sequence[Output]) -> None:
-    """Load the related rows that records show. Those already loaded are kept."""
-    paths = {_path(output.relations) for output in outputs}
-    try:
-        models.prefetch_related_objects(rows, *sorted(paths - {""}))
-    except Exception as error:
-        if not is_reading_error(error):
-            raise
-        _prefetch_with_stand_ins(rows, outputs)
-
-
-def represent(serializer: Any, row: Any, outputs: Sequence[Output]) -> Any:
-    """``to_representation()``, tried once more after an error that an odd value can cause."""
-    try:
-        return serializer.to_representation(row)
-    except Exception as error:
-        if not may_be_odd_value(error):
-            raise
-    _prefetch_with_stand_ins([row], outputs)
-    for output in outputs:
-        _mend([row], output.relations)
-    return serializer.to_representation(row)
-
-
-def _path(relations: Sequence[Any]) -> str:
-    return "__".join(map(accessor_of, relations))
-
-
-def _prefetch_with_stand_ins(rows: Sequence[Any], outputs: Sequence[Output]) -> None:
-    last_steps = {}
-    for output in outputs:
-        for depth, step in enumerate(output.relations, 1):
-            last_steps[_path(output.relations[:depth])] = step
-    for path, step in last_steps.items():
-        models.prefetch_related_objects(rows, models.Prefetch(path, _related_rows(step)))
-
-
-def _related_rows(step: Any) -> models.QuerySet[Any] | None:
-    """Those that Django would choose from. A generic key can point at any model."""
-    if step.related_model is None:
-        return None
-    if step.many_to_many or step.one_to_many:
-        return tolerant(step.related_model._default_manager.all())
-    return tolerant(getattr(step.model, accessor_of(step)).get_queryset())
-
-
-def _mend(rows: list[Any], relations: Sequence[Any]) -> None:
-    """Give stand-ins to related rows that the project's own queryset has loaded."""
-    for step in relations:
-        related = [getattr(row, accessor_of(step), None) for row in rows]
-        if step.many_to_many or step.one_to_many:
-            related = [item for manager in related if manager for item in manager.all()]
-        rows = [item for item in related if item is not None]
-        for row in rows:
-            _mend_row(row)
-
-
-def _mend_row(row: Any) -> None:
-    using = row._state.db
-    if are_ordinary_rows([row], connections[using]):
-        return
-    for mended in tolerant(type(row)._base_manager.using(using).filter(pk=row.pk)):
-        for field in row._meta.concrete_fields:
-            vars(row)[field.attname] = vars(mended)[field.attname]
-
-
-# Turns rows into records, through the viewset's serializer.
-
 #: What the feed reads from a row, whatever its record shows.
 FEED_COLUMNS = ("last_modified", "sync_position", "sync_permissions")
 
 #: Takes a serializer and rows.
 ShowPage = Callable[[Any, Sequence[Any]], list[dict[str, Any]] | None]
+#: Takes a page's records, and gives a body that holds them.
+Respond = Callable[[list[Any]], Any]
+#: What is shown of each row, by its key.
+Shown = dict[Any, Mapping[str, Any]]
 
 
 class Presenter:
@@ -157,7 +86,7 @@ class Presenter:
 
     @property
     def kind(self) -> Hashable:
-        """Presenters of one kind give the same records, so one can read back for all."""
+        """A key shared by presenters that give the same records, so one can read back for all."""
         return self
 
     def prepare(self, walk: Walk) -> None:
@@ -185,7 +114,7 @@ class Presenter:
 
     @reading_primary()
     def present(self, items: Sequence[Any]) -> Sequence[Record]:
-        """Rows and tombstones, in a number of queries that does not depend on how many."""
+        """Return a record or tombstone for each item, in a fixed number of queries."""
         rows = [item for item in items if type(item) is not Gone]
         records = self.records(rows)
         if len(rows) == len(items):
@@ -202,7 +131,7 @@ class Presenter:
         return self._finished(row, self._shown(self.serializer, row))
 
     def read_back(self, keys: Sequence[Any]) -> dict[Any, Record]:
-        """The records of rows that this request has written, even those now out of its sight."""
+        """Return the records of rows that this request wrote, even if the caller lost access."""
         prefetches = compat.prefetches_of(self.feed.given)  # They can hide related rows.
         everything = tolerant(self.model._base_manager.using(self.feed.using))
         everything = everything.prefetch_related(*prefetches)
@@ -216,7 +145,7 @@ class Presenter:
 
     def _shown(self, serializer: Any, row: Any) -> Any:
         with hiding_deleted(row, self._soft_one_to_ones):
-            return represent(serializer, row, self.outputs)
+            return _represent(serializer, row, self.outputs)
 
     def _all_shown(self, serializer: Any, rows: list[Any]) -> list[Any]:
         if len(rows) > 1:
@@ -264,34 +193,9 @@ class Presenter:
         return [name for name in names if is_internal(self.model, name)]
 
 
-# Presents a page as DRF's list does, for a viewset whose own code can hide some of its rows.
-
-#: Takes a serializer and a row.
-Show = Callable[[Any, Any], Any]
-#: Takes a page's records, and gives a body that holds them.
-Respond = Callable[[list[Any]], Any]
-#: What is shown of each row, by its key.
-Shown = dict[Any, Mapping[str, Any]]
-
-
-class Witness:
-    """Takes the place of a list serializer's child, and notes what it makes of each row."""
-
-    def __init__(self, child: Any, show: Show) -> None:
-        self._child = child
-        self._show = show
-        self.shown: dict[Any, Any] = {}
-
-    def to_representation(self, row: Any) -> Any:
-        shown = self._show(self._child, row)
-        self.shown[id_of(row)] = shown
-        return shown
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._child, name)
-
-
 class ListPresenter(Presenter):
+    """Presents a page as DRF's ``list()`` does, for a viewset whose own code can hide rows."""
+
     can_hide = True
 
     def __init__(
@@ -304,11 +208,11 @@ class ListPresenter(Presenter):
     ) -> None:
         self._respond = respond
         self._get_serializer = get_serializer
-        self._sift = sift
+        self._filter_rows = sift
         super().__init__(feed, lambda: self._empty_list.child, parameters)
 
     def records(self, rows: list[Any]) -> Sequence[Record]:
-        kept = self._sift(rows)
+        kept = self._filter_rows(rows)
         many = self._get_serializer(kept, many=True)
         self._drop_unwanted_fields(many.child)
         if traits.is_stock(type(many)):
@@ -328,34 +232,51 @@ class ListPresenter(Presenter):
 
     @cached_property
     def _kept(self) -> frozenset[str] | None:
-        """The project's own list serializer or response may read any field, and any column."""
+        """All fields run if the project's own list serializer or response could read them."""
         if self._respond or not traits.is_stock(type(self._empty_list)):
             return None
         return super()._kept
 
 
-def _shown_by_own_list(many: Any, rows: list[Any], show: Show) -> Shown:
-    """A ``list_serializer_class`` may leave rows out, and edit the rest."""
-    many.child = witness = Witness(many.child, show)
+class RecordingChild:
+    """Takes the place of a list serializer's child, and notes what it makes of each row."""
+
+    def __init__(self, child: Any, show: Callable[[Any, Any], Any]) -> None:
+        self._child = child
+        self._show = show
+        self.shown: dict[Any, Any] = {}
+
+    def to_representation(self, row: Any) -> Any:
+        shown = self._show(self._child, row)
+        self.shown[id_of(row)] = shown
+        return shown
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._child, name)
+
+
+def _shown_by_own_list(many: Any, rows: list[Any], show: Callable[[Any, Any], Any]) -> Shown:
+    """Return what a ``list_serializer_class`` shows. It may leave rows out, and edit the rest."""
+    many.child = child = RecordingChild(many.child, show)
     listed = many.data
     if not all(isinstance(item, Mapping) for item in listed):  # It is no list of records.
-        return witness.shown
-    return _by_key(listed, witness.shown, [id_of(row) for row in rows], type(many).__name__)
+        return child.shown
+    return _by_key(listed, child.shown, [id_of(row) for row in rows], type(many).__name__)
 
 
 def _shown_by_own_response(respond: Respond, shown: Shown) -> Shown:
-    """So may ``get_paginated_response()``. The envelope that it puts round them is not used."""
+    """Return what ``get_paginated_response()`` shows of the records, without its envelope."""
     given: Shown = {key: {"id": str(key), **record} for key, record in shown.items()}
     records = list(given.values())
     body = respond(records)
     if not given:
         return given
-    members = list(body.values()) if isinstance(body, Mapping) else [body]
-    found = [member for member in members if member is records]
+    values = list(body.values()) if isinstance(body, Mapping) else [body]
+    found = [value for value in values if value is records]
     if not found and isinstance(body, Mapping):
         found = [body[name] for name in ("data", "results") if _is_list_of_records(body.get(name))]
     if not found:
-        found = list(filter(_is_list_of_records, members))
+        found = list(filter(_is_list_of_records, values))
     if len(found) != 1:
         problem = "get_paginated_response() does not say which records it shows."
         raise Refusal(403, f'{problem} Have it put them in a Response, under "data".')
@@ -366,12 +287,8 @@ def _is_list_of_records(value: Any) -> bool:
     return isinstance(value, list | tuple) and all(isinstance(item, Mapping) for item in value)
 
 
-def _has_id(item: Any) -> bool:
-    return isinstance(item, Mapping) and "id" in item
-
-
 def _by_key(listed: Sequence[Any], given: Shown, keys: list[Any], author: str) -> Shown:
-    """Tell which row each record is of, after the project's code has made a list of those given."""
+    """Match each record to its row, after the project's code has made its own list of them."""
     made = {id(item): key for key, item in given.items()}
     if all(id(item) in made for item in listed):
         return {made[id(item)]: item for item in listed}
@@ -379,8 +296,87 @@ def _by_key(listed: Sequence[Any], given: Shown, keys: list[Any], author: str) -
     if all("id" in item for item in listed):
         by_id = {str(key): key for key in keys}
         # A to_representation() may give the primary key as the id, where the model has another.
-        by_id |= {str(item["id"]): key for key, item in given.items() if _has_id(item)}
+        for key, item in given.items():
+            if isinstance(item, Mapping) and "id" in item:
+                by_id[str(item["id"])] = key
         return {by_id.get(str(item["id"])): item for item in listed}
     if len(listed) == len(given):
         return dict(zip(given, listed, strict=True))
     raise Refusal(403, f"{author} does not say which records it shows. Give each its id.")
+
+
+# Related rows, which may hold values that Django cannot read or show
+
+
+def may_be_odd_value(error: Exception) -> bool:
+    """Whether a stored value that Django cannot read or show may have caused the error.
+
+    DRF raises its ``ValidationError`` for a time that the zone has no date for.
+    """
+    return isinstance(error, ValidationError) or is_reading_error(error)
+
+
+def prefetch(rows: Sequence[Any], outputs: Sequence[Output]) -> None:
+    """Load the related rows that records show. Those already loaded are kept."""
+    paths = {_path(output.relations) for output in outputs}
+    try:
+        models.prefetch_related_objects(rows, *sorted(paths - {""}))
+    except Exception as error:
+        if not is_reading_error(error):
+            raise
+        _prefetch_with_fallbacks(rows, outputs)
+
+
+def _represent(serializer: Any, row: Any, outputs: Sequence[Output]) -> Any:
+    """Call ``to_representation()``, and retry with fallback values if a stored one fails."""
+    try:
+        return serializer.to_representation(row)
+    except Exception as error:
+        if not may_be_odd_value(error):
+            raise
+    _prefetch_with_fallbacks([row], outputs)
+    for output in outputs:
+        _reload_related([row], output.relations)
+    return serializer.to_representation(row)
+
+
+def _path(relations: Sequence[Any]) -> str:
+    return "__".join(map(accessor_of, relations))
+
+
+def _prefetch_with_fallbacks(rows: Sequence[Any], outputs: Sequence[Output]) -> None:
+    last_steps = {}
+    for output in outputs:
+        for depth, step in enumerate(output.relations, 1):
+            last_steps[_path(output.relations[:depth])] = step
+    for path, step in last_steps.items():
+        models.prefetch_related_objects(rows, models.Prefetch(path, _related_rows(step)))
+
+
+def _related_rows(step: Any) -> models.QuerySet[Any] | None:
+    """Return the rows that Django would prefetch from, or None for a generic foreign key."""
+    if step.related_model is None:
+        return None
+    if is_to_many(step):
+        return tolerant(step.related_model._default_manager.all())
+    return tolerant(getattr(step.model, accessor_of(step)).get_queryset())
+
+
+def _reload_related(rows: list[Any], relations: Sequence[Any]) -> None:
+    """Give fallback values to related rows that the project's own queryset has loaded."""
+    for step in relations:
+        related = [getattr(row, accessor_of(step), None) for row in rows]
+        if is_to_many(step):
+            related = [item for manager in related if manager for item in manager.all()]
+        rows = [item for item in related if item is not None]
+        for row in rows:
+            _reload_with_fallbacks(row)
+
+
+def _reload_with_fallbacks(row: Any) -> None:
+    using = row._state.db
+    if are_ordinary_rows([row], connections[using]):
+        return
+    for reloaded in tolerant(type(row)._base_manager.using(using).filter(pk=row.pk)):
+        for field in row._meta.concrete_fields:
+            vars(row)[field.attname] = vars(reloaded)[field.attname]

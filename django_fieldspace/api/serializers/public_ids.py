@@ -18,18 +18,19 @@ from django_fieldspace.api.serializers import presenter
 from django_fieldspace.api.serializers.outputs import field_behind, outputs_of
 from django_fieldspace.declarations import AnyField, has_sync_key, id_field
 
-# Has a ``ModelSerializer``'s derived fields read and write ``sync_key``, not primary keys.
-
 SerializerT = TypeVar("SerializerT")
 Fields = MutableMapping[str, Any]
 
-#: The instance attribute of a serializer that has been seen to.
+#: The instance attribute of a serializer that has been converted.
 MARK = "_fieldspace_public_ids"
 
 
 @traits.register
 class PublicIdField(serializers.PrimaryKeyRelatedField):  # type: ignore[type-arg]
-    """What a derived relation becomes. It keeps the queryset and all else that it was given."""
+    """A relation that reads and writes the related row's ``sync_key``.
+
+    A derived field is given this class in place, so it keeps its queryset and options.
+    """
 
     #: The ``sync_key``. Under this name, prefetching, filters and checks follow it.
     slug_field: str
@@ -51,7 +52,10 @@ class PublicIdField(serializers.PrimaryKeyRelatedField):  # type: ignore[type-ar
 
 
 def use_public_ids(serializer: SerializerT) -> SerializerT:
-    """Change a serializer in place, with those nested in it, once its fields are built."""
+    """Make a serializer's derived fields use ``sync_key``, with those of nested serializers.
+
+    It is changed in place, once its fields are built.
+    """
     single = getattr(serializer, "child", serializer)
     if not isinstance(single, serializers.Serializer) or MARK in vars(single):
         return serializer
@@ -66,7 +70,7 @@ def use_public_ids(serializer: SerializerT) -> SerializerT:
 
 
 def prefetch_public_ids(rows: Sequence[models.Model], serializer: Any) -> None:
-    """Load the related rows whose ids the serializer shows, for one who has no presenter."""
+    """Load the related rows whose ids the serializer shows. A presenter does this itself."""
     if not rows or not isinstance(serializer, serializers.Serializer):
         return
     outputs = [
@@ -145,7 +149,7 @@ def _stands_for_to_field(field: Any, relation: Any) -> bool:
 
 @cache
 def _with_public_ids(kind: type) -> type:
-    """A project's ``serializer_related_field`` keeps its methods."""
+    """Return the class with ``PublicIdField`` mixed in, so a project's field keeps its methods."""
     if kind is serializers.PrimaryKeyRelatedField:
         return PublicIdField
     if issubclass(kind, PublicIdField):
@@ -161,11 +165,11 @@ def _field_for(key: AnyField, **options: Any) -> serializers.Field[Any, Any, Any
     return serializers.CharField(trim_whitespace=False, **options)
 
 
-# Has the filters that a ``FilterSet`` derives take the ids that records show.
-
-
 def filter_by_public_ids(filterset: Any) -> None:
-    """Change an instance, which has its own copy of each filter. Declared ones stay as they are."""
+    """Make a filterset's derived filters take the ids that records show.
+
+    It changes the instance, which has its own copy of each filter. Declared filters stay.
+    """
     model = filterset.queryset.model
     for name, derived in list(filterset.filters.items()):
         if name in filterset.declared_filters or not derived.field_name:
