@@ -1,4 +1,8 @@
-"""Decides whether a stream may open or stay open, by running its request through Django."""
+"""Decides whether a stream may open or stay open, by running its request through Django.
+
+So a stream gets the middleware, authentication and permissions that REST does. By the time that
+it streams, the request's thread and database connection have been given back.
+"""
 
 from __future__ import annotations
 
@@ -20,23 +24,29 @@ from django_fieldspace.api.http.errors import Refusal
 from django_fieldspace.api.media_types import EVENT_STREAM
 from django_fieldspace.conf import get_settings
 from django_fieldspace.live import tickets
-from django_fieldspace.live.scheduler import Job, Turns
+from django_fieldspace.live.scheduler import FairScheduler, Job
+from django_fieldspace.live.servers import Headers, without_headers
 from django_fieldspace.live.sources import Subscription, SyncSubscription
-
-# Asks Django whether a stream may open, or stay open, by running its request to the end.
-#
-# So a stream gets the middleware, authentication and permissions that REST does. By the time that
-# it streams, the request's thread and database connection have been given back.
 
 Message: TypeAlias = MutableMapping[str, Any]
 Receive: TypeAlias = Callable[[], Awaitable[Message]]
 Send: TypeAlias = Callable[[Message], Awaitable[None]]
 Application: TypeAlias = Callable[[Message, Receive, Send], Awaitable[None]]
-Headers: TypeAlias = list[tuple[bytes, bytes]]
 
 SCOPE_KEY = "django_fieldspace"
 #: What a Channels ``URLRouter`` adds on the way to the consumer. The request is routed afresh.
 ROUTING_KEYS = ("path_remaining", "url_route")
+#: How many rechecks run at once.
+RECHECK_SLOTS = 4
+#: These differ between two connections of one client, and have no bearing on access.
+PER_CONNECTION = (b"sec-websocket-key", b"last-event-id")
+#: What a server tells of a request, apart from its headers and its client.
+REQUEST_KEYS = (
+    *("type", "asgi", "http_version", "method", "scheme", "server", "subprotocols", "extensions"),
+    *("path", "raw_path", "root_path", "query_string"),
+)
+COMPARED = frozenset({*REQUEST_KEYS, "headers", "client"})
+DEFAULT_PORTS = {"http": 80, "https": 443}
 
 _running: set[asyncio.Future[None]] = set()
 
@@ -52,7 +62,7 @@ class Admission:
 
 
 @dataclass
-class Verdict:
+class ViewResponse:
     """Django's response. It has a subscription if the stream is let in."""
 
     status: int = 500
@@ -61,33 +71,34 @@ class Verdict:
     subscription: Subscription | SyncSubscription | None = None
 
 
-async def ask(application: Application, scope: Message, *, opening: bool) -> Verdict:
+async def run_request(application: Application, scope: Message, *, opening: bool) -> ViewResponse:
+    """Run a stream's request through Django as a GET, and return the response."""
     admission = Admission(scope["type"] == "websocket", opening)
     request = _as_get(scope, admission)
-    lent = tickets.headers_for(scope["query_string"], request["headers"], opening=opening)
-    request["headers"] = lent or request["headers"]
-    verdict = Verdict()
+    ticket_headers = tickets.headers_for(scope["query_string"], request["headers"], opening=opening)
+    request["headers"] = ticket_headers or request["headers"]
+    response = ViewResponse()
     incoming: asyncio.Queue[Message] = asyncio.Queue()
     incoming.put_nowait({"type": "http.request"})
 
     async def collect(message: Message) -> None:
         if message["type"] == "http.response.start":
-            verdict.status = message["status"]
-            verdict.headers = list(message["headers"])
+            response.status = message["status"]
+            response.headers = list(message["headers"])
         else:
-            verdict.body += message.get("body", b"")
+            response.body += message.get("body", b"")
 
     # Django gives a request's database connection back only if the request is left to finish.
     running = asyncio.ensure_future(application(request, incoming.get, collect))
     _running.add(running)
     running.add_done_callback(_running.discard)
     await asyncio.shield(running)
-    if verdict.status == 200:
-        verdict.subscription = admission.subscription
+    if response.status == 200:
+        response.subscription = admission.subscription
     admission.subscription = None
-    if lent:  # A ticket's holder must not be handed the session behind it.
-        verdict.headers = without_headers(verdict.headers, b"set-cookie")
-    return verdict
+    if ticket_headers:  # A ticket's holder must not be handed the session behind it.
+        response.headers = without_headers(response.headers, b"set-cookie")
+    return response
 
 
 def _as_get(scope: Message, admission: Admission) -> Message:
@@ -101,62 +112,42 @@ def _as_get(scope: Message, admission: Admission) -> Message:
     return request
 
 
-def without_headers(headers: Headers, *names: bytes) -> Headers:
-    return [(bytes(name), bytes(value)) for name, value in headers if name.lower() not in names]
-
-
-# Asks again for open streams: a few at a time, and once for all that made the same request.
-
-AT_ONCE = 4
-#: These differ between two connections of one client, and have no bearing on access.
-PER_CONNECTION = (b"sec-websocket-key", b"last-event-id")
-#: What a server tells of a request, apart from its headers and its client.
-DESCRIPTION = (
-    *("type", "asgi", "http_version", "method", "scheme", "server", "subprotocols", "extensions"),
-    *("path", "raw_path", "root_path", "query_string"),
-)
-COMPARED = frozenset({*DESCRIPTION, "headers", "client"})
-
-
 class Rechecks:
-    def __init__(self) -> None:
-        self._turns = Turns(AT_ONCE)
-        self._latest = weakref.WeakValueDictionary[Hashable, Job[Verdict]]()
+    """Repeats open streams' requests: a few at a time, and once for all that are the same."""
 
-    def newer_than(self, moment: float, application: Application, scope: Message) -> Job[Verdict]:
-        """A recheck is shared for as long as some stream holds on to it."""
+    def __init__(self) -> None:
+        self._scheduler = FairScheduler(RECHECK_SLOTS)
+        self._latest = weakref.WeakValueDictionary[Hashable, Job[ViewResponse]]()
+
+    def newer_than(
+        self, moment: float, application: Application, scope: Message
+    ) -> Job[ViewResponse]:
+        """Return a recheck that begins after ``moment``, shared while any stream holds on to it."""
         key = (id(application), _request_key(scope))
         latest = self._latest.get(key)
         if latest is None or latest.began <= moment:
-            latest = self.unshared(application, scope)
-            self._latest[key] = latest
+            latest = self._latest[key] = self.unshared(application, scope)
         return latest
 
-    def unshared(self, application: Application, scope: Message) -> Job[Verdict]:
-        work = functools.partial(ask, application, scope, opening=False)
-        return Job(self._turns, work, contextvars.copy_context())
+    def unshared(self, application: Application, scope: Message) -> Job[ViewResponse]:
+        work = functools.partial(run_request, application, scope, opening=False)
+        return Job(self._scheduler, work, contextvars.copy_context())
 
 
 def address_of(scope: Message) -> str:
-    address, *_port = scope.get("client") or [""]
-    return str(address)
+    return str(scope["client"][0]) if scope.get("client") else ""
 
 
 def _request_key(scope: Message) -> Hashable:
     added = [name for name in scope if name not in COMPARED and scope[name] != {}]
     if added:  # By ASGI middleware. Project code can read it, and we cannot compare it.
         return object()
-    description = repr([scope.get(name) for name in DESCRIPTION])
+    description = repr([scope.get(name) for name in REQUEST_KEYS])
     headers = tuple(without_headers(scope["headers"], *PER_CONNECTION))
     return description, headers, address_of(scope)
 
 
-# Which pages may open a WebSocket.
-#
-# A browser sends its cookies with any page's WebSocket, and says which page it is. Other clients
-# say nothing.
-
-DEFAULT_PORTS = {"http": 80, "https": 443}
+# Which pages may open a WebSocket
 
 
 class Origin(NamedTuple):
@@ -171,6 +162,11 @@ class Origin(NamedTuple):
 
 
 def origin_is_allowed(request: Request) -> bool:
+    """Whether the page that asks for a WebSocket may have one.
+
+    A browser sends its cookies with any page's WebSocket, and names the page in ``Origin``.
+    Other clients send no ``Origin``.
+    """
     given = request.headers.get("Origin")
     if given is None or given in (*get_settings().STREAM_ORIGINS, *settings.CSRF_TRUSTED_ORIGINS):
         return True
@@ -180,9 +176,7 @@ def origin_is_allowed(request: Request) -> bool:
         own = next((origin for origin in _own_origins(request) if origin.host == page.host), None)
     except ValueError:
         return False
-    if own is None:
-        return False
-    return page == own or not _has_ambient_credentials(request)
+    return own is not None and (page == own or not _has_ambient_credentials(request))
 
 
 def _own_origins(request: Request) -> list[Origin]:
@@ -201,14 +195,11 @@ def _has_ambient_credentials(request: Request) -> bool:
     return "Cookie" in request.headers or bool(request.successful_authenticator)
 
 
-# The response with which a stream opens, and what the project's code may do to it.
-#
-# A stream's records are sent later, and never pass through the view. So code that would hide or
-# change a list's records there cannot be honoured, and the stream is refused.
+# The response with which a stream opens
 
 
 class NoRecords(UserList[Any]):
-    """Stands where a list's records would, and notes whether anything looks at them."""
+    """Takes the place of a list's records, and notes whether anything looks at them."""
 
     was_used = False
 
@@ -222,6 +213,12 @@ class NoRecords(UserList[Any]):
 
 
 class Opening(HttpResponse):
+    """The response with which a stream opens.
+
+    A stream's records are sent later, and never pass through the view. So code that would hide or
+    change a list's records there cannot be honoured, and the stream is refused.
+    """
+
     def __init__(self) -> None:
         content_type = f"{EVENT_STREAM}; charset=utf-8"
         super().__init__(content_type=content_type, headers={"X-Accel-Buffering": "no"})

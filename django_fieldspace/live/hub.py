@@ -7,6 +7,7 @@ hub queues nothing for anyone.
 from __future__ import annotations
 
 import asyncio
+import contextvars
 import functools
 import logging
 import weakref
@@ -18,7 +19,7 @@ from typing import Any, Generic, Protocol, TypeVar
 from django_fieldspace.declarations import label_of
 from django_fieldspace.feed.activity import audiences_changed
 from django_fieldspace.live.admission import Rechecks
-from django_fieldspace.live.scheduler import WORKERS, Job, Party, Turns, detached, in_worker
+from django_fieldspace.live.scheduler import WORKERS, CallerKey, FairScheduler, Job, in_worker
 from django_fieldspace.live.sources import Source, Topic, Update
 from django_fieldspace.live.watcher import Watcher, read_heads
 
@@ -26,20 +27,21 @@ logger = logging.getLogger("django_fieldspace")
 
 #: Below this many groups, waking them all costs less than finding out which to wake.
 FEW_GROUPS = 3
-HUB = Party()
+#: The caller for whom the hub's own reads are scheduled.
+HUB = CallerKey()
 #: How often a worker reads the clocks while the watcher cannot.
-STAND_IN_SECONDS = 0.2
+FALLBACK_POLL_SECONDS = 0.2
 
 ResultT = TypeVar("ResultT")
 TopicT = TypeVar("TopicT", bound=Topic)
 
 
-class Member(Protocol):
+class Subscriber(Protocol):
     def wake(self) -> None: ...
 
 
 def worker_job(work: Callable[..., ResultT], *args: Any) -> Job[ResultT]:
-    return Job(get_hub().worker_turns, functools.partial(in_worker, work, *args))
+    return Job(get_hub().scheduler, functools.partial(in_worker, work, *args))
 
 
 class Group(Generic[TopicT]):
@@ -48,21 +50,22 @@ class Group(Generic[TopicT]):
     def __init__(self, source: TopicT) -> None:
         self.source = source
         self.audiences = source.feed.visibility.audiences
-        self.members: set[Member] = set()
+        self.subscribers: set[Subscriber] = set()
         self._reads: dict[Hashable, Job[Update]] = {}
 
     def wake(self) -> None:
         self._reads = {}  # A read that began before the change may have missed it.
-        for member in self.members:
-            member.wake()
+        for subscriber in self.subscribers:
+            subscriber.wake()
 
-    async def read(self: Group[Source], progress: Hashable, party: Party) -> Update:
+    async def read(self: Group[Source], progress: Hashable, caller: CallerKey) -> Update:
+        """Return what follows ``progress``, in one read for all the streams that are there."""
         reads = self._reads
         if progress not in reads:
             reads[progress] = worker_job(self.source.read, progress)
         shared = reads[progress]
         try:
-            return await shared.result(party)
+            return await shared.result(caller)
         finally:
             if not shared.waiting:
                 del reads[progress]
@@ -93,13 +96,13 @@ class Groups:
                 del self.by_audience[audience]
 
     def concerned_by(self, changed: set[str] | None) -> set[Group[Any]]:
-        """None stands for any audience."""
+        """Return the groups that follow any of the audiences. None stands for every audience."""
         if changed is None:
             return set(self.by_key.values())
         return self.unrestricted.union(*(self.by_audience.get(name, ()) for name in changed))
 
 
-class Watch:
+class DatabaseWatch:
     """The groups of one database, and the watcher that serves them."""
 
     def __init__(self, using: str) -> None:
@@ -109,7 +112,8 @@ class Watch:
         self._loop = asyncio.get_running_loop()
         self._heads: dict[str, int] = {}
         self._reported = asyncio.Event()
-        self._task = detached(self._dispatch())
+        # With an empty context, it carries nothing of the request that happened to start it.
+        self._task = asyncio.create_task(self._dispatch(), context=contextvars.Context())
         self._watcher = Watcher(using, self._report)
         self._watcher.start()
 
@@ -133,15 +137,15 @@ class Watch:
                 moved = [label for label in self.groups if before.get(label) != now.get(label)]
             for label in moved:
                 changed = await self._audiences(label, before.get(label), now.get(label))
-                for group in self._groups_of(label).concerned_by(changed):
+                for group in self.groups.get(label, Groups()).concerned_by(changed):
                     group.wake()
             before = now
 
     async def _next_heads(self) -> dict[str, int] | None:
-        """None if they cannot be read."""
+        """Wait for the clocks' next positions. Return None if they cannot be read."""
         while not self._reported.is_set():
             with suppress(TimeoutError):
-                async with asyncio.timeout(STAND_IN_SECONDS):
+                async with asyncio.timeout(FALLBACK_POLL_SECONDS):
                     await self._reported.wait()
             if not self._reported.is_set() and self._watcher.is_deaf:
                 try:
@@ -151,11 +155,9 @@ class Watch:
         self._reported.clear()
         return self._heads
 
-    def _groups_of(self, label: str) -> Groups:
-        return self.groups.get(label) or Groups()
-
     async def _audiences(self, label: str, after: int | None, until: int | None) -> set[str] | None:
-        groups = self._groups_of(label)
+        """Return the audiences that changed, or None if every group is to be woken."""
+        groups = self.groups.get(label, Groups())
         restricted = len(groups.by_key) - len(groups.unrestricted)
         if restricted <= FEW_GROUPS or after is None or until is None or until < after:
             return None
@@ -172,27 +174,27 @@ class Watch:
 
 class Hub:
     def __init__(self) -> None:
-        self._watches: dict[str, Watch] = {}
+        self._watches: dict[str, DatabaseWatch] = {}
         self.rechecks = Rechecks()
-        self.worker_turns = Turns(WORKERS)
-        #: None counts the anonymous.
+        self.scheduler = FairScheduler(WORKERS)
+        #: Open streams by user key. Anonymous ones are under None.
         self.streams_by_caller: Counter[str | None] = Counter()
 
-    def join(self, source: TopicT, member: Member) -> Group[TopicT]:
+    def join(self, source: TopicT, subscriber: Subscriber) -> Group[TopicT]:
         using = source.feed.using
         if using not in self._watches:
-            self._watches[using] = Watch(using)
+            self._watches[using] = DatabaseWatch(using)
         groups = self._watches[using].groups[label_of(source.feed.model)]
         if source.key not in groups.by_key:
             groups.add(Group(source))
         group = groups.by_key[source.key]
         group.source = source  # An equal one, but the old would keep its request alive.
-        group.members.add(member)
+        group.subscribers.add(subscriber)
         return group
 
-    def leave(self, group: Group[Any], member: Member) -> None:
-        group.members.discard(member)
-        if group.members:
+    def leave(self, group: Group[Any], subscriber: Subscriber) -> None:
+        group.subscribers.discard(subscriber)
+        if group.subscribers:
             return
         feed = group.source.feed
         label = label_of(feed.model)

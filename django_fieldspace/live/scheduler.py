@@ -1,9 +1,13 @@
-"""Runs streams' database work on a few threads, shared fairly between callers."""
+"""Runs streams' database work on a few threads, shared fairly between callers.
+
+One caller's slow streams delay only their own.
+"""
 
 from __future__ import annotations
 
 import asyncio
 import contextvars
+import functools
 import time
 from collections.abc import Callable, Coroutine
 from concurrent.futures import ThreadPoolExecutor
@@ -12,100 +16,97 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 from django.db import close_old_connections
 
-# Shares a few threads between callers, so that one caller's slow streams delay only their own.
-
 ResultT = TypeVar("ResultT")
 
+#: How many threads read the database for streams.
+WORKERS = 4
 
-class Party(NamedTuple):
-    """Who takes a turn: a user, an anonymous address, or with neither, the hub itself."""
+_workers = ThreadPoolExecutor(WORKERS, "fieldspace-worker")
+
+
+class CallerKey(NamedTuple):
+    """Whom a job is run for: a user, an anonymous address, or with neither, the hub itself."""
 
     user: str | None = None
     address: str | None = None
 
 
-class Turns:
-    """Parties go in rotation, one job at a time each. The anonymous share half the places."""
+class FairScheduler:
+    """Serves callers in rotation, one job at a time each. Anonymous ones share half the slots."""
 
-    def __init__(self, places: int) -> None:
-        self._places = places
-        self._running: set[Party] = set()
-        #: Both the parties and their jobs are in the order in which they will be served.
-        self._queues: dict[Party, dict[Job[Any], None]] = {}
+    def __init__(self, slots: int) -> None:
+        self._slots = slots
+        self._running: set[CallerKey] = set()
+        #: Both the callers and their jobs are in the order in which they will be served.
+        self._queues: dict[CallerKey, dict[Job[Any], None]] = {}
 
-    def enqueue(self, job: Job[Any], party: Party) -> None:
-        job.parties.add(party)
-        self._queues.setdefault(party, {})[job] = None
+    def enqueue(self, job: Job[Any], caller: CallerKey) -> None:
+        job.callers.add(caller)
+        self._queues.setdefault(caller, {})[job] = None
         self._start_jobs()
 
     def withdraw(self, job: Job[Any]) -> None:
-        for party in job.parties:
-            del self._queues[party][job]
-            if not self._queues[party]:
-                del self._queues[party]
-        job.parties.clear()
+        for caller in job.callers:
+            del self._queues[caller][job]
+            if not self._queues[caller]:
+                del self._queues[caller]
+        job.callers.clear()
 
     def _start_jobs(self) -> None:
-        while len(self._running) < self._places:
-            party = self._next_party()
-            if party is None:
-                return
-            self._start(party)
+        while len(self._running) < self._slots and (caller := self._next_caller()) is not None:
+            job = next(iter(self._queues[caller]))
+            self.withdraw(job)
+            self._running.add(caller)
+            job.start().add_done_callback(functools.partial(self._finish, caller))
 
-    def _next_party(self) -> Party | None:
-        anonymous = [party for party in self._running if party.address is not None]
-        takes_anonymous = len(anonymous) < self._places // 2
-        for party in self._queues:
-            if party not in self._running and (takes_anonymous or party.address is None):
-                return party
+    def _next_caller(self) -> CallerKey | None:
+        anonymous = [caller for caller in self._running if caller.address is not None]
+        takes_anonymous = len(anonymous) < self._slots // 2
+        for caller in self._queues:
+            if caller not in self._running and (takes_anonymous or caller.address is None):
+                return caller
         return None
 
-    def _start(self, party: Party) -> None:
-        job = next(iter(self._queues[party]))
-        self.withdraw(job)
-        self._running.add(party)
-        job.start().add_done_callback(lambda _task: self._finish(party))
-
-    def _finish(self, party: Party) -> None:
-        self._running.remove(party)
-        if party in self._queues:
-            self._queues[party] = self._queues.pop(party)  # To the back.
+    def _finish(self, caller: CallerKey, _task: object) -> None:
+        self._running.remove(caller)
+        if caller in self._queues:
+            self._queues[caller] = self._queues.pop(caller)  # To the back.
         self._start_jobs()
 
 
 class Job(Generic[ResultT]):
     """Work that is done once for all who wait for it, on the first turn that any of them gets.
 
-    If they all leave before that, it is not done. Once begun, it keeps its place until it ends, so
+    If they all leave before that, it is not done. Once begun, it keeps its slot until it ends, so
     reconnecting gains a caller nothing.
     """
 
     def __init__(
         self,
-        turns: Turns,
+        scheduler: FairScheduler,
         work: Callable[[], Coroutine[Any, Any, ResultT]],
         context: contextvars.Context | None = None,
     ) -> None:
-        #: Those in whose queues it stands.
-        self.parties: set[Party] = set()
+        #: The callers in whose queues it waits.
+        self.callers: set[CallerKey] = set()
         self.waiting = 0
         self.began = float("inf")
-        self._turns = turns
+        self._scheduler = scheduler
         self._work = work
         self._context = contextvars.Context() if context is None else context
         self._task: asyncio.Task[ResultT] | None = None
         self._ended = asyncio.Event()
 
-    async def result(self, party: Party) -> ResultT:
+    async def result(self, caller: CallerKey) -> ResultT:
         self.waiting += 1
         try:
             if self._task is None:
-                self._turns.enqueue(self, party)
+                self._scheduler.enqueue(self, caller)
             await self._ended.wait()
         finally:
             self.waiting -= 1
             if not self.waiting:
-                self._turns.withdraw(self)
+                self._scheduler.withdraw(self)
         assert self._task is not None
         return self._task.result()
 
@@ -121,14 +122,9 @@ class Job(Generic[ResultT]):
         self._ended.set()
 
 
-# The threads on which streams read the database.
-
-WORKERS = 4
-
-_workers = ThreadPoolExecutor(WORKERS, "fieldspace-worker")
-
-
 async def in_worker(job: Callable[..., ResultT], *args: Any) -> ResultT:
+    """Run a function on a worker thread, handling its connections as a request would."""
+
     def run() -> ResultT:
         close_old_connections()
         try:
@@ -146,8 +142,3 @@ async def in_worker(job: Callable[..., ResultT], *args: Any) -> ResultT:
             with suppress(Exception, asyncio.CancelledError):
                 await asyncio.wrap_future(submitted)
         raise
-
-
-def detached(coroutine: Coroutine[Any, Any, ResultT]) -> asyncio.Task[ResultT]:
-    """A task that carries nothing of the request that happened to start it."""
-    return asyncio.get_running_loop().create_task(coroutine, context=contextvars.Context())

@@ -17,14 +17,12 @@ from django_fieldspace.feed.cursor import Selection, Span
 from django_fieldspace.models import documents
 from django_fieldspace.models.state import StateSection
 
-# What a stream follows. A source is read once for all the streams that have come equally far.
-
 #: JSON leaves these as they are, and readers such as httpx's ``iter_lines()`` break lines at them.
 LINE_BREAKS = {mark.encode(): b"\\u%04x" % ord(mark) for mark in "\x85\u2028\u2029"}
 
 
 def event(name: str, data: Any, event_id: int | str | None = None) -> bytes:
-    """A server-sent event, whose data is one line whatever text it holds."""
+    """Return a server-sent event, whose data is one line whatever text it holds."""
     identity = b"" if event_id is None else f"id: {event_id}\n".encode()
     line = media.dumps(data)
     if not line.isascii():
@@ -66,11 +64,15 @@ class Topic:
 
 
 class Source(Topic, ABC):
-    """Sources with equal keys give equal updates, so one of them is read for all."""
+    """What a stream follows.
+
+    Sources with equal keys give equal updates, so one is read for all the streams that have come
+    equally far.
+    """
 
     @abstractmethod
     def read(self, progress: Any) -> Update:
-        """What follows where a stream has got to. This runs on a worker thread."""
+        """Return what follows a stream's progress. This runs on a worker thread."""
 
     def differs_from(self, earlier: Self) -> bool:
         """Whether a copy made from a source with another key is not what this one would give.
@@ -80,7 +82,7 @@ class Source(Topic, ABC):
         raise NotImplementedError
 
     def restart(self, reason: str, joined: int) -> Update:
-        """Tell the client to drop what it has, because their access changed at ``joined``."""
+        """Return an update that has the client drop its copy: access changed at ``joined``."""
         raise NotImplementedError
 
     def carries_on_from(self, earlier: Self) -> bool:
@@ -91,7 +93,7 @@ class Source(Topic, ABC):
         return False
 
     def catch_up(self, progress: Any, reader: str | None, joined: int) -> Update:
-        """Go on from an earlier source's place, with the audience that began at ``joined``."""
+        """Return an update that goes on from ``progress``, with the audience from ``joined``."""
         raise NotImplementedError
 
 
@@ -107,10 +109,10 @@ class Subscription:
     reader: str | None = None
     joined: int = 0
     #: What to send before anything is read.
-    greeting: Update | None = None
+    first_update: Update | None = None
 
 
-# A caller's state as a source.
+# A caller's state
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +124,7 @@ class Snapshot:
 
 
 @dataclass
-class Difference(Update):
+class StateUpdate(Update):
     progress: Snapshot
     #: A JSON Merge Patch, or None when there is nothing to say.
     patch: dict[str, Any] | None = None
@@ -153,25 +155,28 @@ class StateSource(Source):
         self.key = ("state", owner)
 
     def read(self, progress: Snapshot | int | None) -> Update:
-        """``progress`` is None on a new stream, and the last event's id on one that resumes."""
+        """Return what has changed in the state.
+
+        ``progress`` is None on a new stream, and the last event's id on one that resumes.
+        """
         head = self.feed.head()
         if isinstance(progress, Snapshot) and progress.head == head.position:
-            return Difference(progress)
+            return StateUpdate(progress)
         now = self._snapshot(head.position)
         if isinstance(progress, Snapshot):
-            return Difference(now, patch=documents.difference(progress.state, now.state) or None)
+            return StateUpdate(now, patch=documents.difference(progress.state, now.state) or None)
         if progress is None:
-            return Difference(now, patch=now.state)
+            return StateUpdate(now, patch=now.state)
         if progress == now.head:
-            return Difference(now)
+            return StateUpdate(now)
         try:
             held = self._keys_since(progress, now.head)
         except ResyncRequired:
-            return Difference(now, patch=now.state, resync=True)
-        return Difference(now, patch=_with_nulls(now.state, held))
+            return StateUpdate(now, patch=now.state, resync=True)
+        return StateUpdate(now, patch=_with_nulls(now.state, held))
 
     def _snapshot(self, head: int) -> Snapshot:
-        """An id must stand for exactly the state that is sent with it, so read until they agree."""
+        """Read the state until the head holds still, so that an id stands for exactly it."""
         for _ in range(5):
             state = current_state(self.owner)
             head_after = self.feed.head().position
@@ -181,7 +186,7 @@ class StateSource(Source):
         return Snapshot(head - 1, state)  # No later head is this, so resuming gets everything.
 
     def _keys_since(self, after: int, until: int) -> dict[str, Any]:
-        """Every key that the client may hold, in the sections that have changed."""
+        """Return every key that the client may hold, in the sections that have changed."""
         sections = StateSection.all_objects.using(self.feed.using)
         sections = sections.filter(self.feed.visibility.scoped())
         span = Span(after, until, trusted=after or 1)
@@ -201,6 +206,7 @@ class StateSource(Source):
 
 
 def _with_nulls(value: Any, keys: dict[str, Any]) -> Any:
+    """Return the value as a merge patch that also removes those of the keys that it lacks."""
     if not isinstance(value, dict):
         return value
     present = {key: _with_nulls(inner, keys.get(key, {})) for key, inner in value.items()}
@@ -208,6 +214,7 @@ def _with_nulls(value: Any, keys: dict[str, Any]) -> Any:
 
 
 def _leaves(patch: dict[str, Any], parent: str) -> Iterator[tuple[str, Any]]:
+    """Yield the dotted path and value of each leaf of a patch."""
     for key, value in patch.items():
         path = parent + key.replace("\\", "\\\\").replace(".", "\\.")
         if isinstance(value, dict) and value:
@@ -216,11 +223,13 @@ def _leaves(patch: dict[str, Any], parent: str) -> Iterator[tuple[str, Any]]:
             yield path, value
 
 
-# What one request of a sync stream has read, and what to wait for before the next.
+# Sync
 
 
 @dataclass
 class SyncChanges(Update):
+    """What one request of a sync stream has read."""
+
     #: The sync's cursor.
     progress: str
     data: Mapping[str, Any] = field(default_factory=dict)
@@ -245,8 +254,10 @@ class SyncTopic(Topic):
 
 @dataclass(frozen=True)
 class SyncSubscription:
+    """What the sync view hands to a stream: its changes, and the feeds to wait on."""
+
     #: The caller's user key, or None if they are anonymous.
     caller: str | None
     #: Each collection's feed, and how far the changes go in it.
-    places: Mapping[Feed[Any], str | None]
+    cursors: Mapping[Feed[Any], str | None]
     changes: SyncChanges

@@ -9,10 +9,9 @@ import logging
 import random
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Mapping
-from typing import Any, Protocol
+from collections.abc import Awaitable, Hashable, Mapping
+from typing import Any, Protocol, TypeVar
 
-from django_fieldspace import compat
 from django_fieldspace.api.http import errors
 from django_fieldspace.api.sync.reader import are_current
 from django_fieldspace.conf import get_settings
@@ -20,12 +19,13 @@ from django_fieldspace.feed import Feed
 from django_fieldspace.live.admission import (
     Application,
     Message,
-    Verdict,
+    ViewResponse,
     address_of,
-    without_headers,
 )
 from django_fieldspace.live.hub import Group, get_hub, worker_job
-from django_fieldspace.live.scheduler import Party
+from django_fieldspace.live.scheduler import CallerKey, Job
+from django_fieldspace.live.servers import Backpressure, without_headers
+from django_fieldspace.live.servers import paced as paced
 from django_fieldspace.live.sources import (
     Source,
     Subscription,
@@ -35,61 +35,16 @@ from django_fieldspace.live.sources import (
     Update,
 )
 
-# Waits for a slow client under daphne, whose ``send`` never does: it buffers without limit.
-#
-# Other ASGI servers make ``send`` itself wait, and there this does nothing.
-
-
-class Gate:
-    """A Twisted push producer: the transport says when its buffer is full, and when it drains."""
-
-    def __init__(self, send: Any) -> None:
-        self.open = asyncio.Event()
-        self.open.set()
-        self._output = compat.daphne_output(send)
-        if self._output is not None:
-            self._output.registerProducer(self, True)
-
-    def release(self) -> None:
-        compat.release_daphne_output(self._output, self)
-
-    def pauseProducing(self) -> None:
-        self.open.clear()
-
-    def resumeProducing(self) -> None:
-        self.open.set()
-
-    def stopProducing(self) -> None:
-        self.open.set()
-
-
-def paced(send: Any) -> Any:
-    """Make a streamed response wait for its reader. One of known length is in memory already."""
-    gate: Gate | None = None
-
-    async def send_paced(message: Any) -> None:
-        nonlocal gate
-        if message["type"] == "http.response.start":
-            names = [name.lower() for name, _ in message.get("headers", ())]
-            gate = None if b"content-length" in names else Gate(send)
-        elif gate and not message.get("more_body"):
-            gate.release()
-        await send(message)
-        if gate and message.get("more_body"):
-            await gate.open.wait()
-
-    return send_paced
-
-
-# One open stream, whatever carries it: follows its source, and has its access checked again.
-
 logger = logging.getLogger("django_fieldspace")
 
 RETRY_SECONDS = 1
 
+ResultT = TypeVar("ResultT")
+SubscriptionT = TypeVar("SubscriptionT", bound=Subscription | SyncSubscription)
+
 
 class Closed(Exception):
-    """The stream must end, with this error envelope."""
+    """Ends a stream with this status and error body."""
 
     def __init__(self, status: int, body: dict[str, Any]) -> None:
         self.status = status
@@ -100,13 +55,13 @@ class Closed(Exception):
         return cls(problem.status, problem.body())
 
     @classmethod
-    def by(cls, verdict: Verdict) -> Closed:
+    def from_response(cls, response: ViewResponse) -> Closed:
         try:
-            return cls(verdict.status, {"error": json.loads(verdict.body)["error"]})
+            return cls(response.status, {"error": json.loads(response.body)["error"]})
         except (ValueError, LookupError, TypeError):
             # Middleware answered, with a redirect to log in, say.
             message = "The request for this stream was refused."
-            return cls.of(errors.Problem(max(verdict.status, 403), message))
+            return cls.of(errors.Problem(max(response.status, 403), message))
 
 
 class Transport(Protocol):
@@ -114,112 +69,133 @@ class Transport(Protocol):
 
     async def deliver(self, update: Update) -> None: ...
 
-    async def beat(self) -> None: ...
+    async def heartbeat(self) -> None: ...
 
 
-class Chore(enum.Enum):
+class Task(enum.Enum):
     READ = enum.auto()
-    BEAT = enum.auto()
+    HEARTBEAT = enum.auto()
     CHECK = enum.auto()
 
 
 class Stream(ABC):
-    """Counts against its caller's cap from when it is made until ``close()``."""
+    """One open stream, whatever carries it. It counts against its caller's cap until closed."""
 
     def __init__(
-        self, transport: Transport, scope: Message, caller: str | None, greeting: Update | None
+        self, transport: Transport, scope: Message, caller: str | None, first_update: Update | None
     ) -> None:
         self._transport = transport
         self._scope = scope
         self._caller = caller
-        self._party = Party(user=self._caller)
-        if self._caller is None:
-            self._party = Party(address=address_of(scope))
-        self._greeting = greeting
+        self._caller_key = CallerKey(caller, address_of(scope) if caller is None else None)
+        self._first_update = first_update
         self._checked = time.monotonic()
-        self._due: set[Chore] = set()
-        self._failing_since: dict[Chore, float] = {}
-        self._stirred = asyncio.Event()
-        self._timers: dict[Chore, asyncio.TimerHandle] = {}
+        self._due: set[Task] = set()
+        self._failing_since: dict[Task, float] = {}
+        self._woken = asyncio.Event()
+        self._timers: dict[Task, asyncio.TimerHandle] = {}
         self._hub = get_hub()
         self._hub.count_stream(self._caller, +1)
 
-    def wake(self, chore: Chore = Chore.READ) -> None:
-        self._due.add(chore)
-        self._stirred.set()
+    def wake(self, task: Task = Task.READ) -> None:
+        self._due.add(task)
+        self._woken.set()
 
     def close(self) -> None:
         for timer in self._timers.values():
             timer.cancel()
         self._hub.count_stream(self._caller, -1)
 
-    async def follow(self, gate: Gate) -> None:
+    async def follow(self, backpressure: Backpressure) -> None:
         """Run until cancelled, or raise ``Closed``."""
         settings = get_settings()
-        self._later(Chore.BEAT, settings.STREAM_HEARTBEAT_SECONDS)
-        self._later(Chore.CHECK, _jittered(settings.STREAM_RECHECK_SECONDS))
+        self._schedule(Task.HEARTBEAT, settings.STREAM_HEARTBEAT_SECONDS)
+        self._schedule(Task.CHECK, _jittered(settings.STREAM_RECHECK_SECONDS))
         self.wake()
-        if self._greeting:
-            await self._transport.deliver(self._greeting)
-            self._greeting = None
+        if self._first_update:
+            await self._transport.deliver(self._first_update)
+            self._first_update = None
         while True:
-            await self._stirred.wait()
-            await gate.open.wait()
-            self._stirred.clear()
-            if self._take(Chore.CHECK):
+            await self._woken.wait()
+            await backpressure.writable.wait()
+            self._woken.clear()
+            if self._take(Task.CHECK):
                 await self._check()
-            if self._take(Chore.READ):
+            if self._take(Task.READ):
                 await self._read()
-            if self._take(Chore.BEAT):
-                await self._beat()
+            if self._take(Task.HEARTBEAT):
+                await self._heartbeat()
 
-    def _take(self, chore: Chore) -> bool:
-        is_due = chore in self._due
-        self._due.discard(chore)
+    def _take(self, task: Task) -> bool:
+        is_due = task in self._due
+        self._due.discard(task)
         return is_due
 
-    def _later(self, chore: Chore, seconds: float) -> None:
-        if chore in self._timers:
-            self._timers[chore].cancel()
-        self._timers[chore] = asyncio.get_running_loop().call_later(seconds, self.wake, chore)
+    def _schedule(self, task: Task, seconds: float) -> None:
+        if task in self._timers:
+            self._timers[task].cancel()
+        self._timers[task] = asyncio.get_running_loop().call_later(seconds, self.wake, task)
 
-    async def _beat(self) -> None:
-        await self._transport.beat()
-        self._later(Chore.BEAT, get_settings().STREAM_HEARTBEAT_SECONDS)
+    async def _heartbeat(self) -> None:
+        await self._transport.heartbeat()
+        self._schedule(Task.HEARTBEAT, get_settings().STREAM_HEARTBEAT_SECONDS)
 
-    async def _wait_out(self, chore: Chore) -> None:
+    async def _wait_for_database(self, task: Task) -> None:
         """Pause before trying the database again, unless it has been away for too long."""
         now = time.monotonic()
-        away = now - self._failing_since.setdefault(chore, now)
+        away = now - self._failing_since.setdefault(task, now)
         if away >= get_settings().STREAM_OUTAGE_SECONDS:
             message = "The database has been out of reach for too long (STREAM_OUTAGE_SECONDS)."
             raise Closed.of(errors.Problem(503, f"{message} Reconnect shortly."))
         await asyncio.sleep(_jittered(RETRY_SECONDS))
-        if self._take(Chore.BEAT):
-            await self._beat()
+        if self._take(Task.HEARTBEAT):
+            await self._heartbeat()
 
-    async def _survive(self, chore: Chore, error: Exception) -> None:
+    async def _retry_or_close(self, task: Task, error: Exception) -> None:
         """Return if the work is worth trying again, and otherwise raise ``Closed``."""
         problem = errors.describe(error)
         if problem.status == 503:
-            await self._wait_out(chore)
+            await self._wait_for_database(task)
             return
         if problem.status >= 500:
             logger.error("A stream of %s failed.", self._scope["path"], exc_info=error)
         raise Closed.of(problem) from error
 
     async def _check(self) -> None:
-        """Nothing is read until this has confirmed the caller's access."""
+        """Confirm the caller's access. Nothing is read until that is done."""
         while not await self._try_check():
             pass
-        self._failing_since.pop(Chore.CHECK, None)
+        self._failing_since.pop(Task.CHECK, None)
         next_check = self._checked + _jittered(get_settings().STREAM_RECHECK_SECONDS)
-        self._later(Chore.CHECK, next_check - time.monotonic())
+        self._schedule(Task.CHECK, next_check - time.monotonic())
 
-    def _require_same_caller(self, caller: str | None) -> None:
-        if caller != self._caller:
+    async def _attempt_read(self, read: Awaitable[ResultT]) -> ResultT | None:
+        """Return the result. If the database is away, schedule another read and return None."""
+        try:
+            result = await read
+        except Exception as error:
+            await self._retry_or_close(Task.READ, error)
+            self.wake()
+            return None
+        self._failing_since.pop(Task.READ, None)
+        return result
+
+    async def _resubscribe(
+        self, recheck: Job[ViewResponse], kind: type[SubscriptionT]
+    ) -> SubscriptionT | None:
+        """Return the subscription that a recheck gives, or None if the database is away."""
+        response = await recheck.result(self._caller_key)
+        self._checked = recheck.began
+        if response.status == 503:
+            await self._wait_for_database(Task.CHECK)
+            return None
+        fresh = response.subscription
+        if not isinstance(fresh, kind):
+            raise Closed.from_response(response)
+        if fresh.caller != self._caller:
             message = "You are no longer logged in as the user who opened this stream."
             raise Closed.of(errors.Problem(401, message))
+        return fresh
 
     @abstractmethod
     async def _read(self) -> None:
@@ -227,14 +203,14 @@ class Stream(ABC):
 
     @abstractmethod
     async def _try_check(self) -> bool:
-        """Make the stream's request again. False if it has to be made once more."""
+        """Repeat the stream's request. Return False if it has to be repeated once more."""
 
 
 class SourceStream(Stream):
     """Reads one source, on a worker."""
 
     def __init__(self, transport: Transport, scope: Message, subscription: Subscription) -> None:
-        super().__init__(transport, scope, subscription.caller, subscription.greeting)
+        super().__init__(transport, scope, subscription.caller, subscription.first_update)
         self._progress: Hashable = subscription.start
         self._reader = subscription.reader
         self._joined = subscription.joined
@@ -246,22 +222,16 @@ class SourceStream(Stream):
 
     async def _read(self) -> None:
         progress = self._progress
-        try:
-            update = await self._group.read(progress, self._party)
-        except Exception as error:
-            await self._survive(Chore.READ, error)
-            self.wake()
+        update = await self._attempt_read(self._group.read(progress, self._caller_key))
+        if update is None:
             return
-        self._failing_since.pop(Chore.READ, None)
-        if self._take(
-            Chore.CHECK
-        ):  # The wait has outlasted the access that the read was made with.
+        if self._take(Task.CHECK):  # The access that the read was made with is due a recheck.
             await self._check()
             if self._progress is not progress:
                 return
         if self._reader and update.moved.get(self._reader, 0) > self._joined:
             # Another request found that the caller's audience has changed. This one is out of date.
-            self.wake(Chore.CHECK)
+            self.wake(Task.CHECK)
             self.wake()
             return
         await self._deliver(update)
@@ -276,21 +246,15 @@ class SourceStream(Stream):
         application = self._transport.application
         # Other streams share a recheck for as long as this one holds it.
         self._recheck = self._hub.rechecks.newer_than(self._checked, application, self._scope)
-        verdict = await self._recheck.result(self._party)
-        self._checked = self._recheck.began
-        if verdict.status == 503:
-            await self._wait_out(Chore.CHECK)
+        fresh = await self._resubscribe(self._recheck, Subscription)
+        if fresh is None:
             return False
-        fresh = verdict.subscription
-        if not isinstance(fresh, Subscription):
-            raise Closed.by(verdict)
-        self._require_same_caller(fresh.caller)
         try:
             is_outdated = await self._is_outdated(fresh)
         except Exception as error:
-            await self._survive(Chore.CHECK, error)
+            await self._retry_or_close(Task.CHECK, error)
             return False
-        self._adopt(fresh.source)
+        self._switch_source(fresh.source)
         has_moved = fresh.joined != self._joined
         self._joined = fresh.joined
         if is_outdated:
@@ -305,12 +269,12 @@ class SourceStream(Stream):
         if fresh.joined == self._joined:
             if fresh.source.key == source.key:
                 return False
-            return await worker_job(fresh.source.differs_from, source).result(self._party)
+            return await worker_job(fresh.source.differs_from, source).result(self._caller_key)
         if fresh.reader != self._reader or fresh.joined < self._joined:
             return True
-        return not await worker_job(fresh.source.carries_on_from, source).result(self._party)
+        return not await worker_job(fresh.source.carries_on_from, source).result(self._caller_key)
 
-    def _adopt(self, fresh: Source) -> None:
+    def _switch_source(self, fresh: Source) -> None:
         previous = self._group
         self._group = self._hub.join(fresh, self)
         if self._group is not previous:
@@ -319,17 +283,17 @@ class SourceStream(Stream):
 
 
 def _jittered(seconds: float) -> float:
-    """A little under, so that streams that opened together are not all checked together."""
+    """Return a little less, so that streams that opened together are not checked together."""
     return seconds * random.uniform(0.7, 1)
 
 
-# A stream of ``sync``. Each event is the answer to a whole request, made when a feed has moved.
-#
-# A checkpoint must hold what the caller may see at that moment. Only the viewsets can say that, and
-# their code may need all that a request gives it.
-
-
 class SyncStream(Stream):
+    """A stream of ``sync``. Each event is the answer to a whole request, made when a feed moves.
+
+    A checkpoint must hold what the caller may see at that moment. Only the viewsets can say that,
+    and their code may need all that a request gives it.
+    """
+
     def __init__(
         self, transport: Transport, scope: Message, subscription: SyncSubscription
     ) -> None:
@@ -338,7 +302,7 @@ class SyncStream(Stream):
         self._cursor = first.progress
         self._has_more = first.has_more
         self._groups: dict[Hashable, Group[SyncTopic]] = {}
-        self._follow_feeds(subscription.places)
+        self._follow_feeds(subscription.cursors)
 
     def close(self) -> None:
         for group in self._groups.values():
@@ -346,35 +310,28 @@ class SyncStream(Stream):
         super().close()
 
     async def _read(self) -> None:
-        """The hub can wake a stream for nothing, and one statement costs less than a request."""
-        try:
-            is_idle = not self._has_more and await self._is_current()
-        except Exception as error:
-            await self._survive(Chore.READ, error)
-            self.wake()
-            return
-        self._failing_since.pop(Chore.READ, None)
-        if not is_idle:
+        """Repeat the request if a feed has moved.
+
+        The hub can wake a stream for nothing, and one statement costs less than a request.
+        """
+        is_current = await self._attempt_read(self._is_current())
+        if is_current is False:
             await self._check()
 
     async def _is_current(self) -> bool:
-        return await worker_job(are_current, self._places).result(self._party)
+        if self._has_more:
+            return False
+        return await worker_job(are_current, self._cursors).result(self._caller_key)
 
     async def _try_check(self) -> bool:
         headers = without_headers(self._scope["headers"], b"last-event-id")
         headers.append((b"last-event-id", self._cursor.encode()))
         scope = {**self._scope, "headers": headers}
         request = self._hub.rechecks.unshared(self._transport.application, scope)
-        verdict = await request.result(self._party)
-        self._checked = request.began
-        if verdict.status == 503:
-            await self._wait_out(Chore.CHECK)
+        fresh = await self._resubscribe(request, SyncSubscription)
+        if fresh is None:
             return False
-        fresh = verdict.subscription
-        if not isinstance(fresh, SyncSubscription):
-            raise Closed.by(verdict)
-        self._require_same_caller(fresh.caller)
-        self._follow_feeds(fresh.places)
+        self._follow_feeds(fresh.cursors)
         await self._deliver(fresh.changes)
         return True
 
@@ -387,10 +344,10 @@ class SyncStream(Stream):
         if changes.has_more:
             self.wake()
 
-    def _follow_feeds(self, places: Mapping[Feed[Any], str | None]) -> None:
-        self._places = places
+    def _follow_feeds(self, cursors: Mapping[Feed[Any], str | None]) -> None:
+        self._cursors = cursors
         before = self._groups
-        topics = [SyncTopic(feed) for feed in places]
+        topics = [SyncTopic(feed) for feed in cursors]
         self._groups = {topic.key: self._hub.join(topic, self) for topic in topics}
         for key in before.keys() - self._groups.keys():
             self._hub.leave(before[key], self)

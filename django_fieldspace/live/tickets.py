@@ -39,6 +39,7 @@ from django_fieldspace.api.openapi.vocabulary import (
 )
 from django_fieldspace.api.views import RouterWideView
 from django_fieldspace.conf import get_settings
+from django_fieldspace.live.servers import Headers, without_headers
 
 VERSION = 1
 SALT = "django_fieldspace.ticket"
@@ -85,7 +86,7 @@ class TicketAuthentication(DescribedAuthentication, authentication.BaseAuthentic
         self.others = others
         self.opening = opening
         self.can_stream = can_stream
-        #: The one of them that the ticket names.
+        #: The one of ``others`` that the ticket names.
         self.issuer: Any = None
 
     def authenticate(self, request: Request) -> tuple[Any, Any] | None:
@@ -120,32 +121,25 @@ class TicketAuthentication(DescribedAuthentication, authentication.BaseAuthentic
         return _active_user(claims)
 
 
-def headers_for(
-    query: bytes, headers: list[tuple[bytes, bytes]], *, opening: bool
-) -> list[tuple[bytes, bytes]] | None:
-    """A request's headers with the credentials that its ticket carries. None if there are none."""
-    claims = _open(_ticket_in(query), opening=opening) or {}
+def headers_for(query: bytes, headers: Headers, *, opening: bool) -> Headers | None:
+    """Return a request's headers with its ticket's credentials, or None if it carries none."""
+    try:
+        claims = _open(QueryDict(query).get("ticket", ""), opening=opening) or {}
+    except TooManyFieldsSent:  # Django will refuse the request.
+        return None
     if claims.get("authorization"):
-        others = [(name, value) for name, value in headers if name.lower() != b"authorization"]
-        return [*others, (b"authorization", claims["authorization"].encode("latin-1"))]
+        authorization = claims["authorization"].encode("latin-1")
+        return [*without_headers(headers, b"authorization"), (b"authorization", authorization)]
     if claims.get("session"):
         session = SimpleCookie({settings.SESSION_COOKIE_NAME: claims["session"]})
         cookies = [value for name, value in headers if name.lower() == b"cookie"]
         cookies.append(session.output(header="").strip().encode())  # The last of a name counts.
-        others = [(name, value) for name, value in headers if name.lower() != b"cookie"]
-        return [*others, (b"cookie", b"; ".join(cookies))]
+        return [*without_headers(headers, b"cookie"), (b"cookie", b"; ".join(cookies))]
     return None
 
 
-def _ticket_in(query: bytes) -> str:
-    try:
-        return QueryDict(query).get("ticket", "")
-    except TooManyFieldsSent:  # Django will refuse the request.
-        return ""
-
-
 def _credentials(request: Request, authenticator: Any) -> Claims:
-    """What a ticket must carry to stand for this request's credentials, and for no more."""
+    """Return the claims that stand for this request's credentials, and for no more."""
     header = request.headers.get("Authorization")
     if isinstance(authenticator, authentication.SessionAuthentication) and _is_logged_in(request):
         return {"session": request.session.session_key}
@@ -195,15 +189,18 @@ def _accepts(authenticator: authentication.BaseAuthentication, request: Request)
 
 
 def _with_authorization(request: Request, header: str) -> Request:
-    twin: HttpRequest = copy.copy(compat.django_request(request))
-    twin.META = {name: value for name, value in twin.META.items() if name != "HTTP_AUTHORIZATION"}
+    duplicate: HttpRequest = copy.copy(compat.django_request(request))
+    duplicate.META = {
+        name: value for name, value in duplicate.META.items() if name != "HTTP_AUTHORIZATION"
+    }
     if header:
-        twin.META["HTTP_AUTHORIZATION"] = header
-    vars(twin).pop("headers", None)
-    return Request(twin)
+        duplicate.META["HTTP_AUTHORIZATION"] = header
+    vars(duplicate).pop("headers", None)
+    return Request(duplicate)
 
 
 def _open(ticket: str, *, opening: bool) -> Claims | None:
+    """Return a ticket's claims, or None if it is invalid. Expiry counts only when opening."""
     if not ticket:
         return None
     seconds = get_settings().STREAM_TICKET_SECONDS if opening else None
@@ -230,7 +227,7 @@ def _name(authenticator: Any) -> str:
 
 
 def _secret(user: Any) -> str:
-    """Changes with the password."""
+    """Return a digest that changes with the user's password."""
     return salted_hmac(SALT, getattr(user, "password", ""), algorithm="sha256").hexdigest()[:16]
 
 

@@ -18,24 +18,39 @@ from django_fieldspace.live.admission import (
     SCOPE_KEY,
     Application,
     Message,
-    Verdict,
-    ask,
-    without_headers,
+    ViewResponse,
+    run_request,
 )
 from django_fieldspace.live.hub import get_hub
-from django_fieldspace.live.shutdown import listen_for_signals, until_shutdown
+from django_fieldspace.live.servers import (
+    Backpressure,
+    listen_for_signals,
+    until_shutdown,
+    without_headers,
+)
 from django_fieldspace.live.sources import SyncSubscription, Update, event
-from django_fieldspace.live.stream import Closed, Gate, SourceStream, Stream, SyncStream
+from django_fieldspace.live.stream import Closed, SourceStream, Stream, SyncStream
 from django_fieldspace.live.views import is_stream
 from django_fieldspace.models import documents
 
-# What the two Channels consumers share.
-
 #: At shutdown, a client that has stopped reading is waited for this long.
-PARTING_SECONDS = 1
+SHUTDOWN_GRACE_SECONDS = 1
+RECONNECT = b"retry: 2000\n\n"
+
+# For WebSockets
+LONGEST_MESSAGE = 4096
+MESSAGES_A_SECOND = 100
+REFUSED_AT_HANDSHAKE = (401, 403, 404)
+NOT_UNDERSTOOD = errors.Problem(
+    400, 'This socket only sends. The one message that it takes is {"type": "ping"}.'
+)
+STOPPING = errors.Problem(503, "This server is stopping. Reconnect.")
+FLOODED = errors.Problem(429, f"This socket takes at most {MESSAGES_A_SECOND} messages a second.")
 
 
 class StreamConsumer(AsyncConsumer, ABC):
+    """What the two consumers share: admitting a stream, following it, and ending it."""
+
     channel_layer_alias = "unused"  # The hub hears from the database itself.
     scope: Any
     base_send: Any
@@ -44,7 +59,7 @@ class StreamConsumer(AsyncConsumer, ABC):
         """``application`` is Django's own, which decides whether a stream may open."""
         super().__init__()
         self.application = application
-        self.gate: Gate | None = None
+        self.backpressure: Backpressure | None = None
         self._stream: Stream | None = None
         self._following: asyncio.Task[None] | None = None
 
@@ -52,14 +67,14 @@ class StreamConsumer(AsyncConsumer, ABC):
     async def deliver(self, update: Update) -> None: ...
 
     @abstractmethod
-    async def beat(self) -> None:
+    async def heartbeat(self) -> None:
         """Keep an idle connection open."""
 
     @abstractmethod
     async def end(self, closed: Closed) -> None: ...
 
     @abstractmethod
-    async def part(self) -> None:
+    async def end_for_shutdown(self) -> None:
         """End the connection so that the client makes a new one."""
 
     async def __call__(self, scope: Any, receive: Any, send: Any) -> None:
@@ -72,56 +87,56 @@ class StreamConsumer(AsyncConsumer, ABC):
         except* (StopConsumer, OSError):
             pass  # The stream has ended, or the server's ``send`` says that the client has gone.
         finally:
-            self._leave()
+            self._close_stream()
 
     async def dispatch(self, message: Any) -> None:
-        """Channels' own first waits for the one thread that a project's sync consumers share."""
+        """Call the handler. Channels' own first waits for the thread that sync consumers share."""
         await getattr(self, get_handler_name(message))(message)
 
-    async def admit(self) -> Verdict:
-        """Ask whether the stream may open. If so, it has its place under the cap from now on."""
+    async def admit(self) -> ViewResponse:
+        """Run the stream's request. If it is let in, it counts against the cap from now on."""
         scope: Message = self.scope
-        verdict = await ask(self.application, scope, opening=True)
-        if verdict.subscription is None:
-            return verdict
-        excess = _excess(verdict.subscription.caller)
-        if excess:
-            return _too_many(verdict, excess)
-        if isinstance(verdict.subscription, SyncSubscription):
-            self._stream = SyncStream(self, scope, verdict.subscription)
+        response = await run_request(self.application, scope, opening=True)
+        if response.subscription is None:
+            return response
+        problem = _cap_problem(response.subscription.caller)
+        if problem:
+            return _too_many(response, problem)
+        if isinstance(response.subscription, SyncSubscription):
+            self._stream = SyncStream(self, scope, response.subscription)
         else:
-            self._stream = SourceStream(self, scope, verdict.subscription)
-        return verdict
+            self._stream = SourceStream(self, scope, response.subscription)
+        return response
 
     def start_following(self) -> None:
         assert self._stream is not None
         self._following = self._tasks.create_task(self._follow(self._stream))
 
     async def _follow(self, stream: Stream) -> None:
-        self.gate = Gate(self.base_send)
+        self.backpressure = Backpressure(self.base_send)
         try:
             try:
                 async with until_shutdown():
-                    await stream.follow(self.gate)
+                    await stream.follow(self.backpressure)
             finally:
-                self.gate.release()
+                self.backpressure.release()
         except Closed as closed:
-            self._leave()
+            self._close_stream()
             await self.end(closed)
         else:
             loop = asyncio.get_running_loop()
-            loop.call_later(PARTING_SECONDS, compat.abort_uvicorn_connection, self.base_send)
-            await self.part()
+            loop.call_later(SHUTDOWN_GRACE_SECONDS, compat.abort_uvicorn_connection, self.base_send)
+            await self.end_for_shutdown()
         raise StopConsumer
 
-    def _leave(self) -> None:
+    def _close_stream(self) -> None:
         if self._stream:
             self._stream.close()
             self._stream = None
 
 
-def _excess(caller: str | None) -> str | None:
-    """Why this caller can have no more streams, if so."""
+def _cap_problem(caller: str | None) -> str | None:
+    """Return why this caller can have no more streams, or None if they can."""
     settings = get_settings()
     count = get_hub().streams_by_caller[caller]
     if caller is None and count >= settings.MAX_ANONYMOUS_STREAMS:
@@ -131,18 +146,12 @@ def _excess(caller: str | None) -> str | None:
     return None
 
 
-def _too_many(admitted: Verdict, message: str) -> Verdict:
-    """It keeps the headers that middleware added, such as those of CORS."""
-    settings = get_settings()
+def _too_many(admitted: ViewResponse, message: str) -> ViewResponse:
+    """Return a 429 that keeps the headers that middleware added, such as those of CORS."""
     headers = without_headers(admitted.headers, b"content-type", b"content-length")
     headers.append((b"Content-Type", media.CONTENT_TYPE.encode()))
-    headers.append((b"Retry-After", b"%d" % settings.RETRY_AFTER_SECONDS))
-    return Verdict(429, headers, media.dumps(errors.Problem(429, message).body()))
-
-
-# Streams as server-sent events.
-
-RECONNECT = b"retry: 2000\n\n"
+    headers.append((b"Retry-After", b"%d" % get_settings().RETRY_AFTER_SECONDS))
+    return ViewResponse(429, headers, media.dumps(errors.Problem(429, message).body()))
 
 
 class EventStreamConsumer(StreamConsumer):
@@ -158,13 +167,13 @@ class EventStreamConsumer(StreamConsumer):
     async def http_request(self, message: Message) -> None:
         if message.get("more_body"):
             return
-        verdict = await self.admit()
-        start = {"type": "http.response.start", "status": verdict.status}
-        if verdict.subscription is None:
-            await self.send({**start, "headers": verdict.headers})
-            await self.send({"type": "http.response.body", "body": verdict.body})
+        response = await self.admit()
+        start = {"type": "http.response.start", "status": response.status}
+        if response.subscription is None:
+            await self.send({**start, "headers": response.headers})
+            await self.send({"type": "http.response.body", "body": response.body})
             raise StopConsumer
-        headers = without_headers(verdict.headers, b"etag", b"content-length")
+        headers = without_headers(response.headers, b"etag", b"content-length")
         await self.send({**start, "headers": headers})
         await self._write(RECONNECT)
         self.start_following()
@@ -176,33 +185,21 @@ class EventStreamConsumer(StreamConsumer):
         if update.events:
             await self._write(update.events)
 
-    async def beat(self) -> None:
+    async def heartbeat(self) -> None:
         await self._write(b": heartbeat\n\n")
 
     async def end(self, closed: Closed) -> None:
         await self.send({"type": "http.response.body", "body": event("closed", closed.body)})
 
-    async def part(self) -> None:
+    async def end_for_shutdown(self) -> None:
         await self.send({"type": "http.response.body"})
 
     async def _write(self, chunk: bytes) -> None:
         await self.send({"type": "http.response.body", "body": chunk, "more_body": True})
 
 
-# Streams as WebSocket messages, each one JSON object.
-
-LONGEST_MESSAGE = 4096
-MESSAGES_A_SECOND = 100
-REFUSED_AT_HANDSHAKE = (401, 403, 404)
-NOT_UNDERSTOOD = errors.Problem(
-    400, 'This socket only sends. The one message that it takes is {"type": "ping"}.'
-)
-STOPPING = errors.Problem(503, "This server is stopping. Reconnect.")
-FLOODED = errors.Problem(429, f"This socket takes at most {MESSAGES_A_SECOND} messages a second.")
-
-
 class WebSocketConsumer(StreamConsumer, AsyncWebsocketConsumer):
-    """Serves a router's ``ws`` URLs, and refuses any other.
+    """Serves a router's ``ws`` URLs, with one JSON object a message, and refuses any other.
 
     A stream that ends gets an error message, then the close code 4000 plus the HTTP status.
     """
@@ -216,13 +213,13 @@ class WebSocketConsumer(StreamConsumer, AsyncWebsocketConsumer):
         if not is_stream(self.scope):
             await self.close()
             return
-        verdict = await self.admit()
-        if verdict.status in REFUSED_AT_HANDSHAKE:
+        response = await self.admit()
+        if response.status in REFUSED_AT_HANDSHAKE:
             await self.close()
             return
         await self.accept()
-        if verdict.subscription is None:
-            await self.end(Closed.by(verdict))
+        if response.subscription is None:
+            await self.end(Closed.from_response(response))
         else:
             self.start_following()
 
@@ -233,26 +230,26 @@ class WebSocketConsumer(StreamConsumer, AsyncWebsocketConsumer):
         if self._count_message() > MESSAGES_A_SECOND:  # Daphne would queue them without limit.
             await self.end(Closed.of(FLOODED))
             raise StopConsumer
-        is_congested = self.gate is not None and not self.gate.open.is_set()
+        is_congested = self.backpressure is not None and not self.backpressure.writable.is_set()
         if self._stream is None or is_congested:  # Replies must not pile up either.
             return
         if _is_ping(text_data or ""):
-            await self._say({"type": "pong"})
+            await self._send_json({"type": "pong"})
         else:
-            await self._say({"type": "error", **NOT_UNDERSTOOD.body()})
+            await self._send_json({"type": "error", **NOT_UNDERSTOOD.body()})
 
     async def deliver(self, update: Update) -> None:
         for text in update.messages:
             await self.send(text)
 
-    async def beat(self) -> None:
-        """The server pings at the level of the protocol."""
+    async def heartbeat(self) -> None:
+        """Do nothing: the server pings at the level of the protocol."""
 
     async def end(self, closed: Closed) -> None:
-        await self._say({"type": "error", **closed.body})
+        await self._send_json({"type": "error", **closed.body})
         await self.close(4000 + closed.status)
 
-    async def part(self) -> None:
+    async def end_for_shutdown(self) -> None:
         await self.end(Closed.of(STOPPING))
 
     def _count_message(self) -> int:
@@ -263,7 +260,7 @@ class WebSocketConsumer(StreamConsumer, AsyncWebsocketConsumer):
         self._received += 1
         return self._received
 
-    async def _say(self, message: dict[str, Any]) -> None:
+    async def _send_json(self, message: dict[str, Any]) -> None:
         await self.send(media.dumps(message).decode())
 
 

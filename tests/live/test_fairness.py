@@ -70,7 +70,7 @@ async def test_slow_reads_leave_workers_for_a_bystander(ann, bob, mount, slow_re
 
 @pytest.mark.parametrize("is_anonymous", [False, True])
 @on_event_loop
-async def test_slow_rechecks_leave_turns_for_a_bystander(ann, bob, mount, settings, is_anonymous):
+async def test_slow_rechecks_leave_slots_for_a_bystander(ann, bob, mount, settings, is_anonymous):
     settings.FIELDSPACE = {"STREAM_RECHECK_SECONDS": 0.1}
     jam = Jam()
 
@@ -97,7 +97,7 @@ async def test_reconnecting_gains_no_worker_and_leaves_nothing_queued(ann, bob, 
         for number in range(8):
             async with event_source(f"{url}?not_name=slow{number}", ann):
                 assert await asyncio.to_thread(slow_reads.reached.wait, PATIENCE)
-        assert get_hub().worker_turns._queues == {}
+        assert get_hub().scheduler._queues == {}
         async with event_source(url, bob) as bystander:
             assert await bystander.records() == []
     finally:

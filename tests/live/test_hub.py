@@ -17,7 +17,7 @@ from rest_framework.authtoken.models import Token
 from django_fieldspace.asgi import LiveMiddleware
 from django_fieldspace.live.collections import CollectionSource
 from django_fieldspace.live.hub import get_hub, worker_job
-from django_fieldspace.live.scheduler import WORKERS, Party
+from django_fieldspace.live.scheduler import WORKERS, CallerKey
 from django_fieldspace.models.tables import Clock
 from tests.support.callers import Caller
 from tests.testapp.api import viewset_for
@@ -68,13 +68,13 @@ async def heard():
 
 
 def on_every_worker(work, *args):
-    return asyncio.gather(*(worker_job(work, *args).result(Party(f"other {n}")) for n in range(WORKERS)))
+    return asyncio.gather(*(worker_job(work, *args).result(CallerKey(f"other {n}")) for n in range(WORKERS)))
 
 
 async def drained():
     """Wait for the jobs that the hub's workers have been given."""
     async with asyncio.timeout(20):
-        while get_hub().worker_turns._running:
+        while get_hub().scheduler._running:
             await asyncio.sleep(0.01)
     await asyncio.sleep(0.01)
 
