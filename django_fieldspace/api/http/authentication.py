@@ -25,6 +25,8 @@ from django_fieldspace.conf import get_settings
 
 
 class Verified(NamedTuple):
+    """Credentials that worked, as the user stood then."""
+
     backend: str
     user_id: Any
     username: str
@@ -98,7 +100,7 @@ class BearerTokenAuthentication(DescribedAuthentication, authentication.TokenAut
 
 
 def default_authentication_classes() -> list[Any]:
-    """The project's, if it has chosen any. Otherwise Basic, Bearer and the session."""
+    """Return the project's classes if it has chosen any, or else Basic, Bearer and session."""
     if "DEFAULT_AUTHENTICATION_CLASSES" in getattr(settings, "REST_FRAMEWORK", {}):
         return list(api_settings.DEFAULT_AUTHENTICATION_CLASSES)
     classes: list[Any] = [CachedBasicAuthentication]

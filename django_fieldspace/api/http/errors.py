@@ -41,6 +41,7 @@ CODES = {
 }
 MOST_FIELD_ERRORS = 50
 BAD_REQUESTS = (
+    OutOfTime,
     django_exceptions.SuspiciousOperation,
     django_exceptions.BadRequest,
     UnreadablePostError,
@@ -78,6 +79,8 @@ class Missing(exceptions.NotFound):
 
 @dataclass(frozen=True)
 class Problem:
+    """A failure as the client is told it."""
+
     status: int
     message: str
     details: dict[str, Any] = field(default_factory=dict)
@@ -85,9 +88,7 @@ class Problem:
 
     @property
     def code(self) -> str:
-        if self.status in CODES:
-            return CODES[self.status]
-        return CODES[400] if self.status < 500 else CODES[500]
+        return CODES.get(self.status) or CODES[400 if self.status < 500 else 500]
 
     def body(self) -> dict[str, Any]:
         return {"error": {"code": self.code, "message": self.message, "details": self.details}}
@@ -106,7 +107,7 @@ def invalid(name: str, message: str) -> exceptions.ValidationError:
 
 
 def describe(error: Exception) -> Problem:
-    """The problem to show a client. ``UNEXPECTED`` means that it is the server's fault."""
+    """Return the problem to show a client. ``UNEXPECTED`` means that the server is at fault."""
     if isinstance(error, django_exceptions.ValidationError):
         error = exceptions.ValidationError(get_error_detail(error))
     if isinstance(error, exceptions.APIException):
@@ -117,8 +118,6 @@ def describe(error: Exception) -> Problem:
     if isinstance(error, ResyncRequired):
         message = f"{error} Drop your copy and start again with _since=0."
         return Problem(410, message, {"reason": error.reason})
-    if isinstance(error, OutOfTime):
-        return Problem(400, str(error))
     if isinstance(error, Http404):
         return Problem(404, str(error) or "Not found.")
     if isinstance(error, django_exceptions.PermissionDenied):
@@ -183,9 +182,8 @@ def _from_database(error: Exception) -> Problem:
         kinds = {str(row._meta.verbose_name_plural) for row in error.args[1]}
         return Problem(409, f"This cannot be deleted while {', '.join(sorted(kinds))} refer to it.")
     first_line = str(error).partition("\n")[0]
-    is_too_complex = (sqlstate(error) or "").startswith(
-        PROGRAM_LIMIT
-    ) or "too many SQL" in first_line
+    state = sqlstate(error) or ""
+    is_too_complex = state.startswith(PROGRAM_LIMIT) or "too many SQL" in first_line
     if isinstance(error, db.DataError | OverflowError) or is_too_complex:
         return Problem(400, f"A value is beyond what the database can take: {first_line[:200]}.")
     if _is_away(error, first_line):

@@ -14,25 +14,24 @@ from django.db.models import QuerySet
 from django.http import HttpRequest
 from django.http.request import MediaType
 from django.utils.http import parse_header_parameters
-from rest_framework import exceptions, negotiation, parsers, renderers
+from rest_framework import exceptions, negotiation
 from rest_framework.parsers import BaseParser
 from rest_framework.renderers import BaseRenderer
 from rest_framework.request import Request
 from rest_framework.utils.encoders import JSONEncoder
 
 from django_fieldspace import compat
-from django_fieldspace.api import media_types
 from django_fieldspace.api.http.errors import Refusal
+from django_fieldspace.api.media_types import JSON as JSON
 from django_fieldspace.api.media_types import JSON_PATCH, MERGE_PATCH, MULTIPART
 from django_fieldspace.conf import get_settings
 from django_fieldspace.feed.primary import reading_primary
 from django_fieldspace.models import documents
 from django_fieldspace.query.parameters import shorten
 
-# JSON on the wire: reading it and writing it.
-
-JSON = media_types.JSON
 CONTENT_TYPE = f"{JSON}; charset=utf-8"
+#: How many records are encoded together to measure them.
+AT_A_TIME = 10
 
 _encoder = JSONEncoder()
 
@@ -42,7 +41,7 @@ class Encoded(ABC):
 
     @abstractmethod
     def as_text(self) -> str | None:
-        """None to have DRF's encoder look at it."""
+        """Return the JSON text, or None to have DRF's encoder handle the object."""
 
 
 def dumps(document: Any) -> bytes:
@@ -54,7 +53,7 @@ def dumps(document: Any) -> bytes:
 
 @reading_primary()
 def _dumps_slowly(document: Any) -> str:
-    """JSON has no infinity and no NaN. They become null, as they do with orjson."""
+    """Encode with the standard library. Infinity and NaN become null, as with orjson."""
     text = json.dumps(document, cls=JSONEncoder, separators=(",", ":"))
     if "Infinity" not in text and "NaN" not in text:
         return text
@@ -72,7 +71,7 @@ def _encodable(value: Any) -> Any:
 
 
 def as_sent(document: Any) -> Any:
-    """Serializer output as a client holds it, to compare with what they send back."""
+    """Return serializer output as a client holds it, to compare with what they send back."""
     return json.loads(dumps(document))
 
 
@@ -80,7 +79,7 @@ def media_type_of(header: str) -> str:
     return header.partition(";")[0].strip().lower()
 
 
-class JSONRenderer(renderers.BaseRenderer):
+class JSONRenderer(BaseRenderer):
     media_type = JSON
     format = "json"
     charset = "utf-8"
@@ -94,7 +93,7 @@ class JSONRenderer(renderers.BaseRenderer):
         return b"" if data is None else dumps(data)
 
 
-class JSONParser(parsers.BaseParser):
+class JSONParser(BaseParser):
     media_type = JSON
 
     def parse(
@@ -124,7 +123,7 @@ class JSONParser(parsers.BaseParser):
         return raw
 
     def get_limit(self) -> tuple[int, str]:
-        """The most bytes in a body, and the name of the setting that says so."""
+        """Return the most bytes in a body, and the name of the setting that says so."""
         return get_settings().MAX_BODY_BYTES, "MAX_BODY_BYTES"
 
     def get_value_limit(self) -> documents.ValueLimit:
@@ -138,15 +137,15 @@ class JSONParser(parsers.BaseParser):
 
 
 class MergePatchParser(JSONParser):
-    media_type = media_types.MERGE_PATCH
+    media_type = MERGE_PATCH
 
 
 class JSONPatchParser(JSONParser):
-    media_type = media_types.JSON_PATCH
+    media_type = JSON_PATCH
 
 
 def measure_chunked_body(request: HttpRequest) -> None:
-    """DRF takes a body with no Content-Length to be empty, which would lose the client's write."""
+    """Give a chunked body a Content-Length. DRF would take it as empty, and lose the write."""
     is_chunked = "chunked" in request.META.get("HTTP_TRANSFER_ENCODING", "").lower()
     if not is_chunked or request.META.get("CONTENT_LENGTH"):
         return
@@ -170,11 +169,11 @@ def _charset(content_type: str) -> str | None:
         raise Refusal(415, message) from None
 
 
-# Chooses the parser and the renderer for a request.
+# Content negotiation
 
 
 def accepts(request: HttpRequest, media_type: str) -> bool:
-    """The most specific range that covers the type decides, and ``q=0`` refuses.
+    """Whether ``Accept`` allows the type: the most specific range decides, and ``q=0`` refuses.
 
     ``request.accepts()`` drops a range with ``q=0``, and so lets ``*/*`` overrule it.
     """
@@ -186,7 +185,7 @@ def accepts(request: HttpRequest, media_type: str) -> bool:
 
 
 def _parse_range(text: str) -> MediaType:
-    """Without the parameters other than ``q``: a charset does not make it another type."""
+    """Parse a media range, keeping only ``q``: a charset does not make it another type."""
     name = media_type_of(text)
     try:
         quality = MediaType(text).quality
@@ -228,24 +227,22 @@ class Negotiation(negotiation.DefaultContentNegotiation):
         return renderer, renderer.media_type
 
 
-# How many bytes the parts of a response will take.
-
-AT_A_TIME = 10
+# Sizes in bytes
 
 
 def weights_of(records: Sequence[Any]) -> Iterator[int]:
-    """One at a time, so that the caller can stop before a huge total has been encoded."""
+    """Yield each record's size, so that the caller can stop before a huge total is encoded."""
     for record in records:
         yield len(dumps(record)) + len(",")
 
 
 def are_within(records: Sequence[Any], limit: int) -> bool:
-    """Quicker than weighing each. It can refuse records that just fit."""
+    """Whether the records fit. Quicker than measuring each, but may refuse a close fit."""
     return total_weight(records, limit) <= limit
 
 
 def total_weight(records: Sequence[Any], limit: int) -> int:
-    """A few bytes too many. Beyond the limit, it is only known to be more."""
+    """Return the records' size, a few bytes over. Counting stops once it passes the limit."""
     total = 0
     for start in range(0, len(records), AT_A_TIME):
         total += len(dumps(records[start : start + AT_A_TIME]))
@@ -255,7 +252,7 @@ def total_weight(records: Sequence[Any], limit: int) -> int:
 
 
 def weight_of(body: Any, limit: int) -> int:
-    """Exact up to the limit, and beyond it only known to be more."""
+    """Return a response body's size. Counting stops once it passes the limit."""
     records = body.get("data") if isinstance(body, dict) else None
     if not isinstance(records, list):
         return len(dumps(body))

@@ -16,14 +16,17 @@ from django_fieldspace.api.http.errors import Refusal
 from django_fieldspace.conf import get_settings
 from django_fieldspace.query.parameters import Parameters, shorten
 
-# What a read or a write has to say, before a protocol puts it in its envelope.
-
 Record = dict[str, Any]
 Permissions = dict[str, list[str]]
+
+TAG = re.compile(r'(?:W/)?(?:"([^"]*)"|(\d+))', re.ASCII)
+ANY = frozenset("*")
 
 
 @dataclass(frozen=True)
 class Reply:
+    """The result of a read or a write, before a protocol puts it in its envelope."""
+
     #: None for a reply with no body.
     data: Any
     headers: Mapping[str, str]
@@ -40,14 +43,10 @@ def is_tombstone(record: Record) -> bool:
     return record.get("deleted") is True and record.keys() == {"id", "last_modified", "deleted"}
 
 
-# ``If-Match`` and ``If-None-Match``, and the validators that they are compared with.
-
-TAG = re.compile(r'(?:W/)?(?:"([^"]*)"|(\d+))', re.ASCII)
-ANY = frozenset("*")
-
-
 @dataclass(frozen=True)
 class Preconditions:
+    """The ETags of ``If-Match`` and ``If-None-Match``. None stands for an absent header."""
+
     match: frozenset[str] | None = None
     none_match: frozenset[str] | None = None
 
@@ -60,7 +59,7 @@ class Preconditions:
         )
 
     def fails_match(self, stamp: int | None) -> bool:
-        """``stamp`` is None when there is no such record."""
+        """Whether ``If-Match`` fails. ``stamp`` is None when there is no such record."""
         return self.match is not None and not _covers(self.match, stamp)
 
     def fails_none_match(self, stamp: int | None) -> bool:
@@ -70,7 +69,7 @@ class Preconditions:
         return self.fails_match(stamp) or self.fails_none_match(stamp)
 
     def on_stamps(self) -> Preconditions:
-        """Without ``*``, which asks only whether something exists."""
+        """Return a copy without ``*``, which asks only whether something exists."""
         return Preconditions(
             match=None if self.match == ANY else self.match,
             none_match=None if self.none_match == ANY else self.none_match,
@@ -78,13 +77,13 @@ class Preconditions:
 
 
 def validators(stamp: int) -> dict[str, str]:
-    """A stamp can be ahead of real time, which ``Last-Modified`` may not be."""
+    """Return ``ETag`` and ``Last-Modified``, which unlike a stamp may not be in the future."""
     seconds = min(stamp // 1000, int(time.time()))
     return {"ETag": f'"{stamp}"', "Last-Modified": http_date(seconds)}
 
 
 class NotModified(HttpResponseNotModified):
-    """Has nothing to render. A viewset's own ``list()`` can still look at ``data``."""
+    """A 304 with a ``data`` attribute, for a viewset's own ``list()`` to look at."""
 
     data = None
 
@@ -95,7 +94,7 @@ def collection_changed() -> Refusal:
 
 
 def record_changed(existing: Record | None, *, exists: bool) -> Refusal:
-    """``existing`` is the stored record, if the caller may read it."""
+    """Return the 412 for a record. ``existing`` is the stored one, if the caller may read it."""
     state = "has been changed or created in the meantime" if exists else "does not exist"
     return Refusal(412, f"The precondition failed: the record {state}.", existing=existing)
 
@@ -117,11 +116,8 @@ def _tags(header: str | None, name: str) -> frozenset[str] | None:
     return frozenset(match[1] or match[2] or "" for match in matches) - ANY
 
 
-# The query string of a request, and the URLs that responses hand to clients.
-
-
 def absolute_url(request: HttpRequest, path: str) -> str:
-    """``path`` is as ``request.path`` has it: decoded, and with any script prefix."""
+    """Return the public URL of a path that is decoded and has any script prefix."""
     base = get_settings().PUBLIC_URL or f"{request.scheme}://{request.get_host()}"
     return base.rstrip("/") + escape_uri_path(path)
 

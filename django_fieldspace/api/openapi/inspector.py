@@ -26,8 +26,6 @@ from django_fieldspace.api.openapi.vocabulary import (
 )
 from django_fieldspace.declarations import is_internal
 
-# Hands the views' descriptions to drf-spectacular. Imported only where that is installed.
-
 RETRY = {"Retry-After": {"description": "Seconds to wait, on a 429 or 503.", "schema": INTEGER}}
 FAILURES = {"4XX": "The request was refused.", "5XX": "The server failed, or is unavailable."}
 NEED_LOGIN = (
@@ -38,6 +36,8 @@ NEED_LOGIN = (
 
 
 class EnvelopeSchema(AutoSchema):
+    """Describes a view from its ``get_operations()``."""
+
     view: Any
     #: The operation being described. None for an extra action, which drf-spectacular describes.
     _standard: Operation | None = None
@@ -53,26 +53,25 @@ class EnvelopeSchema(AutoSchema):
         self._standard = None
         if self.is_excluded():
             return None
+        takes_key = self.method not in permissions.SAFE_METHODS
         operation = self.view.get_operations().get(method.lower())
         if isinstance(operation, RecordAction):
             operation = operation.operation(self._record_schemas(operation.model))
-            if self._takes_key():
+            if takes_key:
                 operation = operation.with_key()
         if operation is not None:
             self._standard = operation
             return self._document(operation)
-        is_extra_action = getattr(self.view, "action", None) not in (None, "list")
-        if is_extra_action:
-            document = super().get_operation(path, path_regex, path_prefix, method, registry)
-            if document and self._takes_key():
-                _add_key(document)
-            return document
-        return None
+        if getattr(self.view, "action", None) in (None, "list"):  # It is no extra action.
+            return None
+        document = super().get_operation(path, path_regex, path_prefix, method, registry)
+        if document and takes_key:
+            parameters = document.setdefault("parameters", [])
+            if not any(item.get("name") == KEY_PARAMETER["name"] for item in parameters):
+                parameters.append(dict(KEY_PARAMETER))
+        return document
 
-    def _takes_key(self) -> bool:
-        return self.method not in permissions.SAFE_METHODS
-
-    # ``@extend_schema`` overrides these, so a standard operation's words come through them too.
+    # ``@extend_schema`` overrides these, so standard operations go through them too.
 
     def get_operation_id(self) -> str:
         if self._standard is None:
@@ -96,8 +95,8 @@ class EnvelopeSchema(AutoSchema):
         return [item for index, item in enumerate(found) if item not in found[:index]]
 
     def _document(self, operation: Operation) -> Schema:
-        words: Any = type(self) if operation.takes_handlers_words else EnvelopeSchema
-        document = {"operationId": words.get_operation_id(self), "summary": words.get_summary(self)}
+        namer: Any = type(self) if operation.takes_handlers_words else EnvelopeSchema
+        document = {"operationId": namer.get_operation_id(self), "summary": namer.get_summary(self)}
         if self.get_description():
             document["description"] = self.get_description()
         if self.is_deprecated():
@@ -149,11 +148,12 @@ class EnvelopeSchema(AutoSchema):
         for name, schema in mapped.get("properties", {}).items():
             if is_internal(model, name):
                 continue
-            if getattr(serializer.fields.get(name), "allow_blank", False):
+            field = serializer.fields.get(name)
+            if getattr(field, "allow_blank", False):
                 schema = {word: rule for word, rule in schema.items() if word != "format"}
-            if isinstance(serializer.fields.get(name), serializers.FileField):
+            if isinstance(field, serializers.FileField):
                 schema = {**schema, "nullable": True}
-                if not serializer.fields[name].read_only:
+                if not field.read_only:
                     files.append(name)
             if not schema.get("writeOnly"):
                 shown[name] = schema
@@ -175,7 +175,7 @@ class EnvelopeSchema(AutoSchema):
         )
 
     def _component(self, name: str, schema: Schema) -> Schema:
-        """A reference to the schema, under a longer name if another has this one."""
+        """Register a schema and return its reference, under a longer name if this one is taken."""
         component = ResolvedComponent(name, ResolvedComponent.SCHEMA, schema, name)
         self.registry.register_on_missing(component)
         if self.registry[component].schema != schema:
@@ -183,16 +183,9 @@ class EnvelopeSchema(AutoSchema):
         return dict(component.ref)
 
 
-def _add_key(document: Schema) -> None:
-    parameters = document.setdefault("parameters", [])
-    if not any(item.get("name") == KEY_PARAMETER["name"] for item in parameters):
-        parameters.append(dict(KEY_PARAMETER))
-
-
-# Describes our authenticators to drf-spectacular. Imported only where that is installed.
-
-
 class DescribedScheme(OpenApiAuthenticationExtension):
+    """Describes our authenticators."""
+
     target_class = DescribedAuthentication
     match_subclasses = True
 

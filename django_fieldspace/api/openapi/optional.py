@@ -21,7 +21,7 @@ class OptionalSchema:
         return found
 
     def __set__(self, view: Any, inspector: Any) -> None:
-        """``@extend_schema`` and ``@action`` give a view one of its own."""
+        """Keep the inspector that ``@extend_schema`` or ``@action`` gives a view."""
         vars(view)["schema"] = inspector
 
 

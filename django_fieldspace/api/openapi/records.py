@@ -1,4 +1,4 @@
-"""What a viewset's standard actions take and give, around its serializer's schemas."""
+"""Describes a viewset's standard actions, around its serializer's schemas."""
 
 from __future__ import annotations
 
@@ -45,14 +45,14 @@ PROJECTION = (
     parameter("_fields", "Only `id`, `last_modified` and these."),
 )
 SINCE = parameter("_since", "Only what changed after this ETag, with tombstones.")
-WALK = (
+LIST_PARAMETERS = (
     SINCE,
     parameter("_before", "Only what was last changed before this stamp."),
     parameter("_sort", "Fields to sort by. A minus makes one descending."),
     parameter("_limit", "The size of a keyset page.", POSITIVE),
     parameter("_token", "From `Next-Page`."),
 )
-NATIVE_WALK = (
+NATIVE_LIST_PARAMETERS = (
     parameter(
         "_evict",
         "When polling, send a changed record that no longer matches as a tombstone.",
@@ -74,8 +74,6 @@ NATIVE_WALK = (
     parameter("limit", "The size of a page by offset.", POSITIVE),
     parameter("cursor", "`meta.next_cursor`, with any size parameter."),
 )
-
-
 SEARCH = parameter("q", "Words to search for.")
 FORCED = parameter("last_modified", "Forces the tombstone's stamp.", INTEGER)
 BEHAVIOR = parameter(
@@ -90,7 +88,7 @@ BEHAVIOR = parameter(
 class RecordSchemas:
     shown: Schema
     sent: Schema
-    #: As a PATCH sends it.
+    #: The body of a PATCH, in which no field is required.
     changes: Schema
     #: The fields that take a file.
     files: tuple[str, ...] = ()
@@ -120,10 +118,10 @@ class RecordAction:
         return describe.get(self.name, self._create)(schemas)
 
     def filter_parameters(self) -> Iterator[Schema]:
-        spellings = [f"`{prefix}_`" for prefix in PREFIXES] + [f"`_{end}`" for end in SUFFIXES]
-        reserved = {item["name"] for item in (*NATIVE_WALK, *PROJECTION, SEARCH)}
+        operators = [f"`{prefix}_`" for prefix in PREFIXES] + [f"`_{end}`" for end in SUFFIXES]
+        reserved = {item["name"] for item in (*NATIVE_LIST_PARAMETERS, *PROJECTION, SEARCH)}
         for name, attribute in self.catalog.attributes.items():
-            text = f"Equal to this. The name also takes {', '.join(spellings)}."
+            text = f"Equal to this. The name also takes {', '.join(operators)}."
             if attribute.is_json:
                 text += " A dotted path leads into it."
             yield parameter(f"eq_{name}" if name in reserved else name, text)
@@ -141,16 +139,16 @@ class RecordAction:
         return PROJECTION if self.speaks_native else PROJECTION[1:]
 
     @property
-    def _walk(self) -> list[Schema]:
-        parameters = list(WALK)
+    def _list_parameters(self) -> list[Schema]:
+        parameters = list(LIST_PARAMETERS)
         if self.speaks_native:
-            parameters += NATIVE_WALK
+            parameters += NATIVE_LIST_PARAMETERS
         if self.speaks_native and self.is_searchable:
             parameters.append(SEARCH)
         return [*parameters, *self.filter_parameters(), *PRECONDITIONS]
 
     def _upload(self, data: Schema, files: tuple[str, ...]) -> dict[str, Schema]:
-        """In OpenAPI, a part that is an object is JSON."""
+        """Return the multipart body, if a field takes a file. Its object parts are JSON."""
         if not files:
             return {}
         parts = dict.fromkeys(files, FILE) | {"data": data} | self._sharing
@@ -162,7 +160,7 @@ class RecordAction:
         return Operation(
             f"List or poll {self._noun} records",
             {200: page, 304: None},
-            parameters=[*self._walk, *self._projection],
+            parameters=[*self._list_parameters, *self._projection],
             headers=VALIDATORS | PAGE_HEADERS | link,
         )
 
@@ -170,7 +168,7 @@ class RecordAction:
         return Operation(
             f"Delete the matching {self._noun} records",
             {200: self.envelope(array(TOMBSTONE), LIST_META, {})},
-            parameters=self._walk,
+            parameters=self._list_parameters,
             headers=VALIDATORS | PAGE_HEADERS,
         )
 

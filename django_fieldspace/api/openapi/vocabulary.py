@@ -1,4 +1,4 @@
-"""The words in which views describe themselves for OpenAPI 3.0. They need no optional package."""
+"""The schemas and classes with which views describe themselves. They need no optional package."""
 
 from __future__ import annotations
 
@@ -16,6 +16,7 @@ POSITIVE: Schema = {"type": "integer", "minimum": 1}
 
 
 def record(required: Mapping[str, Schema] | None = None, /, **optional: Schema) -> Schema:
+    """Return the schema of an object, with its required and its optional properties."""
     if not required:
         return {"type": "object", "properties": optional}
     return {"type": "object", "properties": {**required, **optional}, "required": list(required)}
@@ -65,10 +66,14 @@ KEY_PARAMETER = parameter(
 )
 REPLAYED_HEADER = {REPLAYED: "`true` if this is the stored answer to an earlier request."}
 VALIDATORS = {"ETag": "The stamp, in quotes.", "Last-Modified": "The stamp, to the second."}
+BASIC_SCHEME = ("basicAuth", {"type": "http", "scheme": "basic"})
+BEARER_SCHEME = ("bearerAuth", {"type": "http", "scheme": "bearer"})
 
 
 @dataclass(frozen=True)
 class Operation:
+    """The description of one method of a view."""
+
     summary: str
     #: The body of each status that is not an error. None for no body.
     responses: Mapping[int, Schema | None]
@@ -81,7 +86,7 @@ class Operation:
     takes_handlers_words: bool = True
 
     def with_key(self) -> Operation:
-        """For a write that honours ``Idempotency-Key``."""
+        """Return a copy that takes ``Idempotency-Key``."""
         parameters = [*self.parameters, KEY_PARAMETER]
         return replace(self, parameters=parameters, headers={**self.headers, **REPLAYED_HEADER})
 
@@ -91,7 +96,3 @@ class DescribedAuthentication:
 
     #: The name and definition of its security scheme. None leaves it out.
     security_scheme: tuple[str, Schema] | None = None
-
-
-BASIC_SCHEME = ("basicAuth", {"type": "http", "scheme": "basic"})
-BEARER_SCHEME = ("bearerAuth", {"type": "http", "scheme": "bearer"})
