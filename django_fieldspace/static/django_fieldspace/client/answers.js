@@ -7,7 +7,7 @@ import { FieldSpaceError } from "./errors.js";
 import { isObject } from "./values.js";
 
 /** @import { Connection } from "./types.js" */
-/** @typedef {{ method: string, url: URL }} Asked */
+/** @typedef {{ method: string, url: URL }} RequestLine */
 
 export const CALLER = "Fieldspace-Caller";
 
@@ -32,36 +32,36 @@ const CODES = {
 
 /**
  * Return the error for a response that is not the success that was asked for.
- * @param {Asked} asked
+ * @param {RequestLine} request
  * @param {Response} response
  * @param {any} body Its JSON, if it has any.
  */
-export function errorIn(asked, response, body) {
+export function errorIn(request, response, body) {
   const { status } = response;
-  const error = isOwnError(status, body?.error) ? body.error : undefined;
+  const error = isApiError(status, body?.error) ? body.error : undefined;
   const isRedirect = response.type === "opaqueredirect" || (status >= 300 && status < 400);
-  if (isRedirect || (response.redirected && !outlastsRedirect(asked, response, error))) {
-    return redirected(asked, response);
+  if (isRedirect || (response.redirected && !outlastsRedirect(request, response, error))) {
+    return redirected(request, response);
   }
   if (error) {
     const caller = error.details.collection && response.headers.get(CALLER);
     const details = caller ? { ...error.details, caller } : error.details;
     return new FieldSpaceError(error.code, error.message, status, details);
   }
-  if (status === 413 && asked.method !== "GET") {
+  if (status === 413 && request.method !== "GET") {
     return new FieldSpaceError("payload_too_large", "A proxy refused this as too large.", status);
   }
-  const message = `${placeOf(asked.url)} answered ${status}, and not in the way of a FieldSpace API.`;
+  const message = `${addressOf(request.url)} answered ${status}, and not in the way of a FieldSpace API.`;
   return new FieldSpaceError("unreachable", message, status);
 }
 
 /**
- * Whether it has the API's shape, and the API's code for the status.
+ * Whether an error is the API's own: it has the API's shape, and its code for the status.
  * A project's view may choose its own code. A batch then says which request it was.
  * @param {number} status
  * @param {any} error
  */
-function isOwnError(status, error) {
+function isApiError(status, error) {
   if (status < 400 || typeof error?.message !== "string" || !isObject(error.details)) return false;
   const code = CODES[status] ?? CODES[status < 500 ? 400 : 500];
   return error.code === code || Number.isInteger(error.details.index);
@@ -69,7 +69,7 @@ function isOwnError(status, error) {
 
 /**
  * Whether an error is still about the request. A redirect can make it a GET, and drop its login.
- * @param {Asked} asked
+ * @param {RequestLine} request
  * @param {Response} response
  * @param {any} error
  */
@@ -80,19 +80,19 @@ function outlastsRedirect({ method, url }, response, error) {
 }
 
 /**
- * @param {Asked} asked
+ * @param {RequestLine} request
  * @param {Response} response
  */
-function redirected(asked, response) {
+function redirected(request, response) {
   const location = response.redirected ? response.url : response.headers.get("Location");
-  const target = location ? placeOf(new URL(location, asked.url)) : "another address";
-  const message = `${placeOf(asked.url)} answers with a redirect to ${target}.`;
+  const target = location ? addressOf(new URL(location, request.url)) : "another address";
+  const message = `${addressOf(request.url)} answers with a redirect to ${target}.`;
   const status = response.redirected ? 0 : response.status;
   return new FieldSpaceError("unreachable", message, status, { reason: "redirect", location });
 }
 
 /** @param {URL} url */
-export function placeOf(url) {
+export function addressOf(url) {
   return url.origin + url.pathname;
 }
 
@@ -105,6 +105,7 @@ export function isRefusal({ code, status }) {
 }
 
 /**
+ * Return the connection's status after an error.
  * @param {FieldSpaceError} error
  * @returns {Connection}
  */
@@ -127,16 +128,16 @@ export function refusedCollection(error) {
 }
 
 /**
- * Say what a failed write means for its edits.
+ * Return what a failed write means for its edits.
  *
  * - "wait": nothing is wrong with them. The login, a redirect or a throttle is in the way.
  * - "used": their key has a receipt, which the request could not fetch.
  * - "refused": the API has said no, or they are too large.
- * - "failed": it may be the way to the server, and it may be the edits.
+ * - "failed": the cause may be the network or the server, or it may be the edits.
  * @param {FieldSpaceError} error
  * @param {boolean} isUpload
  */
-export function verdictOnWrite(error, isUpload) {
+export function classifyWriteError(error, isUpload) {
   const { code, status, message, details } = error;
   if (details.applied || ["key_reused", "key_cancelled"].includes(details.reason)) return "used";
   if (status === 429 || details.reason === "redirect") return "wait";

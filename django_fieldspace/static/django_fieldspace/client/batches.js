@@ -16,15 +16,15 @@ import { uuid } from "./values.js";
 /** @import { Fields, Row } from "./types.js" */
 
 /**
- * An entry whose writes have been fitted to the server's records.
- * @typedef {object} Fitted
+ * An entry whose writes have been merged with the server's records.
+ * @typedef {object} MergedEntry
  * @property {Entry} entry
  * @property {Write[]} writes
  * @property {FieldSpaceError} [error] Why it is rejected.
  * @property {string[]} [lost] The fields that are rejected, if the others can still go.
  */
 
-/** No record has it. A write that is sent against it is answered with the record, or with a 404. */
+/** A stamp that no record has. A write against it is answered with the record, or with a 404. */
 const UNKNOWN_STAMP = 1;
 
 /**
@@ -51,18 +51,21 @@ export function readyOf(replica, isDue) {
  */
 export async function seal(context, ready, mostBytes) {
   const { replica } = context;
-  const fitter = new Fitter(context);
-  /** @type {Fitted[]} */
+  const merger = new Merger(context);
+  /** @type {MergedEntry[]} */
   const batch = [];
-  let room = { requests: replica.table("batchLimit").get(ONLY) ?? 1, bytes: mostBytes };
+  let budget = { requests: replica.table("batchLimit").get(ONLY) ?? 1, bytes: mostBytes };
   for (const entry of ready) {
-    room = { requests: room.requests - entry.writes.length, bytes: room.bytes - bytesOf([entry]) };
-    const goesAlone = fitter.goesAlone(entry);
-    const needsId = refersTo(entry.writes, fitter.earlier.filter(awaitsId));
-    if (batch.length && (goesAlone || needsId || room.requests < 0 || room.bytes < 0)) break;
-    const fitted = await fitter.fit(entry);
-    batch.push(fitted);
-    if (goesAlone || fitted.error) break;
+    budget = {
+      requests: budget.requests - entry.writes.length,
+      bytes: budget.bytes - bytesOf([entry]),
+    };
+    const goesAlone = merger.goesAlone(entry);
+    const needsId = refersTo(entry.writes, merger.earlier.filter(awaitsId));
+    if (batch.length && (goesAlone || needsId || budget.requests < 0 || budget.bytes < 0)) break;
+    const merged = await merger.mergeEntry(entry);
+    batch.push(merged);
+    if (goesAlone || merged.error) break;
   }
   const key = uuid();
   await Outbox.change(replica, (outbox) => save(outbox, batch, key));
@@ -71,11 +74,11 @@ export async function seal(context, ready, mostBytes) {
 
 /**
  * @param {Outbox} outbox
- * @param {Fitted[]} batch
+ * @param {MergedEntry[]} batch
  * @param {string} key
  */
 function save(outbox, batch, key) {
-  const isWhole = batch.every((fitted) => !fitted.error);
+  const isWhole = batch.every((merged) => !merged.error);
   for (const { entry: asRead, writes, error, lost } of batch) {
     const entry = outbox.find(asRead.id);
     if (entry?.key !== asRead.key) return; // Another tab, or the application, has changed it.
@@ -87,8 +90,8 @@ function save(outbox, batch, key) {
   }
 }
 
-/** Fits each entry to the records as the entries before it in the batch will leave them. */
-class Fitter {
+/** Merges each entry with the records, as the batch's earlier entries will leave them. */
+class Merger {
   /** @type {Write[]} */
   earlier = [];
   #hasAskedForNames = false;
@@ -101,7 +104,10 @@ class Fitter {
     this.#history = new History(context.replica);
   }
 
-  /** @param {Entry} entry */
+  /**
+   * Whether an entry needs a batch of its own.
+   * @param {Entry} entry
+   */
   goesAlone(entry) {
     if (entry.state !== "queued" || entry.error || isUpload([entry])) return true;
     return entry.writes.some((write, index) => {
@@ -113,9 +119,9 @@ class Fitter {
 
   /**
    * @param {Entry} entry
-   * @returns {Promise<Fitted>}
+   * @returns {Promise<MergedEntry>}
    */
-  async fit(entry) {
+  async mergeEntry(entry) {
     try {
       await requireReadable(entry.writes[0].data);
     } catch (error) {
@@ -123,7 +129,7 @@ class Fitter {
     }
     const writes = [];
     for (const write of entry.writes) {
-      const { merged, lost, theirs } = await this.#fitWrite(write);
+      const { merged, lost, theirs } = await this.#mergeWrite(write);
       if (lost.length) {
         const error = conflictError(write, theirs, lost);
         const isWhollyLost = entry.writes.length > 1 || !Object.keys(merged.data).length;
@@ -139,7 +145,7 @@ class Fitter {
    * @param {Write} write
    * @returns {Promise<{ merged: Write, lost: string[], theirs: Fields }>}
    */
-  async #fitWrite(write) {
+  async #mergeWrite(write) {
     const asItIs = { merged: write, lost: [], theirs: {} };
     if (write.action === "create" || write.answer) return asItIs;
     const earlier = this.earlier.filter((other) => sameRecord(write, other));
@@ -155,14 +161,14 @@ class Fitter {
       return { ...asItIs, merged: earlier.length ? following : { ...write, theirs } };
     }
     const theirs = { ...(await this.#withRetiredNames(write, stored)), ...written };
-    const isOwnDoing = (/** @type {string} */ field) => {
-      return !(field in written) && this.#history.isOwnDoing(write, field);
+    const isSideEffect = (/** @type {string} */ field) => {
+      return !(field in written) && this.#history.isSideEffect(write, field);
     };
     const given = earlier.length ? following : { ...write, theirs: stored };
     const { merged, lost } = await merge(
       given,
       theirs,
-      isOwnDoing,
+      isSideEffect,
       this.#context.options.onConflict,
     );
     merged.unchanged = unchangedIn(write, { ...stored, ...written });

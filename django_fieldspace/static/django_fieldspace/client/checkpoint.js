@@ -66,9 +66,10 @@ export class Checkpoint {
   }
 
   /**
+   * Save the pages in one change.
    * @param {Replica} replica
    * @param {string[]} included The outbox entries that were applied before this was asked for.
-   * @returns {Promise<boolean>} False if the replica has moved on, so that this does not fit.
+   * @returns {Promise<boolean>} False if the replica has moved on, and nothing was saved.
    */
   async save(replica, included = []) {
     let fits = false;

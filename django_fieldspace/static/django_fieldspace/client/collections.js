@@ -32,28 +32,28 @@ import { isObject, same, uuid } from "./values.js";
 export const UNDESCRIBED = { path: "", id: "server", files: [] };
 
 /** How long the other tabs have to say that they are still open. */
-const ROLL_CALL_MS = 5000;
+const TAB_REPLY_MS = 5000;
 /** How long rejected edits and local ids are remembered. */
-const LIFE_MS = 30 * 24 * 60 * 60 * 1000;
+const RETENTION_MS = 30 * 24 * 60 * 60 * 1000;
 
 /**
  * Ask the server who the user is, and about each collection. It throws if the login has ended.
  * @param {Http} http
  * @param {string[]} names
- * @param {number} [patience]
+ * @param {number} [timeoutMs]
  * @returns {Promise<Handshake>}
  */
-export async function handshake(http, names, patience) {
+export async function handshake(http, names, timeoutMs) {
   /** @type {Map<string, FieldSpaceError>} */
   const refused = new Map();
   let caller = http.caller;
   for (let left = names; ;) {
     const path = `sync/collections?${new URLSearchParams({ collections: left.join(",") })}`;
-    const isOwn = (/** @type {any} */ body) => {
+    const isFromApi = (/** @type {any} */ body) => {
       return isObject(body?.meta) && left.every((name) => Array.isArray(body.data?.[name]?.files));
     };
     try {
-      const answer = await http.json({ path, patience }, isOwn);
+      const answer = await http.json({ path, timeoutMs }, isFromApi);
       caller = answer.caller || caller;
       if (caller) return { caller, described: answer.body.data, refused, meta: answer.body.meta };
       throw invalid(
@@ -72,7 +72,7 @@ export async function handshake(http, names, patience) {
   }
 }
 
-/** Tabs that share a copy share its cursor, so each follows the others' collections too. */
+/** The collections to follow. Tabs share a copy's cursor, so each follows the others' too. */
 export class Collections {
   /** Whether the server has described them since this tab opened. */
   isDescribed = false;
@@ -92,13 +92,14 @@ export class Collections {
     this.#own = own;
   }
 
-  /** List those that an open tab names, or that have edits in the outbox. */
+  /** List the collections that an open tab names, or that have edits in the outbox. */
   wanted() {
     const named = [...this.#replica.table("tabs").values()].flatMap((tab) => tab.collections);
     const writes = [...this.#replica.table("outbox").values()].flatMap((entry) => entry.writes);
     return [...new Set([...this.#own, ...named, ...writes.map((one) => one.collection)])].sort();
   }
 
+  /** List the wanted collections that the server has not refused. */
   followed() {
     return this.wanted().filter((name) => !this.#replica.table("refused").has(name));
   }
@@ -142,7 +143,7 @@ export class Collections {
   }
 
   /**
-   * Name this tab's collections in the store, and strike off the tabs that have gone.
+   * Name this tab's collections in the store, and remove the tabs that have gone.
    * @param {AbortSignal} signal
    */
   async join(signal) {
@@ -160,32 +161,33 @@ export class Collections {
       ["link", ONLY, undefined],
     ]);
     replica.listen((tables) => {
-      if (tables.has("tabs")) this.#quietly(() => (isPresent() || signal.aborted ? [] : [present]));
+      if (tables.has("tabs"))
+        this.#tryChange(() => (isPresent() || signal.aborted ? [] : [present]));
     });
     const timer = setTimeout(() => {
-      this.#quietly(() => {
+      this.#tryChange(() => {
         const silent = tabs().filter(([, tab]) => tab.askedBy === this.#tab);
         return silent.map(([id]) => ["tabs", id, undefined]);
       });
-    }, ROLL_CALL_MS);
+    }, TAB_REPLY_MS);
     signal.addEventListener("abort", () => clearTimeout(timer));
   }
 
   leave() {
-    return this.#quietly(() => [["tabs", this.#tab, undefined]]);
+    return this.#tryChange(() => [["tabs", this.#tab, undefined]]);
   }
 
   /**
-   * Make a change that the next tab to open will make up for if it fails.
+   * Make a change, and ignore a failure: the next tab to open makes up for it.
    * @param {() => Change[]} decide
    */
-  #quietly(decide) {
+  #tryChange(decide) {
     return this.#replica.change(decide).catch(() => {});
   }
 
   /**
-   * Date what is kept for a time, and drop what is too old. A device's own clock can jump.
-   * @param {number} now The server's time.
+   * Return the changes that date new aliases and rejections, and drop those that are too old.
+   * @param {number} now The server's time, since a device's own clock can jump.
    * @returns {Change[]}
    */
   #expired(now) {
@@ -194,7 +196,9 @@ export class Collections {
       return [...this.#replica.table(table)].flatMap(([key, kept]) => {
         if (kept.at === undefined)
           return [/** @type {Change} */ ([table, key, { ...kept, at: now }])];
-        return kept.at < now - LIFE_MS ? [/** @type {Change} */ ([table, key, undefined])] : [];
+        return kept.at < now - RETENTION_MS
+          ? [/** @type {Change} */ ([table, key, undefined])]
+          : [];
       });
     });
   }

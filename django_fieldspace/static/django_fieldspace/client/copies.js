@@ -65,8 +65,8 @@ export class Copy {
 
   /** Erase the copy, and the index's note of it. Call `close()` first. */
   async erase() {
-    await this.#briefly(this.#shelf, (replica) => replica.erase());
-    await this.#briefly(this.#indexName(), (index) => {
+    await this.#withShelf(this.#shelf, (replica) => replica.erase());
+    await this.#withShelf(this.#indexName(), (index) => {
       const user = String(this.#options.user);
       return index.change(() => [
         ["caller", ONLY, undefined],
@@ -130,8 +130,8 @@ export class Copy {
    * @param {string | undefined} last The caller whose copy will do if the server is slow.
    */
   async #askServer(prefixes, last) {
-    const patience = last ? HANDSHAKE_MS : undefined;
-    this.answer = await handshake(this.#http, this.#options.collections, patience);
+    const timeoutMs = last ? HANDSHAKE_MS : undefined;
+    this.answer = await handshake(this.#http, this.#options.collections, timeoutMs);
     const { caller } = this.answer;
     for (const prefix of prefixes) if (await this.#openStored(prefix, caller)) return;
     this.#shelf = `${prefixes[0]} ${caller}`;
@@ -166,7 +166,7 @@ export class Copy {
 
   /** @param {string} prefix */
   #lastAt(prefix) {
-    return this.#briefly(prefix, lastIn);
+    return this.#withShelf(prefix, lastIn);
   }
 
   /**
@@ -174,7 +174,7 @@ export class Copy {
    * @param {string} shelf
    * @param {(replica: Replica) => Result} use
    */
-  async #briefly(shelf, use) {
+  async #withShelf(shelf, use) {
     const replica = await Replica.open(this.#store, shelf);
     try {
       return await use(replica);
@@ -183,7 +183,7 @@ export class Copy {
     }
   }
 
-  /** With `user` it has no URL in it, so that the API can move. */
+  /** Return the user index's name. With `user` it has no URL in it, so that the API can move. */
   #indexName() {
     const { user, name } = this.#options;
     return user === undefined ? this.#prefix(name) : `fieldspace users ${name ?? ""}`;
@@ -209,7 +209,7 @@ function lastIn(userIndex) {
 }
 
 /**
- * Work out the server's name for the user with this primary key. Plain HTTP pages cannot.
+ * Return the server's name for the user with this primary key, or undefined on plain HTTP.
  * @param {string} user
  */
 async function callerOf(user) {

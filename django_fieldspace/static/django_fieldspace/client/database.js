@@ -1,4 +1,4 @@
-// What `connect()` returns: collections to read and edit, and news of how syncing goes.
+// What `connect()` returns: collections to read and edit, and the status of syncing.
 
 import { UNDESCRIBED } from "./collections.js";
 import { Draft, newId, noRecord } from "./draft.js";
@@ -23,13 +23,13 @@ export class Database {
   #saving = new Set();
   /** @type {Map<string, View>} */
   #views = new Map();
-  /** @type {Set<() => void>} Each tells one listener, if what it listens to has changed. */
+  /** @type {Set<() => void>} Each calls one listener, if what that watches has changed. */
   #observers = new Set();
-  /** @type {Record<"rejected" | "refused", Set<(news: any) => void>>} */
+  /** @type {Record<"rejected" | "refused", Set<(detail: any) => void>>} */
   #listeners = { rejected: new Set(), refused: new Set() };
   /** @type {Set<string>} The rejected entries that this tab's listeners have had. */
   #announced = new Set();
-  /** @type {Set<string>} The refused collections that they have been told of. */
+  /** @type {Set<string>} The refused collections that this tab's listeners have had. */
   #refused = new Set();
   /** @type {Set<string>} The records that have been deleted here, which `state()` still knows. */
   #deleted = new Set();
@@ -134,7 +134,7 @@ export class Database {
 
   /**
    * @param {"status" | "rejected" | "refused"} event
-   * @param {(news: any) => void} listener
+   * @param {(detail: any) => void} listener
    */
   on(event, listener) {
     checkListener(listener);
@@ -311,7 +311,7 @@ export class Database {
     this.#announceRefusals();
   }
 
-  /** Each rejection is announced once, even if no page listens until after a reload. */
+  /** Announce each rejection once, even if no page listens until after a reload. */
   #announceRejections() {
     const { replica } = this.#context;
     const rejected = replica.table("rejected");
@@ -349,10 +349,10 @@ export class Database {
 
   /**
    * @param {"rejected" | "refused"} event
-   * @param {api.Rejection | api.Refusal} news
+   * @param {api.Rejection | api.Refusal} detail
    */
-  #emit(event, news) {
-    for (const listener of this.#listeners[event]) callSafely(() => listener(news));
+  #emit(event, detail) {
+    for (const listener of this.#listeners[event]) callSafely(() => listener(detail));
   }
 }
 
@@ -373,7 +373,7 @@ function checkListener(listener) {
 }
 
 /**
- * A mistake in one listener must not stop the others, or the syncing.
+ * Call a listener and log its error, which must not stop the other listeners, or the syncing.
  * @param {() => void} listener
  */
 function callSafely(listener) {

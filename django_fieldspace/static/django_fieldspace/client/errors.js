@@ -25,7 +25,7 @@ export function invalid(message) {
 }
 
 /**
- * Make an error that says what another one broke.
+ * Return an error whose message ends with its cause.
  * @param {string} code
  * @param {string} message
  * @param {unknown} cause
@@ -40,7 +40,7 @@ export function asError(error) {
 }
 
 /**
- * A store would keep an Error's message and lose the rest.
+ * Return an error as plain data. Of an Error, a store would keep only the message.
  * @param {FieldSpaceError} error
  * @returns {StoredError}
  */

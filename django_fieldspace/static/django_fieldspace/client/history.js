@@ -1,5 +1,5 @@
 // The server's recent versions of the records that have edits in the outbox.
-// They tell what an edit is sent against, and whether a change was the outbox's own doing.
+// They tell what an edit is sent against, and whether the outbox itself caused a change.
 
 import { ONLY } from "./replica.js";
 import { same } from "./values.js";
@@ -10,8 +10,8 @@ import { isAsNew } from "./view.js";
 /** @import { Change, Row } from "./types.js" */
 
 /**
- * @typedef {object} Version
- * @property {Row} [row] None if the record has gone, or how it stands is not known.
+ * @typedef {object} RecordVersion
+ * @property {Row} [row] Absent if the record has gone, or its state is not known.
  * @property {string[]} [wrote] The fields that the outbox set in making it.
  */
 
@@ -20,18 +20,18 @@ import { isAsNew } from "./view.js";
  * @typedef {{ feed: string, first: number, last: number }} Span
  */
 
-/** @typedef {{ collection: string, id: string }} Place */
+/** @typedef {{ collection: string, id: string }} RecordRef */
 
 /** Beyond these, a change that the outbox caused is taken for a conflict. */
 const MOST_VERSIONS = 20;
 const MOST_SPANS = 500;
 
-/** @param {Place} record */
+/** @param {RecordRef} record */
 export function keyOf({ collection, id }) {
   return `${collection}/${id}`;
 }
 
-/** A working copy. Save its `changes()`. */
+/** A working copy of the history. Change it, and save its `changes()`. */
 export class History {
   #replica;
   #versions;
@@ -46,7 +46,7 @@ export class History {
 
   /**
    * Return the newest version of a record that the server has shown, if one is known.
-   * @param {Place} record
+   * @param {RecordRef} record
    */
   newest(record) {
     return this.#of(record).at(-1)?.row;
@@ -54,7 +54,7 @@ export class History {
 
   /**
    * Note a version that a checkpoint brings. An answer may have brought a later one.
-   * @param {Place} record
+   * @param {RecordRef} record
    * @param {Row | undefined} row
    */
   noteSynced(record, row) {
@@ -65,14 +65,17 @@ export class History {
 
   /**
    * Note how a record stands now. After a failover, that can be older than what came before.
-   * @param {Place} record
+   * @param {RecordRef} record
    * @param {Row | undefined} row
    */
   noteCurrent(record, row) {
     this.#versions.set(keyOf(record), [...this.#of(record), { row }].slice(-MOST_VERSIONS));
   }
 
-  /** @param {Write} write One that has been applied. */
+  /**
+   * Note the version that the server answered an applied write with.
+   * @param {Write} write
+   */
   noteAnswer(write) {
     const { answer, action, data } = write;
     const isShown = answer && !answer.deleted && Number.isFinite(answer.last_modified);
@@ -95,7 +98,7 @@ export class History {
    * @param {Write} write
    * @param {string} field
    */
-  isOwnDoing(write, field) {
+  isSideEffect(write, field) {
     const feed = this.#replica.table("collections").get(write.collection)?.feed;
     const spans = (this.#spans ?? []).filter((span) => span.feed === feed);
     const versions = this.#of(write);
@@ -114,7 +117,7 @@ export class History {
 
   /**
    * Whether a record has been written since the server last showed one of its fields.
-   * @param {Place} record
+   * @param {RecordRef} record
    * @param {string} field
    */
   hasChangedSinceShowing(record, field) {
@@ -142,8 +145,8 @@ export class History {
   }
 
   /**
-   * @param {Place} record
-   * @returns {Version[]}
+   * @param {RecordRef} record
+   * @returns {RecordVersion[]}
    */
   #of(record) {
     const row = this.#replica.table(`rows ${record.collection}`).get(record.id);

@@ -1,6 +1,6 @@
-// Requests to the API: credentials, time limits, errors, and the server's wish for quiet.
+// Requests to the API: credentials, time limits, errors, and backing off.
 
-import { CALLER, errorIn, placeOf } from "./answers.js";
+import { CALLER, errorIn, addressOf } from "./answers.js";
 import { FieldSpaceError, causedBy } from "./errors.js";
 import { toJson } from "./values.js";
 import { Sleeper, onAbort } from "./waiting.js";
@@ -13,18 +13,18 @@ import { Sleeper, onAbort } from "./waiting.js";
  * @property {string} [method]
  * @property {Record<string, string>} [headers]
  * @property {Fields | FormData} [body]
- * @property {number} [patience] How long to wait for the response, in milliseconds.
+ * @property {number} [timeoutMs] How long to wait for the response, in milliseconds.
  */
 
-export const PATIENCE_MS = 60_000;
+export const TIMEOUT_MS = 60_000;
 const LONGEST_BODY_MS = 600_000;
 /** The longest wait that anyone but the API can ask for. */
-const LONGEST_FOREIGN_QUIET_MS = 300_000;
+const LONGEST_FOREIGN_BACKOFF_MS = 300_000;
 
 export class Http {
   /** The user whom requests are for. The server refuses them if the credentials are another's. */
   caller = "";
-  #quietUntil = 0;
+  #backoffUntil = 0;
   #options;
   #signal;
   #sleeper;
@@ -41,57 +41,58 @@ export class Http {
   }
 
   /** Wait for as long as `Retry-After` or `Backoff` has asked. */
-  async quiet() {
-    while (!this.#signal.aborted && performance.now() < this.#quietUntil) {
-      await this.#sleeper.sleep(this.#quietUntil - performance.now());
+  async waitForBackoff() {
+    while (!this.#signal.aborted && performance.now() < this.#backoffUntil) {
+      await this.#sleeper.sleep(this.#backoffUntil - performance.now());
     }
   }
 
   /**
-   * Make a request whose answer is JSON. It throws unless `isOwn` knows that for the API's.
+   * Make a request whose answer is JSON. It throws unless `isFromApi` says that the API sent it.
    * @param {Call} call
-   * @param {(body: any, response: Response) => unknown} isOwn
+   * @param {(body: any, response: Response) => unknown} isFromApi
    * @returns {Promise<{ body: any, caller: string }>}
    */
-  json(call, isOwn) {
-    return this.request(call, async (response, allow) => {
-      allow(call.patience ?? LONGEST_BODY_MS);
+  json(call, isFromApi) {
+    return this.request(call, async (response, setTimeLimit) => {
+      setTimeLimit(call.timeoutMs ?? LONGEST_BODY_MS);
       const body = await jsonIn(response);
-      if (!isOwn(body, response)) throw errorIn(this.#asked(call), response, body);
-      this.#noteQuiet(response.headers, Infinity);
+      if (!isFromApi(body, response)) throw errorIn(this.#requestLine(call), response, body);
+      this.#noteBackoff(response.headers, Infinity);
       return { body, caller: response.headers.get(CALLER) ?? "" };
     });
   }
 
   /**
+   * Make a request, and return what `read` does. Any failure is thrown as a FieldSpaceError.
    * @template Result
    * @param {Call} call
-   * @param {(response: Response, allow: (ms: number) => void) => Promise<Result>} read
-   *   Reads a successful response. `allow` sets the time that is left.
+   * @param {(response: Response, setTimeLimit: (ms: number) => void) => Promise<Result>} read
+   *   Reads a successful response. `setTimeLimit` sets the time that is left.
    * @param {AbortController} controller
    */
   async request(call, read, controller = new AbortController()) {
     const abort = () => controller.abort();
     /** @type {ReturnType<typeof setTimeout> | undefined} */
     let timer;
-    const allow = (/** @type {number} */ ms) => {
+    const setTimeLimit = (/** @type {number} */ ms) => {
       clearTimeout(timer);
       timer = setTimeout(abort, ms);
     };
     const stopListening = onAbort(this.#signal, abort);
     try {
       this.#signal.throwIfAborted();
-      allow(call.patience ?? PATIENCE_MS);
+      setTimeLimit(call.timeoutMs ?? TIMEOUT_MS);
       const response = await this.#fetch(call, controller.signal);
-      this.#noteQuiet(response.headers, LONGEST_FOREIGN_QUIET_MS);
-      if (response.ok) return await read(response, allow);
-      const error = errorIn(this.#asked(call), response, await jsonIn(response));
-      if (error.code !== "unreachable") this.#noteQuiet(response.headers, Infinity);
+      this.#noteBackoff(response.headers, LONGEST_FOREIGN_BACKOFF_MS);
+      if (response.ok) return await read(response, setTimeLimit);
+      const error = errorIn(this.#requestLine(call), response, await jsonIn(response));
+      if (error.code !== "unreachable") this.#noteBackoff(response.headers, Infinity);
       throw error;
     } catch (error) {
       if (error instanceof FieldSpaceError) throw error;
-      const place = placeOf(this.#asked(call).url);
-      throw causedBy("unreachable", `The request to ${place} failed`, error);
+      const address = addressOf(this.#requestLine(call).url);
+      throw causedBy("unreachable", `The request to ${address} failed`, error);
     } finally {
       clearTimeout(timer);
       stopListening();
@@ -100,7 +101,7 @@ export class Http {
   }
 
   /** @param {Call} call */
-  #asked({ path, method = "GET" }) {
+  #requestLine({ path, method = "GET" }) {
     return { method, url: new URL(`./${path}`, this.base) };
   }
 
@@ -111,7 +112,7 @@ export class Http {
   async #fetch(call, signal) {
     const { headers: own, body } = call;
     const { fetch = globalThis.fetch, headers: given } = this.#options;
-    const { method, url } = this.#asked(call);
+    const { method, url } = this.#requestLine(call);
     const headers = new Headers({ Accept: "application/json" });
     const token = method !== "GET" && csrfToken(url);
     if (token) headers.set("X-CSRFToken", token);
@@ -138,13 +139,13 @@ export class Http {
    * @param {Headers} headers
    * @param {number} longest
    */
-  #noteQuiet(headers, longest) {
+  #noteBackoff(headers, longest) {
     const now = Date.parse(headers.get("Date") ?? "");
     for (const name of ["Retry-After", "Backoff"]) {
       const value = headers.get(name) ?? "";
       const asked = /^[\d.]+$/.test(value) ? Number(value) * 1000 : Date.parse(value) - now;
       const ms = Math.min(asked, longest);
-      if (ms > 0) this.#quietUntil = Math.max(this.#quietUntil, performance.now() + ms);
+      if (ms > 0) this.#backoffUntil = Math.max(this.#backoffUntil, performance.now() + ms);
     }
   }
 }
@@ -176,7 +177,7 @@ function unlessAborted(value, signal) {
 }
 
 /**
- * Django's CSRF token, which is for the page's own site alone. Each login changes it.
+ * Return Django's CSRF token, for the page's own site alone. Each login changes it.
  * @param {URL} url
  */
 function csrfToken(url) {

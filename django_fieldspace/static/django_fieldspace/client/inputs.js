@@ -1,4 +1,4 @@
-// Checks the values that the application gives, and puts them as the server will get them.
+// Checks the values that the application gives, and converts them to what the server will get.
 
 import { causedBy, invalid } from "./errors.js";
 import { isInexact, isObject, isOwnField, leavesOf, pick, uuid } from "./values.js";
@@ -26,7 +26,7 @@ export function cleanValues(collection, about, values) {
 }
 
 /**
- * `JSON.stringify()` alone would send some values as null or {}, and say nothing.
+ * Copy values as JSON has them, and refuse those that it would silently turn into null or {}.
  * @param {string} collection
  * @param {Fields} values
  */

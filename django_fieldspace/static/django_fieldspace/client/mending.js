@@ -127,8 +127,8 @@ function valuesFrom(replica, { collection, id, about, base }, given) {
 }
 
 /**
- * Return a write with its new values. A field that is new to it is edited as the record shows now.
- * So is one that was in conflict, since to retry that is to choose one's own value.
+ * Return a write with its new values. A field that is new to it takes the record's present value
+ * as its base. So does one that was in conflict, since to retry that is to choose one's own value.
  * @param {Source["view"]} view
  * @param {Entry | Rejected} entry
  * @param {Write} write

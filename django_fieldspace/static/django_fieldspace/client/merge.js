@@ -1,4 +1,4 @@
-// Fits a write to the server's version of its record, field by field.
+// Merges a write with the server's version of its record, field by field.
 
 import { FieldSpaceError } from "./errors.js";
 import { cleanValues, requireExact } from "./inputs.js";
@@ -10,11 +10,11 @@ import { isInexact, leavesOf, pick, same } from "./values.js";
 /**
  * @param {Write} write An update or a deletion.
  * @param {Fields} theirs
- * @param {(field: string) => boolean} isOwnDoing Whether the outbox caused a field's change.
+ * @param {(field: string) => boolean} isSideEffect Whether the outbox caused a field's change.
  * @param {Options["onConflict"]} onConflict
  * @returns {Promise<{ merged: Write, lost: string[] }>} `lost` names the fields in conflict.
  */
-export async function merge(write, theirs, isOwnDoing, onConflict) {
+export async function merge(write, theirs, isSideEffect, onConflict) {
   const { action, collection, id } = write;
   const data = { ...write.data };
   const base = { ...write.base };
@@ -22,7 +22,7 @@ export async function merge(write, theirs, isOwnDoing, onConflict) {
   const lost = [];
   for (const field of Object.keys(base).filter((name) => hasChanged(write, theirs, name))) {
     base[field] = theirs[field];
-    if (isOwnDoing(field)) continue;
+    if (isSideEffect(field)) continue;
     const mine = action === "delete" ? null : data[field];
     const values = { base: write.base[field], mine, theirs: theirs[field] };
     const value = await decide(write, onConflict, { action, collection, id, field, ...values });

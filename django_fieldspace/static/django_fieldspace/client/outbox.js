@@ -35,7 +35,7 @@ import { isOwnField, leavesOf, mapStrings, pick, same, uuid } from "./values.js"
  * @property {StoredError} [error] Why it is held.
  * @property {{ id: string, from: Write[] }} [mending] It was mended while sealed, and the server
  *   may have applied it as it was.
- * @property {boolean} [isDiscarded] It goes once the fate of the batch that it is in is known.
+ * @property {boolean} [isDiscarded] It is dropped once its batch is known not to be applied.
  */
 
 /**
@@ -186,7 +186,7 @@ export class Outbox {
   }
 
   /**
-   * Take an entry as applied.
+   * Mark an entry as applied.
    * @param {Entry} entry
    * @param {Outcome[]} outcomes One for each write.
    * @param {Write[]} [applied] Its writes as the server got them, if it has been mended since.
@@ -264,13 +264,15 @@ export class Outbox {
   }
 
   /**
-   * Put a rejected entry at the end of the outbox, and after it those that fell with it.
+   * Put a rejected entry at the end of the outbox, and after it those rejected with it.
    * @param {Rejected} rejected
    */
   requeue(rejected) {
-    const fallen = [...this.rejected.values()].filter(({ fellWith }) => fellWith === rejected.id);
+    const dependents = [...this.rejected.values()].filter(
+      ({ fellWith }) => fellWith === rejected.id,
+    );
     const first = nextOrder(this.#replica);
-    for (const [index, { id, writes }] of [rejected, ...inOrder(fallen)].entries()) {
+    for (const [index, { id, writes }] of [rejected, ...inOrder(dependents)].entries()) {
       const current = mapStrings(writes, (text) => realId(this.#replica, text));
       this.rejected.delete(id);
       this.entries.push({ id, order: first + index, state: "queued", key: "", writes: current });
@@ -297,7 +299,7 @@ export class Outbox {
 
   /**
    * @param {Entry} entry
-   * @param {FieldSpaceError} error For the entries that fall with it.
+   * @param {FieldSpaceError} error For the later entries that need a record it creates.
    */
   #undo(entry, error) {
     const undone = [entry];
@@ -396,7 +398,7 @@ function differences(replica, name, items) {
 }
 
 /**
- * A later edit was made on what this one wrote, which the server may have trimmed or added to.
+ * Rebase later edits on a write's answer: the server may have trimmed or added to what it wrote.
  * @param {Write} write
  * @param {Write[]} later
  */
@@ -406,7 +408,7 @@ function passOnAnswer(write, later) {
 }
 
 /**
- * The next edit of each field expected it to hold `expected`, and will find `actual`.
+ * Change the base of each field's next edit from `expected` to `actual`.
  * @param {Write} write
  * @param {Write[]} later Changed in place.
  * @param {Fields} expected

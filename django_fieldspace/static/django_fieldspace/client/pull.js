@@ -1,10 +1,9 @@
-// Brings the replica to the server's latest checkpoint, by asking or by listening.
+// Brings the replica to the server's latest checkpoint, by polling or from a stream.
 
 import { isRefusal, refusedCollection } from "./answers.js";
 import { Checkpoint, isPage } from "./checkpoint.js";
 import { FieldSpaceError, asError } from "./errors.js";
-import { readEvents } from "./events.js";
-import { PATIENCE_MS } from "./http.js";
+import { TIMEOUT_MS } from "./http.js";
 import { entriesOf } from "./outbox.js";
 import { ONLY } from "./replica.js";
 import { same } from "./values.js";
@@ -31,6 +30,7 @@ export class Puller {
   }
 
   /**
+   * Fetch the changes up to a checkpoint, and save them.
    * @param {object} options
    * @param {boolean} [options.asksAgain] Also ask for the collections that were refused.
    * @param {boolean} [options.joins] A pull that is under way will do.
@@ -70,9 +70,11 @@ export class Puller {
     const stopListening = replica.listen(() => {
       if (!same(collections.followed(), checkpoint.names)) controller.abort(REOPEN);
     });
-    /** @type {(response: Response, allow: (ms: number) => void) => Promise<void>} */
-    const read = async ({ body }, allow) => {
-      for await (const { name, data } of body ? readEvents(body, () => allow(PATIENCE_MS)) : []) {
+    /** @type {(response: Response, setTimeLimit: (ms: number) => void) => Promise<void>} */
+    const read = async ({ body }, setTimeLimit) => {
+      for await (const { name, data } of body
+        ? readEvents(body, () => setTimeLimit(TIMEOUT_MS))
+        : []) {
         if (name !== "changes" || !isPage(data.data, data)) continue;
         onLive();
         checkpoint.add(data.data, data.cursor);
@@ -85,7 +87,7 @@ export class Puller {
     const path = `sync/stream?${checkpoint.query}`;
     const headers = { Accept: "text/event-stream" };
     try {
-      await http.request({ path, headers, patience: FIRST_EVENT_MS }, read, controller);
+      await http.request({ path, headers, timeoutMs: FIRST_EVENT_MS }, read, controller);
     } catch (error) {
       if (controller.signal.reason !== REOPEN) throw error;
     } finally {
@@ -145,5 +147,42 @@ export class Puller {
         await this.#sleeper.sleep(retryDelay(restarts));
     }
     return undefined;
+  }
+}
+
+/**
+ * Yield server-sent events. `EventSource` would do, but cannot send headers or tell a status.
+ * @param {ReadableStream<BufferSource>} body
+ * @param {() => void} onBytes Called whenever anything arrives, heartbeats included.
+ */
+async function* readEvents(body, onBytes) {
+  let name = "";
+  let data = "";
+  for await (const line of readLines(body, onBytes)) {
+    if (line.startsWith("event:")) name = line.slice("event:".length).trim();
+    if (line.startsWith("data:")) data += line.slice("data:".length);
+    if (line !== "") continue;
+    if (data) yield { name, data: JSON.parse(data) };
+    name = "";
+    data = "";
+  }
+}
+
+/**
+ * @param {ReadableStream<BufferSource>} body
+ * @param {() => void} onBytes
+ */
+async function* readLines(body, onBytes) {
+  const reader = body.getReader();
+  const decoder = new TextDecoder();
+  let unfinished = "";
+  for (;;) {
+    const { done, value } = await reader.read();
+    if (done) return;
+    onBytes();
+    const lines = decoder.decode(value, { stream: true }).split("\n");
+    lines[0] = unfinished + lines[0];
+    unfinished = lines.pop() ?? "";
+    for (const line of lines) yield line.replace(/\r$/, "");
   }
 }

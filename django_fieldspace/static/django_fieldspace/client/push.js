@@ -4,7 +4,7 @@
 // each has the outcome that it would have had alone. A batch keeps its key until that is known to
 // be unused, so nothing is applied twice.
 
-import { connectionAfter, verdictOnWrite } from "./answers.js";
+import { connectionAfter, classifyWriteError } from "./answers.js";
 import { readyOf, seal } from "./batches.js";
 import { FieldSpaceError, asError, toStored } from "./errors.js";
 import { Outbox, awaitsId, unsentOf } from "./outbox.js";
@@ -20,14 +20,14 @@ import { retryDelay } from "./waiting.js";
 const MOST_BYTES = 512 * 1024;
 /** How often a request fails before the client asks whether its edits are the cause. */
 const MOST_FAILURES = 4;
-/** A held entry first waits as after this many failures: a second or two. */
+/** A held entry's first wait is that after this many failures: a second or two. */
 const FIRST_HOLD = 2;
 const LONGEST_HOLD_MS = 300_000;
 
 export class Pusher {
   /** @type {Map<string, { failures: number, at: number }>} When each held entry is tried again. */
   #holds = new Map();
-  /** It is lowered to get past a proxy or a throttle, or to find the entry that fails. */
+  /** The size limit, lowered to get past a proxy or a throttle, or to find the entry that fails. */
   #mostBytes = MOST_BYTES;
   /** The entry that the next batch stops before, because it has just failed. */
   #stopAt = "";
@@ -57,7 +57,7 @@ export class Pusher {
    * Make held entries due at once.
    * @param {string} [id] Only this one.
    */
-  hurry(id) {
+  retryNow(id) {
     for (const [held, hold] of this.#holds) if (!id || held === id) hold.at = 0;
   }
 
@@ -69,7 +69,7 @@ export class Pusher {
   push(catchUp, onProgress) {
     const { http, replica, signal } = this.#context;
     return replica.lock("push", signal, async () => {
-      await http.quiet(); // Inside the lock, so that the other tabs wait too.
+      await http.waitForBackoff(); // Inside the lock, so that the other tabs wait too.
       await replica.refresh();
       if (this.hasWork) this.#isFresh = await catchUp();
       for (let ready = this.#ready(); ready.length; ready = this.#ready()) {
@@ -79,7 +79,7 @@ export class Pusher {
         const batch = unsentOf(replica).filter((entry) => entry.key === key);
         if (batch.length && (await this.#deliver(batch, isFirstTry))) onProgress();
       }
-      this.#widen();
+      this.#resetBatchSize();
     });
   }
 
@@ -104,9 +104,9 @@ export class Pusher {
   async #deliver(batch, isFirstTry) {
     const { http, replica, signal } = this.#context;
     if (batch.some((entry) => entry.isDiscarded || (entry.mending && batch.length > 1))) {
-      const fate = await this.#cancel(batch);
-      if (fate === "unknown") throw cannotCancel();
-      return this.#release(batch, fate);
+      const keyStatus = await this.#cancel(batch);
+      if (keyStatus === "unknown") throw cannotCancel();
+      return this.#release(batch, keyStatus);
     }
     const deliver = async () => this.#accept(batch, await send(http, batch), false);
     // A checkpoint that came before the answer would show the record under both of its ids.
@@ -127,22 +127,22 @@ export class Pusher {
    * @param {boolean} isFirstTry
    */
   async #failed(batch, error, isFirstTry) {
-    const verdict = verdictOnWrite(error, isUpload(batch));
+    const kind = classifyWriteError(error, isUpload(batch));
     const write = requestsOf(batch)[isUpload(batch) ? 0 : error.details.index];
     const position = batch.findIndex((entry) => entry.writes.includes(write));
     const isThrottledPartWay = error.status === 429 && position > 0;
-    if (verdict === "wait" && !isThrottledPartWay) throw error;
-    if (verdict === "failed" && position <= 0) return this.#failedAgain(batch, error, position);
+    if (kind === "wait" && !isThrottledPartWay) throw error;
+    if (kind === "failed" && position <= 0) return this.#failedAgain(batch, error, position);
     // With sessions alone, DRF answers 403 to a caller who is logged out. This then throws too.
-    if (verdict === "refused" && error.status === 403) await this.#context.collections.describe();
+    if (kind === "refused" && error.status === 403) await this.#context.collections.describe();
 
-    let fate = isFirstTry && verdict !== "used" ? "unused" : await this.#cancel(batch);
-    if (fate === "unknown" && verdict === "used") fate = { outcomes: new Map(), spans: [] };
-    if (fate === "unknown" && (position >= 0 || batch.length === 1)) fate = "unused";
-    if (fate === "unknown") throw error;
+    let keyStatus = isFirstTry && kind !== "used" ? "unused" : await this.#cancel(batch);
+    if (keyStatus === "unknown" && kind === "used") keyStatus = { outcomes: new Map(), spans: [] };
+    if (keyStatus === "unknown" && (position >= 0 || batch.length === 1)) keyStatus = "unused";
+    if (keyStatus === "unknown") throw error;
     this.#failures = 0;
-    await this.#release(batch, /** @type {Applied | "unused"} */ (fate), (outbox) => {
-      if (verdict === "used") return;
+    await this.#release(batch, /** @type {Applied | "unused"} */ (keyStatus), (outbox) => {
+      if (kind === "used") return;
       if (position > 0) this.#stopAt = batch[position].id;
       else if (position < 0 && batch.length > 1) this.#mostBytes = bytesOf(batch) / 2;
       else this.#refuse(outbox, batch[0], write, error);
@@ -153,10 +153,10 @@ export class Pusher {
   }
 
   /**
-   * Count a failure that may be the edits' own. It is, if a request without them gets through.
+   * Count a failure that the edits may have caused. They did if a request without them passes.
    * @param {Entry[]} batch
    * @param {FieldSpaceError} error
-   * @param {number} position That of the entry which the API blames, or -1.
+   * @param {number} position The index of the entry which the API blames, or -1.
    */
   async #failedAgain(batch, error, position) {
     const { http, replica } = this.#context;
@@ -166,10 +166,10 @@ export class Pusher {
     if (this.#failures < MOST_FAILURES && !this.#isSearching) throw error;
     this.#failures = 0;
     this.#isSearching = false;
-    await http.quiet();
-    const fate = await this.#cancel(batch);
-    if (fate === "unknown" && batch.length > 1) throw error;
-    await this.#release(batch, fate, (outbox) => {
+    await http.waitForBackoff();
+    const keyStatus = await this.#cancel(batch);
+    if (keyStatus === "unknown" && batch.length > 1) throw error;
+    await this.#release(batch, keyStatus, (outbox) => {
       if (batch.length > 1 && position < 0) {
         this.#mostBytes = bytesOf(batch) / 2;
         this.#isSearching = true;
@@ -197,19 +197,19 @@ export class Pusher {
   }
 
   /**
-   * Act on what has been learned of a batch's key.
+   * Accept a batch whose key was used, or unseal one whose key was not.
    * @param {Entry[]} batch
-   * @param {Applied | "unused" | "unknown"} fate
+   * @param {Applied | "unused" | "unknown"} keyStatus
    * @param {(outbox: Outbox) => void} [unlessApplied]
    */
-  async #release(batch, fate, unlessApplied) {
-    if (typeof fate === "object") return this.#accept(batch, fate, true);
+  async #release(batch, keyStatus, unlessApplied) {
+    if (typeof keyStatus === "object") return this.#accept(batch, keyStatus, true);
     await Outbox.change(this.#context.replica, (outbox) => {
       const entries = sealedIn(outbox, batch);
       // A failure says nothing of an entry that has been mended or discarded since it was sent.
       const [first] = entries;
       const isAsSent = first?.id === batch[0].id && first.mending?.id === batch[0].mending?.id;
-      if (fate === "unused") {
+      if (keyStatus === "unused") {
         entries.forEach((entry) => outbox.unseal(entry));
         entries.filter((entry) => entry.isDiscarded).forEach((entry) => outbox.discard(entry));
       }
@@ -270,7 +270,7 @@ export class Pusher {
     } else {
       outbox.reject(entry, error);
       this.#holds.delete(entry.id);
-      if (!refused) this.#widen();
+      if (!refused) this.#resetBatchSize();
     }
   }
 
@@ -290,11 +290,11 @@ export class Pusher {
       failures,
       at: performance.now() + retryDelay(failures, LONGEST_HOLD_MS),
     });
-    this.#widen();
+    this.#resetBatchSize();
   }
 
-  /** Go back to whole batches, once what was in their way is out of it. */
-  #widen() {
+  /** Go back to batches of the full size. */
+  #resetBatchSize() {
     this.#mostBytes = MOST_BYTES;
     this.#isSearching = false;
     this.#stopAt = "";

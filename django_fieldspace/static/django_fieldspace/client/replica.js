@@ -5,7 +5,7 @@ import { Locks } from "./waiting.js";
 
 /** @import { Description } from "./collections.js" */
 /** @import { StoredError } from "./errors.js" */
-/** @import { Span, Version } from "./history.js" */
+/** @import { Span, RecordVersion } from "./history.js" */
 /** @import { Entry, Rejected } from "./outbox.js" */
 /** @import { Change, Connection, Edit, Row, Shelf, Store } from "./types.js" */
 
@@ -28,7 +28,7 @@ import { Locks } from "./waiting.js";
  *   rejected: Rejected,
  *   rejections: { writes: Edit[], error: StoredError },
  *   aliases: { id: string, at?: number },
- *   history: Version[],
+ *   history: RecordVersion[],
  *   spans: Span[],
  *   tabs: { collections: string[], askedBy?: string },
  *   link: { connection: Connection, error: StoredError | null },
@@ -45,12 +45,12 @@ export class Replica {
   #tables = new Map();
   /** @type {Set<(tables: Set<string>) => void>} */
   #listeners = new Set();
-  /** @type {Map<number, Change[]>} Other tabs' saves that are waiting their turn, by revision. */
-  #news = new Map();
+  /** @type {Map<number, Change[]>} Other tabs' saves that have yet to be applied, by revision. */
+  #otherSaves = new Map();
   #locks = new Locks();
   #shelf;
   revision = -1;
-  /** Asked before each change. It throws if this tab may no longer write to the shelf. */
+  /** RequestLine before each change. It throws if this tab may no longer write to the shelf. */
   guard = () => {};
   /** Called when the browser has emptied the shelf, which is then filled again from memory. */
   onEvicted = () => {};
@@ -67,9 +67,9 @@ export class Replica {
   static async open(store, name) {
     const shelf = await fromStore(() => store.open(name));
     const replica = new Replica(shelf);
-    shelf.watch?.((revision, changes) => replica.#hear(revision, changes));
+    shelf.watch?.((revision, changes) => replica.#onOtherSave(revision, changes));
     try {
-      await replica.#inTurn(() => replica.#load());
+      await replica.#serially(() => replica.#load());
     } catch (error) {
       shelf.close?.();
       throw error;
@@ -105,7 +105,7 @@ export class Replica {
    * @param {() => Promise<unknown>} [prepare] Runs first. Later changes wait for it.
    */
   change(decide, prepare) {
-    return this.#inTurn(async () => {
+    return this.#serially(async () => {
       if (prepare) await prepare();
       for (;;) {
         this.guard();
@@ -117,7 +117,7 @@ export class Replica {
     });
   }
 
-  /** Learn of any saves whose news has not come yet. */
+  /** Load any saves of other tabs that have not been reported yet. */
   refresh() {
     return this.change(() => [["refreshed", ONLY, undefined]]);
   }
@@ -127,7 +127,7 @@ export class Replica {
   }
 
   /**
-   * Locks spare the tabs from doing the same work. Nothing is lost or repeated without them.
+   * Run `work` under a lock that the tabs share. It only saves work: no edit depends on it.
    * @template Result
    * @param {string} name
    * @param {AbortSignal} signal
@@ -138,11 +138,11 @@ export class Replica {
   }
 
   close() {
-    return this.#inTurn(async () => this.#shelf.close?.());
+    return this.#serially(async () => this.#shelf.close?.());
   }
 
   /** @param {() => Promise<void>} work */
-  #inTurn(work) {
+  #serially(work) {
     return this.#locks.hold("shelf", null, work);
   }
 
@@ -150,20 +150,20 @@ export class Replica {
    * @param {number} revision
    * @param {Change[]} changes
    */
-  #hear(revision, changes) {
-    this.#news.set(revision, changes);
+  #onOtherSave(revision, changes) {
+    this.#otherSaves.set(revision, changes);
     const catchUp = async () => {
-      this.#applyNews();
+      this.#applyOtherSaves();
       if (revision > this.revision) await this.#load();
     };
-    this.#inTurn(catchUp)
+    this.#serially(catchUp)
       .catch(() => {}) // The next save loads again, and reports any failure.
-      .finally(() => this.#news.delete(revision));
+      .finally(() => this.#otherSaves.delete(revision));
   }
 
-  #applyNews() {
+  #applyOtherSaves() {
     for (;;) {
-      const changes = this.#news.get(this.revision + 1);
+      const changes = this.#otherSaves.get(this.revision + 1);
       if (!changes) return;
       this.#apply(this.revision + 1, changes);
     }
@@ -185,8 +185,8 @@ export class Replica {
     // Erasing is a save, and raises the revision. So the browser has emptied this shelf.
     const isEvicted = revision < this.revision;
     const needsFilling = isEvicted && !changes.length;
-    if (needsFilling) this.#applyNews(); // It is all that is left of those saves.
-    if (isEvicted) this.#news.clear(); // Its revisions will be used again.
+    if (needsFilling) this.#applyOtherSaves(); // Nothing else is left of those saves.
+    if (isEvicted) this.#otherSaves.clear(); // Its revisions will be used again.
     if (needsFilling) {
       this.onEvicted();
       if (!(await this.#save(revision, this.contents()))) await this.#load();

@@ -2,7 +2,7 @@
 
 import { isRefusal } from "./answers.js";
 import { asError } from "./errors.js";
-import { PATIENCE_MS } from "./http.js";
+import { TIMEOUT_MS } from "./http.js";
 import { hasFiles } from "./inputs.js";
 import { awaitsId } from "./outbox.js";
 import { isObject, pick, toJson } from "./values.js";
@@ -110,7 +110,7 @@ function hasResponses(body, count) {
 }
 
 /**
- * A redirect can turn an upload into a GET, whose answer is a record too.
+ * Whether this answers the upload. A redirect can make it a GET, whose answer is a record too.
  * @param {any} body
  * @param {Response} response
  */
@@ -132,8 +132,8 @@ function spansIn(header) {
 }
 
 /**
- * A batch takes a path from the API's URL, which still holds after the API has moved.
- * While it has not moved, the whole path keeps a request that 0.2.0 sent the same.
+ * Return a collection's path for a batch. While the API has not moved it is the whole path, so a
+ * request that 0.2.0 sent stays the same. After a move it is relative to the API's URL.
  * @param {Http} http
  * @param {Write} write
  */
@@ -142,7 +142,7 @@ function pathInBatch(http, { collection, about }) {
 }
 
 /**
- * An empty PATCH checks a record's stamp and locks it, before the other writes can restamp it.
+ * Return an empty PATCH that checks a record's stamp and locks it, before others can restamp it.
  * @param {Write} write
  * @returns {Write}
  */
@@ -182,17 +182,17 @@ function uploadOf(write, headers) {
   const data = call.body?.data ?? {};
   const body = new FormData();
   body.append("data", toJson(pick(data, (_, value) => !(value instanceof Blob))));
-  let patience = PATIENCE_MS;
+  let timeoutMs = TIMEOUT_MS;
   for (const [name, value] of Object.entries(data)) {
     if (!(value instanceof Blob)) continue;
     body.append(name, value);
-    patience += value.size / SLOWEST_BYTES_PER_MS;
+    timeoutMs += value.size / SLOWEST_BYTES_PER_MS;
   }
-  return { ...call, headers: { ...call.headers, ...headers }, body, patience };
+  return { ...call, headers: { ...call.headers, ...headers }, body, timeoutMs };
 }
 
 /**
- * A project's own `destroy()` may answer with no body.
+ * Return the record in an answer, or make one up: a project's `destroy()` may send no body.
  * @param {any} body
  * @param {Write} write
  * @returns {Row}

@@ -27,7 +27,7 @@ import { Sleeper, retryDelay } from "./waiting.js";
  */
 
 /** How long a checkpoint may take to show an applied write, before one is asked for. */
-const ECHO_MS = 1000;
+const CHECKPOINT_WAIT_MS = 1000;
 const STREAM_RETRY_MS = 60_000;
 const BRIEF_STREAM_MS = 5000;
 /** How long edits wait for the pull that goes before them. */
@@ -88,7 +88,7 @@ export class Sync {
         // A throttle that allows fewer requests than there are pages would fail every visit.
         if (asError(error).status !== 429) throw error;
         await this.#retry.sleep(retryDelay(failures));
-        await http.quiet();
+        await http.waitForBackoff();
       }
     }
   }
@@ -125,7 +125,7 @@ export class Sync {
    * @param {string} [id] Of the held ones, only this.
    */
   pushNow(id) {
-    this.#pusher.hurry(id);
+    this.#pusher.retryNow(id);
     this.#retry.wake();
     this.#edited.wake();
   }
@@ -137,7 +137,7 @@ export class Sync {
       try {
         for (;;) {
           await this.#push();
-          await http.quiet();
+          await http.waitForBackoff();
           await this.#pull({ asksAgain: true });
           if (!unsentOf(replica).length) return;
           // What is left may be held, which only time, a retry or a discard can change.
@@ -192,12 +192,12 @@ export class Sync {
     await this.#edited.sleep(this.#pusher.msUntilWork);
   }
 
-  /** An applied write is laid over the rows until they show it, so that it never flickers. */
+  /** Remove applied writes once the rows show them. Removed sooner, they would flicker. */
   async #retireApplied() {
     const { http, replica, signal } = this.#context;
     const oldest = entriesOf(replica).find((entry) => entry.state === "applied");
     if (!oldest) return this.#edited.sleep();
-    await this.#retry.sleep(ECHO_MS);
+    await this.#retry.sleep(CHECKPOINT_WAIT_MS);
     // While the outbox drains, one pull at the end will do for all.
     await replica.lock("push", signal, async () => {});
     await Outbox.change(replica, (outbox) => {
@@ -207,7 +207,7 @@ export class Sync {
       }
     });
     if (!replica.table("outbox").has(oldest.id)) return;
-    await http.quiet();
+    await http.waitForBackoff();
     await this.#puller.pull({ joins: true });
   }
 
@@ -245,7 +245,7 @@ export class Sync {
       const due = performance.now() + ms;
       await this.#refused.sleep(ms);
       if (performance.now() + 1 < due) continue;
-      await http.quiet();
+      await http.waitForBackoff();
       await this.#puller.pull({ asksAgain: true }).catch(() => {}); // `#follow()` reports it.
     }
   }
@@ -256,7 +256,7 @@ export class Sync {
    */
   async #follow(succeeded, lost) {
     const { http, options, collections } = this.#context;
-    await http.quiet();
+    await http.waitForBackoff();
     try {
       await this.#pull();
     } catch (failure) {
@@ -343,7 +343,7 @@ export class Sync {
   }
 
   /**
-   * Tell every tab how the one that follows the server is faring.
+   * Tell every tab the status of the one that follows the server.
    * @param {Connection} connection
    * @param {FieldSpaceError} [error]
    */

@@ -25,7 +25,8 @@ export function fieldspaceCollectionOptions({ db, collection: name }) {
 }
 
 /**
- * TanStack DB drops its optimistic rows when this resolves. By then `mirror()` has committed the
+ * Return the function that puts a transaction's mutations in the outbox.
+ * TanStack DB drops its optimistic rows when that resolves. By then `mirror()` has committed the
  * client's own, which last until the server has answered.
  * @type {typeof api.fieldspaceMutationFn}
  */
@@ -75,7 +76,7 @@ function apply(tx, { type, key, changes, modified, collection }) {
 }
 
 /**
- * A copy of a row has the fields that TanStack DB adds, such as `$synced`.
+ * Drop the fields that TanStack DB adds to a row, such as `$synced`.
  * @param {object} values
  */
 function withoutVirtual(values) {
@@ -83,7 +84,7 @@ function withoutVirtual(values) {
 }
 
 /**
- * A field that was deleted from a draft is cleared.
+ * Turn undefined into null, so that a field that was deleted from a draft is cleared.
  * @param {Fields} changes
  */
 function withNulls(changes) {

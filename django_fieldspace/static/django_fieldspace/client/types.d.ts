@@ -18,7 +18,7 @@ export interface Options {
   user?: string | number;
   /** The application's own version of its fields. By default 1. */
   version?: number;
-  /** For each version, what turns the values of the one before into its own. */
+  /** For each version, a function that converts values from the version before. */
   migrate?: Record<number, (collection: string, values: Fields) => Fields>;
   /** Sent with every request. A function is called each time, so that a token can change. */
   headers?:
@@ -106,7 +106,7 @@ export interface Outbox {
   list(): OutboxItem[];
   /** Calls `listener` now and after each change. Returns a function that stops it. */
   subscribe(listener: (items: OutboxItem[]) => void): () => void;
-  /** Sends an edit again, with those that fell with it. Resolves when the store has that. */
+  /** Sends an edit again, with those rejected because of it. Resolves once that is stored. */
   retry(id: string, mend?: Mend): Promise<void>;
   discard(id: string): Promise<void>;
 }

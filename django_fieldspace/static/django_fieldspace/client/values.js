@@ -5,7 +5,7 @@
 /** Begins the id of a record that is waiting for the server to give it one. */
 export const LOCAL = "local-";
 
-/** `crypto.randomUUID()` is missing from pages that are served over plain HTTP. */
+/** Return a random UUID. Pages that are served over plain HTTP lack `crypto.randomUUID()`. */
 export function uuid() {
   const bytes = crypto.getRandomValues(new Uint8Array(16));
   bytes[6] = (bytes[6] & 0x0f) | 0x40;
@@ -55,7 +55,7 @@ export function pick(fields, keep) {
 }
 
 /**
- * A copy in which `replace` has had its say on every string, at any depth.
+ * Return a copy with `replace` applied to every string, at any depth.
  * @param {any} value
  * @param {(text: string) => string} replace
  * @returns {any}
@@ -97,7 +97,7 @@ export function toJson(value) {
 }
 
 /**
- * Rows are shared by all who read them, so an edit in place must fail, and not go unsent.
+ * Freeze a value deeply. Rows are shared, so an edit in place must fail, and not go unsent.
  * @template Value
  * @param {Value} value
  */

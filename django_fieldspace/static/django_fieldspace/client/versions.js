@@ -7,7 +7,7 @@ import { Outbox } from "./outbox.js";
 import { ONLY } from "./replica.js";
 import { isObject, isOwnField, mapStrings, pick, same } from "./values.js";
 
-/** @import { Version } from "./history.js" */
+/** @import { RecordVersion } from "./history.js" */
 /** @import { Entry, Write } from "./outbox.js" */
 /** @import { Replica } from "./replica.js" */
 /** @import { Change, Fields, Options, Row } from "./types.js" */
@@ -57,7 +57,7 @@ function outdated(stored, version) {
 }
 
 /**
- * Take over what the client of 0.2.0 keeps in another way: its rejections, and its answers.
+ * Convert what the client of 0.2.0 stored in another shape: its rejections, and its answers.
  * @param {Replica} replica
  */
 function adoptReleased(replica) {
@@ -127,7 +127,7 @@ function migratedValue(table, key, value, step) {
   if (table === "position") return { ...value, cursor: "" };
   if (table === "history") {
     const collection = key.slice(0, key.lastIndexOf("/"));
-    return value.map((/** @type {Version} */ one) => {
+    return value.map((/** @type {RecordVersion} */ one) => {
       return { ...one, row: migratedRow(collection, one.row, step) };
     });
   }

@@ -1,4 +1,4 @@
-// What the application sees of a collection: the last checkpoint, with edits laid over it.
+// What the application sees of a collection: the last checkpoint, with the pending edits applied.
 
 import { freeze, pick, same } from "./values.js";
 
@@ -35,6 +35,7 @@ export class View {
 }
 
 /**
+ * Return the row as it shows after a write.
  * @param {Write} write
  * @param {Row | undefined} row
  * @returns {Row | undefined}
@@ -50,6 +51,7 @@ function after({ action, id, data, theirs, answer }, row) {
 }
 
 /**
+ * Whether a row is at least as new as another.
  * @param {Row | undefined} row
  * @param {Row} other
  */

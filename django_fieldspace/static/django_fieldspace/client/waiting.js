@@ -5,7 +5,7 @@ const LONGEST_RETRY_MS = 30_000;
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
 
 /**
- * The wait doubles with each failure. It is spread out, so that clients do not return together.
+ * Return a wait that doubles with each failure, spread out so that clients do not return together.
  * @param {number} failures
  * @param {number} most
  */
@@ -18,7 +18,7 @@ export function retryDelay(failures, most = LONGEST_RETRY_MS) {
 const abortListeners = new WeakMap();
 
 /**
- * Listen for an abort, and return a function that stops. Node warns of a signal's eleventh listener.
+ * Listen for an abort, and return a function that stops. Node warns of a signal's 11th listener.
  * @param {AbortSignal} signal
  * @param {() => void} listener
  */
