@@ -6,7 +6,7 @@ from typing import Any
 
 from django.core.handlers.asgi import ASGIHandler
 
-from django_fieldspace.live.stream import paced
+from django_fieldspace.live.servers import paced
 
 __all__ = ["LiveMiddleware"]
 

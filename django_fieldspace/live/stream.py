@@ -25,7 +25,6 @@ from django_fieldspace.live.admission import (
 from django_fieldspace.live.hub import Group, get_hub, worker_job
 from django_fieldspace.live.scheduler import CallerKey, Job
 from django_fieldspace.live.servers import Backpressure, without_headers
-from django_fieldspace.live.servers import paced as paced
 from django_fieldspace.live.sources import (
     Source,
     Subscription,
