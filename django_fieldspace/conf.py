@@ -1,11 +1,41 @@
 """The ``FIELDSPACE`` setting: its keys, their defaults, and live access to them."""
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import Any, TypeVar
 
 from django.conf import settings
+
+#: The response headers that a browser hides from another origin's scripts unless CORS exposes them.
+EXPOSE_HEADERS = (
+    "Alert",
+    "Backoff",
+    "Content-Length",
+    "Date",
+    "ETag",
+    "Fieldspace-Caller",
+    "icar-full-sync",
+    "Idempotent-Replayed",
+    "Last-Modified",
+    "Link",
+    "Location",
+    "Next-Page",
+    "Retry-After",
+    "Total-Records",
+)
+#: The request headers that CORS must allow, beyond the defaults of django-cors-headers.
+ALLOW_HEADERS = (
+    "fieldspace-caller",
+    "idempotency-key",
+    "if-match",
+    "if-none-match",
+    "last-event-id",
+    "response-behavior",
+    "x-client-key",
+)
+
+SectionT = TypeVar("SectionT")
 
 
 @dataclass(frozen=True)
@@ -61,40 +91,12 @@ class Settings:
     GPODDER: dict[str, Any] | None = None
 
 
-#: The response headers that a browser hides from another origin's scripts unless CORS exposes them.
-EXPOSE_HEADERS = (
-    "Alert",
-    "Backoff",
-    "Content-Length",
-    "Date",
-    "ETag",
-    "Fieldspace-Caller",
-    "icar-full-sync",
-    "Idempotent-Replayed",
-    "Last-Modified",
-    "Link",
-    "Location",
-    "Next-Page",
-    "Retry-After",
-    "Total-Records",
-)
-#: The request headers that CORS must allow, beyond the defaults of django-cors-headers.
-ALLOW_HEADERS = (
-    "fieldspace-caller",
-    "idempotency-key",
-    "if-match",
-    "if-none-match",
-    "last-event-id",
-    "response-behavior",
-    "x-client-key",
-)
-
 DEFAULTS = Settings()
 NAMES = frozenset(item.name for item in fields(Settings))
 
 
 class _LastRead(threading.local):
-    """A request asks for the settings dozens of times."""
+    """Caches the parsed settings, which a request asks for dozens of times."""
 
     given: object = None
     #: A copy, since the project's dict can be changed in place.
@@ -106,12 +108,18 @@ _last = _LastRead()
 
 
 def get_settings() -> Settings:
-    """Read now, so that ``override_settings`` applies. Unknown keys are the checks' job."""
+    """Return the settings as they are now, so that ``override_settings`` applies."""
     given = getattr(settings, "FIELDSPACE", None)
     if not given:
         return DEFAULTS
     if _last.given is not given or _last.values != given:
-        _last.settings = Settings(**{name: given[name] for name in NAMES & given.keys()})
+        _last.settings = build_section(Settings, given)
         _last.given = given
         _last.values = dict(given)
     return _last.settings
+
+
+def build_section(section: type[SectionT], given: Mapping[str, Any]) -> SectionT:
+    """Fill a settings dataclass from a dict. Unknown keys are left for the checks to report."""
+    names = {item.name for item in fields(section)}  # type: ignore[arg-type]
+    return section(**{name: given[name] for name in names & given.keys()})

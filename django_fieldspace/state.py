@@ -26,7 +26,7 @@ Value = dict[str, Any]
 
 
 def get(section: str | None = None, user: Any = None) -> Value | None:
-    """A section as this user sees it, or None if there is none. With no name, all by name."""
+    """Return a section as this user sees it, or None. With no name, return all of them by name."""
     rows = visible_sections(owner_of(user), section)
     sections = {name: row.value for name, row in rows.items()}
     return sections if section is None else sections.get(section)
@@ -39,12 +39,13 @@ def update(section: str, patch: Value, user: Any = None) -> Value:
 
 
 def replace(section: str, value: Value, user: Any = None) -> Value:
+    """Set the section's whole value, creating it if need be. Return its new value."""
     plain = _as_json(value)
     return _write(section, user, lambda _: plain)
 
 
 def delete(section: str, user: Any = None) -> bool:
-    """Return whether there was such a section. Deleting a user's shows them the provider's."""
+    """Delete a section, and return whether it existed. A user then sees the provider's."""
     key = StateSection.key(owner_of(user), section)
     count, _ = StateSection.objects.filter(pk=key).delete()
     return count > 0
@@ -73,7 +74,7 @@ def visible_sections(owner: str, name: str | None = None) -> dict[str, StateSect
 
 
 def forget_user(instance: Any, **kwargs: Any) -> None:
-    """Receive ``post_delete`` for users."""
+    """Remove a deleted user's sections. This receives ``post_delete``."""
     StateSection.all_objects.filter(owner=owner_of(instance)).hard_delete()
 
 

@@ -1,4 +1,4 @@
-"""For your tests: clients that follow a collection as real ones do, and an assertion."""
+"""Test helpers: clients that follow a feed as real ones do, and a check of ``sync_depends_on``."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ class Replica:
     def step(self) -> list[dict[str, Any]]:
         """Fetch and apply one page, and return its records and tombstones.
 
-        Write between steps to race it.
+        To test a race with a poll, write between two steps.
         """
         query = urlencode({**self.params, "_since": self.cursor})
         url = self._next_page or f"{self.url}?{query}"
@@ -104,7 +104,7 @@ class SyncReplica:
     def step(self) -> dict[str, list[dict[str, Any]]]:
         """Fetch and apply one page, and return each collection's changes.
 
-        Write between steps to race it.
+        To test a race with a poll, write between two steps.
         """
         asked = {"collections": ",".join(self.collections), "cursor": self.cursor}
         url = f"{self.url}?{urlencode(self.params | asked)}"
@@ -141,6 +141,50 @@ class SyncReplica:
             _assert_listed(self.client, f"{mount}/{name}", params, self.records[name])
 
 
+def assert_dependencies_declared(
+    serializer_class: type[Serializer[Any]],
+    queryset: QuerySet[Any],
+    context: Mapping[str, Any] | None = None,
+    ignore: Iterable[type[Model]] = (),
+) -> None:
+    """Render the rows, and fail if that reads a table which ``sync_depends_on`` does not reach.
+
+    ``context`` is the serializer's. ``ignore`` names models whose changes you accept to miss.
+    """
+    # The clients in this module work without Django's settings, which this import needs.
+    from django_fieldspace.checks.serializers import describe_undeclared_reads
+
+    serializer = serializer_class(context=dict(context or {}))
+    problem = describe_undeclared_reads(serializer, queryset, ignore)
+    if problem:
+        raise AssertionError(problem)
+
+
+@dataclass(frozen=True)
+class Event:
+    name: str
+    data: Any
+    id: str | None = None
+
+
+def read_events(lines: Iterable[str]) -> Iterator[Event]:
+    """Yield the events of a server-sent stream, given its lines.
+
+    With httpx: ``read_events(response.iter_lines())``.
+    """
+    fields: dict[str, str] = {}
+    for line in lines:
+        name, _, value = line.rstrip("\r\n").partition(":")
+        if name:
+            fields[name] = value.removeprefix(" ")
+        elif not line.strip():
+            if "data" in fields:
+                yield Event(
+                    fields.get("event", "message"), json.loads(fields["data"]), fields.get("id")
+                )
+            fields = {}
+
+
 def _apply(changes: Iterable[dict[str, Any]], records: dict[str, dict[str, Any]]) -> None:
     for record in changes:
         if record.get("deleted"):
@@ -172,47 +216,3 @@ def _body(response: Any, url: str) -> dict[str, Any]:
             f"GET {url} answered {response.status_code}: {response.content[:500]!r}"
         )
     return dict(response.json())
-
-
-def assert_dependencies_declared(
-    serializer_class: type[Serializer[Any]],
-    queryset: QuerySet[Any],
-    context: Mapping[str, Any] | None = None,
-    ignore: Iterable[type[Model]] = (),
-) -> None:
-    """Render the rows, and fail if that reads a table which ``sync_depends_on`` does not reach.
-
-    ``context`` is the serializer's. ``ignore`` names models whose changes you accept to miss.
-    """
-    # The clients in this module work without Django's settings, which this import needs.
-    from django_fieldspace.checks.serializers import describe_undeclared_reads
-
-    serializer = serializer_class(context=dict(context or {}))
-    problem = describe_undeclared_reads(serializer, queryset, ignore)
-    if problem:
-        raise AssertionError(problem)
-
-
-@dataclass(frozen=True)
-class Event:
-    name: str
-    data: Any
-    id: str | None = None
-
-
-def read_events(lines: Iterable[str]) -> Iterator[Event]:
-    """The events in a server-sent stream, given its lines.
-
-    With httpx: ``read_events(response.iter_lines())``.
-    """
-    fields: dict[str, str] = {}
-    for line in lines:
-        name, _, value = line.rstrip("\r\n").partition(":")
-        if name:
-            fields[name] = value.removeprefix(" ")
-        elif not line.strip():
-            if "data" in fields:
-                yield Event(
-                    fields.get("event", "message"), json.loads(fields["data"]), fields.get("id")
-                )
-            fields = {}

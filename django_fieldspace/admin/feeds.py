@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta
+from datetime import timedelta
 from typing import Any
 
 from django import forms
@@ -15,40 +15,22 @@ from django.db import DatabaseError, models, router
 from django.http import Http404, HttpRequest, HttpResponse, HttpResponseRedirect
 from django.template.response import TemplateResponse
 from django.urls import URLPattern, path, reverse
-from django.utils import formats, timezone
-from django.utils.html import format_html
-from django.utils.safestring import SafeString
 from django.utils.text import capfirst
 from django.utils.translation import gettext, gettext_lazy, ngettext
 
 from django_fieldspace import feed
+from django_fieldspace.admin.model_admin import ReadOnlyAdmin, as_time
 from django_fieldspace.api.views import without_atomic_requests
 from django_fieldspace.checks.database import check_routing
 from django_fieldspace.declarations import is_synced, label_of
 from django_fieldspace.models.deletion import forget_cleared_links
 from django_fieldspace.models.tables import Clock
 
-# Shows a stamp as a time.
-
-
-def as_time(stamp: int) -> SafeString:
-    """In the current time zone, on one line, with the stamp itself as its tooltip."""
-    try:
-        moment = timezone.localtime(datetime.fromtimestamp(stamp / 1000, UTC))
-    except (OverflowError, ValueError):  # A clock that was moved beyond the year 9999.
-        return format_html("{}", stamp)
-    shown = formats.date_format(moment, "DATETIME_FORMAT")
-    tag = '<time class="nowrap" datetime="{}" title="{}">{}</time>'
-    return format_html(tag, moment.isoformat(), stamp, shown)
-
-
-# The admin's overview of every synced model, from which a feed is purged or reset.
-
 Model = type[models.Model]
 
 
 @dataclass(frozen=True)
-class Row:
+class FeedRow:
     name: str
     app: str
     #: Of the model's own list, if the user may see that.
@@ -62,7 +44,7 @@ class Row:
 
 
 @dataclass(frozen=True)
-class Finding:
+class ShownCheck:
     id: str
     model: str
     message: str
@@ -80,14 +62,14 @@ class PurgeForm(forms.Form):
 
 
 @admin.register(Clock)
-class FeedOverview(admin.ModelAdmin):  # type: ignore[type-arg]
+class FeedOverview(ReadOnlyAdmin):
     def get_urls(self) -> list[URLPattern]:
         views = {
             "changelist": ("", self.changelist_view),
             "purge": ("<str:label>/purge/", self.purge_view),
             "resync": ("<str:label>/resync/", self.resync_view),
         }
-        # A purge works in short transactions, which one round the request would join.
+        # A purge works in short transactions, which ATOMIC_REQUESTS would make into one.
         return [
             path(
                 route,
@@ -97,29 +79,23 @@ class FeedOverview(admin.ModelAdmin):  # type: ignore[type-arg]
             for name, (route, view) in views.items()
         ]
 
-    def has_add_permission(self, request: HttpRequest) -> bool:
-        return False
-
-    def has_change_permission(self, request: HttpRequest, obj: Any = None) -> bool:
-        return False
-
     def changelist_view(self, request: HttpRequest, extra_context: Any = None) -> TemplateResponse:
         if not self.has_view_permission(request):
             raise PermissionDenied
-        rows = [self._row(request, model) for model in _feeds().values()]
+        rows = [self._row(request, model) for model in _synced_models().values()]
         rows.sort(key=lambda row: (row.app, row.name))
         context = {
             "title": capfirst(self.opts.verbose_name_plural),
             "rows": [(row.status, row) for row in rows],
-            "findings": _findings({row.status.database for row in rows}),
+            "findings": _run_checks({row.status.database for row in rows}),
             "may_purge": self._may(request, "purge"),
             "may_resync": self._may(request, "resync"),
         }
         return self._page(request, "feeds", context | (extra_context or {}))
 
     def purge_view(self, request: HttpRequest, label: str) -> HttpResponse:
-        """Asks for an age, then says how many tombstones are that old, and then removes them."""
-        model = self._chosen(request, label, "purge")
+        """Ask for an age, then say how many tombstones are that old, and then remove them."""
+        model = self._get_model(request, label, "purge")
         row = self._row(request, model)
         if row.status.triggers != "ok":
             return self._needs_migrating(request, row)
@@ -135,7 +111,7 @@ class FeedOverview(admin.ModelAdmin):  # type: ignore[type-arg]
         return self._page(request, "purge", context)
 
     def resync_view(self, request: HttpRequest, label: str) -> HttpResponse:
-        model = self._chosen(request, label, "resync")
+        model = self._get_model(request, label, "resync")
         row = self._row(request, model)
         if row.status.triggers != "ok":
             return self._needs_migrating(request, row)
@@ -148,7 +124,7 @@ class FeedOverview(admin.ModelAdmin):  # type: ignore[type-arg]
             return self._refused(request, error)
         self.log_change(request, Clock(model=label), "Made every client start again.")
         done = gettext("%(models)s: every client will start again.")
-        return self._back(request, done % {"models": row.name}, messages.SUCCESS)
+        return self._redirect_back(request, done % {"models": row.name}, messages.SUCCESS)
 
     def _purge(self, request: HttpRequest, model: Model, age: timedelta) -> HttpResponse:
         try:
@@ -164,59 +140,59 @@ class FeedOverview(admin.ModelAdmin):  # type: ignore[type-arg]
             count,
         )
         names = {"models": capfirst(model._meta.verbose_name_plural), "count": count}
-        return self._back(request, done % names, messages.SUCCESS)
+        return self._redirect_back(request, done % names, messages.SUCCESS)
 
     def _may(self, request: Any, action: str) -> bool:
         return bool(request.user.has_perm(f"django_fieldspace.{action}_clock"))
 
-    def _chosen(self, request: HttpRequest, label: str, action: str) -> Model:
+    def _get_model(self, request: HttpRequest, label: str, action: str) -> Model:
         if not (self.has_view_permission(request) and self._may(request, action)):
             raise PermissionDenied
-        model = _feeds().get(label)
+        model = _synced_models().get(label)
         if model is None:
             raise Http404(gettext("There is no such synced model."))
         return model
 
-    def _row(self, request: HttpRequest, model: Model) -> Row:
+    def _row(self, request: HttpRequest, model: Model) -> FeedRow:
         site = self.admin_site
         opts = model._meta
         url = None
         if site.is_registered(model) and site.get_model_admin(model).has_view_permission(request):
             url = reverse(f"{site.name}:{opts.app_label}_{opts.model_name}_changelist")
         name = str(capfirst(opts.verbose_name_plural))
-        return Row(name, str(opts.app_config.verbose_name), url, feed.status(model))
+        return FeedRow(name, str(opts.app_config.verbose_name), url, feed.status(model))
 
     def _page(self, request: HttpRequest, name: str, context: dict[str, Any]) -> TemplateResponse:
         request.current_app = self.admin_site.name
         context = {**self.admin_site.each_context(request), "opts": self.opts, **context}
         return TemplateResponse(request, f"django_fieldspace/admin/{name}.html", context)
 
-    def _needs_migrating(self, request: HttpRequest, row: Row) -> HttpResponse:
+    def _needs_migrating(self, request: HttpRequest, row: FeedRow) -> HttpResponse:
         problem = gettext("%(models)s: run “manage.py migrate” first, to install the triggers.")
-        return self._back(request, problem % {"models": row.name}, messages.ERROR)
+        return self._redirect_back(request, problem % {"models": row.name}, messages.ERROR)
 
     def _refused(self, request: HttpRequest, error: DatabaseError) -> HttpResponse:
         problem = gettext("The database refused: %(error)s. It is safe to try again.")
-        return self._back(request, problem % {"error": error}, messages.ERROR)
+        return self._redirect_back(request, problem % {"error": error}, messages.ERROR)
 
-    def _back(self, request: HttpRequest, message: str, level: int) -> HttpResponse:
+    def _redirect_back(self, request: HttpRequest, message: str, level: int) -> HttpResponse:
         self.message_user(request, message, level)
         overview = f"{self.admin_site.name}:django_fieldspace_clock_changelist"
         return HttpResponseRedirect(reverse(overview))
 
 
-def _feeds() -> dict[str, Model]:
+def _synced_models() -> dict[str, Model]:
     synced = filter(is_synced, apps.get_models())
     return {label_of(model): model for model in synced if not model._meta.proxy}
 
 
-def _findings(databases: set[str]) -> list[Finding]:
-    """What ``manage.py check --database`` says of our part in these databases."""
+def _run_checks(databases: set[str]) -> list[ShownCheck]:
+    """Return our messages from ``manage.py check --database`` for these databases."""
     found = checks.run_checks(tags=[checks.Tags.database], databases=sorted(databases))
     findings = []
     for item in [*check_routing(), *found]:
         if item.id and item.id.startswith("fieldspace.") and not item.is_silenced():
             opts = getattr(item.obj, "_meta", None)
             model = str(capfirst(opts.verbose_name_plural)) if opts else ""
-            findings.append(Finding(item.id, model, item.msg, item.hint))
+            findings.append(ShownCheck(item.id, model, item.msg, item.hint))
     return findings

@@ -1,78 +1,29 @@
-"""Admin forms that check extra permissions, and refuse to overwrite a newer record."""
+"""Admin forms that refuse a record which is newer, deleted, or not the user's to change."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import Any
 
 from django import forms
 from django.contrib.admin.utils import flatten_fieldsets
-from django.db import models, router
+from django.db import models
 from django.forms.formsets import DELETION_FIELD_NAME
 from django.http import HttpRequest
 from django.utils.functional import cached_property
 from django.utils.translation import gettext_lazy as _
 
-from django_fieldspace.admin import permissions
+from django_fieldspace.admin import deletion
 from django_fieldspace.backends.transactions import join_queue
-from django_fieldspace.declarations import is_soft
-from django_fieldspace.models.deletion import Deletion
-
-# Forms that ask for the permissions that Django's own leave out.
-
-
-def row_form(base: Any, model_admin: permissions.ModelAdmin, request: HttpRequest) -> Any:
-    """For ``list_editable``, where Django asks about the model and not about each row."""
-
-    class Asking(base):  # type: ignore[misc]
-        def clean(self) -> Any:
-            # The instance does not have the form's values yet.
-            if self.has_changed() and not model_admin.has_change_permission(request, self.instance):
-                permissions.require({str(model_admin.opts.verbose_name)})
-            return super().clean()
-
-    return Asking
-
-
-def inline_formset(base: Any, model_admin: permissions.ModelAdmin, request: HttpRequest) -> Any:
-    """Asks for what a deletion cascades to. The inline itself decides about its own rows."""
-
-    class Asking(base):  # type: ignore[misc]
-        def clean(self) -> None:
-            super().clean()
-            if not self.can_delete:
-                return
-            rows = []
-            for form in self.initial_forms:
-                if form.cleaned_data.get(DELETION_FIELD_NAME) and form.instance.pk is not None:
-                    rows.append(form.instance)
-            lacking = _lacking_to_delete(model_admin, request, rows)
-            if lacking:
-                raise forms.ValidationError(permissions.explain(lacking), code="lacking")
-
-    return Asking
-
-
-def _lacking_to_delete(
-    model_admin: permissions.ModelAdmin, request: HttpRequest, rows: list[models.Model]
-) -> set[str]:
-    if not rows:
-        return set()
-    model = type(rows[0])
-    using = router.db_for_write(model, instance=rows[0])
-    inquiry = permissions.Inquiry(model_admin, request, using)
-    if is_soft(model):
-        roots = model._base_manager.filter(pk__in=[row.pk for row in rows])
-        return inquiry.lacking(permissions.may_delete, Deletion(roots, using).rows, rows)
-    return inquiry.lacking(permissions.may_remove, permissions.of_removal(rows, using), rows)
-
-
-# Forms that refuse to overwrite a record that changed while they were open.
+from django_fieldspace.declarations import is_synced
 
 STAMP_FIELD = "sync_opened_at"
 CHANGED = _(
     "This record was changed by someone else after you opened it, so your edits were not saved. "
     "Copy what you want to keep, then open the page again."
+)
+DELETED = _(
+    "This record has been deleted, so your edits were not saved. "
+    "Copy what you want to keep, then restore it."
 )
 
 
@@ -81,7 +32,7 @@ def list_stamp_name(row: models.Model) -> str:
 
 
 def refuse_if_changed(row: models.Model, opened_at: str | None) -> None:
-    """The row stays locked until the admin's transaction ends, so it cannot change after this."""
+    """Lock the row until the admin's transaction ends, and refuse it if its stamp has moved."""
     if not opened_at or row._state.adding:
         return
     stored = type(row)._base_manager.using(row._state.db).filter(pk=row.pk)
@@ -91,15 +42,18 @@ def refuse_if_changed(row: models.Model, opened_at: str | None) -> None:
         raise forms.ValidationError(CHANGED, code="changed")
 
 
-def guarded_form(
-    base: type[forms.ModelForm[Any]], *, always_saved: bool = True
-) -> type[forms.ModelForm[Any]]:
-    """A hidden field holds the stamp that the form was opened at.
+def refuse_if_deleted(row: models.Model) -> None:
+    if deletion.is_deleted(row):
+        raise forms.ValidationError(DELETED, code="deleted")
 
-    An inline is saved only if it has changed.
+
+def guarded_form(base: Any, *, always_saved: bool = True) -> Any:
+    """Extend a form with a hidden stamp, and refuse a record that has changed since.
+
+    Django saves an inline only if it was edited, so for one ``always_saved`` is False.
     """
 
-    class Guarded(base):  # type: ignore[valid-type,misc]
+    class Guarded(base):  # type: ignore[misc]
         sync_opened_at = forms.CharField(
             label=_("Opened at"), required=False, widget=forms.HiddenInput
         )
@@ -130,9 +84,8 @@ def guarded_inline(base: Any) -> Any:
 
         def get_fieldsets(self, request: HttpRequest, obj: Any = None) -> Any:
             fieldsets = super().get_fieldsets(request, obj)
-            if not fieldsets or not self._guards(request, obj):
-                return fieldsets
-            if STAMP_FIELD in flatten_fieldsets(fieldsets):
+            needs_stamp = fieldsets and self._guards(request, obj)
+            if not needs_stamp or STAMP_FIELD in flatten_fieldsets(fieldsets):
                 return fieldsets
             *others, (name, options) = fieldsets
             fields = [*options["fields"], STAMP_FIELD]
@@ -144,15 +97,50 @@ def guarded_inline(base: Any) -> Any:
     return Guarded
 
 
-def guarded_row_form(
-    base: type[forms.ModelForm[Any]], posted: Mapping[str, Any]
-) -> type[forms.ModelForm[Any]]:
-    """For ``list_editable``, whose forms have no room for a field: a cell holds the stamp."""
+def list_row_form(base: Any, model_admin: deletion.ModelAdmin, request: HttpRequest) -> Any:
+    """Extend a ``list_editable`` form to refuse a deleted, changed or forbidden row.
 
-    class Guarded(base):  # type: ignore[valid-type,misc]
+    Django asks for permission on the model, not on each row. These forms have no room for a
+    field, so a cell of the list holds the stamp.
+    """
+
+    class Guarded(base):  # type: ignore[misc]
         def clean(self) -> Any:
+            row = self.instance  # It does not have the form's values yet.
             if self.has_changed():
-                refuse_if_changed(self.instance, posted.get(list_stamp_name(self.instance)))
+                refuse_if_deleted(row)
+                if is_synced(model_admin.model):
+                    refuse_if_changed(row, request.POST.get(list_stamp_name(row)))
+                if not model_admin.has_change_permission(request, row):
+                    deletion.refuse_if_lacking({str(model_admin.opts.verbose_name)})
             return super().clean()
+
+    return Guarded
+
+
+def deleted_record_form(base: Any) -> Any:
+    class Refusing(base):  # type: ignore[misc]
+        def clean(self) -> Any:
+            refuse_if_deleted(self.instance)
+            return super().clean()
+
+    return Refusing
+
+
+def inline_formset(base: Any, model_admin: deletion.ModelAdmin, request: HttpRequest) -> Any:
+    """Extend a formset to check what a deletion cascades to. The inline checks its own rows."""
+
+    class Guarded(base):  # type: ignore[misc]
+        def clean(self) -> None:
+            super().clean()
+            if not self.can_delete:
+                return
+            rows = []
+            for form in self.initial_forms:
+                if form.cleaned_data.get(DELETION_FIELD_NAME) and form.instance.pk is not None:
+                    rows.append(form.instance)
+            lacking = deletion.lacking_to_delete(model_admin, request, rows)
+            if lacking:
+                raise forms.ValidationError(deletion.explain_lacking(lacking), code="lacking")
 
     return Guarded

@@ -1,9 +1,10 @@
-"""The ``ModelAdmin`` mixin."""
+"""``SyncAdminMixin``, and what the package's own admin pages share."""
 
 from __future__ import annotations
 
 import functools
 from contextlib import AbstractContextManager, nullcontext
+from datetime import UTC, datetime
 from typing import Any
 
 from django.contrib import admin
@@ -12,11 +13,12 @@ from django.db import models, router
 from django.http import HttpRequest
 from django.template.response import TemplateResponse
 from django.urls import URLPattern, path
+from django.utils import formats, timezone
 from django.utils.html import format_html
+from django.utils.safestring import SafeString
 from django.utils.translation import gettext_lazy as _
 
-from django_fieldspace.admin import deletion, forms, permissions, sharing
-from django_fieldspace.admin.feeds import as_time
+from django_fieldspace.admin import deletion, forms, sharing
 from django_fieldspace.backends.transactions import writing
 from django_fieldspace.declarations import id_field, is_shareable, is_soft, is_synced
 from django_fieldspace.models.managers import with_deleted
@@ -24,8 +26,11 @@ from django_fieldspace.models.managers import with_deleted
 DELETING_ACTIONS = ("delete_selected", "hard_delete_selected")
 
 
-class SyncAdminMixin(permissions.DeletionPermissions):
-    """Put this before ``ModelAdmin``, for a model with either mixin or both."""
+class SyncAdminMixin(deletion.DeletionPermissions):
+    """Adds stamps, soft deletion and sharing to the admin of a model that has them.
+
+    Put it before ``ModelAdmin``.
+    """
 
     def __init__(self, model: type[models.Model], admin_site: admin.AdminSite) -> None:
         super().__init__(model, admin_site)
@@ -64,7 +69,7 @@ class SyncAdminMixin(permissions.DeletionPermissions):
         return [path("sharing/principals.json", view, name=sharing.search_url_name(self)), *urls]
 
     def get_queryset(self, request: HttpRequest) -> models.QuerySet[Any]:
-        """With the deleted rows, except where a row is being chosen for another's foreign key."""
+        """Include deleted rows, except where a row is being chosen for another's foreign key."""
         rows = super().get_queryset(request)
         is_popup = IS_POPUP_VAR in request.GET
         is_autocomplete = getattr(request.resolver_match, "url_name", "") == "autocomplete"
@@ -87,13 +92,13 @@ class SyncAdminMixin(permissions.DeletionPermissions):
         return _with(super().get_list_display(request), extra)
 
     def get_readonly_fields(self, request: HttpRequest, obj: Any = None) -> Any:
-        return _with(super().get_readonly_fields(request, obj), self._facts(obj))
+        return _with(super().get_readonly_fields(request, obj), self._sync_fields(obj))
 
     def get_fieldsets(self, request: HttpRequest, obj: Any = None) -> Any:
         fieldsets: list[Any] = list(super().get_fieldsets(request, obj))
         listed = admin.utils.flatten_fieldsets(fieldsets)
-        needed = self._facts(obj)
-        if self._guards(request, obj):
+        needed = self._sync_fields(obj)
+        if self._checks_stamp(request, obj):
             needed.append(forms.STAMP_FIELD)
         if is_shareable(self.model):
             needed.extend(sharing.FIELDS)
@@ -105,14 +110,14 @@ class SyncAdminMixin(permissions.DeletionPermissions):
     def get_form(
         self, request: HttpRequest, obj: Any = None, change: bool = False, **kwargs: Any
     ) -> Any:
-        if self._guards(request, obj):
+        if self._checks_stamp(request, obj):
             kwargs["form"] = forms.guarded_form(kwargs.get("form", self.form))
         if is_shareable(self.model):
             base = kwargs.get("form", self.form)
             editable = self._editable_sharing(request, obj)
             kwargs["form"] = sharing.sharing_form(base, self, request, editable=editable)
         if deletion.is_deleted(obj):
-            kwargs["form"] = deletion.refusing_form(kwargs.get("form", self.form))
+            kwargs["form"] = forms.deleted_record_form(kwargs.get("form", self.form))
         return super().get_form(request, obj, change=change, **kwargs)
 
     def get_inlines(self, request: HttpRequest, obj: Any = None) -> Any:
@@ -131,9 +136,9 @@ class SyncAdminMixin(permissions.DeletionPermissions):
         self, request: HttpRequest, formsets: Any, inline_instances: Any, obj: Any = None
     ) -> Any:
         inlines = super().get_inline_formsets(request, formsets, inline_instances, obj)
-        if deletion.is_frozen(request, obj):
+        if deletion.is_read_only(request, obj):
             for inline in inlines:
-                deletion.freeze_inline(inline)
+                deletion.make_inline_read_only(inline)
         return inlines
 
     def get_changelist_instance(self, request: HttpRequest) -> Any:
@@ -147,12 +152,7 @@ class SyncAdminMixin(permissions.DeletionPermissions):
 
     def get_changelist_form(self, request: HttpRequest, **kwargs: Any) -> Any:
         form = super().get_changelist_form(request, **kwargs)
-        form = forms.row_form(form, self, request)
-        if self._synced:
-            form = forms.guarded_row_form(form, request.POST)
-        if self._soft:
-            form = deletion.refusing_form(form, always_saved=False)
-        return form
+        return forms.list_row_form(form, self, request)
 
     def get_deleted_objects(self, objs: Any, request: HttpRequest) -> Any:
         if self._soft:
@@ -164,15 +164,15 @@ class SyncAdminMixin(permissions.DeletionPermissions):
     def save_form(self, request: HttpRequest, form: Any, change: bool) -> Any:
         obj = super().save_form(request, form, change)
         if self._soft and (not change or self.opts.pk.name in form.changed_data):
-            self._ask_to_replace_deleted(request, obj)
+            self._check_replacing_deleted(request, obj)
         return obj
 
     def render_change_form(
         self, request: HttpRequest, context: dict[str, Any], *args: Any, **kwargs: Any
     ) -> Any:
         obj = context.get("original")
-        if deletion.is_frozen(request, obj):
-            deletion.freeze_form(context)
+        if deletion.is_read_only(request, obj):
+            deletion.make_form_read_only(context)
         if is_shareable(self.model):
             sharing.keep_pickers(context)
         page = super().render_change_form(request, context, *args, **kwargs)
@@ -203,15 +203,15 @@ class SyncAdminMixin(permissions.DeletionPermissions):
             return writing(router.db_for_write(self.model))
         return nullcontext()
 
-    def _ask_to_replace_deleted(self, request: HttpRequest, obj: Any) -> None:
-        """A new row that takes a deleted one's key destroys what could have been restored."""
+    def _check_replacing_deleted(self, request: HttpRequest, obj: Any) -> None:
+        """Require the hard-delete permission of a new row that takes a deleted one's key."""
         rows = self.model._base_manager.using(router.db_for_write(self.model, instance=obj))
         replaced = rows.filter(pk=obj.pk, deleted=True).first()
         if replaced is not None and not self.has_hard_delete_permission(request, replaced):
-            permissions.require({str(self.opts.verbose_name)})
+            deletion.refuse_if_lacking({str(self.opts.verbose_name)})
 
-    def _facts(self, obj: Any) -> list[str]:
-        """The read-only fields that a stored row shows."""
+    def _sync_fields(self, obj: Any) -> list[str]:
+        """Return the read-only fields that a stored row shows."""
         if obj is None or not self._synced:
             return []
         key = id_field(self.model)
@@ -220,7 +220,7 @@ class SyncAdminMixin(permissions.DeletionPermissions):
         return [key.name, "last_modified_at"]
 
     def _is_editable(self, request: HttpRequest, obj: Any) -> bool:
-        if deletion.is_frozen(request, obj):
+        if deletion.is_read_only(request, obj):
             return False
         return obj is None or self.has_change_permission(request, obj)
 
@@ -229,10 +229,31 @@ class SyncAdminMixin(permissions.DeletionPermissions):
             return set()
         return set(sharing.FIELDS) - set(self.get_readonly_fields(request, obj))
 
-    def _guards(self, request: HttpRequest, obj: Any) -> bool:
+    def _checks_stamp(self, request: HttpRequest, obj: Any) -> bool:
         return self._synced and obj is not None and self._is_editable(request, obj)
 
 
 def _with(names: Any, extra: list[str]) -> list[Any]:
     missing = [name for name in extra if name not in names]
     return [*names, *missing]
+
+
+class ReadOnlyAdmin(deletion.ModelAdmin):
+    """For rows that nobody adds or edits in the admin."""
+
+    def has_add_permission(self, request: HttpRequest) -> bool:
+        return False
+
+    def has_change_permission(self, request: HttpRequest, obj: Any = None) -> bool:
+        return False
+
+
+def as_time(stamp: int) -> SafeString:
+    """Format a stamp in the current time zone, with the stamp itself as its tooltip."""
+    try:
+        moment = timezone.localtime(datetime.fromtimestamp(stamp / 1000, UTC))
+    except (OverflowError, ValueError):  # A clock that was moved beyond the year 9999.
+        return format_html("{}", stamp)
+    shown = formats.date_format(moment, "DATETIME_FORMAT")
+    tag = '<time class="nowrap" datetime="{}" title="{}">{}</time>'
+    return format_html(tag, moment.isoformat(), stamp, shown)

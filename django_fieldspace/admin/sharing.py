@@ -1,4 +1,4 @@
-"""Edits who a record is shared with."""
+"""The admin's pickers for the users and groups that a record is shared with."""
 
 from __future__ import annotations
 
@@ -19,8 +19,9 @@ from django.urls import reverse
 from django.utils.text import Truncator
 from django.utils.translation import gettext_lazy as _
 
+from django_fieldspace.admin.deletion import ModelAdmin
 from django_fieldspace.declarations import is_soft, value_field
-from django_fieldspace.models import deletion
+from django_fieldspace.models.deletion import batches
 from django_fieldspace.models.sharing import (
     AUTHENTICATED,
     EVERYONE,
@@ -31,16 +32,23 @@ from django_fieldspace.models.sharing import (
     validate_permissions,
 )
 
-# Finds and names those whom a record can be shared with, a page at a time.
-
-#: Of users, and as many again of groups.
+#: A page of a search has this many users, and as many groups.
 PAGE_SIZE = 20
-CROWDS = {AUTHENTICATED: _("Every logged-in user"), EVERYONE: _("Everyone, logged in or not")}
+SYSTEM_PRINCIPALS = {
+    AUTHENTICATED: _("Every logged-in user"),
+    EVERYONE: _("Everyone, logged in or not"),
+}
 #: The shape of a project's own principal. A bare word is far more likely to be a user's name.
-OWN_PRINCIPAL = re.compile(r"[^\s:]+:\S.*")
+CUSTOM_PRINCIPAL = re.compile(r"[^\s:]+:\S.*")
+
+FIELDS = [f"shared_{name}" for name in PERMISSIONS]
+READERS_HELP = _("Type to find a user or a group.")
+BY_KEY_HELP = _("To add a user or a group that you may not view, type user:ID or group:ID.")
+WRITERS_HELP = _("Writers can also read the record, delete it and share it further.")
+UNKNOWN = _("“%(principal)s” is not a user or a group. Choose one from the list.")
 
 
-class Kind:
+class PrincipalModel:
     """Users or groups, as one request may see them in one admin site."""
 
     def __init__(
@@ -52,7 +60,7 @@ class Kind:
         self.model_admin = site.get_model_admin(model) if site.is_registered(model) else None
 
     def may_view(self) -> bool:
-        """As for Django's own autocomplete, their admin decides."""
+        """Whether the request may list them. As for Django's autocomplete, their admin decides."""
         if self.model_admin:
             return self.model_admin.has_view_permission(self.request)
         codename = get_permission_codename("view", self.model._meta)
@@ -81,7 +89,7 @@ class Kind:
         return rows.order_by(*order)
 
     def key(self, text: str) -> Any:
-        """None unless the text is a key as a principal spells it: ``user:07`` reaches nobody."""
+        """Parse a primary key. It is None unless spelled exactly: ``user:07`` is nobody."""
         field = value_field(self.model._meta.pk)
         with suppress(ValidationError):
             key = field.to_python(text)
@@ -94,38 +102,42 @@ class Kind:
         return f"{row} ({self.model._meta.verbose_name})"
 
 
-class Directory:
+class PrincipalDirectory:
+    """Finds and names the users and groups that a record can be shared with."""
+
     def __init__(self, site: admin.AdminSite, request: HttpRequest) -> None:
         users = get_user_model()
         self.kinds = {
-            "user": Kind(users, users.USERNAME_FIELD, site, request),
-            "group": Kind(Group, "name", site, request),
+            "user": PrincipalModel(users, users.USERNAME_FIELD, site, request),
+            "group": PrincipalModel(Group, "name", site, request),
         }
 
     def labels(self, principals: Iterable[str]) -> dict[str, str]:
-        """One that the request may not view, or that is gone, is shown as it is stored."""
-        labels = {principal: str(CROWDS.get(principal, principal)) for principal in principals}
+        """Return each principal's label. One that is hidden or gone is shown as it is stored."""
+        labels = {
+            principal: str(SYSTEM_PRINCIPALS.get(principal, principal)) for principal in principals
+        }
         for prefix, kind in self.kinds.items():
-            for keys in deletion.batches(self._keys(prefix, labels)):
+            for keys in batches(self._keys(prefix, labels)):
                 for row in kind.visible().filter(pk__in=keys):
                     labels[f"{prefix}:{row.pk}"] = kind.label(row)
         return labels
 
     def unknown(self, principals: set[str]) -> set[str]:
-        """Those that would grant nothing."""
-        known = set(CROWDS)
+        """Return those of the principals that would grant nothing."""
+        known = set(SYSTEM_PRINCIPALS)
         for principal in principals:
-            is_own = principal.partition(":")[0] not in self.kinds
-            if is_own and OWN_PRINCIPAL.fullmatch(principal) and principal.isprintable():
+            is_custom = principal.partition(":")[0] not in self.kinds
+            if is_custom and CUSTOM_PRINCIPAL.fullmatch(principal) and principal.isprintable():
                 known.add(principal)
         for prefix, kind in self.kinds.items():
-            for keys in deletion.batches(self._keys(prefix, principals)):
+            for keys in batches(self._keys(prefix, principals)):
                 found = kind.model._default_manager.filter(pk__in=keys)
                 known.update(f"{prefix}:{key}" for key in found.values_list("pk", flat=True))
         return principals - known
 
     def search(self, term: str, page: int) -> tuple[dict[str, str], bool]:
-        """A page of labels, and whether there is another. Nothing is counted."""
+        """Return a page of labels, and whether there is another. Nothing is counted."""
         found = {}
         if page == 1:  # A principal that is typed in full.
             found = self.labels({term} - self.unknown({term}))
@@ -137,7 +149,7 @@ class Directory:
             found |= {f"{prefix}:{row.pk}": kind.label(row) for row in rows[:PAGE_SIZE]}
         if page == 1:
             # Enter takes the first result, and "eve" must not share a record with everyone.
-            for principal, label in CROWDS.items():
+            for principal, label in SYSTEM_PRINCIPALS.items():
                 if term.casefold() in str(label).casefold():
                     found[principal] = str(label)
         return found, has_more
@@ -151,8 +163,8 @@ class Directory:
         return keys - {None}
 
 
-def search_view(model_admin: admin.ModelAdmin[Any], request: HttpRequest) -> JsonResponse:
-    """Answers a picker, in the shape that Select2 reads."""
+def search_view(model_admin: ModelAdmin, request: HttpRequest) -> JsonResponse:
+    """Answer a picker's search, in the shape that Select2 reads."""
     may_open = model_admin.has_view_or_change_permission(request)
     if not (may_open or model_admin.has_add_permission(request)):
         raise PermissionDenied
@@ -160,28 +172,19 @@ def search_view(model_admin: admin.ModelAdmin[Any], request: HttpRequest) -> Jso
     if not re.fullmatch(r"[1-9][0-9]{0,5}", page):
         return JsonResponse({"error": "page is a number from 1 to 999999."}, status=400)
     term = request.GET.get("term", "").replace("\0", "").strip()[:LONGEST_PRINCIPAL]
-    found, has_more = Directory(model_admin.admin_site, request).search(term, int(page))
+    found, has_more = PrincipalDirectory(model_admin.admin_site, request).search(term, int(page))
     results = [{"id": principal, "text": label} for principal, label in found.items()]
     return JsonResponse({"results": results, "pagination": {"more": has_more}})
 
 
-# Edits who a record is shared with.
-
-FIELDS = [f"shared_{name}" for name in PERMISSIONS]
-READERS_HELP = _("Type to find a user or a group.")
-BY_KEY_HELP = _("To add a user or a group that you may not view, type user:ID or group:ID.")
-WRITERS_HELP = _("Writers can also read the record, delete it and share it further.")
-UNKNOWN = _("“%(principal)s” is not a user or a group. Choose one from the list.")
-
-
-def search_url_name(model_admin: admin.ModelAdmin[Any]) -> str:
+def search_url_name(model_admin: ModelAdmin) -> str:
     return f"{model_admin.opts.app_label}_{model_admin.opts.model_name}_principals"
 
 
 class Picker(AutocompleteSelectMultiple):
     """Django's autocomplete box. The page holds only those who are chosen."""
 
-    def __init__(self, model_admin: admin.ModelAdmin[Any], directory: Directory) -> None:
+    def __init__(self, model_admin: ModelAdmin, directory: PrincipalDirectory) -> None:
         column = model_admin.opts.get_field("sync_permissions")
         super().__init__(column, model_admin.admin_site, {"data-width": "36em"})
         self.search_url_name = search_url_name(model_admin)
@@ -191,7 +194,7 @@ class Picker(AutocompleteSelectMultiple):
         return reverse(f"{self.admin_site.name}:{self.search_url_name}")
 
     def build_attrs(self, base_attrs: Any, extra_attrs: Any = None) -> dict[str, Any]:
-        """Without the button that removes everyone, which a disabled box would show too."""
+        """Leave out the button that removes everyone, which a disabled box would show too."""
         return super().build_attrs(base_attrs, extra_attrs) | {"data-allow-clear": "false"}
 
     def optgroups(self, name: str, value: Any, attrs: Any = None) -> Any:
@@ -204,18 +207,14 @@ class Picker(AutocompleteSelectMultiple):
 
 class PrincipalsField(forms.MultipleChoiceField):
     def valid_value(self, value: str) -> bool:
-        """The form checks them together, since it knows which ones are new."""
+        """Accept any value. The form checks them, since it knows which ones are new."""
         return True
 
 
 def sharing_form(
-    base: type[forms.ModelForm[Any]],
-    model_admin: admin.ModelAdmin[Any],
-    request: HttpRequest,
-    *,
-    editable: Collection[str],
-) -> type[forms.ModelForm[Any]]:
-    directory = Directory(model_admin.admin_site, request)
+    base: Any, model_admin: ModelAdmin, request: HttpRequest, *, editable: Collection[str]
+) -> Any:
+    directory = PrincipalDirectory(model_admin.admin_site, request)
     finds_all = all(kind.may_view() for kind in directory.kinds.values())
     readers_help = READERS_HELP if finds_all else BY_KEY_HELP
 
@@ -229,7 +228,7 @@ def sharing_form(
             widget=Picker(model_admin, directory),
         )
 
-    class WithSharing(base):  # type: ignore[valid-type,misc]
+    class WithSharing(base):  # type: ignore[misc]
         shared_read = picker("shared_read", _("Readers"), readers_help)
         shared_write = picker("shared_write", _("Writers"), WRITERS_HELP)
 
@@ -254,6 +253,6 @@ def sharing_form(
 
 
 def keep_pickers(context: dict[str, Any]) -> None:
-    """On a read-only page Django would look for model fields. Disabled pickers show the names."""
+    """Keep the disabled pickers on a read-only page, where Django would look for model fields."""
     admin_form = context["adminform"]
     admin_form.readonly_fields = [name for name in admin_form.readonly_fields if name not in FIELDS]

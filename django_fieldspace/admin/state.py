@@ -1,4 +1,4 @@
-"""Edits state in the admin."""
+"""The admin page for state sections."""
 
 from __future__ import annotations
 
@@ -25,6 +25,10 @@ def indented(value: Any) -> str:
     return json.dumps(value, indent=2, ensure_ascii=False)
 
 
+class RawText(str):
+    """The text that was typed into the field, as against a JSON value that is a string."""
+
+
 class DocumentField(forms.JSONField):
     """Reads JSON as the API does. What was typed comes back unchanged, so that lines match."""
 
@@ -41,20 +45,16 @@ class DocumentField(forms.JSONField):
             raise ValidationError(NOT_JSON, "unreadable", where) from error
 
     def bound_data(self, data: Any, initial: Any) -> Any:
-        return Typed(data or "")
+        return RawText(data or "")
 
     def prepare_value(self, value: Any) -> str:
-        return value if isinstance(value, Typed) else indented(value)
+        return value if isinstance(value, RawText) else indented(value)
 
     def has_changed(self, initial: Any, data: Any) -> bool:
         try:
             return not documents.same(initial, self.to_python(data))
         except ValidationError:
             return True
-
-
-class Typed(str):
-    """A field's text, as against a value that is a string."""
 
 
 class StateSectionForm(forms.ModelForm):  # type: ignore[type-arg]
@@ -125,7 +125,7 @@ class StateSectionAdmin(SyncAdminMixin, admin.ModelAdmin):  # type: ignore[type-
         if obj is None:
             return ["name", "owner", "value"]
         value = "value" if self._is_editable(request, obj) else "shown_value"
-        return ["section_name", "section_owner", value, *self._facts(obj)]
+        return ["section_name", "section_owner", value, *self._sync_fields(obj)]
 
     def get_readonly_fields(self, request: HttpRequest, obj: Any = None) -> Any:
         fields = list(super().get_readonly_fields(request, obj))

@@ -1,6 +1,6 @@
 """System checks on the models that inherit a mixin."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from django.apps import AppConfig, apps
@@ -30,35 +30,13 @@ from django_fieldspace.models import (
 from django_fieldspace.models.managers import displaced_default, displaced_managers, hides_deleted
 from django_fieldspace.models.mixins import MANAGED_MIXINS
 
-# Checks on a ``sync_scope`` that is a path.
-
-
-def require_sound_path(model: type[models.Model]) -> None:
-    """Raises ``BrokenPath`` for the first step that triggers could not keep up with."""
-    steps = follow(model)
-    for step in steps[1:]:
-        _require_watchable(model, step)
-
-
-def _require_watchable(model: type[models.Model], step: AnyField) -> None:
-    holder = step.model
-    name = holder.__name__
-    if scope_path(holder) and step is scope_field(holder):
-        hint = f"Write {scope_path(holder)} in its place."
-        raise BrokenPath(step.name, f"is the column that triggers keep for {name}", hint)
-    if model._meta.managed and not holder._meta.managed and step.is_relation:
-        problem = f"is a key of the unmanaged {name}, which migrations do not record"
-        raise BrokenPath(step.name, problem, f"Make {name} managed, or end the path before it.")
-    if router.db_for_write(holder) != router.db_for_write(model):
-        problem = f"is a column of {name}, which is in another database"
-        raise BrokenPath(step.name, problem, "Keep all the path's models in one database.")
-
-
-# Checks on the models that inherit a mixin.
-
 Model = type[models.Model]
 #: Python and both databases write these as the same text, which is how a tombstone names its scope.
 SCOPE_TYPES = (models.IntegerField, models.CharField, models.TextField, models.UUIDField)
+
+BAD_DEPENDENCY = "fieldspace.E120"
+
+STAMPING_MODES = ("commit", "write")
 
 
 def models_of(app_configs: Sequence[AppConfig] | None) -> list[Model]:
@@ -72,9 +50,19 @@ def uses_mixin(model: Model) -> bool:
 
 
 def databases_of(app_configs: Sequence[AppConfig] | None) -> list[str]:
-    """The aliases that the models with a mixin are written to."""
+    """Return the aliases that the models with a mixin are written to."""
     aliases = {router.db_for_write(model) for model in models_of(app_configs) if uses_mixin(model)}
     return sorted(aliases)
+
+
+def for_synced_models(check: Callable[[Model], Iterator[CheckMessage]]) -> Callable[..., Any]:
+    """Make a system check that runs ``check`` on each synced model."""
+
+    def run(app_configs: Sequence[AppConfig] | None = None, **kwargs: Any) -> list[CheckMessage]:
+        synced = filter(is_synced, models_of(app_configs))
+        return [message for model in synced for message in check(model)]
+
+    return run
 
 
 def check_models(
@@ -94,22 +82,22 @@ def check_model(model: Model) -> Iterator[CheckMessage]:
         yield Error(message, "Inherit SyncModel too.", model, "fieldspace.E110")
     if not uses_mixin(model):
         return
-    structure = list(_structure(model))
+    structure = list(_check_structure(model))
     if structure:
         yield from structure
         return
     if not model._meta.proxy:
-        yield from _inherited_managers(model)
+        yield from _check_inherited_managers(model)
     if is_soft(model):
-        yield from _managers(model)
-    if is_soft(model) and not model._meta.proxy:
-        yield from _uniqueness(model)
+        yield from _check_managers(model)
+        if not model._meta.proxy:
+            yield from _check_uniqueness(model)
     if is_synced(model):
-        yield from _scope(model)
-        yield from _through_models(model)
+        yield from _check_scope(model)
+        yield from _check_through_models(model)
 
 
-def _structure(model: Model) -> Iterator[CheckMessage]:
+def _check_structure(model: Model) -> Iterator[CheckMessage]:
     meta = concrete(model)._meta
     if meta.parents:
         hint = (
@@ -135,7 +123,7 @@ def _structure(model: Model) -> Iterator[CheckMessage]:
                 yield Error(message, hint, model, "fieldspace.E106")
 
 
-def _managers(model: Model) -> Iterator[CheckMessage]:
+def _check_managers(model: Model) -> Iterator[CheckMessage]:
     hint = (
         "Subclass LiveManager, or use LiveManager.from_queryset() with a subclass of SyncQuerySet."
     )
@@ -159,7 +147,7 @@ def _managers(model: Model) -> Iterator[CheckMessage]:
         yield Error("The base manager hides deleted rows.", hint, model, "fieldspace.E107")
 
 
-def _inherited_managers(model: Model) -> Iterator[CheckMessage]:
+def _check_inherited_managers(model: Model) -> Iterator[CheckMessage]:
     for displaced in displaced_managers(model, MANAGED_MIXINS):
         name = displaced.theirs.name
         message = (
@@ -182,7 +170,7 @@ def _inherited_managers(model: Model) -> Iterator[CheckMessage]:
         yield Warning(message, hint, model, "fieldspace.W111")
 
 
-def _uniqueness(model: Model) -> Iterator[CheckMessage]:
+def _check_uniqueness(model: Model) -> Iterator[CheckMessage]:
     one_to_ones = [[field.name] for field in model._meta.fields if field.one_to_one]
     for fields in _unique_among_all_rows(model):
         if list(fields) == [id_field(model).name]:  # A new record takes a deleted one's place.
@@ -211,14 +199,14 @@ def _unique_among_all_rows(model: Model) -> Iterator[Sequence[str]]:
             yield item.fields or [item.name]
 
 
-def _scope(model: Model) -> Iterator[CheckMessage]:
+def _check_scope(model: Model) -> Iterator[CheckMessage]:
     name = getattr(model, "sync_scope", None)
     field = scope_field(model)
     if name != getattr(model._meta.concrete_model, "sync_scope", None):
         hint = "A proxy shares its model's feed. Set sync_scope on the concrete model."
         yield Error("A proxy model changes sync_scope.", hint, model, "fieldspace.E104")
     elif scope_path(model):
-        yield from _path(model)
+        yield from _check_scope_path(model)
     elif name is not None and field is None:
         message = f"sync_scope names {name!r}, which is not a field."
         hint = "Name a column of this model, or a path of forward keys such as 'project__team'."
@@ -229,10 +217,12 @@ def _scope(model: Model) -> Iterator[CheckMessage]:
         yield Error(message, hint, model, "fieldspace.E104")
 
 
-def _path(model: Model) -> Iterator[CheckMessage]:
+def _check_scope_path(model: Model) -> Iterator[CheckMessage]:
     try:
-        require_sound_path(model)
-        end = follow(model)[-1]
+        steps = follow(model)
+        for step in steps[1:]:
+            _require_watchable(model, step)
+        end = steps[-1]
         if not _can_be_scope(end):
             hint = "End at a foreign key, or an integer, text or UUID field."
             raise BrokenPath(end.name, "is of a type that cannot be a scope", hint)
@@ -241,13 +231,28 @@ def _path(model: Model) -> Iterator[CheckMessage]:
         yield Error(message, broken.hint, model, "fieldspace.E104")
 
 
+def _require_watchable(model: Model, step: AnyField) -> None:
+    """Raise ``BrokenPath`` if triggers could not keep up with this step of a scope's path."""
+    holder = step.model
+    name = holder.__name__
+    if scope_path(holder) and step is scope_field(holder):
+        hint = f"Write {scope_path(holder)} in its place."
+        raise BrokenPath(step.name, f"is the column that triggers keep for {name}", hint)
+    if model._meta.managed and not holder._meta.managed and step.is_relation:
+        problem = f"is a key of the unmanaged {name}, which migrations do not record"
+        raise BrokenPath(step.name, problem, f"Make {name} managed, or end the path before it.")
+    if router.db_for_write(holder) != router.db_for_write(model):
+        problem = f"is a column of {name}, which is in another database"
+        raise BrokenPath(step.name, problem, "Keep all the path's models in one database.")
+
+
 def _can_be_scope(field: AnyField) -> bool:
     if isinstance(field.related_model, str):
         return True  # Django's own check reports a relation to a model that does not exist.
     return isinstance(value_field(field), SCOPE_TYPES)
 
 
-def _through_models(model: Model) -> Iterator[CheckMessage]:
+def _check_through_models(model: Model) -> Iterator[CheckMessage]:
     for field in model._meta.local_many_to_many:
         through = field.remote_field.through
         if isinstance(through, type) and is_soft(through):
@@ -259,19 +264,8 @@ def _through_models(model: Model) -> Iterator[CheckMessage]:
             yield Warning(message, hint, model, "fieldspace.W109")
 
 
-# The check on a model's ``sync_depends_on``.
-
-BAD_DEPENDENCY = "fieldspace.E120"
-
-
-def check_dependencies(
-    app_configs: Sequence[AppConfig] | None = None, **kwargs: Any
-) -> list[CheckMessage]:
-    synced = filter(is_synced, models_of(app_configs))
-    return [message for model in synced for message in check_declaration(model)]
-
-
-def check_declaration(model: type[models.Model]) -> Iterator[CheckMessage]:
+def check_declaration(model: Model) -> Iterator[CheckMessage]:
+    """Check a model's ``sync_depends_on``."""
     declared = getattr(model, "sync_depends_on", ())
     if model._meta.proxy:
         if declared != getattr(concrete(model), "sync_depends_on", ()):
@@ -291,7 +285,7 @@ def check_declaration(model: type[models.Model]) -> Iterator[CheckMessage]:
             yield Error(message, error.remedy, model, BAD_DEPENDENCY)
 
 
-def _follow_in_one_database(model: type[models.Model], path: str) -> None:
+def _follow_in_one_database(model: Model, path: str) -> None:
     reaches = Paths(model._meta.apps).follow(model, path)
     using = router.db_for_write(model)
     for related in (join.far.model for reach in reaches for join in reach.joins):
@@ -301,23 +295,15 @@ def _follow_in_one_database(model: type[models.Model], path: str) -> None:
             raise BadPath(problem, "Leave it out, and call touch() when its rows change.")
 
 
-# The check on a model's ``sync_stamping``.
-
-MODES = ("commit", "write")
-
-
-def check_stamping(
-    app_configs: Sequence[AppConfig] | None = None, **kwargs: Any
-) -> list[CheckMessage]:
-    synced = filter(is_synced, models_of(app_configs))
-    return [message for model in synced for message in _check_mode(model)]
-
-
-def _check_mode(model: type[models.Model]) -> Iterator[CheckMessage]:
+def _check_stamping_mode(model: Model) -> Iterator[CheckMessage]:
     mode = getattr(model, "sync_stamping", "commit")
-    if mode not in MODES:
+    if mode not in STAMPING_MODES:
         hint = 'Use "commit", which is the default, or "write".'
         yield Error(f"sync_stamping is {mode!r}.", hint, model, "fieldspace.E213")
     elif mode != getattr(concrete(model), "sync_stamping", "commit"):
         hint = "A proxy shares its model's table. Set sync_stamping on the concrete model."
         yield Error("A proxy model changes sync_stamping.", hint, model, "fieldspace.E213")
+
+
+check_dependencies = for_synced_models(check_declaration)
+check_stamping = for_synced_models(_check_stamping_mode)

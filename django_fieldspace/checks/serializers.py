@@ -2,11 +2,11 @@
 
 import json
 import re
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
 
-from django.apps import AppConfig, apps
+from django.apps import apps
 from django.core.checks import CheckMessage, Error
 from django.db import connections, models, router
 from django.utils.module_loading import import_string
@@ -22,38 +22,42 @@ from django_fieldspace.api.serializers.public_ids import PublicIdField, use_publ
 from django_fieldspace.backends.dependencies import (
     BadPath,
     Paths,
-    Watch,
     covers,
     declared_paths,
     reference_paths,
     watches_for,
 )
-from django_fieldspace.checks.models import SCOPE_TYPES, models_of
+from django_fieldspace.checks.models import SCOPE_TYPES, Model, for_synced_models
 from django_fieldspace.declarations import (
     concrete,
     declared_key,
     has_sync_key,
     id_field,
     is_internal,
-    is_synced,
     is_unique,
 )
 
-# What a check on a viewset has found.
+SQL_NAME = r'(?:"[^"]+"|\w+)'
+TABLE_IN_SQL = re.compile(rf"\b(?:FROM|JOIN)\s+({SQL_NAME}(?:\.{SQL_NAME})?)", re.IGNORECASE)
+#: Generic relations read it, and its rows do not change.
+CONTENT_TYPES = "django_content_type"
+
+BAD_KEY = "fieldspace.E121"
 
 
 class Finding(NamedTuple):
+    """A problem with a viewset, which the caller turns into a check message."""
+
     number: str
     message: str
     hint: str
 
 
-# Finds the serializer fields that show related data which ``sync_depends_on`` does not cover.
-
-Model = type[models.Model]
+# Related data that can go stale, judged by the serializer's fields
 
 
 def stale_fields(serializer: Any, model: Model, accepted: Collection[str]) -> Iterator[Finding]:
+    """Find the fields that show related data which ``sync_depends_on`` does not cover."""
     declared = declared_paths(model)
     missing: dict[str, list[str]] = {}
     untrackable: dict[str, BadPath] = {}
@@ -69,7 +73,9 @@ def stale_fields(serializer: Any, model: Model, accepted: Collection[str]) -> It
         if not _covers(model, declared, path):
             missing.setdefault(output.top_name, []).append(path)
     # One line serves all the fields, so that pasting any of the hints is enough.
-    added = _fewest(model, declared, [path for paths in missing.values() for path in paths])
+    added = _without_implied(
+        model, declared, [path for paths in missing.values() for path in paths]
+    )
     line = f"sync_depends_on = {json.dumps([*declared, *added], ensure_ascii=False)}"
     for name in sorted({*missing, *untrackable}):
         hints = []
@@ -87,7 +93,7 @@ def stale_fields(serializer: Any, model: Model, accepted: Collection[str]) -> It
 
 
 def shows_own_links(output: Output) -> bool:
-    """The ids in the model's own many-to-many field need no declaration."""
+    """Whether it shows only the ids in the model's own many-to-many, which need no declaration."""
     is_own_link = len(output.steps) == 1 and isinstance(output.steps[0], models.ManyToManyField)
     return is_own_link and _shows_only_keys(output)
 
@@ -130,8 +136,7 @@ def _is_tag_list(field: object) -> bool:
     return type(field) is import_string("taggit.serializers.TagListSerializerField")
 
 
-def _fewest(model: Model, declared: list[str], paths: list[str]) -> list[str]:
-    """Without the paths that the others imply."""
+def _without_implied(model: Model, declared: list[str], paths: list[str]) -> list[str]:
     kept = list(dict.fromkeys(paths))
     for path in list(kept):
         others = [other for other in kept if other != path]
@@ -142,19 +147,12 @@ def _fewest(model: Model, declared: list[str], paths: list[str]) -> list[str]:
 
 def _covers(model: Model, declared: Iterable[str], path: str) -> bool:
     implied = reference_paths(model, router.db_for_write(model))
-    return covers(_watches(model, [*declared, *implied]), _watches(model, [path]))
+    connection = connections[router.db_for_write(model)]
+    watched = watches_for(model, [*declared, *implied], connection)
+    return covers(watched, watches_for(model, [path], connection))
 
 
-def _watches(model: Model, paths: Iterable[str]) -> tuple[Watch, ...]:
-    return watches_for(model, paths, connections[router.db_for_write(model)])
-
-
-# Renders records to see which tables they come from. This examines what W305 cannot.
-
-NAME = r'(?:"[^"]+"|\w+)'
-SOURCE = re.compile(rf"\b(?:FROM|JOIN)\s+({NAME}(?:\.{NAME})?)", re.IGNORECASE)
-#: Generic relations read it, and its rows do not change.
-CONTENT_TYPES = "django_content_type"
+# The same, judged by the queries that rendering makes
 
 
 class NoLinks(serializers.ReadOnlyField):
@@ -167,6 +165,10 @@ class NoLinks(serializers.ReadOnlyField):
 def describe_undeclared_reads(
     serializer: serializers.Serializer[Any], queryset: models.QuerySet[Any], ignore: Iterable[Model]
 ) -> str | None:
+    """Render the rows, and describe the undeclared tables that this read, if any.
+
+    This finds the reads that W305 cannot see in the serializer's fields.
+    """
     model = concrete(queryset.model)
     references = reference_paths(model, queryset.db)
     for output in list(outputs_of(use_public_ids(serializer), model)):
@@ -186,7 +188,9 @@ def describe_undeclared_reads(
     undeclared = read - _tracked_tables(model, queryset.db) - set(map(_table_of, ignore))
     known = model._meta.apps.get_models(include_auto_created=True)
     by_table = {_table_of(other): concrete(other) for other in known}
-    lines = [_describe(model, by_table[table]) for table in sorted(undeclared & set(by_table))]
+    lines = [
+        _describe_table(model, by_table[table]) for table in sorted(undeclared & set(by_table))
+    ]
     if not lines:
         return None
     heading = f"Records of {model._meta.label} read tables that sync_depends_on does not reach:"
@@ -198,7 +202,7 @@ def _tables_read() -> Iterator[set[str]]:
     tables: set[str] = set()
 
     def note(execute: Callable[..., Any], sql: str, *arguments: Any) -> Any:
-        tables.update(_plain(name) for name in SOURCE.findall(sql))
+        tables.update(_unquoted(name) for name in TABLE_IN_SQL.findall(sql))
         return execute(sql, *arguments)
 
     with ExitStack() as stack:
@@ -209,14 +213,14 @@ def _tables_read() -> Iterator[set[str]]:
 
 def _tracked_tables(model: Model, using: str) -> set[str]:
     watches = watches_for(model, declared_paths(model), connections[using])
-    tables = {_plain(watch.table) for watch in watches}
+    tables = {_unquoted(watch.table) for watch in watches}
     for field in model._meta.local_many_to_many:
         if isinstance(field, models.ManyToManyField) and field.remote_field.through:
             tables.add(_table_of(field.remote_field.through))
     return tables | {CONTENT_TYPES}
 
 
-def _describe(model: Model, read: Model) -> str:
+def _describe_table(model: Model, read: Model) -> str:
     line = f"  {read._meta.db_table} ({read._meta.label})"
     names = [
         repr(field.name)
@@ -227,21 +231,14 @@ def _describe(model: Model, read: Model) -> str:
 
 
 def _table_of(model: Model) -> str:
-    return _plain(model._meta.db_table)
+    return _unquoted(model._meta.db_table)
 
 
-def _plain(name: str) -> str:
+def _unquoted(name: str) -> str:
     return name.replace('"', "").lower()
 
 
-# The checks on a model's ``sync_key``, and on the serializer fields that go round it.
-
-BAD_KEY = "fieldspace.E121"
-
-
-def check_keys(app_configs: Sequence[AppConfig] | None = None, **kwargs: Any) -> list[CheckMessage]:
-    synced = filter(is_synced, models_of(app_configs))
-    return [message for model in synced for message in check_key(model)]
+# ``sync_key``, and the fields that use a primary key in its place
 
 
 def check_key(model: Model) -> Iterator[CheckMessage]:
@@ -252,11 +249,14 @@ def check_key(model: Model) -> Iterator[CheckMessage]:
             yield Error("A proxy model changes sync_key.", hint, model, BAD_KEY)
         return
     if name is not None:
-        for problem, hint in _faults(model):
+        for problem, hint in _key_problems(model):
             yield Error(f"sync_key names {name!r}, which {problem}.", hint, model, BAD_KEY)
 
 
-def _faults(model: Model) -> Iterator[tuple[str, str]]:
+check_keys = for_synced_models(check_key)
+
+
+def _key_problems(model: Model) -> Iterator[tuple[str, str]]:
     key = declared_key(model)
     if key is None:
         yield "is not a column of this model", "Give the name of one unique, non-null field."
@@ -280,26 +280,29 @@ def _faults(model: Model) -> Iterator[tuple[str, str]]:
 
 
 def primary_keys_shown(serializer: Any, model: Model) -> Iterator[Finding]:
-    """A declared field keeps its meaning, though clients know the related rows by other ids."""
+    """Find the fields that show or take the primary key of a model that has a ``sync_key``.
+
+    A declared field keeps its meaning, though clients know the related rows by other ids.
+    """
     found: dict[str, Model] = {}
     for output in outputs_of(serializer, model):
         related = _model_whose_primary_key_is(output, model)
         if related:
             found[output.name] = related
-    return _findings(found | _taken(serializer, model))
+    return _primary_key_findings(found | _relations_taken_by_pk(serializer, model))
 
 
 def primary_keys_taken(serializer: Any, model: Model | None) -> Iterator[Finding]:
-    """The same, for a serializer that only validates."""
-    return _findings(_taken(serializer, model))
+    """Find the fields that take such a primary key, in a serializer that only validates."""
+    return _primary_key_findings(_relations_taken_by_pk(serializer, model))
 
 
-def _taken(serializer: Any, model: Model | None) -> dict[str, Model]:
+def _relations_taken_by_pk(serializer: Any, model: Model | None) -> dict[str, Model]:
     references = references_of(serializer, model)
     return {item.name: item.related for item in references if _takes_primary_key(item.item_field)}
 
 
-def _findings(found: dict[str, Model]) -> Iterator[Finding]:
+def _primary_key_findings(found: dict[str, Model]) -> Iterator[Finding]:
     for name, related in found.items():
         if has_sync_key(related):
             key = id_field(related).name

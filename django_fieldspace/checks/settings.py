@@ -1,4 +1,4 @@
-"""Checks on the ``FIELDSPACE`` setting."""
+"""System checks on the ``FIELDSPACE`` setting."""
 
 import dataclasses
 import re
@@ -16,7 +16,7 @@ from django_fieldspace.query.parameters import nearest
 #: What a value must be, in words, and the test of it.
 Rule = tuple[str, Callable[[Any], object]]
 
-#: Check messages end up in logs.
+#: A value that matches is not quoted, since check messages end up in logs.
 MAY_HOLD_A_SECRET = re.compile(r"SECRET|^JWT ", re.IGNORECASE)
 
 _WEB_ADDRESS = {"type": "string", "pattern": "^https?://"}
@@ -37,6 +37,13 @@ MANIFEST_AUTHENTICATION = {
         },
     },
 }
+NOT_NEGATIVE: Rule = (
+    "a whole number of 0 or more",
+    lambda value: type(value) is int and value >= 0,
+)
+BOOLEAN: Rule = ("True or False", lambda value: isinstance(value, bool))
+SECTION: Rule = ("a dict", lambda value: isinstance(value, dict))
+SECONDS: Rule = ("a number above 0", lambda value: type(value) in (int, float) and value > 0)
 
 
 def _is_positive(value: object) -> bool:
@@ -58,9 +65,7 @@ def _describes_section(name: object, options: object) -> bool:
 
 
 def _describes_sections(value: object) -> bool:
-    if not isinstance(value, dict):
-        return False
-    return all(_describes_section(name, options) for name, options in value.items())
+    return isinstance(value, dict) and all(map(_describes_section, value, value.values()))
 
 
 def _lists_origins(value: object) -> bool:
@@ -82,14 +87,6 @@ def _is_absolute_url(value: object) -> bool:
 
 
 POSITIVE: Rule = ("a whole number of 1 or more", _is_positive)
-NOT_NEGATIVE: Rule = (
-    "a whole number of 0 or more",
-    lambda value: type(value) is int and value >= 0,
-)
-BOOLEAN: Rule = ("True or False", lambda value: isinstance(value, bool))
-SECTION: Rule = ("a dict", lambda value: isinstance(value, dict))
-SECONDS: Rule = ("a number above 0", lambda value: type(value) in (int, float) and value > 0)
-
 
 RULES: dict[str, Rule] = {
     "MAX_QUERY_SECONDS": SECONDS,
@@ -149,6 +146,14 @@ def check_settings(**kwargs: Any) -> list[CheckMessage]:
     return list(check_section(given, Settings, "FIELDSPACE", RULES, POSITIVE, ("E001", "E002")))
 
 
+def given_section(name: str) -> dict[Any, Any] | None:
+    """Return an optional app's part of the setting, or None if E002 reports it as no dict."""
+    outer = getattr(settings, "FIELDSPACE", {})
+    if not isinstance(outer, dict) or not isinstance(outer.get(name), dict | None):
+        return None
+    return outer.get(name) or {}
+
+
 def check_section(
     given: dict[Any, Any],
     section: type,
@@ -159,22 +164,22 @@ def check_section(
 ) -> Iterator[CheckMessage]:
     """Compare a dict with the dataclass that it fills.
 
-    ``ids`` are for an unknown key, and for a bad value.
+    A key with no rule follows ``otherwise``. ``ids`` are for an unknown key and for a bad value.
     """
     unknown_key_id, bad_value_id = ids
     defaults = {field.name: field.default for field in dataclasses.fields(section)}
     for name, value in given.items():
         if name not in defaults:
             message = f"{where} has no setting {name!r}."
-            yield Error(
-                message, _suggestion(str(name), defaults), id=f"fieldspace.{unknown_key_id}"
-            )
+            hint = _suggestion(str(name), defaults)
+            yield Error(message, hint, id=f"fieldspace.{unknown_key_id}")
             continue
         if value is None and defaults[name] is None:
             continue
         expected, is_valid = rules.get(name, otherwise)
         if not is_valid(value):
-            message = f"{where}[{name!r}] is {_shown(name, value)}."
+            shown = "not valid" if MAY_HOLD_A_SECRET.search(f"{name} {value!r}") else repr(value)
+            message = f"{where}[{name!r}] is {shown}."
             yield Error(message, f"Make it {expected}.", id=f"fieldspace.{bad_value_id}")
 
 
@@ -183,9 +188,3 @@ def _suggestion(name: str, known: Collection[str]) -> str:
     if match:
         return f"Did you mean {match!r}?"
     return f"The settings are: {', '.join(sorted(known))}."
-
-
-def _shown(name: str, value: object) -> str:
-    if MAY_HOLD_A_SECRET.search(f"{name} {value!r}"):
-        return "not valid"
-    return repr(value)

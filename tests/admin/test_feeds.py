@@ -5,7 +5,7 @@ from django.contrib.admin.models import LogEntry
 from django.db import OperationalError, connection
 
 from django_fieldspace import feed
-from django_fieldspace.admin.feeds import as_time
+from django_fieldspace.admin.model_admin import as_time
 from django_fieldspace.backends.layout import prefix_for
 from django_fieldspace.backends.transactions import tracker_for
 from django_fieldspace.testing import Replica

@@ -61,7 +61,7 @@ def test_limits_are_named(root, doc, settings):
     assert "MAX_LIST_VALUES" in save(root, doc, shared_read=["org:1", "org:2"]).text
 
 
-def test_own_principals_crowds_and_what_was_already_stored_are_kept(root, doc):
+def test_custom_and_system_principals_and_what_was_already_stored_are_kept(root, doc):
     doc.grant("read", "user:987654", "staff")
     principals = ["org:7", "staff", "system.Authenticated", "user:987654"]
     assert found(root, "org:7") == ["org:7"]

@@ -36,6 +36,16 @@ def age(text: str) -> timedelta:
     raise ArgumentTypeError(f"{text!r} is not an age. Write it like 90d, 12h, 30m, 45s or 2w.")
 
 
+def add_purge_arguments(parser: CommandParser) -> None:
+    ages = "90d, 12h, 30m, 45s or 2w. 0 is all."
+    parser.add_argument("--older-than", type=age, required=True, metavar="AGE", help=ages)
+    parser.add_argument("--dry-run", action="store_true", help="Count, and remove nothing.")
+
+
+def database_failure(error: Exception) -> CommandError:
+    return CommandError(f"The database refused: {error}. Has `manage.py migrate` been run?")
+
+
 class Command(BaseCommand):
     help = (
         "Show the state of synced models, purge old tombstones, or make a model's clients resync."
@@ -50,14 +60,7 @@ class Command(BaseCommand):
             "purge",
             help="Remove old tombstones and expired idempotency keys. Soft-deleted rows stay.",
         )
-        purge.add_argument(
-            "--older-than",
-            type=age,
-            required=True,
-            metavar="AGE",
-            help="90d, 12h, 30m, 45s or 2w. 0 is all.",
-        )
-        purge.add_argument("--dry-run", action="store_true", help="Count, and remove nothing.")
+        add_purge_arguments(purge)
         resync = actions.add_parser("resync", help="Make every client of a model start again.")
         resync.add_argument(
             "--all", action="store_true", help="Every synced model, as after restoring a backup."
@@ -95,9 +98,7 @@ class Command(BaseCommand):
             else:
                 self._resync(targets, options["ahead"])
         except DatabaseError as error:
-            raise CommandError(
-                f"The database refused: {error}. Has `manage.py migrate` been run?"
-            ) from error
+            raise database_failure(error) from error
 
     def _status(self, targets: list[Target]) -> None:
         statuses = [feed.status(model, using=using) for model, using in targets]
@@ -138,7 +139,10 @@ class Command(BaseCommand):
                 forget_cleared_links(using)
 
     def _purge_keys(self, targets: list[Target], database: str | None, dry_run: bool) -> None:
-        """Their age is a setting, so that purging tombstones cannot get a write applied twice."""
+        """Remove expired idempotency keys.
+
+        Their age is a setting, so that purging tombstones cannot get a write applied twice.
+        """
         databases = {using for _, using in targets} | {database or DEFAULT_DB_ALIAS}
         verb = "would purge" if dry_run else "purged"
         for using in sorted(databases):
