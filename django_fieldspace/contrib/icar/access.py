@@ -21,10 +21,10 @@ from django_fieldspace.contrib.icar.models import EVERY, Grant, database
 from django_fieldspace.contrib.icar.resources import Location, Locations
 from django_fieldspace.models import documents
 
-# Which datasets and locations a client may reach: its token's claims, and its grants.
-
 Direction = Literal["pull", "push"]
 DIRECTIONS: tuple[Direction, ...] = ("pull", "push")
+
+logger = logging.getLogger("django_fieldspace.contrib.icar.authentication")
 
 
 @dataclass(frozen=True)
@@ -49,12 +49,15 @@ class TokenClient:
 
     @property
     def pk(self) -> str:
-        """Throttles count by this."""
+        """The key that throttles count by."""
         return f"jwt:{self.subject}"
 
 
 def reader_of(client: Any, dataset: str) -> str | None:
-    """Names a client whose locations all come from grants. One subject's claims can differ."""
+    """Return the name under which feeds remember a client's locations, or None.
+
+    Only a client whose locations all come from grants has one: one subject's claims can differ.
+    """
     if isinstance(client, TokenClient):
         is_claimed = any(permit.dataset in (dataset, EVERY) for permit in client.permits)
         if is_claimed or not client.subject:
@@ -65,6 +68,8 @@ def reader_of(client: Any, dataset: str) -> str | None:
 
 
 class Access:
+    """The datasets and locations that a client may reach, by its token's claims and its grants."""
+
     def __init__(self, client: object) -> None:
         self.permits = list(_permits_of(client))
 
@@ -88,8 +93,11 @@ class Access:
 
 
 def permits_in(claims: Mapping[str, Any], config: JWTSettings) -> tuple[Permit, ...]:
-    """Raises ``ValueError`` for a claim of the wrong shape."""
-    locations = _claimed_locations(claims, config.LOCATIONS_CLAIM)
+    """Return what a token's claims permit. Raise ``ValueError`` for a claim of the wrong shape."""
+    claimed = _listed(claims, config.LOCATIONS_CLAIM)
+    locations: Locations = None
+    if EVERY not in claimed:
+        locations = frozenset(_location(item, config.LOCATIONS_CLAIM) for item in claimed)
     permits = []
     for item in _listed(claims, config.DATASETS_CLAIM):
         text = item if isinstance(item, str) else ""
@@ -102,13 +110,6 @@ def permits_in(claims: Mapping[str, Any], config: JWTSettings) -> tuple[Permit, 
             if only in ("", direction):
                 permits.append(Permit(name, direction, locations))
     return tuple(permits)
-
-
-def _claimed_locations(claims: Mapping[str, Any], claim: str) -> Locations:
-    places = _listed(claims, claim)
-    if EVERY in places:
-        return None
-    return frozenset(_location(place, claim) for place in places)
 
 
 def _permits_of(client: object) -> Iterator[Permit]:
@@ -126,9 +127,8 @@ def _permits_of(client: object) -> Iterator[Permit]:
 
 def _granted(grants: Iterable[Grant]) -> Iterator[Permit]:
     for grant in grants:
-        locations: Locations = None
-        if not grant.all_locations:
-            locations = frozenset([Location(grant.location_scheme, grant.location_id)])
+        location = Location(grant.location_scheme, grant.location_id)
+        locations = None if grant.all_locations else frozenset([location])
         if grant.can_pull:
             yield Permit(grant.dataset, "pull", locations)
         if grant.can_push:
@@ -144,27 +144,26 @@ def _listed(claims: Mapping[str, Any], name: str) -> list[Any]:
     return value or []
 
 
-def _location(place: object, claim: str) -> Location:
-    if isinstance(place, str):
-        return Location.parse(place)
-    if isinstance(place, dict):
-        parts = [place.get("scheme"), place.get("id")]
+def _location(item: object, claim: str) -> Location:
+    if isinstance(item, str):
+        return Location.parse(item)
+    if isinstance(item, dict):
+        parts = [item.get("scheme"), item.get("id")]
         if all(isinstance(part, str) and part for part in parts):
-            return Location(place["scheme"], place["id"])
+            return Location(item["scheme"], item["id"])
     raise ValueError(
         f"Each item of {claim} must be scheme/id, or an object with a scheme and an id."
     )
 
 
-# JWT bearer authentication. PyJWT is imported only once a token has to be checked.
-
-__all__ = ["JWTAuthentication"]
-
-logger = logging.getLogger(__name__)
+# Authentication
 
 
 class JWTAuthentication(DescribedAuthentication, authentication.BaseAuthentication):
-    """Takes the bearer tokens that look like a JWT, and leaves others to the next authenticator."""
+    """Takes the bearer tokens that look like a JWT, and leaves others to the next authenticator.
+
+    PyJWT is optional, so it is imported only once a token has to be checked.
+    """
 
     security_scheme = BEARER_SCHEME
 
@@ -244,9 +243,7 @@ class KeySet:
         self._fetched = self._tried = time.monotonic()
 
 
-@cache
-def _key_set(url: str) -> KeySet:
-    return KeySet(url)
+_key_set = cache(KeySet)
 
 
 def _key(config: JWTSettings, header: dict[str, Any]) -> Any:

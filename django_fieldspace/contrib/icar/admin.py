@@ -1,10 +1,10 @@
-"""Browse the store, manage access, force a full sync, and watch pulls and pushes."""
+"""The admin's pages: the store, grants, datasets, and the links that pull and push."""
 
 from __future__ import annotations
 
 import json
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from django.contrib import admin
 from django.core.exceptions import PermissionDenied
@@ -15,29 +15,21 @@ from django.utils.html import format_html, format_html_join
 from django.utils.translation import gettext_lazy as _
 
 from django_fieldspace.admin import SyncAdminMixin
+from django_fieldspace.admin.deletion import ModelAdmin
+from django_fieldspace.admin.model_admin import ReadOnlyAdmin
 from django_fieldspace.backends.transactions import writing
+from django_fieldspace.contrib.icar.access import DIRECTIONS
 from django_fieldspace.contrib.icar.backings import ModelBacking
 from django_fieldspace.contrib.icar.client import start_again
 from django_fieldspace.contrib.icar.datasets import force_full_sync, get_datasets, sharing_data_with
 from django_fieldspace.contrib.icar.models import DatasetState, Grant, Link, Resource, database
 
-if TYPE_CHECKING:
-    ModelAdmin = admin.ModelAdmin[Any]
-else:
-    ModelAdmin = admin.ModelAdmin
 
-
-class ReadOnlyAdmin(ModelAdmin):
-    """Rows are written by the exchange. The change permission allows actions alone."""
-
-    def has_add_permission(self, request: HttpRequest) -> bool:
-        return False
-
-    def has_change_permission(self, request: HttpRequest, obj: Any = None) -> bool:
-        return False
+class ExchangeAdmin(ReadOnlyAdmin):
+    """For rows that the exchange writes. The permission to change allows only the actions."""
 
     def has_resync_permission(self, request: HttpRequest, obj: Any = None) -> bool:
-        return super().has_change_permission(request, obj)
+        return super(ReadOnlyAdmin, self).has_change_permission(request, obj)
 
     def _require_resync_permission(
         self, request: HttpRequest, rows: Iterable[models.Model]
@@ -63,11 +55,11 @@ class DatasetFilter(admin.SimpleListFilter):
         dataset = get_datasets().get(name)
         if dataset is None:
             return queryset.none()
-        return queryset.filter(store__in=[backing.store for backing in dataset.stores])
+        return queryset.filter(store__in=[backing.name for backing in dataset.stores])
 
 
 @admin.register(Resource)
-class ResourceAdmin(SyncAdminMixin, ReadOnlyAdmin):
+class ResourceAdmin(SyncAdminMixin, ExchangeAdmin):
     list_display = ["source_id", "resource_type", "location", "store"]
     list_filter = [DatasetFilter, "resource_type", "location"]
     search_fields = ["source_id", "location"]
@@ -76,7 +68,7 @@ class ResourceAdmin(SyncAdminMixin, ReadOnlyAdmin):
     fields = readonly_fields = ("source_id", "resource_type", "location", "store", "content")
 
     def get_queryset(self, request: HttpRequest) -> models.QuerySet[Any]:
-        """A list must not load a hundred bodies that can each be as large as a push."""
+        """Defer the bodies: a list has a hundred, and each can be as large as a push."""
         return super().get_queryset(request).defer("body")
 
     @admin.display(description=_("content"))
@@ -103,7 +95,7 @@ class GrantAdmin(ModelAdmin):
 
 
 @admin.register(DatasetState)
-class DatasetAdmin(ReadOnlyAdmin):
+class DatasetAdmin(ExchangeAdmin):
     list_display = fields = readonly_fields = ("name", "offers", "resources", "epoch", "forced_at")
     actions = ["force_full_sync"]
 
@@ -115,7 +107,7 @@ class DatasetAdmin(ReadOnlyAdmin):
         return states.filter(name__in=list(get_datasets())).order_by("name")
 
     def get_changelist_instance(self, request: HttpRequest) -> Any:
-        """Datasets live in the settings, and get a row when it is first needed."""
+        """Create any missing rows first, since datasets live in the settings."""
         rows = [DatasetState(name=name) for name in get_datasets()]
         DatasetState.objects.using(database()).bulk_create(rows, ignore_conflicts=True)
         return super().get_changelist_instance(request)
@@ -123,12 +115,7 @@ class DatasetAdmin(ReadOnlyAdmin):
     @admin.display(description=_("offers"))
     def offers(self, state: DatasetState) -> str:
         dataset = get_datasets()[state.name]
-        directions = []
-        if dataset.pull:
-            directions.append("pull")
-        if dataset.push:
-            directions.append("push")
-        return ", ".join(directions)
+        return ", ".join(direction for direction in DIRECTIONS if getattr(dataset, direction))
 
     @admin.display(description=_("resources"))
     def resources(self, state: DatasetState) -> str:
@@ -157,9 +144,7 @@ class DatasetAdmin(ReadOnlyAdmin):
     def force_full_sync(
         self, request: HttpRequest, queryset: models.QuerySet[DatasetState]
     ) -> None:
-        names: set[str] = set()
-        for state in queryset:
-            names.update(sharing_data_with(state.name))
+        names = {name for state in queryset for name in sharing_data_with(state.name)}
         with writing(database()):
             reached = DatasetState.objects.using(database()).filter(name__in=names)
             self._require_resync_permission(request, reached)
@@ -171,7 +156,7 @@ class DatasetAdmin(ReadOnlyAdmin):
 
 
 @admin.register(Link)
-class LinkAdmin(ReadOnlyAdmin):
+class LinkAdmin(ExchangeAdmin):
     list_display = fields = (
         "dataset",
         "direction",

@@ -8,13 +8,20 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from django.conf import settings
 from django.core.checks import CheckMessage, Error, Warning
 from django.core.exceptions import ImproperlyConfigured
 from django.db import models
 from django.utils.module_loading import import_string
 
-from django_fieldspace.checks.settings import NOT_NEGATIVE, POSITIVE, SECTION, Rule, check_section
+from django_fieldspace.checks.settings import (
+    BOOLEAN,
+    NOT_NEGATIVE,
+    POSITIVE,
+    SECTION,
+    Rule,
+    check_section,
+    given_section,
+)
 from django_fieldspace.contrib.icar.backings import Location, ModelBacking
 from django_fieldspace.contrib.icar.conf import (
     DatasetSettings,
@@ -29,7 +36,7 @@ from django_fieldspace.declarations import id_field, is_synced, scope_field, val
 ROOT = "FIELDSPACE['ICAR']"
 NAME = re.compile(r"[a-z0-9][a-z0-9._-]{0,99}")
 NAME_HINT = "up to 100 lower-case letters, digits, dots, hyphens and underscores"
-MOST_NAMED = 5
+MAX_NAMED_FILES = 5
 SHARED_SECRET = {"HS256", "HS384", "HS512"}
 KEY_PAIR = {
     *("RS256", "RS384", "RS512"),
@@ -56,10 +63,9 @@ def _is_safe_url(value: object) -> bool:
 
 TEXT: Rule = ("a string that is not empty", lambda value: isinstance(value, str) and value)
 TEXTS: Rule = ("a list of strings", _is_texts)
-FLAG: Rule = ("True or False", lambda value: isinstance(value, bool))
 RULES: dict[str, Rule] = {
     **dict.fromkeys(["DATASETS", "JWT"], SECTION),
-    **dict.fromkeys(["PULL", "PUSH", "PROTECT_SOURCES"], FLAG),
+    **dict.fromkeys(["PULL", "PUSH", "PROTECT_SOURCES"], BOOLEAN),
     **dict.fromkeys(["MODELS", "TYPES", "ALGORITHMS"], TEXTS),
     **dict.fromkeys(["PAGE_SIZE", "MAX_PAGE_BYTES", "MAX_PUSH_BYTES"], POSITIVE),
     **dict.fromkeys(["MAX_JSON_VALUES", "MAX_RESPONSE_BYTES"], POSITIVE),
@@ -73,17 +79,22 @@ RULES: dict[str, Rule] = {
 
 
 def check_icar(**kwargs: Any) -> list[CheckMessage]:
-    outer = getattr(settings, "FIELDSPACE", {})
-    if not isinstance(outer, dict) or not isinstance(outer.get("ICAR"), dict | None):
-        return []  # The core reports this.
-    misshapen = list(_shapes(outer.get("ICAR") or {}))
+    given = given_section("ICAR")
+    if given is None:
+        return []
+    misshapen = list(_check_shapes(given))
     if misshapen:
         return misshapen
     config = get_icar_settings()
-    return [*_datasets(config), *_backings(config), *_jwt(config.JWT), *_schemas(config)]
+    return [
+        *_check_datasets(config),
+        *_check_backings(config),
+        *_check_jwt(config.JWT),
+        *_check_schemas(config),
+    ]
 
 
-def _shapes(given: dict[str, Any]) -> Iterator[CheckMessage]:
+def _check_shapes(given: dict[str, Any]) -> Iterator[CheckMessage]:
     yield from _section(given, IcarSettings, ROOT)
     if isinstance(given.get("JWT"), dict):
         yield from _section(given["JWT"], JWTSettings, f"{ROOT}['JWT']")
@@ -92,51 +103,35 @@ def _shapes(given: dict[str, Any]) -> Iterator[CheckMessage]:
     for name, dataset in given["DATASETS"].items():
         where = f"{ROOT}['DATASETS'][{name!r}]"
         if not isinstance(name, str) or not NAME.fullmatch(name):
-            yield Error(
-                f"{name!r} cannot name a dataset.", f"Use {NAME_HINT}.", id="fieldspace.E603"
-            )
+            hint = f"Use {NAME_HINT}."
+            yield Error(f"{name!r} cannot name a dataset.", hint, id="fieldspace.E603")
         if isinstance(dataset, dict):
             yield from _section(dataset, DatasetSettings, where)
         else:
-            yield Error(
-                f"{where} is not a dict.", "Write {} or {'PUSH': True}.", id="fieldspace.E602"
-            )
+            hint = "Write {} or {'PUSH': True}."
+            yield Error(f"{where} is not a dict.", hint, id="fieldspace.E602")
 
 
 def _section(given: dict[str, Any], section: type, where: str) -> Iterator[CheckMessage]:
     return check_section(given, section, where, RULES, TEXT, ("E601", "E602"))
 
 
-def _datasets(config: IcarSettings) -> Iterator[CheckMessage]:
+def _check_datasets(config: IcarSettings) -> Iterator[CheckMessage]:
     for name, dataset in config.DATASETS.items():
         if dataset.STORES is not None and not dataset.STORES and not dataset.MODELS:
-            yield Error(
-                f"Nothing backs the dataset {name!r}.",
-                "Give it MODELS or STORES.",
-                id="fieldspace.E604",
-            )
+            hint = "Give it MODELS or STORES."
+            yield Error(f"Nothing backs the dataset {name!r}.", hint, id="fieldspace.E604")
         if len(set(dataset.MODELS)) < len(dataset.MODELS):
-            yield Error(
-                f"The dataset {name!r} lists a model twice.",
-                "List each once.",
-                id="fieldspace.E604",
-            )
+            hint = "List each once."
+            yield Error(f"The dataset {name!r} lists a model twice.", hint, id="fieldspace.E604")
     if not config.SOURCE and any(dataset.MODELS for dataset in config.DATASETS.values()):
         hint = f"Set {ROOT}['SOURCE'] to a name for this server alone, such as 'com.example.farm'."
         yield Error("Resources from models need a meta.source.", hint, id="fieldspace.E605")
 
 
-def _backings(config: IcarSettings) -> Iterator[CheckMessage]:
-    paths: list[str] = []
-    pushed_paths: set[str] = set()
-    protected_paths: set[str] = set()
-    for dataset in config.DATASETS.values():
-        paths += dataset.MODELS
-        if dataset.PUSH:
-            pushed_paths.update(dataset.MODELS)
-        if dataset.PROTECT_SOURCES:
-            protected_paths.update(dataset.MODELS)
-
+def _check_backings(config: IcarSettings) -> Iterator[CheckMessage]:
+    datasets = config.DATASETS.values()
+    paths = [path for dataset in datasets for path in dataset.MODELS]
     first_path_by_id_space: dict[tuple[str, type | None], str] = {}
     for path in dict.fromkeys(paths):
         try:
@@ -155,19 +150,18 @@ def _backings(config: IcarSettings) -> Iterator[CheckMessage]:
             yield Error(f"{path} {problem}.", hint, id="fieldspace.E607")
         first_path = first_path_by_id_space.setdefault(_id_space(backing), path)
         if first_path != path:
-            yield Error(
-                f"{path} and {first_path} can give out the same sourceId.",
-                "Give each a source_id_prefix of its own.",
-                id="fieldspace.E608",
-            )
-        if path in pushed_paths and backing.using != database():
+            message = f"{path} and {first_path} can give out the same sourceId."
+            hint = "Give each a source_id_prefix of its own."
+            yield Error(message, hint, id="fieldspace.E608")
+        listed_in = [dataset for dataset in datasets if path in dataset.MODELS]
+        if any(dataset.PUSH for dataset in listed_in) and backing.using != database():
             yield Error(
                 f"{path} takes pushes, but is in another database.",
                 "A push is one transaction. "
                 "Route the model and the fieldspace_icar app to one database.",
                 id="fieldspace.E609",
             )
-        if path in protected_paths and not backing.source_field:
+        if any(dataset.PROTECT_SOURCES for dataset in listed_in) and not backing.source_field:
             yield Error(
                 f"{path} is in a dataset with PROTECT_SOURCES, but does not keep a row's source.",
                 "Give the model a column for it, and name that as source_field.",
@@ -176,7 +170,10 @@ def _backings(config: IcarSettings) -> Iterator[CheckMessage]:
 
 
 def _id_space(backing: ModelBacking) -> tuple[str, type | None]:
-    """Only UUIDs can share a prefix without meeting, and only in different models."""
+    """Return a key that is equal for backings whose sourceIds can collide.
+
+    Only UUIDs can share a prefix safely, and only in different models.
+    """
     if isinstance(value_field(id_field(backing.model)), models.UUIDField):
         return backing.prefix, backing.model
     return backing.prefix, None
@@ -220,16 +217,13 @@ def _location_problem(backing: ModelBacking) -> str | None:
     return "has no scheme for the ids in its scope column"
 
 
-def _jwt(config: JWTSettings | None) -> Iterator[CheckMessage]:
+def _check_jwt(config: JWTSettings | None) -> Iterator[CheckMessage]:
     if config is None:
         return
     if not find_spec("jwt") or (not config.SECRET and not find_spec("cryptography")):
         hint = "Install django-fieldspace[jwt]."
-        yield Error(
-            "JWT is configured, but PyJWT or its cryptography is not installed.",
-            hint,
-            id="fieldspace.E610",
-        )
+        message = "JWT is configured, but PyJWT or its cryptography is not installed."
+        yield Error(message, hint, id="fieldspace.E610")
         return
     missing = [name for name in ("ALGORITHMS", "ISSUER", "AUDIENCE") if not getattr(config, name)]
     if missing:
@@ -244,16 +238,13 @@ def _jwt(config: JWTSettings | None) -> Iterator[CheckMessage]:
         yield Error(f"{ROOT}['JWT'] does not name one key.", hint, id="fieldspace.E611")
     elif wrong:
         hint = f"Choose from: {', '.join(sorted(suited))}."
-        yield Error(
-            f"{', '.join(sorted(wrong))} cannot be used with this kind of key.",
-            hint,
-            id="fieldspace.E612",
-        )
+        message = f"{', '.join(sorted(wrong))} cannot be used with this kind of key."
+        yield Error(message, hint, id="fieldspace.E612")
     elif not config.JWKS_URL:
-        yield from _key(keys[0], config)
+        yield from _check_key(keys[0], config)
 
 
-def _key(key: str, config: JWTSettings) -> Iterator[CheckMessage]:
+def _check_key(key: str, config: JWTSettings) -> Iterator[CheckMessage]:
     import jwt
 
     for name in config.ALGORITHMS:
@@ -265,14 +256,11 @@ def _key(key: str, config: JWTSettings) -> Iterator[CheckMessage]:
             hint = "PUBLIC_KEY is a public key in PEM form, and SECRET a random string."
             yield Error(f"The JWT key does not suit {name}.", hint, id="fieldspace.E612")
     if config.SECRET and len(key.encode()) < 32:
-        yield Warning(
-            "The JWT SECRET is short enough to guess.",
-            "Use 32 random bytes or more.",
-            id="fieldspace.W601",
-        )
+        hint = "Use 32 random bytes or more."
+        yield Warning("The JWT SECRET is short enough to guess.", hint, id="fieldspace.W601")
 
 
-def _schemas(config: IcarSettings) -> Iterator[CheckMessage]:
+def _check_schemas(config: IcarSettings) -> Iterator[CheckMessage]:
     if config.SCHEMAS is None:
         return
     hint = (
@@ -298,6 +286,6 @@ def _schemas(config: IcarSettings) -> Iterator[CheckMessage]:
 
 def _missing_files(broken: list[BrokenReference], hint: str) -> Warning:
     sentences = [f"{item.referrer} refers to {item.target}, which is missing." for item in broken]
-    if len(sentences) > MOST_NAMED:
-        sentences[MOST_NAMED:] = [f"There are {len(broken) - MOST_NAMED} more."]
+    if len(sentences) > MAX_NAMED_FILES:
+        sentences[MAX_NAMED_FILES:] = [f"There are {len(broken) - MAX_NAMED_FILES} more."]
     return Warning(" ".join(sentences), hint, id="fieldspace.W602")

@@ -3,14 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, TypeVar
 
-from django_fieldspace.conf import get_settings
+from django_fieldspace.conf import build_section, get_settings
 from django_fieldspace.models.documents import ValueLimit
-
-SectionT = TypeVar("SectionT", "DatasetSettings", "JWTSettings", "IcarSettings")
 
 
 @dataclass(frozen=True)
@@ -55,20 +52,17 @@ class IcarSettings:
     MAX_RESOURCES_PER_LOCATION: int = 20_000_000
 
     def value_limit(self, pushes: int = 1) -> ValueLimit:
-        """For as much text as this many pushes can hold."""
+        """Return the limit on JSON values for as much text as this many pushes can hold."""
         return ValueLimit(self.MAX_JSON_VALUES * pushes, "ICAR's MAX_JSON_VALUES")
 
 
 def get_icar_settings() -> IcarSettings:
-    """Read the setting now, so that ``override_settings`` applies. Checks report unknown keys."""
+    """Return the setting as it is now, so that ``override_settings`` applies."""
     given = dict(get_settings().ICAR or {})
     datasets = given.get("DATASETS", {})
-    given["DATASETS"] = {name: _build(DatasetSettings, item) for name, item in datasets.items()}
+    given["DATASETS"] = {
+        name: build_section(DatasetSettings, item) for name, item in datasets.items()
+    }
     if given.get("JWT") is not None:
-        given["JWT"] = _build(JWTSettings, given["JWT"])
-    return _build(IcarSettings, given)
-
-
-def _build(section: type[SectionT], given: Mapping[str, Any]) -> SectionT:
-    names = [item.name for item in fields(section)]
-    return section(**{name: given[name] for name in names if name in given})
+        given["JWT"] = build_section(JWTSettings, given["JWT"])
+    return build_section(IcarSettings, given)

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import time
 import uuid
+from collections.abc import Collection
+from typing import NamedTuple
 
 from django.conf import settings
 from django.core.exceptions import ValidationError
@@ -10,6 +13,7 @@ from django.db import models, router
 
 from django_fieldspace.contrib.icar.conf import get_icar_settings
 from django_fieldspace.models import LastModifiedMixin
+from django_fieldspace.models.deletion import batches
 
 EVERY = "*"
 
@@ -113,11 +117,18 @@ class DatasetState(models.Model):
 
 
 class Receipt(models.Model):
-    """The last write of a sourceId through this app. Not synced, so clients never hear of it."""
+    """The last write of a sourceId through this app, with its version. It is not synced.
+
+    Versions let servers that exchange in both directions tell news from an echo. The protocol has
+    none: whatever arrives replaces what is stored. An echo of an old state would then undo a newer
+    edit or deletion, and two concurrent edits would swap places for ever. So a write gets a version
+    where it begins (microseconds, and above the one before), and keeps it as it travels in the
+    context object.
+    """
 
     source_id = models.TextField(primary_key=True)
     version = models.BigIntegerField()
-    #: Of the content written. Empty for a deletion.
+    #: The digest of the content written. Empty for a deletion.
     digest = models.CharField(max_length=32)
     #: The link that delivered it, or empty for a write that began here.
     origin = models.CharField(max_length=32)
@@ -164,7 +175,7 @@ class Link(models.Model):
 
 
 class Delivery(models.Model):
-    """A resource that a remote may hold from us. A push has no full sync, so it needs these."""
+    """A resource that we have pushed. The protocol's push has no full sync, so ours needs these."""
 
     link = models.ForeignKey(Link, models.CASCADE, db_index=False, related_name="+")
     source_id = models.TextField()
@@ -186,5 +197,41 @@ class Delivery(models.Model):
 
 
 def database() -> str:
-    """The alias of this app's tables. Reads use it too: a replica may be behind."""
+    """Return the alias of this app's tables. Reads use it too: a replica may be behind."""
     return router.db_for_write(Receipt)
+
+
+class ReceiptValues(NamedTuple):
+    """A receipt's columns apart from its key, which are cheaper to load than a model instance."""
+
+    version: int
+    digest: str
+    origin: str
+    generation: int
+    location: str
+
+
+def receipts_for(source_ids: Collection[str]) -> dict[str, ReceiptValues]:
+    rows = Receipt.objects.using(database()).values_list("source_id", *ReceiptValues._fields)
+    receipts = {}
+    for batch in batches(source_ids):
+        for source_id, *values in rows.filter(source_id__in=batch):
+            receipts[source_id] = ReceiptValues(*values)
+    return receipts
+
+
+def current_version(receipt: ReceiptValues | None, digest: str, stamp: int) -> int:
+    """Return the version of what is stored.
+
+    Content that differs from its receipt was written by other means, at about its stamp.
+    """
+    stamp_version = stamp * 1000
+    if receipt is None:
+        return stamp_version
+    if receipt.digest == digest:
+        return receipt.version
+    return max(receipt.version + 1, stamp_version)
+
+
+def version_now() -> int:
+    return time.time_ns() // 1000

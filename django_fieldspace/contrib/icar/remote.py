@@ -10,7 +10,7 @@ import ssl
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 from urllib.parse import quote, unquote, urljoin, urlsplit, urlunsplit
 from urllib.request import getproxies, proxy_bypass
 
@@ -21,49 +21,50 @@ from urllib3.util import Retry
 from django_fieldspace.contrib.icar.conf import get_icar_settings
 from django_fieldspace.models import documents
 
-# How a pull or a push fails.
+CHUNK_BYTES = 1024 * 1024
+#: Failures that another try cannot cure.
+PERMANENT_ERRORS = (
+    ssl.SSLCertVerificationError,
+    http.client.InvalidURL,
+    LocationValueError,
+    UnicodeError,
+)
+
+TRANSIENT_STATUSES = frozenset({408, 425, 429, 500, 502, 503, 504})
+FIRST_WAIT_SECONDS = 0.75
+#: A run does not wait longer than this for a ``Retry-After``. It ends, and says when to come back.
+MAX_WAIT_SECONDS = 300
+
+MAX_REDIRECTS = 5
+#: No more of a refusal's body is parsed.
+LONGEST_ERROR = 1024 * 1024
+GET_REDIRECTS = frozenset({301, 302, 303, 307, 308})
+#: The others turn a POST into a GET, whose 200 would pass for a delivery.
+POST_REDIRECTS = frozenset({307, 308})
 
 
 class ExchangeError(Exception):
-    """The exchange stopped. ``passing`` means that a later try may work with nothing changed."""
+    """The exchange stopped. ``transient`` means that a later try may work with nothing changed."""
 
     def __init__(
-        self, message: str, *, status: int = 0, passing: bool = False, wait: float | None = None
+        self, message: str, *, status: int = 0, transient: bool = False, wait: float | None = None
     ) -> None:
         super().__init__(message)
         self.status = status
-        self.passing = passing
+        self.transient = transient
         #: The seconds that the remote asked for with ``Retry-After``.
         self.wait = wait
 
 
-def printable(text: str) -> str:
-    """The remote's words go to a terminal and to the database."""
-    cleaned = "".join(char if char.isprintable() else " " for char in text[:500])
-    return " ".join(cleaned.split())
-
-
-def without_query(url: str) -> str:
-    """A URL as a message shows it. Its query holds a long token."""
-    return url.partition("?")[0]
-
-
-# One HTTP request over urllib3, with limits on the time and the size of its reply.
-
-CHUNK_BYTES = 1024 * 1024
-#: Failures that another try cannot cure.
-LASTING = (ssl.SSLCertVerificationError, http.client.InvalidURL, LocationValueError, UnicodeError)
-
-
 @dataclass(frozen=True)
-class Reply:
+class RemoteResponse:
     url: str
     status: int
     headers: urllib3.HTTPHeaderDict
     body: bytes
 
     def header(self, name: str) -> str:
-        """Its first value, or an empty string."""
+        """Return the header's first value, or an empty string."""
         values = self.headers.getlist(name)
         return values[0].strip() if values else ""
 
@@ -74,19 +75,91 @@ class Reply:
             raise ExchangeError(f"The response from {without_query(self.url)} {error}") from error
 
 
-class Transport:
-    """Connects to the server of one dataset, and to no other: a request chooses only its path."""
+class Remote:
+    """A remote dataset. Requests go only to its scheme, host and port, whatever it answers."""
 
-    def __init__(self, dataset_url: str, timeout: float) -> None:
-        self.dataset_url = dataset_url
+    def __init__(
+        self,
+        url: str,
+        authorization: Callable[[], str | None] = lambda: None,
+        *,
+        timeout: float = 60,
+        retries: int = 5,
+        warn: Callable[[str], object] = lambda message: None,
+    ) -> None:
+        self.url = _dataset_url(url)
+        self.authorization = authorization
+        self.retries = retries
+        self.warn = warn
         self.timeout = timeout
 
-    def send(self, url: str, body: bytes | None, headers: Mapping[str, str]) -> Reply:
-        """GET, or POST if there is a body. It is sent once, and follows no redirect."""
+    def resolve(self, base: str, reference: str) -> str | None:
+        """Return the URL that a reference stands for, or None if that is on another server."""
+        try:
+            url = quote(urljoin(base, reference), safe="%/:?&=@[]+,;$!*'()")
+            return url if _server_of(url) == _server_of(self.url) else None
+        except ValueError:
+            return None
+
+    def request(
+        self, url: str, body: bytes | None = None, headers: dict[str, str] | None = None
+    ) -> RemoteResponse:
+        """GET, or POST if there is a body, with retries. Anything but a 200 is an error.
+
+        urllib3 counts the tries and works out the waits, but ``urlopen()`` is not left to retry. It
+        would read a refusal's body without limits, miss a failure while the body streams, and send
+        a token that has since been renewed.
+        """
+        policy = Retry(
+            self.retries, backoff_factor=FIRST_WAIT_SECONDS, backoff_max=60, backoff_jitter=0.5
+        )
+        while True:
+            try:
+                return self._follow(url, body, headers or {})
+            except ExchangeError as error:
+                if not error.transient or is_too_long(error.wait):
+                    raise
+                try:
+                    policy = policy.increment(error=error)
+                except MaxRetryError:
+                    raise error from error.__cause__
+                wait = error.wait
+                if wait is None:
+                    # urllib3 would make the first retry at once.
+                    wait = policy.get_backoff_time() or FIRST_WAIT_SECONDS
+                self.warn(f"{error} Retry {len(policy.history)} of {self.retries} in {wait:.1f} s.")
+                time.sleep(wait)
+
+    def _follow(self, url: str, body: bytes | None, headers: dict[str, str]) -> RemoteResponse:
+        redirects = GET_REDIRECTS if body is None else POST_REDIRECTS
+        for _ in range(MAX_REDIRECTS + 1):
+            response = self._send(url, body, headers)
+            if response.status == 200:
+                return response
+            target = response.header("Location")
+            if not target or response.status not in redirects:
+                raise _refusal(response)
+            resolved = self.resolve(url, target)
+            if resolved is None:
+                raise ExchangeError(
+                    f"{without_query(url)} redirects to another server, {target[:200]!r}. "
+                    "If you trust it, give its URL."
+                )
+            url = resolved
+        raise ExchangeError(f"{self.url} redirects more than {MAX_REDIRECTS} times.")
+
+    def _send(self, url: str, body: bytes | None, headers: Mapping[str, str]) -> RemoteResponse:
+        """Send one request, to the dataset's own server: ``url`` chooses only the path."""
+        headers = {"Accept": "application/json", "User-Agent": "django-fieldspace", **headers}
+        if body is not None:
+            headers["Content-Type"] = "application/json"
+        authorization = self.authorization()
+        if authorization:
+            headers["Authorization"] = authorization
         try:
             # A pool for each request: one kept between rounds would hold dead connections.
-            with _pools_for(self.dataset_url).connection_from_url(self.dataset_url) as pool:
-                response = pool.urlopen(
+            with _pools_for(self.url).connection_from_url(self.url) as pool:
+                raw = pool.urlopen(
                     "GET" if body is None else "POST",
                     _path_and_query(url),
                     body,
@@ -97,8 +170,8 @@ class Transport:
                     preload_content=False,
                     decode_content=False,
                 )
-                with response:
-                    return Reply(url, response.status, response.headers, self._read(response))
+                with raw:
+                    return RemoteResponse(url, raw.status, raw.headers, self._read(raw))
         except (HTTPError, OSError, http.client.HTTPException, UnicodeError) as error:
             raise _failure(url, error) from error
 
@@ -113,14 +186,40 @@ class Transport:
                 raise TimeoutError("timed out")
             if len(received) > limit:
                 raise ExchangeError(
-                    f"{self.dataset_url} sent more than {limit} bytes in one response "
-                    "(MAX_RESPONSE_BYTES)."
+                    f"{self.url} sent more than {limit} bytes in one response (MAX_RESPONSE_BYTES)."
                 )
         return bytes(received)
 
 
+def _server_of(url: str) -> tuple[str, str | None, int]:
+    parts = urlsplit(url)
+    # Parsers disagree about the host of a URL that holds credentials, so it matches none.
+    host = None if "@" in parts.netloc else parts.hostname
+    default_port = 443 if parts.scheme == "https" else 80
+    return parts.scheme, host, parts.port or default_port
+
+
+def _dataset_url(given: str) -> str:
+    try:
+        parts = urlsplit(given.strip())
+        scheme, host, _port = _server_of(given.strip())
+    except ValueError as error:
+        raise ExchangeError(f"The URL cannot be read: {error}.") from error
+    if "@" in parts.netloc:
+        raise ExchangeError(
+            "The URL holds credentials, and URLs are stored and shown. Use --user or --token."
+        )
+    if scheme not in ("http", "https") or not host or parts.query or len(given) > 500:
+        raise ExchangeError(
+            "Give the remote dataset's URL with no query, "
+            "such as https://example.com/datasets/animals."
+        )
+    path = re.sub(r"(/datasets?/[^/]+)/(changes|resources)$", r"\1", parts.path.rstrip("/"))
+    return urlunsplit((scheme, parts.netloc.lower(), quote(path, safe="%/:@"), "", ""))
+
+
 def _pools_for(url: str) -> urllib3.PoolManager:
-    """Only HTTPS goes through a proxy. That gets a tunnel, so it never sees the credentials."""
+    """Use a proxy only for HTTPS. That gets a tunnel, so the proxy never sees the credentials."""
     parts = urlsplit(url)
     proxy = getproxies().get("https")
     if parts.scheme != "https" or not proxy or proxy_bypass(parts.netloc):
@@ -142,6 +241,41 @@ def _path_and_query(url: str) -> str:
     return f"{path}?{parts.query}" if parts.query else path
 
 
+# Describing a failure
+
+
+def _refusal(response: RemoteResponse) -> ExchangeError:
+    message = f"{without_query(response.url)} answered {response.status}"
+    reason = _reason(response)
+    if reason.strip():
+        message += f": {printable(reason).rstrip('.')}"
+    message += "."
+    wait = requested_wait(response)
+    if is_too_long(wait):
+        message += f" It asks for a wait of {wait:.0f} s."
+    transient = response.status in TRANSIENT_STATUSES
+    return ExchangeError(message, status=response.status, transient=transient, wait=wait)
+
+
+def _reason(response: RemoteResponse) -> str:
+    try:
+        return str(json.loads(response.body[:LONGEST_ERROR])["error"]["message"])
+    except (ValueError, LookupError, TypeError, RecursionError):
+        is_markup = response.body[:LONGEST_ERROR].lstrip().startswith(b"<")
+        return "" if is_markup else response.body[:500].decode(errors="replace")
+
+
+def printable(text: str) -> str:
+    """Clean up the remote's text, which goes to a terminal and to the database."""
+    cleaned = "".join(char if char.isprintable() else " " for char in text[:500])
+    return " ".join(cleaned.split())
+
+
+def without_query(url: str) -> str:
+    """Return a URL as a message shows it. Its query holds a long token."""
+    return url.partition("?")[0]
+
+
 def _failure(url: str, error: Exception) -> ExchangeError:
     cause = _cause_of(error)
     if isinstance(cause, http.client.IncompleteRead):
@@ -149,12 +283,12 @@ def _failure(url: str, error: Exception) -> ExchangeError:
     else:
         reason = printable(str(cause) or repr(cause))
     message = f"The request to {without_query(url)} failed: {reason}."
-    return ExchangeError(message, passing=not isinstance(cause, LASTING))
+    return ExchangeError(message, transient=not isinstance(cause, PERMANENT_ERRORS))
 
 
 def _cause_of(error: BaseException) -> BaseException:
-    """The error that urllib3 wrapped. Its own messages show connection objects."""
-    if not isinstance(error, HTTPError) or isinstance(error, LASTING):
+    """Return the error that urllib3 wrapped. Its own messages show connection objects."""
+    if not isinstance(error, HTTPError) or isinstance(error, PERMANENT_ERRORS):
         return error
     for inner in (*error.args, error.__cause__):
         if isinstance(inner, Exception):
@@ -162,42 +296,9 @@ def _cause_of(error: BaseException) -> BaseException:
     return error
 
 
-# When a failed request is tried again. urllib3 counts the tries and works out the waits.
-
-PASSING_STATUSES = frozenset({408, 425, 429, 500, 502, 503, 504})
-FIRST_WAIT_SECONDS = 0.75
-#: A run does not wait longer than this for a ``Retry-After``. It ends, and says when to come back.
-MAX_WAIT_SECONDS = 300
-
-
-def retrying(attempt: Callable[[], Reply], retries: int, warn: Callable[[str], object]) -> Reply:
-    """Call ``attempt`` until it succeeds, or fails for good.
-
-    ``urlopen()`` is not left to retry. It would read a refusal's body without limits, miss a
-    failure while the body streams, and send a token that has since been renewed.
-    """
-    policy = Retry(retries, backoff_factor=FIRST_WAIT_SECONDS, backoff_max=60, backoff_jitter=0.5)
-    while True:
-        try:
-            return attempt()
-        except ExchangeError as error:
-            if not error.passing or is_too_long(error.wait):
-                raise
-            try:
-                policy = policy.increment(error=error)
-            except MaxRetryError:
-                raise error from error.__cause__
-            wait = error.wait
-            if wait is None:
-                # urllib3 would make the first retry at once.
-                wait = policy.get_backoff_time() or FIRST_WAIT_SECONDS
-            warn(f"{error} Retry {len(policy.history)} of {retries} in {wait:.1f} s.")
-            time.sleep(wait)
-
-
-def requested_wait(reply: Reply) -> float | None:
-    """The seconds that the reply's ``Retry-After`` asks for, if it has one that can be read."""
-    header = reply.header("Retry-After")
+def requested_wait(response: RemoteResponse) -> float | None:
+    """Return the seconds that ``Retry-After`` asks for, if there is one that can be read."""
+    header = response.header("Retry-After")
     if re.fullmatch(r"[0-9]{1,9}\.[0-9]+", header):  # Not standard, so urllib3 refuses it.
         return float(header)
     parser = Retry()
@@ -211,127 +312,3 @@ def requested_wait(reply: Reply) -> float | None:
 
 def is_too_long(wait: float | None) -> bool:
     return wait is not None and wait > MAX_WAIT_SECONDS
-
-
-# A remote dataset: its URL, its credentials, and which of its links and redirects are followed.
-
-MAX_REDIRECTS = 5
-#: No more of a refusal's body is parsed.
-LONGEST_ERROR = 1024 * 1024
-GET_REDIRECTS = frozenset({301, 302, 303, 307, 308})
-#: The others turn a POST into a GET, whose 200 would pass for a delivery.
-POST_REDIRECTS = frozenset({307, 308})
-
-
-class Remote:
-    """Requests go only to the dataset's own scheme, host and port, whatever the server says."""
-
-    def __init__(
-        self,
-        url: str,
-        authorization: Callable[[], str | None] = lambda: None,
-        *,
-        timeout: float = 60,
-        retries: int = 5,
-        warn: Callable[[str], object] = lambda message: None,
-    ) -> None:
-        self.url = _dataset_url(url)
-        self.authorization = authorization
-        self.retries = retries
-        self.warn = warn
-        self._transport = Transport(self.url, timeout)
-
-    def resolve(self, base: str, reference: str) -> str | None:
-        """The URL that a reference stands for, or None if that is on another server."""
-        try:
-            url = quote(urljoin(base, reference), safe="%/:?&=@[]+,;$!*'()")
-            return url if _server_of(url) == _server_of(self.url) else None
-        except ValueError:
-            return None
-
-    def request(
-        self, url: str, body: bytes | None = None, headers: dict[str, str] | None = None
-    ) -> Reply:
-        """GET, or POST if there is a body. Anything but a 200 is an error."""
-        return retrying(lambda: self._follow(url, body, headers or {}), self.retries, self.warn)
-
-    def _follow(self, url: str, body: bytes | None, headers: dict[str, str]) -> Reply:
-        redirects = GET_REDIRECTS if body is None else POST_REDIRECTS
-        for _ in range(MAX_REDIRECTS + 1):
-            reply = self._send(url, body, headers)
-            if reply.status == 200:
-                return reply
-            target = reply.header("Location")
-            if not target or reply.status not in redirects:
-                raise _refusal(reply)
-            resolved = self.resolve(url, target)
-            if resolved is None:
-                raise ExchangeError(
-                    f"{without_query(url)} redirects to another server, {target[:200]!r}. "
-                    "If you trust it, give its URL."
-                )
-            url = resolved
-        raise ExchangeError(f"{self.url} redirects more than {MAX_REDIRECTS} times.")
-
-    def _send(self, url: str, body: bytes | None, headers: dict[str, str]) -> Reply:
-        headers = {"Accept": "application/json", "User-Agent": "django-fieldspace", **headers}
-        if body is not None:
-            headers["Content-Type"] = "application/json"
-        authorization = self.authorization()
-        if authorization:
-            headers["Authorization"] = authorization
-        return self._transport.send(url, body, headers)
-
-
-class Server(NamedTuple):
-    scheme: str
-    host: str | None
-    port: int
-
-
-def _server_of(url: str) -> Server:
-    parts = urlsplit(url)
-    # Parsers disagree about the host of a URL that holds credentials, so it matches none.
-    host = None if "@" in parts.netloc else parts.hostname
-    default_port = 443 if parts.scheme == "https" else 80
-    return Server(parts.scheme, host, parts.port or default_port)
-
-
-def _dataset_url(given: str) -> str:
-    try:
-        parts = urlsplit(given.strip())
-        server = _server_of(given.strip())
-    except ValueError as error:
-        raise ExchangeError(f"The URL cannot be read: {error}.") from error
-    if "@" in parts.netloc:
-        raise ExchangeError(
-            "The URL holds credentials, and URLs are stored and shown. Use --user or --token."
-        )
-    if server.scheme not in ("http", "https") or not server.host or parts.query or len(given) > 500:
-        raise ExchangeError(
-            "Give the remote dataset's URL with no query, "
-            "such as https://example.com/datasets/animals."
-        )
-    path = re.sub(r"(/datasets?/[^/]+)/(changes|resources)$", r"\1", parts.path.rstrip("/"))
-    return urlunsplit((server.scheme, parts.netloc.lower(), quote(path, safe="%/:@"), "", ""))
-
-
-def _refusal(reply: Reply) -> ExchangeError:
-    message = f"{without_query(reply.url)} answered {reply.status}"
-    reason = _reason(reply)
-    if reason.strip():
-        message += f": {printable(reason).rstrip('.')}"
-    message += "."
-    wait = requested_wait(reply)
-    if is_too_long(wait):
-        message += f" It asks for a wait of {wait:.0f} s."
-    passing = reply.status in PASSING_STATUSES
-    return ExchangeError(message, status=reply.status, passing=passing, wait=wait)
-
-
-def _reason(reply: Reply) -> str:
-    try:
-        return str(json.loads(reply.body[:LONGEST_ERROR])["error"]["message"])
-    except (ValueError, LookupError, TypeError, RecursionError):
-        is_markup = reply.body[:LONGEST_ERROR].lstrip().startswith(b"<")
-        return "" if is_markup else reply.body[:500].decode(errors="replace")

@@ -1,11 +1,10 @@
-"""ICAR resources on the wire: their properties, locations, versions and schemas."""
+"""ICAR resources on the wire: parsing them, writing them, and validating them against schemas."""
 
 from __future__ import annotations
 
 import hashlib
 import json
-import time
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import cache
@@ -21,22 +20,31 @@ from referencing import Registry
 from referencing.exceptions import Unresolvable
 from referencing.jsonschema import DRAFT7
 
-from django_fieldspace.conf import get_settings
 from django_fieldspace.contrib.icar.conf import get_icar_settings
-from django_fieldspace.contrib.icar.models import Receipt, database
 from django_fieldspace.models import documents
-from django_fieldspace.models.deletion import batches
 from django_fieldspace.query.parameters import nearest
 
-# Where a resource belongs: a herd or a holding, named by a scheme and an id.
+CONTEXT = "@context"
+CONTINUATION = "@continuation"
+FULL_SYNC_HEADER = "icar-full-sync"
+#: A client sends this to get versions with a page.
+VERSIONS_HEADER = "fieldspace-versions"
+#: Our key in the context object, which the protocol leaves to applications.
+EXTENSION = "fieldspace"
+#: Identifiers are indexed, and PostgreSQL cannot index much more than all of them at this size.
+MAX_IDENTIFIER_BYTES = 255
+REQUIRED = "This property is required."
+JSON_KINDS = {dict: "an object", list: "an array", str: "a string", bool: "a boolean"}
 
 
 class Location(NamedTuple):
+    """Where a resource belongs: a herd or a holding, named by a scheme and an id."""
+
     scheme: str
     id: str
 
     def __str__(self) -> str:
-        """``scheme/id``. A slash in the scheme is escaped, so two locations never read alike."""
+        """Return ``scheme/id``. A slash in the scheme is escaped, so no two read alike."""
         scheme = self.scheme.replace("%", "%25").replace("/", "%2F")
         return f"{scheme}/{self.id}"
 
@@ -55,20 +63,6 @@ class Location(NamedTuple):
 
 #: What a client may reach. None is every location.
 Locations: TypeAlias = frozenset[Location] | None
-
-
-# ICAR resources on the wire: the properties that the protocol needs, and the arrays of them.
-
-CONTEXT = "@context"
-CONTINUATION = "@continuation"
-FULL_SYNC_HEADER = "icar-full-sync"
-#: A client sends this to get versions with a page.
-VERSIONS_HEADER = "fieldspace-versions"
-#: Our key in the context object, which the protocol leaves to applications.
-EXTENSION = "fieldspace"
-#: Identifiers are indexed, and PostgreSQL cannot index much more than all of them at this size.
-MAX_IDENTIFIER_BYTES = 255
-REQUIRED = "This property is required."
 
 
 class Rejected(Exception):
@@ -102,7 +96,7 @@ class Entry:
     document: dict[str, Any] | None = None
     #: Its place in the array that it came in.
     index: int | None = None
-    #: See ``versions``. None when the sender has none.
+    #: See ``models.Receipt``. None when the sender has none.
     version: int | None = None
     #: The stamp of a deletion that we send.
     deleted_at: int | None = None
@@ -112,7 +106,7 @@ class Entry:
             return self.document
         meta = {"source": self.source, "sourceId": self.source_id, "isDeleted": True}
         if self.deleted_at is not None:
-            meta["modified"] = moment_of(self.deleted_at)
+            meta["modified"] = format_stamp(self.deleted_at)
         return {"resourceType": self.type, "location": self.location.as_json(), "meta": meta}
 
 
@@ -137,19 +131,17 @@ def parse_entry(item: object, index: int, version: int | None = None) -> Entry:
 
 
 def parse_push(body: object) -> tuple[list[Entry], str | None]:
-    """The resources of a push, and the name that a sender with versions gives itself."""
+    """Return the resources of a push, and the name that a sender with versions gives itself."""
     items = _array(body)
     for index, item in enumerate(items):
         if is_marker(item, CONTINUATION):
             raise Rejected("A push must not hold a continuation object. Leave it out.", index, "id")
     sender = _extension(items).get("sender")
-    if not isinstance(sender, str):
-        sender = None
-    return _entries(items), sender
+    return _entries(items), sender if isinstance(sender, str) else None
 
 
 def parse_page(body: object) -> tuple[list[Entry], str]:
-    """The resources of a feed page, and its token."""
+    """Return the resources of a feed page, and its token."""
     items = _array(body)
     if not items or not is_marker(items[-1], CONTINUATION):
         raise Rejected("The page does not end with a continuation object.")
@@ -160,7 +152,7 @@ def parse_page(body: object) -> tuple[list[Entry], str]:
 
 
 def as_array(entries: Sequence[Entry], **extension: str) -> list[dict[str, Any]]:
-    """A context object and the resources."""
+    """Return the protocol's array: a context object, and then the resources."""
     context: dict[str, Any] = {"id": CONTEXT}
     if any(entry.version is not None for entry in entries):
         context[EXTENSION] = {"versions": [entry.version for entry in entries], **extension}
@@ -171,14 +163,14 @@ def is_marker(item: object, name: str) -> bool:
     return isinstance(item, dict) and item.get("id") == name and "resourceType" not in item
 
 
-def moment_of(stamp: int) -> str:
-    """A stamp as ``meta.modified`` has it."""
+def format_stamp(stamp: int) -> str:
+    """Format a stamp for ``meta.modified``."""
     moment = datetime.fromtimestamp(stamp / 1000, UTC)
     return moment.isoformat(timespec="milliseconds").replace("+00:00", "Z")
 
 
 def digest_of(document: dict[str, Any]) -> str:
-    """Stands for a resource's content, whatever the order of its properties."""
+    """Return a digest of a resource's content, whatever the order of its properties."""
     try:
         text = orjson.dumps(document, option=orjson.OPT_SORT_KEYS)
     except TypeError:  # An integer beyond 64 bits.
@@ -198,7 +190,7 @@ def _entries(items: list[Any]) -> list[Entry]:
 
 
 def _versions(items: list[Any], count: int) -> list[int | None]:
-    """One for each of the array's resources."""
+    """Return a version, or None, for each of the array's resources."""
     given = _extension(items).get("versions")
     # Software that does not know the extension may pass a context on with other resources.
     if not isinstance(given, list) or len(given) != count:
@@ -252,63 +244,10 @@ def _identifier(parent: dict[str, Any], name: str, index: int, prefix: str) -> s
 
 
 def _kind(value: object) -> str:
-    kinds = {
-        dict: "an object",
-        list: "an array",
-        str: "a string",
-        bool: "a boolean",
-        type(None): "null",
-    }
-    return kinds.get(type(value), "a number")
+    return "null" if value is None else JSON_KINDS.get(type(value), "a number")
 
 
-# Versions, which let servers that exchange in both directions tell news from an echo.
-#
-# The protocol has none: whatever arrives replaces what is held. An echo of an old state would then
-# undo a newer edit or deletion, and two concurrent edits would swap places for ever. So a write
-# gets a version where it begins (microseconds, and above the one before), and keeps it as it
-# travels in the context object.
-
-
-class Known(NamedTuple):
-    """A receipt's values."""
-
-    version: int
-    digest: str
-    origin: str
-    generation: int
-    location: str
-
-
-def receipts_for(source_ids: Collection[str]) -> dict[str, Known]:
-    rows = Receipt.objects.using(database()).values_list("source_id", *Known._fields)
-    receipts = {}
-    for batch in batches(source_ids):
-        for source_id, *values in rows.filter(source_id__in=batch):
-            receipts[source_id] = Known(*values)
-    return receipts
-
-
-def current_version(known: Known | None, digest: str, stamp: int) -> int:
-    """Content that differs from its receipt was written by other means, at about its stamp."""
-    stamp_version = stamp * 1000
-    if known is None:
-        return stamp_version
-    if known.digest == digest:
-        return known.version
-    return max(known.version + 1, stamp_version)
-
-
-def now() -> int:
-    return time.time_ns() // 1000
-
-
-def ceiling() -> int:
-    """A sender whose clock is far ahead must not outrank every later edit."""
-    return now() + get_settings().MAX_FORCED_AHEAD_SECONDS * 1_000_000
-
-
-# Optional validation of resources against a folder of ICAR JSON Schemas.
+# Optional validation against a folder of ICAR's JSON Schemas
 
 
 @dataclass(frozen=True, order=True)
@@ -327,16 +266,16 @@ class Schemas:
         folder = folder.resolve()
         self._folder_uri = f"{folder.as_uri()}/"
         paths = sorted(folder.rglob("*.json"))
-        self._files = {path.as_uri(): _with_nulls(_read(path)) for path in paths}
+        self._files = {path.as_uri(): _with_nulls(_read_schema(path)) for path in paths}
         resources = [(uri, DRAFT7.create_resource(schema)) for uri, schema in self._files.items()]
         self._registry: Registry[Any] = Registry().with_resources(resources)
-        home = folder / "resources"
-        if not home.is_dir():
-            home = folder
-        self._homes = {path.stem: path.as_uri() for path in home.glob("*.json")}
+        resource_folder = folder / "resources"
+        if not resource_folder.is_dir():
+            resource_folder = folder
+        self._resource_uris = {path.stem: path.as_uri() for path in resource_folder.glob("*.json")}
         self._validators = {
             name: Draft7Validator({"$ref": uri}, registry=self._registry)
-            for name, uri in self._homes.items()
+            for name, uri in self._resource_uris.items()
         }
         if not self._validators:
             raise ImproperlyConfigured(f"There are no JSON Schemas in {folder}.")
@@ -351,7 +290,7 @@ class Schemas:
 
     def _needed_files(self) -> set[str]:
         needed: set[str] = set()
-        waiting = set(self._homes.values())
+        waiting = set(self._resource_uris.values())
         while waiting:
             uri = waiting.pop()
             needed.add(uri)
@@ -396,7 +335,7 @@ def load_schemas(folder: str | Path) -> Schemas:
 
 
 def validate(entries: Iterable[Entry]) -> None:
-    """Does nothing unless ``SCHEMAS`` is set. A deletion has no content to validate."""
+    """Check the resources against ``SCHEMAS``, if that is set. Deletions have nothing to check."""
     folder = get_icar_settings().SCHEMAS
     if not folder:
         return
@@ -406,7 +345,7 @@ def validate(entries: Iterable[Entry]) -> None:
             schemas.validate(entry)
 
 
-def _read(path: Path) -> Any:
+def _read_schema(path: Path) -> Any:
     try:
         return documents.loads(documents.decode(path.read_bytes()))
     except documents.DocumentError as error:
@@ -414,7 +353,7 @@ def _read(path: Path) -> Any:
 
 
 def _with_nulls(node: Any) -> Any:
-    """ICAR writes OpenAPI's ``nullable``, which JSON Schema lacks."""
+    """Rewrite OpenAPI's ``nullable``, which ICAR uses and JSON Schema lacks."""
     if isinstance(node, list):
         return [_with_nulls(item) for item in node]
     if not isinstance(node, dict):

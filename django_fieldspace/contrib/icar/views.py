@@ -28,16 +28,18 @@ from django_fieldspace.api.openapi.vocabulary import (
 from django_fieldspace.api.views import EnvelopeView, FromSettings
 from django_fieldspace.contrib.icar import resources, writes
 from django_fieldspace.contrib.icar.access import Access, Direction, JWTAuthentication, reader_of
-from django_fieldspace.contrib.icar.changes import GarbledToken, read_changes
 from django_fieldspace.contrib.icar.conf import get_icar_settings
-from django_fieldspace.contrib.icar.datasets import Dataset, get_datasets
+from django_fieldspace.contrib.icar.datasets import (
+    Dataset,
+    InvalidToken,
+    get_datasets,
+    read_changes,
+)
 from django_fieldspace.contrib.icar.models import database
 from django_fieldspace.contrib.icar.resources import Locations
 from django_fieldspace.crypto import digest
 from django_fieldspace.models.documents import ValueLimit
 from django_fieldspace.query.parameters import shorten
-
-# The endpoints as OpenAPI describes them.
 
 DATASET = record({"name": STRING, "url": STRING, "changes": STRING}, containedTypes=array(STRING))
 CONTEXT = record({"id": {**STRING, "enum": ["@context"]}})
@@ -49,30 +51,6 @@ RESOURCE = record(
     },
     location=OBJECT,
 )
-
-DATASETS = {"get": Operation("List the datasets that you may pull or push", {200: array(DATASET)})}
-ONE_DATASET = {"get": Operation("Describe one dataset", {200: DATASET})}
-CHANGES = {
-    "get": Operation(
-        "Pull a page of changes",
-        {200: array({"anyOf": [CONTEXT, RESOURCE, CONTINUATION]})},
-        parameters=[
-            parameter("since", "The last page's token."),
-            parameter("limit", "The page's size.", POSITIVE),
-        ],
-        headers={"icar-full-sync": "`true` if the client must start again with this page."},
-    )
-}
-PUSH = {
-    "post": Operation(
-        "Push resources, all or nothing",
-        {200: {**OBJECT, "additionalProperties": INTEGER}},
-        array({"anyOf": [CONTEXT, RESOURCE]}),
-    )
-}
-
-
-# The four endpoints of the protocol.
 
 
 def authentication_classes() -> list[Any]:
@@ -99,7 +77,7 @@ class IcarView(EnvelopeView):
 
     @classmethod
     def as_view(cls, **initkwargs: Any) -> Any:
-        """A push commits before its response is made, also under ``ATOMIC_REQUESTS``."""
+        """Opt out of ``ATOMIC_REQUESTS``, so that a push commits before its response is made."""
         view: Callable[..., Any] = super().as_view(**initkwargs)
         return transaction.non_atomic_requests(database())(view)
 
@@ -111,7 +89,7 @@ class IcarView(EnvelopeView):
         return "icar"
 
     def get_datasets(self) -> dict[str, Dataset]:
-        """Those that the client may pull or push."""
+        """Return the datasets that the client may pull or push."""
         return {
             name: dataset
             for name, dataset in get_datasets().items()
@@ -148,7 +126,9 @@ class IcarView(EnvelopeView):
 
 
 class DatasetListView(IcarView):
-    operations = DATASETS
+    operations = {
+        "get": Operation("List the datasets that you may pull or push", {200: array(DATASET)})
+    }
 
     def get(self, request: Request, **kwargs: Any) -> Response:
         """List the datasets that you may pull or push."""
@@ -156,7 +136,7 @@ class DatasetListView(IcarView):
 
 
 class DatasetView(IcarView):
-    operations = ONE_DATASET
+    operations = {"get": Operation("Describe one dataset", {200: DATASET})}
 
     def get(self, request: Request, name: str, **kwargs: Any) -> Response:
         """Describe one dataset."""
@@ -164,7 +144,17 @@ class DatasetView(IcarView):
 
 
 class ChangesView(IcarView):
-    operations = CHANGES
+    operations = {
+        "get": Operation(
+            "Pull a page of changes",
+            {200: array({"anyOf": [CONTEXT, RESOURCE, CONTINUATION]})},
+            parameters=[
+                parameter("since", "The last page's token."),
+                parameter("limit", "The page's size.", POSITIVE),
+            ],
+            headers={"icar-full-sync": "`true` if the client must start again with this page."},
+        )
+    }
 
     def get(self, request: Request, name: str, **kwargs: Any) -> Response:
         """Get a context object, the resources changed after the token `since`, and a new token."""
@@ -178,7 +168,7 @@ class ChangesView(IcarView):
             page = read_changes(
                 dataset, locations, since, limit=limit, versions=versions, reader=reader
             )
-        except GarbledToken as error:
+        except InvalidToken as error:
             raise Refusal(400, f"since: {error}", parameter="since") from error
         continuation = {"id": resources.CONTINUATION, "token": page.token}
         response = Response([*resources.as_array(page.entries), continuation])
@@ -199,7 +189,13 @@ class ChangesView(IcarView):
 
 
 class ResourcesView(IcarView):
-    operations = PUSH
+    operations = {
+        "post": Operation(
+            "Push resources, all or nothing",
+            {200: {**OBJECT, "additionalProperties": INTEGER}},
+            array({"anyOf": [CONTEXT, RESOURCE]}),
+        )
+    }
 
     def post(self, request: Request, name: str, **kwargs: Any) -> Response:
         """Apply a context object and resources, in order and all or nothing."""
@@ -225,7 +221,7 @@ class ResourcesView(IcarView):
 
 
 def _origin(request: Request, sender_name: str | None) -> str:
-    """Stands for the link that a push came over. One client cannot claim another's."""
+    """Return an id for the link that a push came over. One client cannot claim another's."""
     if not sender_name:
         return ""
     client_key = getattr(request.user, "pk", None)

@@ -6,8 +6,7 @@ from datetime import timedelta
 import pytest
 
 from django_fieldspace import feed
-from django_fieldspace.contrib.icar.changes import read_changes
-from django_fieldspace.contrib.icar.datasets import get_datasets
+from django_fieldspace.contrib.icar.datasets import get_datasets, read_changes
 from django_fieldspace.contrib.icar.models import Grant, Resource
 from django_fieldspace.contrib.icar.resources import Location
 from tests.support.callers import refusal

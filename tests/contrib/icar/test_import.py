@@ -60,7 +60,7 @@ def test_options_supply_only_what_is_missing(load):
 
 
 def test_a_long_file_keeps_its_order_and_loads_again_without_changes(load, root, monkeypatch):
-    monkeypatch.setattr("django_fieldspace.contrib.icar.importing.BATCH", 2)
+    monkeypatch.setattr("django_fieldspace.contrib.icar.management.commands.icar_import.BATCH", 2)
     items = [resource("a", n=1), *map(resource, "dcb"), resource("a", n=2)]
     load(items)
     follower = Follower(root)
@@ -70,7 +70,7 @@ def test_a_long_file_keeps_its_order_and_loads_again_without_changes(load, root,
 
 
 def test_a_fault_in_a_late_batch_imports_nothing(load, root, monkeypatch):
-    monkeypatch.setattr("django_fieldspace.contrib.icar.importing.BATCH", 1)
+    monkeypatch.setattr("django_fieldspace.contrib.icar.management.commands.icar_import.BATCH", 1)
     pushed(root, resource("taken"), dataset="second")
     with pytest.raises(CommandError, match=r"Item 2, meta\.sourceId"):
         load([resource("a"), resource("b"), resource("taken")])

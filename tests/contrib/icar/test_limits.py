@@ -6,7 +6,7 @@ import tracemalloc
 import pytest
 from django.core.management import CommandError
 
-from django_fieldspace.contrib.icar.admin import ReadOnlyAdmin
+from django_fieldspace.contrib.icar.admin import ExchangeAdmin
 from django_fieldspace.contrib.icar.client import open_link
 from django_fieldspace.contrib.icar.models import DatasetState, Delivery, Link, Receipt
 from tests.support.callers import refusal
@@ -88,7 +88,7 @@ def test_a_full_sync_asks_about_each_dataset_and_link_that_it_reaches(root, monk
     links = [open_link("pull", name, "https://example.com/datasets/cows") for name in ("inbox", "second")]
     Link.objects.update(token="far")
     refused = [DatasetState(name="everything"), links[1]]
-    monkeypatch.setattr(ReadOnlyAdmin, "has_resync_permission", lambda self, request, obj=None: obj not in refused)
+    monkeypatch.setattr(ExchangeAdmin, "has_resync_permission", lambda self, request, obj=None: obj not in refused)
     for page, action, keys in [
         ("datasetstate", "force_full_sync", ["inbox"]),
         ("link", "start_again", [link.pk for link in links]),

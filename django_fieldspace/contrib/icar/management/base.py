@@ -23,9 +23,13 @@ from django_fieldspace.contrib.icar.datasets import Dataset, get_dataset
 from django_fieldspace.contrib.icar.models import Link, database
 from django_fieldspace.contrib.icar.remote import ExchangeError, Remote
 from django_fieldspace.contrib.icar.resources import Location
+from django_fieldspace.management.commands.fieldspace import database_failure
 from django_fieldspace.models import documents
 
-WORDS = {"outdated": "older than the copy held", "elsewhere": "skipped as part of another dataset"}
+OUTCOME_WORDS = {
+    "outdated": "older than the copy held",
+    "elsewhere": "skipped as part of another dataset",
+}
 #: Without a terminal there is no bar, and a line this often instead.
 LOG_SECONDS = 10
 LOOPBACK = ("127.0.0.1", "::1", "localhost")
@@ -53,7 +57,7 @@ def location(text: str) -> Location:
 
 
 def summary(counts: Counter[str]) -> str:
-    parts = [f"{count} {WORDS.get(name, name)}" for name, count in counts.items() if count]
+    parts = [f"{count} {OUTCOME_WORDS.get(name, name)}" for name, count in counts.items() if count]
     return ", ".join(parts) or "nothing new"
 
 
@@ -62,9 +66,7 @@ class IcarCommand(BaseCommand):
         try:
             return super().execute(*args, **options)
         except db.Error as error:
-            raise CommandError(
-                f"The database refused: {error}. Has `manage.py migrate` been run?"
-            ) from error
+            raise database_failure(error) from error
 
     def get_dataset(self, name: str) -> Dataset:
         try:
@@ -126,7 +128,7 @@ class ExchangeCommand(IcarCommand):
                 self._authorization,
                 timeout=options["timeout"],
                 retries=options["retries"],
-                warn=self._warn,
+                warn=self.stderr.write,
             )
             self._warn_if_unencrypted(remote)
             if options["full_sync"]:
@@ -134,7 +136,7 @@ class ExchangeCommand(IcarCommand):
             if options["follow"]:
                 self._follow(dataset, remote)
             else:
-                self._round(dataset, remote)
+                self._run_once(dataset, remote)
         except ExchangeError as error:
             raise CommandError(error) from error
         except KeyboardInterrupt:
@@ -145,7 +147,7 @@ class ExchangeCommand(IcarCommand):
     def _warn_if_unencrypted(self, remote: Remote) -> None:
         parts = urlsplit(remote.url)
         if self._authorization() and parts.scheme == "http" and parts.hostname not in LOOPBACK:
-            self._warn(
+            self.stderr.write(
                 "The credentials will travel unencrypted. "
                 "Use an https:// URL if the server has one."
             )
@@ -154,18 +156,20 @@ class ExchangeCommand(IcarCommand):
         while True:
             wait = self.options["interval"]
             try:
-                self._round(dataset, remote)
+                self._run_once(dataset, remote)
             except ExchangeError as error:
-                if not error.passing:
+                if not error.transient:
                     raise
                 wait = max(wait, error.wait or 0)
-                self._warn(f"{error} Next round in {wait:g} s.")
+                self.stderr.write(f"{error} Next round in {wait:g} s.")
             except (db.OperationalError, db.InterfaceError) as error:
-                self._warn(f"The database is busy or away: {error}. Next round in {wait:g} s.")
+                self.stderr.write(
+                    f"The database is busy or away: {error}. Next round in {wait:g} s."
+                )
             db.close_old_connections()
             time.sleep(wait)
 
-    def _round(self, dataset: Dataset, remote: Remote) -> None:
+    def _run_once(self, dataset: Dataset, remote: Remote) -> None:
         link = client.open_link(self.direction, dataset.name, remote.url)
         verbosity = self.options["verbosity"]
         done = 0
@@ -202,9 +206,6 @@ class ExchangeCommand(IcarCommand):
         if self.options["verbosity"]:
             self.stdout.write(message)
             self.stdout.flush()
-
-    def _warn(self, message: str) -> None:
-        self.stderr.write(message)
 
 
 def _basic(user: str) -> str:

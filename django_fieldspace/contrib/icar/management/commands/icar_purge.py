@@ -8,21 +8,14 @@ from django.template.defaultfilters import pluralize
 
 from django_fieldspace.contrib.icar import writes
 from django_fieldspace.contrib.icar.management.base import IcarCommand
-from django_fieldspace.management.commands.fieldspace import age
+from django_fieldspace.management.commands.fieldspace import add_purge_arguments
 
 
 class Command(IcarCommand):
     help = "Forget the versions of deleted resources. No resource is removed."
 
     def add_arguments(self, parser: CommandParser) -> None:
-        parser.add_argument(
-            "--older-than",
-            type=age,
-            required=True,
-            metavar="AGE",
-            help="90d, 12h, 30m, 45s or 2w. 0 is all.",
-        )
-        parser.add_argument("--dry-run", action="store_true", help="Count, and remove nothing.")
+        add_purge_arguments(parser)
 
     def handle(self, *, older_than: timedelta, dry_run: bool, **options: Any) -> None:
         if dry_run:

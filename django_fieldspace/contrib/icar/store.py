@@ -10,7 +10,7 @@ from typing import Any
 from django.db import connections, models
 
 from django_fieldspace.api.http.media import dumps
-from django_fieldspace.contrib.icar.backings.base import Backing, Held, Outgoing
+from django_fieldspace.contrib.icar.backings import Backing, Outgoing, StoredResource
 from django_fieldspace.contrib.icar.conf import get_icar_settings
 from django_fieldspace.contrib.icar.models import Resource, database
 from django_fieldspace.contrib.icar.resources import Entry, Location, Locations, Rejected, digest_of
@@ -19,44 +19,9 @@ from django_fieldspace.feed.scopes import last_scopes
 from django_fieldspace.models.deletion import BATCH, batches
 from django_fieldspace.query.expressions import rows_that_fit
 
-# Bulk upserts from plain tuples. Building model instances would take most of a pull's time.
-
 UPSERT = "INSERT INTO {table} ({columns}) {source} ON CONFLICT ({key}) DO UPDATE SET {assignments}"
 #: Rows in one statement. A driver makes several copies of them.
 UPSERT_ROWS = 5_000
-
-
-def upsert(
-    model: type[models.Model], names: Sequence[str], rows: Sequence[Sequence[str | int]]
-) -> None:
-    """Rows are written in order. The first column is the primary key."""
-    if not rows:
-        return
-    connection = connections[database()]
-    columns = [connection.ops.quote_name(name) for name in names]
-    parts = {
-        "table": connection.ops.quote_name(model._meta.db_table),
-        "columns": ", ".join(columns),
-        "key": columns[0],
-        "assignments": ", ".join(f"{column} = excluded.{column}" for column in columns[1:]),
-    }
-    with connection.cursor() as cursor:
-        if connection.vendor == "postgresql":
-            placeholders = ", ".join(map(_array_placeholder, rows[0]))
-            statement = UPSERT.format(source=f"SELECT * FROM unnest({placeholders})", **parts)
-            arrays: list[Any] = [list(column) for column in zip(*rows, strict=True)]
-            cursor.execute(statement, arrays)
-        else:
-            placeholders = ", ".join("%s" for _ in names)
-            statement = UPSERT.format(source=f"VALUES ({placeholders})", **parts)
-            cursor.executemany(statement, rows)
-
-
-def _array_placeholder(sample: str | int) -> str:
-    return "%s::bigint[]" if isinstance(sample, int) else "%s::text[]"
-
-
-# The built-in store: any type of resource, kept as it was sent.
 
 #: Joins the parts of a key or scope. Identifiers hold no control characters.
 SEPARATOR = "\t"
@@ -82,20 +47,12 @@ class StoreBacking(Backing):
     sequential = False
 
     def __init__(self, store: str, types: Sequence[str] = ()) -> None:
-        self.store = store
-        self._types = types
-
-    @property
-    def name(self) -> str:
-        return self.store
-
-    @property
-    def types(self) -> Sequence[str]:
-        return self._types
+        self.name = store
+        self.types = types
 
     def feed(self, locations: Locations, reader: str | None = None) -> Feed[Any]:
         if locations is None:
-            return WholeStoreFeed(self.store)
+            return WholeStoreFeed(self.name)
         scopes = [self._scope(location) for location in locations]
         return Feed(Resource, self.audience(scopes, reader))
 
@@ -124,17 +81,17 @@ class StoreBacking(Backing):
             rows = self._rows(batch).values_list("source_id", "store", "scope")
             for source_id, store, scope in rows:
                 # Not in the query, or SQLite may search by the scope instead of by sourceId.
-                if store == self.store and feed.visibility.includes(scope):
+                if store == self.name and feed.visibility.includes(scope):
                     found.add(source_id)
         return found
 
-    def find(self, source_ids: Collection[str]) -> dict[str, Held]:
-        """Looks in every store, configured or not: a sourceId is unique across them."""
+    def find(self, source_ids: Collection[str]) -> dict[str, StoredResource]:
+        """Look in every store, configured or not: a sourceId is unique across them."""
         found = {}
         for batch in batches(source_ids):
-            for row in _a_page_at_a_time(self._rows(batch)):
-                found[row.source_id] = Held(
-                    backing=self if row.store == self.store else StoreBacking(row.store),
+            for row in _in_pages(self._rows(batch)):
+                found[row.source_id] = StoredResource(
+                    backing=self if row.store == self.name else StoreBacking(row.store),
                     row=row.key,
                     type=row.resource_type,
                     location=Location.parse(row.location),
@@ -144,22 +101,26 @@ class StoreBacking(Backing):
                 )
         return found
 
-    def is_unchanged(self, entry: Entry, held: Held) -> bool:
-        return entry.document is not None and digest_of(entry.document) == held.digest
+    def is_unchanged(self, entry: Entry, stored: StoredResource) -> bool:
+        return entry.document is not None and digest_of(entry.document) == stored.digest
 
-    def write(self, entries: Sequence[Entry], held: Mapping[str, Held]) -> dict[str, str]:
+    def write(
+        self, entries: Sequence[Entry], stored: Mapping[str, StoredResource]
+    ) -> dict[str, str]:
         digests: dict[str, str] = {}
         for start in range(0, len(entries), UPSERT_ROWS):
-            digests |= self._write(entries[start : start + UPSERT_ROWS], held)
+            digests |= self._write(entries[start : start + UPSERT_ROWS], stored)
         return digests
 
-    def _write(self, entries: Sequence[Entry], held: Mapping[str, Held]) -> dict[str, str]:
+    def _write(
+        self, entries: Sequence[Entry], stored: Mapping[str, StoredResource]
+    ) -> dict[str, str]:
         rows = []
         removed_keys = []
         digests = {}
         for entry in entries:
-            key = SEPARATOR.join((self.store, entry.source_id, entry.type, entry.source))
-            old = held.get(entry.source_id)
+            key = SEPARATOR.join((self.name, entry.source_id, entry.type, entry.source))
+            old = stored.get(entry.source_id)
             if old and (entry.document is None or old.row != key):
                 removed_keys.append(old.row)
             if entry.document is None:
@@ -169,14 +130,14 @@ class StoreBacking(Backing):
             scope = self._scope(entry.location)
             location = str(entry.location)
             body = dumps(entry.document).decode()
-            rows.append((key, scope, self.store, entry.source_id, entry.type, location, body))
+            rows.append((key, scope, self.name, entry.source_id, entry.type, location, body))
         for batch in batches(removed_keys):
             Resource.objects.using(database()).filter(pk__in=batch).only("pk").delete()
         upsert(Resource, COLUMNS, rows)
         return digests
 
     def count(self, locations: Collection[Location]) -> dict[Location, int]:
-        """How many resources it has in those of the locations that have any."""
+        """Count its resources in each of the locations that has any."""
         by_scope = {self._scope(location): location for location in locations}
         counts = {}
         for batch in batches(by_scope):
@@ -186,23 +147,23 @@ class StoreBacking(Backing):
         return counts
 
     def source_ids(self) -> list[str]:
-        rows = Resource.objects.using(database()).filter(store=self.store)
+        rows = Resource.objects.using(database()).filter(store=self.name)
         return list(rows.values_list("source_id", flat=True))
 
     def _rows(self, source_ids: Collection[str]) -> models.QuerySet[Resource]:
         return Resource.objects.using(database()).filter(source_id__in=source_ids)
 
     def _scope(self, location: Location) -> str:
-        return f"{self.store}{SEPARATOR}{location}"
+        return f"{self.name}{SEPARATOR}{location}"
 
 
-def _a_page_at_a_time(rows: models.QuerySet[Resource]) -> Iterator[Resource]:
-    """A small push can name many large resources."""
-    room = get_icar_settings().MAX_PAGE_BYTES
+def _in_pages(rows: models.QuerySet[Resource]) -> Iterator[Resource]:
+    """Load the rows a page at a time, since a small push can name many large resources."""
+    max_bytes = get_icar_settings().MAX_PAGE_BYTES
     ordered = rows.order_by("source_id")
     remaining = ordered
     while True:
-        count = rows_that_fit(remaining, BATCH, room)
+        count = rows_that_fit(remaining, BATCH, max_bytes)
         page = list(remaining[:count])
         yield from page
         if len(page) < count or count == BATCH:
@@ -210,17 +171,11 @@ def _a_page_at_a_time(rows: models.QuerySet[Resource]) -> Iterator[Resource]:
         remaining = ordered.filter(source_id__gt=page[-1].source_id)
 
 
-# The bound on what pushes can keep in the built-in store.
-
-#: A store's name, and a location in it.
-Place = tuple[str, Location]
-
-
 class Quota:
-    """One push's account of the places that it writes to.
+    """Holds one push to ``MAX_RESOURCES_PER_LOCATION``.
 
-    Make it before the push's turn: counting a large location must not hold up other writers.
-    So pushes that overlap can together pass the limit, by no more than they hold.
+    Make it before taking the write lock: counting a large location must not hold up other writers.
+    So pushes that overlap can together pass the limit, by no more than they contain.
     """
 
     def __init__(self, routed: Iterable[tuple[Backing, Entry]]) -> None:
@@ -228,13 +183,14 @@ class Quota:
         for backing, entry in routed:
             if isinstance(backing, StoreBacking) and entry.document is not None:
                 named[backing].add(entry.location)
-        self.stored: dict[Place, int] = {}
+        #: These two are keyed by a store's name and a location.
+        self.stored: dict[tuple[str, Location], int] = {}
         for store, locations in named.items():
             for location, count in store.count(locations).items():
                 self.stored[store.name, location] = count
-        self.gains: Counter[Place] = Counter()
+        self.gains: Counter[tuple[str, Location]] = Counter()
 
-    def note(self, backing: Backing, entry: Entry, replaced: Held | None) -> None:
+    def note(self, backing: Backing, entry: Entry, replaced: StoredResource | None) -> None:
         if not isinstance(backing, StoreBacking):
             return
         if entry.document is not None:
@@ -243,12 +199,44 @@ class Quota:
             self.gains[backing.name, replaced.location] -= 1
 
     def check(self) -> None:
-        """A location that is full can still be updated and deleted from."""
+        """Refuse a push that grows a location past the limit. A full one can still be edited."""
         limit = get_icar_settings().MAX_RESOURCES_PER_LOCATION
-        for place, gain in self.gains.items():
-            if gain > 0 and self.stored.get(place, 0) + gain > limit:
-                _, location = place
+        for (store, location), gain in self.gains.items():
+            if gain > 0 and self.stored.get((store, location), 0) + gain > limit:
                 raise Rejected(
                     f"{location} would have more resources than the limit of {limit} "
                     "(MAX_RESOURCES_PER_LOCATION). Delete some, or ask for a higher limit."
                 )
+
+
+def upsert(
+    model: type[models.Model], names: Sequence[str], rows: Sequence[Sequence[str | int]]
+) -> None:
+    """Insert or update plain tuples, in order. The first column is the primary key.
+
+    Building model instances would take most of a pull's time.
+    """
+    if not rows:
+        return
+    connection = connections[database()]
+    columns = [connection.ops.quote_name(name) for name in names]
+    parts = {
+        "table": connection.ops.quote_name(model._meta.db_table),
+        "columns": ", ".join(columns),
+        "key": columns[0],
+        "assignments": ", ".join(f"{column} = excluded.{column}" for column in columns[1:]),
+    }
+    with connection.cursor() as cursor:
+        if connection.vendor == "postgresql":
+            placeholders = ", ".join(map(_array_placeholder, rows[0]))
+            statement = UPSERT.format(source=f"SELECT * FROM unnest({placeholders})", **parts)
+            arrays: list[Any] = [list(column) for column in zip(*rows, strict=True)]
+            cursor.execute(statement, arrays)
+        else:
+            placeholders = ", ".join("%s" for _ in names)
+            statement = UPSERT.format(source=f"VALUES ({placeholders})", **parts)
+            cursor.executemany(statement, rows)
+
+
+def _array_placeholder(sample: str | int) -> str:
+    return "%s::bigint[]" if isinstance(sample, int) else "%s::text[]"
