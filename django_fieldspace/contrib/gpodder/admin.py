@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from django import forms
 from django.contrib import admin
@@ -15,10 +15,12 @@ from django.utils.text import Truncator
 from django.utils.translation import gettext_lazy as _
 
 from django_fieldspace.admin import SyncAdminMixin
+from django_fieldspace.admin.deletion import ModelAdmin
+from django_fieldspace.admin.model_admin import ReadOnlyAdmin
 from django_fieldspace.backends.transactions import writing
-from django_fieldspace.contrib.gpodder import parsing, subscriptions
+from django_fieldspace.contrib.gpodder import formats, subscriptions
 from django_fieldspace.contrib.gpodder.clients import block, recent_days, reports, unblock
-from django_fieldspace.contrib.gpodder.conf import gpodder_settings
+from django_fieldspace.contrib.gpodder.conf import get_gpodder_settings
 from django_fieldspace.contrib.gpodder.models import (
     Client,
     Device,
@@ -28,13 +30,6 @@ from django_fieldspace.contrib.gpodder.models import (
     database,
 )
 
-if TYPE_CHECKING:
-    ModelAdmin = admin.ModelAdmin[Any]
-    ModelForm = forms.ModelForm[Subscription]
-else:
-    ModelAdmin = admin.ModelAdmin
-    ModelForm = forms.ModelForm
-
 USERNAME = f"user__{get_user_model().USERNAME_FIELD}"
 
 
@@ -42,17 +37,11 @@ def _on_one_line(time: str) -> str:
     return format_html('<span class="nowrap">{}</span>', time)
 
 
-class RecordAdmin(ModelAdmin):
+class RecordAdmin(ReadOnlyAdmin):
     """For rows that only the API writes. They can be read and removed."""
 
     ordering = ["-pk"]
     show_full_result_count = False
-
-    def has_add_permission(self, request: HttpRequest) -> bool:
-        return False
-
-    def has_change_permission(self, request: HttpRequest, obj: Any = None) -> bool:
-        return False
 
 
 class ActionFilter(admin.SimpleListFilter):
@@ -62,12 +51,12 @@ class ActionFilter(admin.SimpleListFilter):
     parameter_name = "action"
 
     def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, str]]:
-        return [(action, action) for action in gpodder_settings().actions]
+        return [(action, action) for action in get_gpodder_settings().actions]
 
     def queryset(
         self, request: HttpRequest, queryset: models.QuerySet[Any]
     ) -> models.QuerySet[Any]:
-        if self.value() not in gpodder_settings().actions:
+        if self.value() not in get_gpodder_settings().actions:
             return queryset
         return queryset.filter(action=self.value())
 
@@ -92,22 +81,22 @@ class EventAdmin(SyncAdminMixin, RecordAdmin):
 
     @admin.display(description=_("timestamp"), ordering="occurred")
     def timestamp(self, event: Event) -> str:
-        return _on_one_line(parsing.rfc3339(event.occurred))
+        return _on_one_line(formats.rfc3339(event.occurred))
 
     @admin.display(description=_("episode"))
     def short_episode(self, event: Event) -> str:
         return Truncator(event.episode).chars(80)
 
 
-class SubscriptionForm(ModelForm):
+class SubscriptionForm(forms.ModelForm):  # type: ignore[type-arg]
     """Holds the admin to the rules that apps are held to."""
 
     url = forms.CharField(label=_("Feed URL"), widget=forms.TextInput({"class": "vLargeTextField"}))
 
     def clean_url(self) -> str:
-        url = parsing.cleaned(self.cleaned_data["url"])
+        url = formats.clean_url(self.cleaned_data["url"])
         if url is None:
-            raise forms.ValidationError(f"This {parsing.RULE}.")
+            raise forms.ValidationError(f"This {formats.FEED_URL_RULE}.")
         return url
 
     def clean(self) -> None:
@@ -118,8 +107,8 @@ class SubscriptionForm(ModelForm):
             return
         others = subscriptions.urls_by_id(user)
         is_new = others.pop(self.instance.pk, None) is None
-        limit = gpodder_settings().MAX_SUBSCRIPTIONS_PER_USER
-        if parsing.identity(url) in map(parsing.identity, others.values()):
+        limit = get_gpodder_settings().MAX_SUBSCRIPTIONS_PER_USER
+        if formats.podcast_key(url) in map(formats.podcast_key, others.values()):
             self.add_error("url", _("This user already subscribes to this podcast."))
         elif is_new and len(others) >= limit:
             message = _("This user is at the limit of %d (MAX_SUBSCRIPTIONS_PER_USER).")

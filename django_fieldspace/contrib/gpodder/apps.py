@@ -11,6 +11,6 @@ class GpodderConfig(AppConfig):
     default_auto_field = "django.db.models.BigAutoField"
 
     def ready(self) -> None:
-        from django_fieldspace.contrib.gpodder.checks import check_configuration
+        from django_fieldspace.contrib.gpodder.conf import check_configuration
 
         checks.register(check_configuration)

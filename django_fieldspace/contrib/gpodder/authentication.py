@@ -1,4 +1,4 @@
-"""Who may call: passwords, login cookies, and protection from other sites' pages."""
+"""Authenticates apps by password or login cookie, and refuses other sites' pages."""
 
 from __future__ import annotations
 
@@ -14,50 +14,43 @@ from django.core.exceptions import MultipleObjectsReturned, ObjectDoesNotExist
 from django.db import models
 from django.http import HttpRequest, HttpResponseBase
 from django.utils.crypto import constant_time_compare
-from django.utils.module_loading import import_string
-from rest_framework.authentication import BaseAuthentication, BasicAuthentication
+from rest_framework.authentication import BaseAuthentication
 from rest_framework.request import Request
 
 from django_fieldspace.api.http import media
-from django_fieldspace.api.http.authentication import default_authentication_classes
 from django_fieldspace.api.http.errors import Refusal
 from django_fieldspace.api.openapi.vocabulary import DescribedAuthentication
 from django_fieldspace.conf import get_settings
-from django_fieldspace.contrib.gpodder import parsing
+from django_fieldspace.contrib.gpodder import formats
 from django_fieldspace.contrib.gpodder.clients import KEY_HEADER
-from django_fieldspace.contrib.gpodder.conf import gpodder_settings
+from django_fieldspace.contrib.gpodder.conf import (
+    accepts_passwords,
+    authentication_classes,
+    get_gpodder_settings,
+    is_basic,
+)
 from django_fieldspace.contrib.gpodder.models import Logout, database
-from django_fieldspace.contrib.gpodder.timelines import turn_of
+from django_fieldspace.contrib.gpodder.timelines import user_lock
 from django_fieldspace.crypto import digest
 
-# Who may call.
+#: What clients leave unescaped in a path. A semicolon would end the cookie's attribute.
+UNESCAPED = "/~@!$&'()*+,=:"
 
-
-def authentication_classes() -> list[Any]:
-    paths = gpodder_settings().AUTHENTICATION_CLASSES
-    if paths is None:
-        return default_authentication_classes()
-    return [import_string(path) for path in paths]
-
-
-def _is_basic(kind: object) -> bool:
-    return isinstance(kind, type) and issubclass(kind, BasicAuthentication)
-
-
-def accepts_passwords() -> bool:
-    return any(map(_is_basic, authentication_classes()))
+#: The salt of the cookies from before there was a logout, whose claim has no id or time.
+FIRST_SALT = "fieldspace.gpodder.login"
+EVERY_LOGIN = ""
 
 
 def app_authentication_classes() -> list[Any]:
-    """Basic comes first, because only its challenge makes an app send a password."""
-    classes = sorted(authentication_classes(), key=_is_basic, reverse=True)
+    """Return the classes with Basic first: only its challenge makes an app send a password."""
+    classes = sorted(authentication_classes(), key=is_basic, reverse=True)
     if accepts_passwords():
         classes.append(LoginCookieAuthentication)
     return classes
 
 
-def goes_by(user: Any, name: str) -> bool:
-    """The second look is for a user model that takes a name in any case."""
+def has_username(user: Any, name: str) -> bool:
+    """Whether this is the user's name, in another case too if the user model allows that."""
     if name == str(user.get_username()):
         return True
     if name.casefold() != str(user.get_username()).casefold():
@@ -69,11 +62,11 @@ def goes_by(user: Any, name: str) -> bool:
 
 
 class LoginCookieAuthentication(DescribedAuthentication, BaseAuthentication):
-    """Stands for a password that worked.
+    """Accepts the cookie that a correct password has earned.
 
     AntennaPod sends its password only to log in, and mygpoclient answers only three challenges.
-    This is no Django session, so it opens nothing else on the site. It needs no CSRF token,
-    because it is ignored whenever a browser sends it.
+    This is no Django session, so it opens nothing else on the site. It needs no CSRF token, because
+    it is ignored whenever a browser sends it.
     """
 
     def authenticate(self, request: Request) -> tuple[Any, None] | None:
@@ -83,15 +76,12 @@ class LoginCookieAuthentication(DescribedAuthentication, BaseAuthentication):
         login = context["view"].cookie_login
         if login is None:
             return None
-        if not goes_by(login.user, context["kwargs"]["username"]):
+        if not has_username(login.user, context["kwargs"]["username"]):
             return None  # An app that has switched accounts needs a challenge, not a refusal.
         return login.user, None
 
 
-# Keeps other sites' pages from acting with the credentials that a browser remembers.
-#
-# Apps send no CSRF token, label JSON as a form, and move a cursor with a GET.
-# A page can do all of that too.
+# Requests from browsers
 
 
 def is_from_browser(request: HttpRequest) -> bool:
@@ -99,6 +89,11 @@ def is_from_browser(request: HttpRequest) -> bool:
 
 
 def refuse_forgery(request: HttpRequest) -> None:
+    """Keep another site's page from acting with the credentials that a browser remembers.
+
+    Apps send no CSRF token, label JSON as a form, and move a cursor with a GET. A page can do all
+    of that too.
+    """
     if _is_from_another_site(request) and not _needed_preflight(request):
         message = (
             "A page on another site cannot make this request. "
@@ -129,15 +124,12 @@ def _needed_preflight(request: HttpRequest) -> bool:
     return is_json or has_token or KEY_HEADER in request.headers
 
 
-# The cookies that apps are given, and the folders that they are sent to.
-
-#: What clients leave unescaped in a path. A semicolon would end the cookie's attribute.
-UNESCAPED = "/~@!$&'()*+,=:"
+# Cookies and logins
 
 
 @dataclass(frozen=True)
 class Cookie:
-    """Browsers are given none, and any that they send is ignored."""
+    """A cookie for apps. Browsers are given none, and any that they send is ignored."""
 
     name: str
     #: Below the app's mount. None for the folder of the request's URL.
@@ -154,7 +146,7 @@ class Cookie:
         response.set_cookie(
             self.name,
             value,
-            max_age=gpodder_settings().COOKIE_SECONDS,
+            max_age=get_gpodder_settings().COOKIE_SECONDS,
             path=self._path(mount),  # type: ignore[arg-type]
             secure=request.is_secure(),
             httponly=True,
@@ -179,18 +171,12 @@ SEEN_EPISODES = Cookie("gpodder_seen")
 SEEN_SUBSCRIPTIONS = Cookie("gpodder_seen_subscriptions")
 
 
-# What a login cookie says, whether that still holds, and the logout that ends it.
+class LoginClaim(NamedTuple):
+    """What a login cookie holds, signed."""
 
-#: Of the cookies from before there was a logout, whose claim has no id or time.
-FIRST_SALT = "fieldspace.gpodder.login"
-EVERY_LOGIN = ""
-
-
-class Claim(NamedTuple):
     backend: str
     user_id: str
-    #: Changes with the password.
-    proof: str
+    password_hash: str
     id: str
     #: Epoch microseconds.
     issued: int
@@ -202,18 +188,18 @@ class Login:
     id: str
 
 
-def issue(cookie: Cookie, user: Any, earlier: Login | None) -> str:
-    """A cookie's value. A renewal keeps the login's id, so that one logout ends every copy."""
+def issue_login(cookie: Cookie, user: Any, earlier: Login | None) -> str:
+    """Return a login cookie's value. A renewal keeps the id, so one logout ends every copy."""
     login_id = secrets.token_hex(16)
     if earlier is not None and earlier.user == user:
         login_id = earlier.id
     user_id = user._meta.pk.value_to_string(user)
-    claim = Claim(user.backend, user_id, user.get_session_auth_hash(), login_id, parsing.now())
+    claim = LoginClaim(user.backend, user_id, user.get_session_auth_hash(), login_id, formats.now())
     return signing.dumps(claim, salt=_salt(cookie))
 
 
-def read(cookie: Cookie, value: str) -> Login | None:
-    """None unless the value is ours and fresh, its password still works, and no logout ended it."""
+def read_login(cookie: Cookie, value: str) -> Login | None:
+    """Return a cookie's login, unless it is forged, expired, logged out or for an old password."""
     claim = _claim_in(cookie, value)
     if claim is None or claim.backend not in settings.AUTHENTICATION_BACKENDS:
         return None
@@ -221,19 +207,22 @@ def read(cookie: Cookie, value: str) -> Login | None:
     user: Any = load_backend(claim.backend).get_user(user_id)
     if not user or not user.is_active:
         return None
-    if not constant_time_compare(claim.proof, user.get_session_auth_hash()):
+    if not constant_time_compare(claim.password_hash, user.get_session_auth_hash()):
         return None
-    if _logouts().filter(_ending(cookie, claim), user=user).exists():
+    if _logouts().filter(_ends_login(cookie, claim), user=user).exists():
         return None
     return Login(user, claim.id)
 
 
-def end(login: Login) -> None:
-    """Past the limit, one row that ends all of the user's logins takes the place of the others."""
-    chosen = gpodder_settings()
-    now = parsing.now()
+def end_login(login: Login) -> None:
+    """Record a logout.
+
+    Past the limit, one row that ends all the user's logins replaces the rest.
+    """
+    chosen = get_gpodder_settings()
+    now = formats.now()
     _logouts().filter(occurred__lt=now - chosen.COOKIE_SECONDS * 1_000_000).delete()
-    with turn_of(login.user):
+    with user_lock(login.user):
         own = _logouts().filter(user=login.user)
         ended = login.id
         if own.count() >= chosen.MAX_LOGOUTS_PER_USER:
@@ -246,9 +235,9 @@ def _logouts() -> models.QuerySet[Logout]:
     return Logout.objects.using(database())
 
 
-def _ending(cookie: Cookie, claim: Claim) -> models.Q:
+def _ends_login(cookie: Cookie, claim: LoginClaim) -> models.Q:
     later = models.Q(occurred__gte=claim.issued)
-    if cookie == LIST_LOGIN:  # It is not sent with a logout, which so cannot name it.
+    if cookie == LIST_LOGIN:  # It is not sent with a logout, so no logout can name it.
         return later
     return models.Q(login=claim.id) | (later & models.Q(login=EVERY_LOGIN))
 
@@ -257,19 +246,19 @@ def _salt(cookie: Cookie) -> str:
     return f"fieldspace.{cookie.name}"
 
 
-def _claim_in(cookie: Cookie, value: str) -> Claim | None:
+def _claim_in(cookie: Cookie, value: str) -> LoginClaim | None:
     parts = _verified(value, _salt(cookie))
     if parts is not None:
-        return Claim(*parts)
+        return LoginClaim(*parts)
     parts = _verified(value, FIRST_SALT)
     if parts is None or cookie != LOGIN:
         return None
-    backend, user_id, proof = parts
-    return Claim(backend, user_id, proof, id=digest(value, 32), issued=0)
+    backend, user_id, password_hash = parts
+    return LoginClaim(backend, user_id, password_hash, id=digest(value, 32), issued=0)
 
 
 def _verified(value: str, salt: str) -> list[Any] | None:
     try:
-        return list(signing.loads(value, salt=salt, max_age=gpodder_settings().COOKIE_SECONDS))
+        return list(signing.loads(value, salt=salt, max_age=get_gpodder_settings().COOKIE_SECONDS))
     except signing.BadSignature:
         return None

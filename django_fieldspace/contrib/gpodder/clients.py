@@ -14,26 +14,26 @@ from django.utils import timezone
 
 from django_fieldspace.api.http.errors import Refusal
 from django_fieldspace.backends.transactions import writing
-from django_fieldspace.contrib.gpodder.conf import gpodder_settings
+from django_fieldspace.contrib.gpodder.conf import get_gpodder_settings
 from django_fieldspace.contrib.gpodder.models import (
     NAME_LENGTH,
     Client,
-    Rule,
+    ConductRule,
     Tally,
     Violation,
     database,
 )
-from django_fieldspace.contrib.gpodder.timelines import turn_of
+from django_fieldspace.contrib.gpodder.timelines import user_lock
 from django_fieldspace.crypto import digest
 from django_fieldspace.models.documents import UNSTORABLE
-
-# Works out which client a request comes from.
 
 KEY_HEADER = "X-Client-Key"
 
 
 @dataclass(frozen=True)
 class Caller:
+    """The user and the client application that a request comes from."""
+
     user: Any
     user_agent: str
     application: Client | None
@@ -44,14 +44,14 @@ class Caller:
 
     @property
     def uploader(self) -> str:
-        """The same across an upgrade, so that a retry after one is not taken for another client."""
+        """A digest of the client, without its version, so that a retry after an upgrade matches."""
         if self.application:
             return digest(f"key {self.application.pk}", 16)
         without_versions = re.sub(r"[\d.]+", "", self.user_agent)
         return digest(without_versions, 16)
 
     def client(self) -> Client | None:
-        """Without a key, a client has a row only once it has broken a rule."""
+        """Return the client's row. One without a key has none until it breaks a rule."""
         if self.application:
             return self.application
         clients = Client.objects.using(database())
@@ -74,7 +74,7 @@ def _header(request: HttpRequest, name: str) -> str:
     return UNSTORABLE.sub("\N{REPLACEMENT CHARACTER}", value[:NAME_LENGTH])
 
 
-# Records the rules that clients break, and blocks those that keep breaking them.
+# Violations
 
 
 @dataclass(frozen=True)
@@ -91,8 +91,8 @@ def today() -> date:
 
 
 def recent_days(client: Client) -> list[Day]:
-    """The days of the window that had a violation, newest first."""
-    limit = gpodder_settings().VIOLATIONS_PER_DAY
+    """Return the days of the window that had a violation, newest first."""
+    limit = get_gpodder_settings().VIOLATIONS_PER_DAY
     share: models.F | Least = models.F("count")
     if client.user_id is None:
         # Just over half: two users can take an application over the limit,
@@ -111,9 +111,9 @@ def reports(client: Client) -> models.QuerySet[Violation]:
     return Violation.objects.using(database()).filter(client=client).order_by("-pk")
 
 
-def record(caller: Caller, rule: Rule, detail: str) -> None:
+def record_violation(caller: Caller, rule: ConductRule, detail: str) -> None:
     now = timezone.now()
-    with turn_of(caller.user):
+    with user_lock(caller.user):
         client = _lock_client(caller)
         if client is None:
             return
@@ -129,7 +129,7 @@ def record(caller: Caller, rule: Rule, detail: str) -> None:
         _drop_old_reports(client)
         client.last_violation = now
         if not client.blocked_because:
-            client.blocked_because = _verdict(client)
+            client.blocked_because = _reason_to_block(client)
         client.save(update_fields=["last_violation", "blocked_because"])
 
 
@@ -138,7 +138,7 @@ def block(clients: models.QuerySet[Client]) -> int:
 
 
 def unblock(clients: models.QuerySet[Client]) -> int:
-    """The counts start again, or the next violation would restore the block. The reports stay."""
+    """Unblock, and reset the counts, or the next violation would block again. Reports stay."""
     with writing(database()):
         blocked = clients.using(database()).exclude(blocked_because="")
         keys = list(blocked.values_list("pk", flat=True))
@@ -148,11 +148,11 @@ def unblock(clients: models.QuerySet[Client]) -> int:
 
 
 def _first_day() -> date:
-    return today() - timedelta(days=gpodder_settings().VIOLATION_WINDOW_DAYS - 1)
+    return today() - timedelta(days=get_gpodder_settings().VIOLATION_WINDOW_DAYS - 1)
 
 
 def _lock_client(caller: Caller) -> Client | None:
-    """None if the application was removed during the request."""
+    """Lock and return the client's row, or None if it was removed during the request."""
     clients = Client.objects.using(database())
     if caller.application:
         return clients.select_for_update().filter(pk=caller.application.pk).first()
@@ -165,12 +165,12 @@ def _lock_client(caller: Caller) -> Client | None:
 
 
 def _drop_old_agents(newest: Client) -> None:
-    """A user chooses their User-Agent freely, so the rows kept for them need a bound."""
+    """Limit the rows that are kept for one user, who can send any User-Agent."""
     clients = Client.objects.using(database())
     others = clients.filter(user=newest.user_id).exclude(pk=newest.pk)
     blocked_first = models.Case(models.When(blocked_because="", then=1), default=0)
     keys = others.order_by(blocked_first, "-last_violation").values_list("pk", flat=True)
-    surplus = list(keys[gpodder_settings().MAX_AGENTS_PER_USER - 1 :])
+    surplus = list(keys[get_gpodder_settings().MAX_AGENTS_PER_USER - 1 :])
     clients.filter(pk__in=surplus).delete()
 
 
@@ -184,14 +184,14 @@ def _count_violation(client: Client, caller: Caller) -> None:
 
 def _drop_old_reports(client: Client) -> None:
     log = reports(client)
-    limit = gpodder_settings().MAX_REPORTS
+    limit = get_gpodder_settings().MAX_REPORTS
     newest_surplus = log.values_list("pk", flat=True)[limit:].first()
     if newest_surplus is not None:
         log.filter(pk__lte=newest_surplus).delete()
 
 
-def _verdict(client: Client) -> str:
-    settings = gpodder_settings()
+def _reason_to_block(client: Client) -> str:
+    settings = get_gpodder_settings()
     days = sorted(day.date.isoformat() for day in recent_days(client) if day.over_limit)
     if len(days) < settings.VIOLATION_DAYS:
         return ""

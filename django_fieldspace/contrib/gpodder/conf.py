@@ -1,12 +1,23 @@
-"""``FIELDSPACE["GPODDER"]``: its keys, their defaults, and live access to them."""
+"""The ``FIELDSPACE["GPODDER"]`` setting: its keys, their defaults, and the checks on them."""
 
+import re
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
+from typing import Any
 
-from django_fieldspace.conf import get_settings
+from django.core.checks import CheckMessage, Error, Warning
+from django.utils.module_loading import import_string
+from rest_framework.authentication import BaseAuthentication, BasicAuthentication
+
+from django_fieldspace.api.http.authentication import default_authentication_classes
+from django_fieldspace.checks.settings import POSITIVE, Rule, check_section, given_section
+from django_fieldspace.conf import build_section, get_settings
 
 #: The only actions that apps written for API 2 can read.
 STANDARD_ACTIONS = ("play", "download", "flattr", "delete", "new")
+
+SECTION = "FIELDSPACE['GPODDER']"
+ACTION_NAME = re.compile("[a-z][a-z0-9_-]{0,31}")
 
 
 @dataclass(frozen=True)
@@ -37,9 +48,78 @@ class GpodderSettings:
         return tuple(dict.fromkeys([*STANDARD_ACTIONS, *self.EXTRA_ACTIONS]))
 
 
-NAMES = frozenset(field.name for field in fields(GpodderSettings))
+def get_gpodder_settings() -> GpodderSettings:
+    return build_section(GpodderSettings, get_settings().GPODDER or {})
 
 
-def gpodder_settings() -> GpodderSettings:
-    given = get_settings().GPODDER or {}
-    return GpodderSettings(**{name: given[name] for name in NAMES & given.keys()})
+def authentication_classes() -> list[Any]:
+    paths = get_gpodder_settings().AUTHENTICATION_CLASSES
+    if paths is None:
+        return default_authentication_classes()
+    return [import_string(path) for path in paths]
+
+
+def is_basic(kind: object) -> bool:
+    return isinstance(kind, type) and issubclass(kind, BasicAuthentication)
+
+
+def accepts_passwords() -> bool:
+    return any(map(is_basic, authentication_classes()))
+
+
+# System checks, which ``docs/gpodder.md`` lists
+
+
+def _is_authenticator(path: object) -> bool:
+    try:
+        return isinstance(path, str) and issubclass(import_string(path), BaseAuthentication)
+    except (ImportError, TypeError, ValueError):
+        return False
+
+
+def _lists_authenticators(value: object) -> bool:
+    return isinstance(value, list | tuple) and bool(value) and all(map(_is_authenticator, value))
+
+
+def _lists_actions(value: object) -> bool:
+    if not isinstance(value, list | tuple):
+        return False
+    return all(isinstance(name, str) and ACTION_NAME.fullmatch(name) for name in value)
+
+
+RULES: dict[str, Rule] = {
+    "EXTRA_ACTIONS": (
+        "a list of lower-case names of up to 32 characters, such as ['bookmark']",
+        _lists_actions,
+    ),
+    "AUTHENTICATION_CLASSES": (
+        "None, or a list of the dotted paths of one or more DRF authentication classes",
+        _lists_authenticators,
+    ),
+    "VIOLATION_WINDOW_DAYS": (
+        "a whole number from 1 to 366",
+        lambda value: type(value) is int and 0 < value <= 366,
+    ),
+}
+
+
+def check_configuration(**kwargs: Any) -> list[CheckMessage]:
+    given = given_section("GPODDER")
+    if given is None:
+        return []
+    found = list(check_section(given, GpodderSettings, SECTION, RULES, POSITIVE, ("E701", "E702")))
+    if found:
+        return found
+    chosen = get_gpodder_settings()
+    if chosen.VIOLATION_DAYS > chosen.VIOLATION_WINDOW_DAYS:
+        message = f"{SECTION} blocks a client after more days than it remembers, so it never would."
+        hint = "Make VIOLATION_DAYS no greater than VIOLATION_WINDOW_DAYS."
+        found.append(Error(message, hint, id="fieldspace.E703"))
+    if not accepts_passwords():
+        message = "Podcast apps cannot log in: they only know Basic authentication."
+        hint = (
+            f"Set {SECTION}['AUTHENTICATION_CLASSES'] to a list that has "
+            "'django_fieldspace.authentication.CachedBasicAuthentication'."
+        )
+        found.append(Warning(message, hint, id="fieldspace.W701"))
+    return found

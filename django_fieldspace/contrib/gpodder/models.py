@@ -1,4 +1,4 @@
-"""Events and subscriptions, what their followers were told, and how each client behaves."""
+"""Events, subscriptions and devices, what each app has been sent, and how clients behave."""
 
 from __future__ import annotations
 
@@ -14,7 +14,10 @@ NAME_LENGTH = 255
 
 
 def database() -> str:
-    """Reads go here too: a lagging replica would show an old device cursor, or miss a duplicate."""
+    """Return the alias of this app's tables.
+
+    Reads use it too: a lagging replica would show an old device cursor, or miss a duplicate.
+    """
     return router.db_for_write(Event)
 
 
@@ -77,7 +80,11 @@ class Subscription(LastModifiedMixin):
 
 
 class KnownURL(models.Model):
-    """A URL under which an app may hold a subscription. A tombstone has only the row's id."""
+    """A URL under which an app may hold a subscription, kept so that it can be told to remove it.
+
+    The feed says which rows have changed, but not what URL a row had before. Once its tombstones
+    are purged, it does not even say which.
+    """
 
     user = models.ForeignKey(settings.AUTH_USER_MODEL, models.CASCADE, related_name="+")
     #: Not a foreign key, since this row is needed once that one has gone.
@@ -232,7 +239,7 @@ class Tally(models.Model):
         return f"{self.count} on {self.day}"
 
 
-class Rule(models.TextChoices):
+class ConductRule(models.TextChoices):
     EMPTY_LIST = "empty_list", "Uploaded an empty list"
     INVALID_EVENT = "invalid_event", "Uploaded an invalid event"
     REUPLOAD = "reupload", "Uploaded another device's event"
@@ -244,7 +251,7 @@ class Violation(models.Model):
 
     client = models.ForeignKey(Client, models.CASCADE, related_name="violations")
     user = models.ForeignKey(settings.AUTH_USER_MODEL, models.CASCADE, related_name="+")
-    rule = models.CharField(max_length=32, choices=Rule)
+    rule = models.CharField(max_length=32, choices=ConductRule)
     #: Whoever has the application's key reads this, so it holds nothing that the user sent.
     detail = models.TextField()
     user_agent = models.CharField(max_length=NAME_LENGTH, blank=True)

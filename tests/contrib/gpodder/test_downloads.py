@@ -9,7 +9,6 @@ from django.test import AsyncClient
 from django.test.utils import CaptureQueriesContext
 
 from django_fieldspace import feed
-from django_fieldspace.contrib.gpodder import timelines
 from django_fieldspace.contrib.gpodder.models import Device, Event
 from tests.support.callers import refusal
 from tests.support.gpodder import basic, body, event
@@ -22,7 +21,7 @@ PHONE = "/user/ann/device/phone/events"
 def many(app, configure, monkeypatch):
     """Five events, of which two fit in a reply and in a chunk."""
     configure(MAX_INLINE_EVENTS=2)
-    monkeypatch.setattr(timelines, "CHUNK_ROWS", 2)
+    monkeypatch.setattr("django_fieldspace.contrib.gpodder.events.CHUNK_ROWS", 2)
     app.upload(*FIVE)
 
 
@@ -147,7 +146,7 @@ def test_only_a_result_above_the_size_is_redirected(app, configure):
     assert response["Link"] == f'<{response["Location"]}>; rel="related"'
 
 
-def test_prepared_window_is_fixed_and_has_two_urls(app, many):
+def test_prepared_range_is_fixed_and_has_two_urls(app, many):
     url = link(app, f"{app.events}?since=0")
     app.upload(event(5))
     prepared = body(app.get(url))

@@ -4,7 +4,6 @@ from datetime import UTC, datetime, timedelta
 import pytest
 from mygpoclient.api import EpisodeAction
 
-from django_fieldspace.contrib.gpodder import uploads
 from django_fieldspace.contrib.gpodder.models import Event, Violation
 from tests.support.callers import refusal
 from tests.support.gpodder import FEED, App, body, event
@@ -95,7 +94,7 @@ def test_retry_without_times_makes_no_duplicates_but_a_real_repeat_is_kept(app, 
     app.send_actions(download, delete)
     app.send_actions(download)
     assert [item["action"] for item in app.actions()["actions"]] == ["download", "delete", "play", "download"]
-    monkeypatch.setattr(uploads, "RETRY_SPAN", timedelta(hours=-1))
+    monkeypatch.setattr("django_fieldspace.contrib.gpodder.events.RETRY_SPAN", timedelta(hours=-1))
     app.send_actions(download)
     assert Event.objects.count() == 5
 

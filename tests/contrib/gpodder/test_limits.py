@@ -2,8 +2,8 @@
 
 import pytest
 
+from django_fieldspace.contrib.gpodder.events import EventRange
 from django_fieldspace.contrib.gpodder.models import Client, Device, Event, Violation
-from django_fieldspace.contrib.gpodder.timelines import Window
 from tests.support.callers import refusal
 from tests.support.gpodder import App, event
 
@@ -53,7 +53,7 @@ def test_a_few_long_events_are_sent_in_pieces(app, configure):
     assert app.since()["events"] == sent
     assert app.get(app.episodes).streaming
     assert len(app.actions()["actions"]) == 6
-    assert list(map(len, Window.after(Event.objects.first().user, 0).chunks())) == [2, 1, 1, 2]
+    assert list(map(len, EventRange.after(Event.objects.first().user, 0).chunks())) == [2, 1, 1, 2]
 
 
 @pytest.mark.parametrize(("action", "reason"), [("block", ""), ("unblock", "Why.")])

@@ -5,9 +5,9 @@ from django.contrib.auth.models import User
 from django.db import IntegrityError, connection
 from django.test.utils import CaptureQueriesContext
 
-from django_fieldspace.contrib.gpodder import uploads
+from django_fieldspace.contrib.gpodder.events import store_events
+from django_fieldspace.contrib.gpodder.formats import IncomingEvent
 from django_fieldspace.contrib.gpodder.models import Device, Event
-from django_fieldspace.contrib.gpodder.parsing import Incoming
 from tests.support.callers import refusal
 from tests.support.gpodder import FEED, event
 
@@ -157,7 +157,7 @@ def test_upload_is_inserted_in_bulk(app):
 
 
 def test_failure_late_in_an_upload_stores_none_of_it(app):
-    events = [Incoming("play", n, FEED, "e", "", "phone", None, 1499 - n, None) for n in range(1501)]
+    events = [IncomingEvent("play", n, FEED, "e", "", "phone", None, 1499 - n, None) for n in range(1501)]
     with pytest.raises(IntegrityError):
-        uploads.store(User.objects.get(), events, "")
+        store_events(User.objects.get(), events, "")
     assert (Event.objects.count(), Device.objects.count()) == (0, 0)

@@ -18,31 +18,54 @@ from rest_framework.response import Response
 from django_fieldspace import compat
 from django_fieldspace.api.http.errors import Problem, Refusal
 from django_fieldspace.api.http.messages import absolute_url
-from django_fieldspace.contrib.gpodder import clients, openapi, parsing, timelines, uploads
+from django_fieldspace.api.openapi.vocabulary import (
+    BOOLEAN,
+    INTEGER,
+    OBJECT,
+    STRING,
+    Operation,
+    array,
+    nullable,
+    parameter,
+    record,
+)
+from django_fieldspace.contrib.gpodder import clients, formats, timelines
 from django_fieldspace.contrib.gpodder.clients import KEY_HEADER, application_of
-from django_fieldspace.contrib.gpodder.conf import gpodder_settings
-from django_fieldspace.contrib.gpodder.models import Device, Rule, Violation
-from django_fieldspace.contrib.gpodder.parsing import EventFormat, Incoming
-from django_fieldspace.contrib.gpodder.rendering import as_event, streamed
-from django_fieldspace.contrib.gpodder.timelines import Prepared, Window, feed_of
-from django_fieldspace.contrib.gpodder.views.base import GpodderView, UserView
+from django_fieldspace.contrib.gpodder.conf import get_gpodder_settings
+from django_fieldspace.contrib.gpodder.events import (
+    EventRange,
+    PreparedResponse,
+    feed_of,
+    note_delivery,
+    store_events,
+)
+from django_fieldspace.contrib.gpodder.formats import EventFormat, IncomingEvent, as_event
+from django_fieldspace.contrib.gpodder.models import ConductRule, Device, Violation
+from django_fieldspace.contrib.gpodder.views import EVENT, SINCE, GpodderView, UserView, streamed
 from django_fieldspace.query import values
 from django_fieldspace.query.parameters import QueryError
 
-# The Events API: uploads, downloads after a timestamp or for a device, and prepared responses.
-
 SHAPE = 'The body must be a JSON object of the form {"events": [...]}.'
+
+#: Parts of the OpenAPI descriptions.
+EVENTS = record({"since": INTEGER, "timestamp": INTEGER, "events": array(EVENT)})
+
+EVENTS_OR_LINK = {200: EVENTS, 303: record({"location": STRING})}
+
+KEY = parameter("X-Client-Key", "The key of a registered application.", location="header")
+
+STANDING = {"name": STRING, "blocked": BOOLEAN, "reason": nullable(STRING), "limits": OBJECT}
 
 
 class DownloadView(compat.WithModelPermissions, UserView):
-    def answer(self, window: Window, device: int | None = None) -> Response:
-        """The events, or a redirect to them if they are many."""
-        if window.is_large():
-            return self._redirect_to(Prepared.of(window, device))
-        events = list(chain.from_iterable(_events(window)))
-        return Response({**_span(window), "events": events})
+    def answer(self, event_range: EventRange, device: int | None = None) -> Response:
+        """Return the events, or a redirect to them if they are many."""
+        if event_range.is_large():
+            return self._redirect_to(PreparedResponse.of(event_range, device))
+        events = list(chain.from_iterable(_events(event_range)))
+        return Response({**_bounds(event_range), "events": events})
 
-    def _redirect_to(self, prepared: Prepared) -> Response:
+    def _redirect_to(self, prepared: PreparedResponse) -> Response:
         assert self.request.resolver_match is not None
         name = f"{self.request.resolver_match.namespace}:response"
         path = reverse(name, args=[self.kwargs["username"], prepared.id_for(self.caller.user)])
@@ -54,7 +77,16 @@ class DownloadView(compat.WithModelPermissions, UserView):
 class EventsView(DownloadView):
     """Upload episode events, or download those that were uploaded after `since`."""
 
-    operations = openapi.EVENTS
+    operations = {
+        "get": Operation(
+            "Download events",
+            EVENTS_OR_LINK,
+            parameters=[parameter("since", SINCE, INTEGER, required=True), KEY],
+        ),
+        "post": Operation(
+            "Upload events", {204: None}, record({"events": array(EVENT)}), parameters=[KEY]
+        ),
+    }
 
     def get(self, request: Request, username: str) -> Response:
         try:
@@ -64,22 +96,22 @@ class EventsView(DownloadView):
                 raise QueryError("since", problem)
         except QueryError:
             detail = "'since' must be the last response's timestamp, or 0."
-            clients.record(self.caller, Rule.MISSING_SINCE, detail)
+            clients.record_violation(self.caller, ConductRule.MISSING_SINCE, detail)
             raise
-        return self.answer(Window.after(self.caller.user, since))
+        return self.answer(EventRange.after(self.caller.user, since))
 
     def post(self, request: Request, username: str) -> Response:
         events = self._uploaded(request)
-        receipt = uploads.store(self.caller.user, events, self.caller.uploader)
-        if receipt.foreign:
+        upload = store_events(self.caller.user, events, self.caller.uploader)
+        if upload.foreign:
             detail = (
-                f"Events that came from another device: {len(receipt.foreign)}, "
-                f"the first at index {receipt.foreign[0]}."
+                f"Events that came from another device: {len(upload.foreign)}, "
+                f"the first at index {upload.foreign[0]}."
             )
-            clients.record(self.caller, Rule.REUPLOAD, detail)
+            clients.record_violation(self.caller, ConductRule.REUPLOAD, detail)
         return Response(status=204)
 
-    def _uploaded(self, request: Request) -> list[Incoming]:
+    def _uploaded(self, request: Request) -> list[IncomingEvent]:
         try:
             body = request.data
             if not isinstance(body, dict) or not isinstance(body.get("events"), list):
@@ -91,11 +123,11 @@ class EventsView(DownloadView):
                 detail = "The body is not JSON that can be stored."
                 if error.details:
                     detail = str(error.detail)
-                clients.record(self.caller, Rule.INVALID_EVENT, detail)
+                clients.record_violation(self.caller, ConductRule.INVALID_EVENT, detail)
             raise
         if not events:
             message = "'events' is empty. Upload only when there is an event to send."
-            clients.record(self.caller, Rule.EMPTY_LIST, message)
+            clients.record_violation(self.caller, ConductRule.EMPTY_LIST, message)
             raise Refusal(400, message, field="events")
         return events
 
@@ -103,7 +135,13 @@ class EventsView(DownloadView):
 class DeviceEventsView(DownloadView):
     """Download the events that a device has not been sent yet. `reset=true` starts it again."""
 
-    operations = openapi.DEVICE
+    operations = {
+        "get": Operation(
+            "Download the events that a device has not been sent",
+            EVENTS_OR_LINK,
+            parameters=[parameter("reset", "Start again from the first event.", BOOLEAN), KEY],
+        )
+    }
     writing_methods = ("GET",)
 
     def get(self, request: Request, username: str, device_id: str) -> Response:
@@ -116,27 +154,26 @@ class DeviceEventsView(DownloadView):
         if request.method == "HEAD":
             return self.answer(self._unsent(timelines.find_device(user, name), reset))
         while True:  # A pass is repeated only when another request for this device has succeeded.
-            device = timelines.find_or_create(user, name)
-            window = self._unsent(device, reset)
-            response = self.answer(window, device.pk)
+            device = timelines.get_or_create_device(user, name)
+            event_range = self._unsent(device, reset)
+            response = self.answer(event_range, device.pk)
             # A redirect delivers nothing, but a reset must hold even if the link is never followed.
-            cursor = window.until if response.status_code == 200 else window.since
+            cursor = event_range.until if response.status_code == 200 else event_range.since
             if timelines.move_device(device, cursor):
                 return response
 
-    def _unsent(self, device: Device | None, reset: bool | None) -> Window:
-        if device is None or reset:
-            return Window.after(self.caller.user, 0)
-        return Window.after(self.caller.user, device.cursor)
+    def _unsent(self, device: Device | None, reset: bool | None) -> EventRange:
+        since = 0 if device is None or reset else device.cursor
+        return EventRange.after(self.caller.user, since)
 
 
 class PreparedEventsView(compat.WithModelPermissions, UserView):
     """Download the events that a 303 pointed to."""
 
-    operations = openapi.PREPARED
+    operations = {"get": Operation("Download a prepared response", {200: EVENTS}, parameters=[KEY])}
 
     def get(self, request: Request, username: str, response_id: str) -> HttpResponseBase:
-        prepared = Prepared.from_id(self.caller.user, response_id)
+        prepared = PreparedResponse.from_id(self.caller.user, response_id)
         if prepared is None:
             raise exceptions.NotFound("There is no prepared response with this id.")
         feed = feed_of(self.caller.user)
@@ -144,13 +181,13 @@ class PreparedEventsView(compat.WithModelPermissions, UserView):
         if prepared.expired or not head.limits["reset"] <= prepared.until <= head.clock:
             message = "This prepared response has expired. Repeat the request that led here."
             raise Refusal(410, message)
-        window = Window(prepared.since, prepared.until, feed.rows())
+        event_range = EventRange(prepared.since, prepared.until, feed.rows())
         return streamed(
             compat.django_request(request),
-            _span(window),
+            _bounds(event_range),
             "events",
-            _events(window),
-            lambda: timelines.note_delivery(prepared),
+            _events(event_range),
+            lambda: note_delivery(prepared),
         )
 
     def error_body(self, problem: Problem) -> dict[str, Any]:
@@ -160,16 +197,13 @@ class PreparedEventsView(compat.WithModelPermissions, UserView):
         return body
 
 
-def _span(window: Window) -> dict[str, int]:
-    return {"since": window.since, "timestamp": window.until}
+def _bounds(event_range: EventRange) -> dict[str, int]:
+    return {"since": event_range.since, "timestamp": event_range.until}
 
 
-def _events(window: Window) -> Iterator[list[dict[str, Any]]]:
-    for chunk in window.chunks():
+def _events(event_range: EventRange) -> Iterator[list[dict[str, Any]]]:
+    for chunk in event_range.chunks():
         yield [as_event(row) for row in chunk]
-
-
-# An application's standing, for whoever holds its key.
 
 
 class ClientStatusView(GpodderView):
@@ -177,7 +211,13 @@ class ClientStatusView(GpodderView):
     and the rules that it broke.
     """
 
-    operations = openapi.STATUS
+    operations = {
+        "get": Operation(
+            "Get an application's standing",
+            {200: record({**STANDING, "days": array(OBJECT), "reports": array(OBJECT)})},
+            parameters=[{**KEY, "required": True}],
+        )
+    }
     # The key ships inside the application, so nothing here names a user or shows what one sent.
     authentication_classes = ()
     permission_classes = ()
@@ -187,7 +227,7 @@ class ClientStatusView(GpodderView):
         if application is None:
             message = f"Send the application's key in the {KEY_HEADER} header."
             raise Refusal(403, message, reason="missing_key")
-        settings = gpodder_settings()
+        settings = get_gpodder_settings()
         reports = [_describe(report) for report in clients.reports(application)]
         return Response(
             {
@@ -206,5 +246,5 @@ class ClientStatusView(GpodderView):
 
 
 def _describe(report: Violation) -> dict[str, str]:
-    recorded = parsing.microseconds(report.recorded.astimezone(UTC))
-    return {"time": parsing.rfc3339(recorded), "rule": report.rule, "detail": report.detail}
+    recorded = formats.microseconds(report.recorded.astimezone(UTC))
+    return {"time": formats.rfc3339(recorded), "rule": report.rule, "detail": report.detail}

@@ -1,12 +1,14 @@
-"""What the endpoints share: who may call, their cookies, and how an upload is read."""
+"""What the endpoints share: who may call, cookies, reading uploads and streaming downloads."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
-from django.db import models
-from django.http import HttpResponseBase
+from asgiref.sync import sync_to_async
+from django.core.handlers.asgi import ASGIRequest
+from django.db import connections, models
+from django.http import HttpRequest, HttpResponseBase, StreamingHttpResponse
 from django.utils.functional import cached_property
 from rest_framework import exceptions
 from rest_framework.authentication import BasicAuthentication
@@ -16,42 +18,61 @@ from rest_framework.response import Response
 from django_fieldspace import compat
 from django_fieldspace.api.http import media
 from django_fieldspace.api.http.errors import Refusal, error_envelope
+from django_fieldspace.api.openapi.vocabulary import (
+    INTEGER,
+    STRING,
+    record,
+)
 from django_fieldspace.api.views import EnvelopeView, FromSettings, without_atomic_requests
 from django_fieldspace.contrib.gpodder import authentication
 from django_fieldspace.contrib.gpodder.authentication import (
     app_authentication_classes,
-    authentication_classes,
-    goes_by,
+    has_username,
     refuse_forgery,
 )
 from django_fieldspace.contrib.gpodder.clients import Caller
-from django_fieldspace.contrib.gpodder.conf import gpodder_settings
-from django_fieldspace.contrib.gpodder.models import Event
-from django_fieldspace.contrib.gpodder.parsing import (
+from django_fieldspace.contrib.gpodder.conf import authentication_classes, get_gpodder_settings
+from django_fieldspace.contrib.gpodder.formats import (
     DEVICE_ID,
     DEVICE_RULE,
     EventFormat,
-    Incoming,
-    UploadParser,
+    EventsParser,
+    IncomingEvent,
 )
+from django_fieldspace.contrib.gpodder.models import Event, database
 from django_fieldspace.query import values
 from django_fieldspace.query.filters import read
 from django_fieldspace.query.parameters import Parameters
 
-# What the endpoints below a user's name share: who may call, and how an upload is read.
-
 ValueT = TypeVar("ValueT")
+
+#: An event, and the ``since`` parameter, as OpenAPI describes them.
+EVENT = record(
+    {
+        "action": {**STRING, "example": "play"},
+        "timestamp": {**STRING, "example": "2026-01-21T10:30:00Z"},
+        "podcast": STRING,
+        "episode": STRING,
+    },
+    guid=STRING,
+    device=STRING,
+    started=INTEGER,
+    position=INTEGER,
+    total=INTEGER,
+)
+
+SINCE = "The last response's `timestamp`, or 0."
 
 
 class GpodderView(EnvelopeView):
-    parser_classes = (UploadParser,)  # type: ignore[assignment]
+    parser_classes = (EventsParser,)  # type: ignore[assignment]
     versioning_class = None
     cache_control = "no-store"
     error_schema = ("GpodderError", error_envelope("expired"))
 
     @classmethod
     def as_view(cls, **initkwargs: Any) -> Any:
-        """The views make their own transactions, so that a refusal keeps its violation recorded."""
+        """Opt out of ``ATOMIC_REQUESTS``, so that a refusal keeps its violation recorded."""
         return without_atomic_requests(super().as_view(**initkwargs))
 
     def get_openapi_tag(self, path: str) -> str:
@@ -59,24 +80,26 @@ class GpodderView(EnvelopeView):
 
 
 class UserView(GpodderView):
-    """One that has data also takes ``compat.WithModelPermissions``."""
+    """An endpoint below a user's name. One with data also takes ``WithModelPermissions``."""
 
     authentication_classes = FromSettings(authentication_classes)
     #: The methods that change something, which another site's page must not be able to send.
     writing_methods: tuple[str, ...] = ("POST",)
 
+    #: For a project whose default is ``DjangoModelPermissions``.
+    model: type[models.Model] = Event
+
     caller: Caller
 
     def get_queryset(self) -> models.QuerySet[Any]:
-        """Names the model, for a project whose default is ``DjangoModelPermissions``."""
-        return Event.objects.none()
+        return self.model._default_manager.none()
 
     def initial(self, request: Request, *args: Any, **kwargs: Any) -> None:
         if request.method in self.writing_methods:
             refuse_forgery(compat.django_request(request))
         self.prepare_body(request)
         super().initial(request, *args, **kwargs)
-        if not goes_by(request.user, kwargs["username"]):
+        if not has_username(request.user, kwargs["username"]):
             own = request.user.get_username()
             raise exceptions.PermissionDenied(
                 f"You are logged in as {own!r}, and can reach only that user's data."
@@ -91,7 +114,7 @@ class UserView(GpodderView):
             raise Refusal(403, message, reason="blocked")
 
     def prepare_body(self, request: Request) -> None:
-        """Runs before anything reads the body, which authentication by session does."""
+        """Adjust the request before anything reads its body, as session authentication does."""
 
     def parameter(self, name: str, parse: Callable[[str], ValueT]) -> ValueT | None:
         given = self.request.query_params.getlist(name)
@@ -102,14 +125,14 @@ class UserView(GpodderView):
         return read(name, text, parse)
 
     def device_id(self) -> str:
-        """The one in the URL."""
+        """Return the device ID in the URL, once it is validated."""
         name: str = self.kwargs["device_id"]
         if not DEVICE_ID.fullmatch(name):
             raise Refusal(400, f"The device ID {DEVICE_RULE}.", field="device")
         return name
 
-    def read_events(self, items: list[object], event_format: EventFormat) -> list[Incoming]:
-        limit = gpodder_settings().MAX_UPLOAD_EVENTS
+    def read_events(self, items: list[object], event_format: EventFormat) -> list[IncomingEvent]:
+        limit = get_gpodder_settings().MAX_UPLOAD_EVENTS
         if len(items) > limit:
             message = (
                 f"{len(items)} events are more than the limit of {limit} (MAX_UPLOAD_EVENTS). "
@@ -117,9 +140,6 @@ class UserView(GpodderView):
             )
             raise Refusal(413, message, limit=limit)
         return [event_format.read(index, item) for index, item in enumerate(items)]
-
-
-# What the endpoints for today's apps share: their cookies, and bodies with the wrong label.
 
 
 class AppView(UserView):
@@ -134,7 +154,7 @@ class AppView(UserView):
     @cached_property
     def cookie_login(self) -> authentication.Login | None:
         value = self.login_cookie.read(compat.django_request(self.request))
-        return authentication.read(self.login_cookie, value)
+        return authentication.read_login(self.login_cookie, value)
 
     @property
     def mount(self) -> str:
@@ -146,16 +166,18 @@ class AppView(UserView):
         return prefix
 
     def prepare_body(self, request: Request) -> None:
-        """A body's label means nothing. mygpoclient's and Kasts' say that JSON is a form."""
+        """Label every body as JSON. mygpoclient and Kasts label theirs as a form."""
         _, semicolon, options = request.META.get("CONTENT_TYPE", "").partition(";")
         request.META["CONTENT_TYPE"] = media.JSON + semicolon + options
 
     def perform_authentication(self, request: Request) -> None:
-        """Only a password earns the cookie. One earned by a token would outlive its revocation."""
+        """Issue the cookie for a password only. One for a token would outlive its revocation."""
         user = request.user
         gave_password = isinstance(request.successful_authenticator, BasicAuthentication)
         if gave_password and hasattr(user, "backend"):
-            self.earned_login = authentication.issue(self.login_cookie, user, self.cookie_login)
+            self.earned_login = authentication.issue_login(
+                self.login_cookie, user, self.cookie_login
+            )
 
     def finalize_response(
         self, request: Request, response: Response, *args: Any, **kwargs: Any
@@ -179,7 +201,7 @@ class AppView(UserView):
         return self.parameter("since", _timestamp) or 0
 
     def json_object(self, example: str) -> dict[str, object]:
-        """The body, which must be an object. No body at all is an empty one."""
+        """Return the body, which must be an object. No body at all is an empty one."""
         body = self.request.data
         if not isinstance(body, dict):
             raise Refusal(400, f"The body must be a JSON object, such as {example}.")
@@ -195,3 +217,52 @@ def _timestamp(text: str) -> int:
         return values.stamp(text)
     except ValueError:
         raise ValueError("the last response's timestamp, or 0") from None
+
+
+# Long responses
+
+
+def streamed(
+    request: HttpRequest,
+    fields: dict[str, Any],
+    name: str,
+    chunks: Iterable[list[Any]],
+    delivered: Callable[[], None] | None = None,
+) -> StreamingHttpResponse:
+    """Stream a JSON object: ``fields``, and the items of ``chunks`` as a list under ``name``.
+
+    ``delivered`` is called once the server has taken the last byte, and before it ends the
+    response. So it is not called if the server stops early, and has run by the time that the client
+    can ask again.
+    """
+
+    def generate() -> Iterator[bytes]:
+        yield media.dumps({**fields, name: []}).removesuffix(b"]}")
+        separator = b""
+        for chunk in filter(None, chunks):
+            _return_connection()
+            without_brackets = media.dumps(chunk)[1:-1]
+            yield separator + without_brackets
+            separator = b","
+        yield b"]}"
+        if delivered:
+            delivered()
+
+    parts = iter(()) if request.method == "HEAD" else generate()
+    # Django reads an iterator of the wrong kind into a list before it sends anything.
+    if isinstance(request, ASGIRequest):
+        return StreamingHttpResponse(_asynchronously(parts), content_type=media.CONTENT_TYPE)
+    return StreamingHttpResponse(parts, content_type=media.CONTENT_TYPE)
+
+
+async def _asynchronously(parts: Iterator[bytes]) -> AsyncIterator[bytes]:
+    next_part = sync_to_async(lambda: next(parts, None))
+    while (part := await next_part()) is not None:
+        yield part
+
+
+def _return_connection() -> None:
+    """Give a pooled connection back, so that a few slow clients cannot hold them all."""
+    connection = connections[database()]
+    if connection.settings_dict["OPTIONS"].get("pool") and not connection.in_atomic_block:
+        connection.close()
