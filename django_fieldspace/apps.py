@@ -1,4 +1,4 @@
-"""Connects the app to Django's migration and check hooks."""
+"""Connects the app to Django's signals and system checks."""
 
 from importlib import import_module
 
@@ -14,8 +14,7 @@ class FieldSpaceConfig(AppConfig):
     default_auto_field = "django.db.models.BigAutoField"
 
     def ready(self) -> None:
-        from django_fieldspace import checks, state
-        from django_fieldspace.backends.sqlite import functions
+        from django_fieldspace import backends, checks, state
         from django_fieldspace.feed.maintenance import keep_loaded_clock_ahead
         from django_fieldspace.live import watcher
         from django_fieldspace.tracking import installation, operations
@@ -27,6 +26,6 @@ class FieldSpaceConfig(AppConfig):
         post_migrate.connect(installation.after_migrate, sender=self)
         pre_save.connect(keep_loaded_clock_ahead, sender=self.get_model("Clock"))
         post_save.connect(installation.after_loading_clock, sender=self.get_model("Clock"))
-        connection_created.connect(functions.register)
+        connection_created.connect(backends.prepare_connection)
         connection_created.connect(watcher.install)
         post_delete.connect(state.forget_user, sender=settings.AUTH_USER_MODEL)

@@ -13,30 +13,27 @@ from django.conf import settings
 from django.utils.crypto import salted_hmac
 from django.utils.http import urlsafe_base64_decode, urlsafe_base64_encode
 
-# Short, stable stand-ins for text. Cursors, tokens and trigger names hold them.
+#: Padding to a multiple of this hides the length of a short value.
+BLOCK = 64
 
 
 def digest(text: str, length: int) -> str:
     return hashlib.sha256(text.encode(errors="surrogatepass")).hexdigest()[:length]
 
 
-# Encrypts a small JSON value into text for a URL, which its holder can neither read nor change.
-
-#: Padding to a multiple of this hides the length of a short value.
-BLOCK = 64
-
-
 def seal(value: Any, salt: str) -> str:
-    """The same value gives the same text."""
-    plain = json.dumps(value, separators=(",", ":"), ensure_ascii=False).encode(
-        errors="surrogatepass"
-    )
+    """Encrypt a small JSON value into text for a URL, which its holder cannot read or change.
+
+    The same value gives the same text.
+    """
+    text = json.dumps(value, separators=(",", ":"), ensure_ascii=False)
+    plain = text.encode(errors="surrogatepass")
     padded = plain + b" " * (-len(plain) % BLOCK)
     return urlsafe_base64_encode(_cipher(settings.SECRET_KEY, salt).encrypt(padded, None))
 
 
 def unseal(text: str, salt: str) -> Any:
-    """Raises ValueError for text that ``seal()`` did not make with this salt."""
+    """Return what ``seal()`` encrypted with this salt. Raise ``ValueError`` for other text."""
     sealed = urlsafe_base64_decode(text)
     if urlsafe_base64_encode(sealed) == text:  # Decoding skips what it does not know.
         for secret in (settings.SECRET_KEY, *settings.SECRET_KEY_FALLBACKS):

@@ -1,4 +1,7 @@
-"""Reads what a model declares about syncing: its label, key, scope and the mixins' columns."""
+"""Reads what a model declares about syncing: its label, key, scope and the mixins' columns.
+
+All of it is read from fields, so the historical models of a migration give the same answers.
+"""
 
 from __future__ import annotations
 
@@ -10,10 +13,6 @@ from django.conf import settings
 from django.db import models
 from django.db.models.constants import LOOKUP_SEP
 from django.db.models.fields.related import resolve_relation
-
-# What a model declares about syncing.
-#
-# All of it is read from fields, so the historical models of a migration give the same answers.
 
 if TYPE_CHECKING:
     AnyField: TypeAlias = models.Field[Any, Any]
@@ -29,12 +28,12 @@ def concrete(model: type[models.Model]) -> type[models.Model]:
 
 
 def label_of(model: type[models.Model]) -> str:
-    """The name of the model's clock, which its proxies share."""
+    """Return the name of the model's clock, which its proxies share."""
     return concrete(model)._meta.label_lower
 
 
 def field_with_role(model: type[models.Model], role: str) -> AnyField | None:
-    """The mixin's column that has this ``sync_role``."""
+    """Return the mixin's column that has this ``sync_role``."""
     for field in concrete(model)._meta.local_fields:
         if getattr(field, "sync_role", None) == role:
             return field
@@ -62,18 +61,21 @@ def is_internal(model: type[models.Model], name: str) -> bool:
 
 
 def scope_path(model: type[models.Model]) -> str | None:
-    """The model's ``sync_scope``, if that leads through other models."""
+    """Return the model's ``sync_scope``, if that leads through other models."""
     declared = getattr(field_with_role(model, "position"), "scope", None)
     return declared if isinstance(declared, str) and LOOKUP_SEP in declared else None
 
 
 def path_column_name(path: str) -> str:
-    """A path with another end gets another column, since its values may be of another type."""
+    """Return the name of the column that holds a path's scope.
+
+    A path with another end gets another column, since its values may be of another type.
+    """
     return "sync_scope_" + path.rpartition(LOOKUP_SEP)[2]
 
 
 def scope_field(model: type[models.Model]) -> AnyField | None:
-    """The column that holds each row's scope. For a path, it is one that triggers keep."""
+    """Return the column that holds each row's scope. For a path, it is one that triggers keep."""
     name = getattr(field_with_role(model, "position"), "scope", None)
     if name is None:
         return None
@@ -86,7 +88,7 @@ def scope_field(model: type[models.Model]) -> AnyField | None:
 
 
 def declared_key(model: type[models.Model]) -> AnyField | None:
-    """The field that the model's ``sync_key`` names, whether or not it can serve."""
+    """Return the field that the model's ``sync_key`` names, whether or not it can serve."""
     name = getattr(field_with_role(model, "position"), "key", None)
     if name is None:
         return None
@@ -105,7 +107,7 @@ def is_unique(field: AnyField) -> bool:
 
 
 def id_field(model: type[models.Model]) -> AnyField:
-    """The column that holds each record's id: the ``sync_key``, or else the primary key.
+    """Return the column that holds each record's id: the ``sync_key``, or else the primary key.
 
     A migration can pass through states in which that column is missing, null or not yet unique.
     """
@@ -121,12 +123,12 @@ def has_sync_key(model: type[models.Model]) -> bool:
 
 
 def id_of(row: models.Model) -> Any:
-    """A row's id, as its column has it. Clients are sent this as text."""
+    """Return a row's id, as its column has it. Clients are sent this as text."""
     return getattr(row, id_field(row._meta.model).attname)
 
 
 def with_id(model: type[models.Model], key: Any, lookup: str = "exact") -> models.Q:
-    """A condition on the id, as ``pk=key`` or ``pk__in=key`` is on the primary key."""
+    """Return a condition on the id, as ``pk=key`` or ``pk__in=key`` is on the primary key."""
     return models.Q((f"{id_field(model).attname}__{lookup}", key))
 
 
@@ -138,13 +140,13 @@ def is_owner(scope: AnyField | None) -> bool:
 
 
 def value_field(field: AnyField) -> AnyField:
-    """The field that decides a column's type: for a foreign key, the one it finally points to."""
+    """Return the field that decides a column's type: for a foreign key, its final target."""
     while isinstance(field, models.ForeignKey):
         field = field.target_field
     return field
 
 
-# Follows a ``sync_scope`` that is a path of forward keys, on live and historical models alike.
+# Scope paths
 
 
 class BrokenPath(Exception):
@@ -164,7 +166,7 @@ class AwaitsModel(BrokenPath):
 
 
 def follow(model: type[models.Model], apps: Apps | None = None) -> list[AnyField]:
-    """The field of each step, from the model's own key on. Empty if it declares no path.
+    """Return the field of each step of a scope path. Empty if the model declares no path.
 
     A migration's states share the classes that it leaves alone, so it has to give its ``apps``.
     """
@@ -186,26 +188,26 @@ def follow(model: type[models.Model], apps: Apps | None = None) -> list[AnyField
 
 
 def steps_of(model: type[models.Model], apps: Apps | None = None) -> list[AnyField]:
-    """As ``follow()``, but empty for a broken path, as one can be between two migrations."""
+    """Return ``follow()``, or nothing for a broken path, as between two migrations."""
     with suppress(BrokenPath):
         return follow(model, apps)
     return []
 
 
 def placing_field(model: type[models.Model]) -> AnyField | None:
-    """The model's own field that a write sets to choose the scope."""
+    """Return the model's own field that a write sets to choose the scope."""
     steps = steps_of(model)
     return steps[0] if steps else scope_field(model)
 
 
 def origin_field(model: type[models.Model]) -> AnyField | None:
-    """The field that the scope's values come from, which may be another model's."""
+    """Return the field that the scope's values come from, which may be another model's."""
     steps = steps_of(model)
     return steps[-1] if steps else scope_field(model)
 
 
 def label_behind(key: models.ForeignKey[Any, Any]) -> str:
-    """The label of the model that a key points at, which need not be loaded."""
+    """Return the label of the model that a key points at, which need not be loaded."""
     related = resolve_relation(key.model, key.remote_field.model)
     return related if isinstance(related, str) else str(related._meta.label)
 

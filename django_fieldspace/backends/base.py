@@ -1,4 +1,4 @@
-"""What each database's triggers have in common."""
+"""The ``Tracker`` that each database subclasses, and the SQL that their triggers share."""
 
 import enum
 import re
@@ -6,11 +6,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from django.db import models
 from django.db.backends.base.base import BaseDatabaseWrapper
 
+from django_fieldspace.backends.features import DatabaseFeatures
 from django_fieldspace.backends.layout import PREFIX_PATTERN, SCOPE_AUDIENCE, Layout
 from django_fieldspace.backends.sql import literal, quote
 from django_fieldspace.crypto import digest
@@ -22,6 +23,9 @@ TABLES = frozenset(
 Spans = dict[str, tuple[int, int]]
 #: Stands in a trigger's SQL for its version, which is a digest of all the SQL for that model.
 VERSION = "<version>"
+
+HEADS = "SELECT model, head FROM fieldspace_clock"
+UNSEEN_READER = "model = %s AND key = %s AND position = %s AND seen < %s"
 
 
 class Health(enum.Enum):
@@ -42,11 +46,22 @@ class Trigger:
 
 @dataclass(frozen=True)
 class Obstacle:
-    """Why a table cannot be tracked exactly. ``migrate`` refuses it, and a check reports it."""
+    """A problem for a system check to report. ``migrate`` refuses a table that has one."""
 
     check_id: str
     problem: str
     remedy: str
+
+
+class TableState(NamedTuple):
+    """What the catalogue says of a table. It changes if rows are altered behind the triggers."""
+
+    #: Shows whether the triggers have been left alone.
+    tracking: list[Any]
+    #: The definitions of the columns.
+    contents: list[Any]
+    #: The file of each partition. One that is rewritten gets a new file.
+    files: dict[int, int | None]
 
 
 def prefixes_in(names: Iterable[str]) -> set[str]:
@@ -55,7 +70,7 @@ def prefixes_in(names: Iterable[str]) -> set[str]:
 
 
 def audience_sql(layout: Layout, row: str) -> str:
-    """SQL for the audience that ``row`` belongs to."""
+    """Return SQL for the audience that ``row`` belongs to."""
     if layout.scope is None:
         return "''"
     scope = f"{row}.{quote(layout.scope.name)}"
@@ -67,7 +82,7 @@ def live_sql(layout: Layout, row: str) -> str:
 
 
 def departure_sql(layout: Layout, old: str, new: str, differs: str) -> str:
-    """SQL that is true when a write takes a row away from the audience that saw it."""
+    """Return SQL that is true when a write takes a row away from the audience that saw it."""
     columns = [quote(column.name) for column in (layout.key, layout.scope) if column]
     ways = [f"{old}.{column} {differs} {new}.{column}" for column in columns]
     if layout.deleted:
@@ -82,25 +97,22 @@ class Tracker(ABC):
     now_sql: str
     #: The operator that is true of two different values, either of which may be null.
     differs_sql: str
-    #: Whether a write in a transaction gets its stamp only at commit, or on request.
-    stamps_at_commit: bool
-    #: Whether a schema operation can rebuild a table, which loses its triggers.
-    rebuilds_tables: bool
+    features: DatabaseFeatures
 
     def __init__(self, connection: BaseDatabaseWrapper) -> None:
         self.connection = connection
 
     @abstractmethod
     def triggers(self, layout: Layout) -> list[Trigger]:
-        """The triggers that a model needs."""
+        """Return the triggers that a model needs."""
 
     def routines(self, layout: Layout) -> list[str]:
-        """Statements to run before the triggers are created."""
+        """Return the statements to run before the triggers are created."""
         return []
 
     @abstractmethod
     def installed(self) -> dict[str, Trigger]:
-        """Our triggers as the database has them, by name."""
+        """Return our triggers as the database has them, by name."""
 
     @abstractmethod
     def drop(self, prefix: str) -> None:
@@ -108,7 +120,7 @@ class Tracker(ABC):
 
     @abstractmethod
     def writing(self) -> AbstractContextManager[None]:
-        """A transaction that can read first and write afterwards."""
+        """Return a transaction that can read first and write afterwards."""
 
     @abstractmethod
     def set_stamping(self, label: str, on: bool) -> None:
@@ -117,6 +129,16 @@ class Tracker(ABC):
     @abstractmethod
     def index_grants(self, layout: Layout) -> None:
         """Fill the grant table, which has nothing for this shareable model, from its rows."""
+
+    @abstractmethod
+    def table_state(self, layout: Layout, table: str, columns: list[str]) -> TableState: ...
+
+    @abstractmethod
+    def note_seen(self, values: Sequence[Any]) -> None:
+        """Set a reader's ``seen``, if no wait is needed. ``UNSEEN_READER``'s values follow it."""
+
+    def put_back(self, triggers: Iterable[Trigger]) -> None:  # noqa: B027
+        """Create the triggers that were dropped for a rebuild, if their tables remain."""
 
     def stamp_now(self, *, check_keys: bool = False) -> None:  # noqa: B027
         """Stamp this transaction's writes. ``check_keys`` runs deferred checks first."""
@@ -129,7 +151,7 @@ class Tracker(ABC):
         """Settle whatever this transaction's writes have left that would bar a schema change."""
 
     def hazards(self, layout: Layout) -> list[str]:
-        """What the table has that a stamping update would disturb."""
+        """Return what the table has that a stamping update would disturb."""
         return []
 
     def obstacles(self, layout: Layout) -> list[Obstacle]:
@@ -139,7 +161,7 @@ class Tracker(ABC):
         """Catch up with partitions that came or went, and arrange to hear of later ones."""
 
     def seeing_all_rows(self, layout: Layout) -> AbstractContextManager[None]:
-        """For the table's owner to get past its row-level security."""
+        """Return a block in which the table's owner gets past its row-level security."""
         return nullcontext()
 
     def join_queue(self, model: type[models.Model]) -> None:  # noqa: B027
@@ -155,7 +177,7 @@ class Tracker(ABC):
         """Keep other writers off the table until the transaction ends."""
 
     def head_before_stamping(self, label: str) -> int | None:
-        """Where the clock stood at this transaction's first stamp, if others could move it."""
+        """Return the clock before this transaction's first stamp, if others could move it."""
         return None
 
     @abstractmethod
@@ -195,11 +217,11 @@ class Tracker(ABC):
         return Health.MISSING if absent else Health.OK
 
     def prefixes(self) -> set[str]:
-        """The prefix of each model that has anything installed, whichever project it is from."""
+        """Return the prefix of each model that has anything installed, from any project."""
         return prefixes_in(self.installed())
 
     def drop_all(self) -> None:
-        """For when the app's tables are gone, and every trigger that writes them would fail."""
+        """Drop every trigger. Once the app's tables are gone, each would fail."""
         for prefix in self.prefixes():
             self.drop(prefix)
 
@@ -241,5 +263,5 @@ class Tracker(ABC):
             return cursor.fetchall()  # type: ignore[no-any-return]
 
     def fetch_often(self, sql: str, params: Sequence[Any]) -> list[tuple[Any, ...]]:
-        """``fetch()`` for a frequent statement whose best plan suits any parameters."""
+        """Run ``fetch()`` for a frequent statement whose best plan suits any parameters."""
         return self.fetch(sql, params)

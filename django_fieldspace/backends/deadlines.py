@@ -30,7 +30,7 @@ class Deadline:
     def __call__(
         self, execute: Callable[..., Any], sql: str, params: Any, many: bool, context: Any
     ) -> Any:
-        """A wrapper for ``execute_wrapper()``."""
+        """Run a statement, as a wrapper for ``execute_wrapper()``."""
         # What Django sends to leave a savepoint must get through, and not be interrupted.
         is_unwinding = isinstance(sql, str) and sql.startswith(("ROLLBACK", "RELEASE"))
         with self._lock:
@@ -59,7 +59,10 @@ _active: ContextVar[tuple[Deadline, ...]] = ContextVar("deadlines", default=())
 
 @contextmanager
 def within(seconds: float, databases: Iterable[str], message: str) -> Iterator[None]:
-    """Raises ``OutOfTime``. On PostgreSQL, an open transaction then needs rolling back."""
+    """Raise ``OutOfTime`` if the block's statements run past so many seconds.
+
+    On PostgreSQL, an open transaction then needs rolling back.
+    """
     deadline = Deadline(message)
     timer = threading.Timer(seconds, deadline.expire)
     token = _active.set((*_active.get(), deadline))
@@ -83,7 +86,7 @@ def within(seconds: float, databases: Iterable[str], message: str) -> Iterator[N
 
 
 def blame(error: Exception) -> Exception:
-    """``OutOfTime`` in place of a database's error that a deadline round this code has caused."""
+    """Return ``OutOfTime`` for a database's error that a deadline caused, or else the error."""
     for deadline in _active.get():
         if deadline.has_passed and isinstance(error, Error):
             return OutOfTime(deadline.message)

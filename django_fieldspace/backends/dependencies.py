@@ -28,14 +28,14 @@ from django_fieldspace.declarations import (
     value_field,
 )
 
-# Follows an entry of ``sync_depends_on`` through the models, one join at a time.
-#
-# Halfway through a migration, a relation can point at an earlier class of its model, and a class's
-# own registry can be a later one. So each model is looked up by label, in the registry given.
-
 Model = type[models.Model]
 #: The roles of the columns that a restamp writes. Nothing follows them, so a cycle settles.
 STAMP_ROLES = ("stamp", "position")
+
+#: Matches a watch's name. Without the letter, it could be read as the digest that ends a prefix.
+WATCH_NAME_PATTERN = "w[0-9a-f]{7}"
+
+OF_TYPE = "{row}.{column} IN (SELECT id FROM {table} WHERE {names})"
 
 
 class BadPath(Exception):
@@ -72,13 +72,23 @@ class Reach:
 
 
 class Paths:
+    """Follows an entry of ``sync_depends_on`` through the models, one join at a time.
+
+    Halfway through a migration, a relation can point at an earlier class of its model, and a
+    class's own registry can be a later one. So each model is looked up by label, in the registry
+    given.
+    """
+
     def __init__(self, apps: Apps) -> None:
         self.apps = apps
         #: Migrations record neither generic relations nor the keys of an unmanaged model.
         self.live = live_apps if isinstance(apps, StateApps) else apps
 
     def follow(self, model: Model, path: str) -> list[Reach]:
-        """What the path ends at. That is in several tables if its model has parents."""
+        """Return the columns that the path ends at.
+
+        They are in several tables if their model has parents.
+        """
         model = self.current(model)
         joins: list[Join] = []
         names = path.split("__")
@@ -119,8 +129,8 @@ class Paths:
         return [replace(first, near=replace(first.near, model=model)), *joins[1:]]
 
     def _relations(self, model: Model) -> Iterator[tuple[str, tuple[Any, bool]]]:
-        """Each relation's name in a query, its field, and whether that is on this side."""
-        labels = {label_of(member) for member in (model, *model._meta.get_parent_list())}
+        """Yield each relation's name in a query, its field, and whether that is on this side."""
+        labels = {label_of(kind) for kind in (model, *model._meta.get_parent_list())}
         for listed in self.apps.get_models():
             if listed._meta.proxy:
                 continue
@@ -155,19 +165,14 @@ class Paths:
 
     def _joins_through(self, field: Any, model: Model, far: Model) -> list[Join]:
         through = self.current(field.remote_field.through)
-        keys = [key for key in through._meta.fields if isinstance(key, models.ForeignKey)]
-        names = field.remote_field.through_fields
-        if names:
-            keys = [key for name in names for key in keys if key.name == name]
-        near_keys = _keys_to(model, keys)[:1]
-        far_keys = _keys_to(far, [key for key in keys if key not in near_keys])
+        near_key, far_key = through_keys(field, through, model, far)
         generic_keys = [key for key in self._private_fields(through) if hasattr(key, "ct_field")]
-        if not far_keys or not (near_keys or generic_keys):
+        if not far_key or not (near_key or generic_keys):
             problem = f"The through model of {field.name!r} lacks a key to one of its sides."
             raise BadPath(problem, "Correct the through model.")
-        onward = self._key_join(through, far_keys[0])
-        if near_keys:
-            return [self._key_join(through, near_keys[0]).turned(), onward]
+        onward = self._key_join(through, far_key)
+        if near_key:
+            return [self._key_join(through, near_key).turned(), onward]
         # This is how django-taggit links its tags.
         generic_names = (generic_keys[0].ct_field, generic_keys[0].fk_field)
         return [self._generic_join(model, through, generic_names, has_proxies=False), onward]
@@ -183,7 +188,7 @@ class Paths:
         return Join(Side(model, model._meta.pk), generic)
 
     def _live_variants(self, model: Model) -> list[Model]:
-        """The project's own class of the model, and its proxies."""
+        """Return the project's own class of the model, and its proxies."""
         label = label_of(model)
         return [variant for variant in self.live.get_models() if label_of(variant) == label]
 
@@ -213,7 +218,7 @@ def _is_stamp(field: AnyField) -> bool:
 
 
 def _column_named(model: Model, name: str) -> AnyField | None:
-    """A foreign key is a column by the name ``author_id``, and a relation by ``author``."""
+    """Return the column of this name. ``author_id`` is a column, and ``author`` a relation."""
     if name == "pk":
         name = model._meta.pk.attname
     for field in model._meta.fields:
@@ -229,15 +234,25 @@ def _field_named(model: Model, name: str) -> AnyField:
     raise BadPath(f"{model._meta.label} has no field {name!r}.", "Correct the relation.")
 
 
-def _keys_to(
-    model: Model, keys: list[models.ForeignKey[Any, Any]]
-) -> list[models.ForeignKey[Any, Any]]:
-    resolved = [key for key in keys if isinstance(key.remote_field.model, type)]
-    return [key for key in resolved if label_of(key.remote_field.model) == label_of(model)]
+def through_keys(field: Any, through: Model, near: Model, far: Model) -> tuple[Any, Any]:
+    """Return a through model's foreign key to each side of a many-to-many field, or None.
+
+    Halfway through a migration, relations can point at earlier classes of the same model. So models
+    are compared by label, where Django's own ``m2m_column_name()`` compares classes.
+    """
+    keys = [key for key in through._meta.fields if isinstance(key, models.ForeignKey)]
+    keys = [key for key in keys if isinstance(key.remote_field.model, type)]
+    names = field.remote_field.through_fields
+    if names:
+        keys = [key for name in names for key in keys if key.name == name]
+    targets = [(key, label_of(key.remote_field.model)) for key in keys]
+    near_key = next((key for key, label in targets if label == label_of(near)), None)
+    to_far = (key for key, label in targets if label == label_of(far) and key is not near_key)
+    return near_key, next(to_far, None)
 
 
 def _up_to(model: Model, field: AnyField) -> list[Join]:
-    """The joins from a model to the parent whose table has the field."""
+    """Return the joins from a model to the parent whose table has the field."""
     holder = label_of(field.model)
     for parent, link in model._meta.parents.items():
         lineage = (parent, *parent._meta.get_parent_list())
@@ -252,10 +267,7 @@ def _across_parents(join: Join) -> list[Join]:
     return [*_up_to(join.near.model, join.near.field), join, *down]
 
 
-# What the triggers need to know about ``sync_depends_on``: the tables and columns to watch.
-
-#: Matches a watch's name. Without the letter, it could be read as the digest that ends a prefix.
-WATCH_NAME_PATTERN = "w[0-9a-f]{7}"
+# The tables and columns to watch
 
 
 @dataclass(frozen=True)
@@ -319,7 +331,7 @@ class Watch:
 
 
 def declared_paths(model: type[models.Model]) -> list[str]:
-    """What is not a list of paths is left to the system check."""
+    """Return the paths of ``sync_depends_on``. Anything else in it is left to the system check."""
     declared = getattr(field_with_role(model, "position"), "depends_on", ())
     if not isinstance(declared, list | tuple):
         return []
@@ -329,7 +341,7 @@ def declared_paths(model: type[models.Model]) -> list[str]:
 def reference_paths(
     model: type[models.Model], using: str, apps: Apps | None = None
 ) -> tuple[str, ...]:
-    """A relation shows the ``sync_key`` of its rows, so the record depends on that undeclared."""
+    """Return the paths to the ``sync_key`` that each relation shows. They need no declaring."""
     paths = []
     for field in (*model._meta.local_fields, *model._meta.local_many_to_many):
         if not isinstance(field.related_model, type) or is_internal(model, field.name):
@@ -360,7 +372,7 @@ def watches_for(
     connection: BaseDatabaseWrapper,
     apps: Apps | None = None,
 ) -> tuple[Watch, ...]:
-    """Paths that begin alike share their watches."""
+    """Return the watches for these paths. Paths that begin alike share theirs."""
     reaches: list[Reach] = []
     for path in paths:
         # A migration can pass through states in which a path leads nowhere.
@@ -399,7 +411,7 @@ def _contents(watches: Iterable[Watch]) -> set[tuple[object, ...]]:
 
 
 def _fields_at_each_join(reach: Reach) -> Iterator[tuple[Join, list[AnyField]]]:
-    """The columns that count in the table at which each join arrives."""
+    """Yield the columns that count in the table at which each join arrives."""
     for number, join in enumerate(reach.joins, start=1):
         far = join.far
         fields = [far.field, far.type_field, field_with_role(far.field.model, "deleted")]
@@ -446,21 +458,19 @@ def _family(field: AnyField) -> str:
     return field.get_internal_type()
 
 
-# SQL that leads from a watched row back to the records that depend on it.
-
-OF_TYPE = "{row}.{column} IN (SELECT id FROM {table} WHERE {names})"
-
-
 class Lookups(ABC):
-    """Each hop is a subquery, so the database starts from the changed rows and uses indexes."""
+    """Writes the SQL that leads from a watched row back to the records that depend on it.
+
+    Each hop is a subquery, so the database starts from the changed rows and uses indexes.
+    """
 
     @abstractmethod
     def among(self, hop: Hop, column: str, values: str) -> str:
-        """True if ``column``, the hop's near one, is in what the query ``values`` selects."""
+        """Return SQL that is true if the hop's near ``column`` is among the query ``values``."""
 
     @abstractmethod
     def convert(self, hop: Hop, value: str) -> str:
-        """The value of a hop's far column as one for the near column, which is of another type."""
+        """Return SQL for a far column's value as one for the near column, of another type."""
 
     def as_near(self, hop: Hop, value: str) -> str:
         if hop.near.column.family == hop.far.column.family:
@@ -468,12 +478,12 @@ class Lookups(ABC):
         return self.convert(hop, value)
 
     def select(self, hop: Hop, row: str, condition: str = "TRUE", source: str = "") -> str:
-        """A query for what ``row``, on the hop's far side, joins on the near side."""
+        """Return a query for what ``row``, on the hop's far side, joins on the near side."""
         value = self.as_near(hop, f"{row}.{quote(hop.far.column.name)}")
         return f"SELECT {value}{source} WHERE {condition} AND {is_joined(hop.far, row)}"
 
     def depends(self, watch: Watch, record: str, values: str) -> str:
-        """True for a ``record`` that leads to ``values``, selected for the watch's last hop."""
+        """Return SQL that is true if ``record`` leads to ``values``, selected for the last hop."""
         hops = watch.hops
         for number in range(len(hops) - 1, 0, -1):
             row = f"step_{number}"
@@ -488,7 +498,10 @@ class Lookups(ABC):
 
 
 def is_joined(end: End, row: str) -> str:
-    """Content types are found by name, since each database numbers them in its own way."""
+    """Return SQL that is true if the row's generic key, if it has one, names the right model.
+
+    Content types are found by name, since each database numbers them in its own way.
+    """
     types = end.content_types
     if types is None:
         return "TRUE"

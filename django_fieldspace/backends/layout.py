@@ -4,16 +4,15 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
-from contextlib import closing
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
 from django.apps.registry import Apps
-from django.db import connections, models, router
+from django.db import models, router
 from django.db.backends.base.base import BaseDatabaseWrapper
 
-from django_fieldspace.backends.dependencies import Watch, reference_paths, watches_of
+from django_fieldspace.backends.dependencies import Watch, reference_paths, through_keys, watches_of
 from django_fieldspace.backends.sql import quote
 from django_fieldspace.crypto import digest
 from django_fieldspace.declarations import (
@@ -28,127 +27,14 @@ from django_fieldspace.declarations import (
     value_field,
 )
 
-# A scope path as tables and columns, and the SQL about it that both databases understand.
-
-
-@dataclass(frozen=True)
-class Ancestor:
-    """A table along the path. The first is the one that the synced model points at."""
-
-    table: str
-    #: The column of the table below that points here, and the one here that it points at.
-    pointer: str
-    key: str
-    key_type: str
-    #: The column that points at the next ancestor, or that holds the scope.
-    onward: str
-    #: Whether the database makes sure that each pointer leads to a row.
-    is_constrained: bool
-    #: Its label, if its writers queue for its clock.
-    queue: str | None
-    #: PostgreSQL refuses to change any of these under a trigger that names the column.
-    definitions: tuple[str | None, ...]
-
-
-@dataclass(frozen=True)
-class ScopePath:
-    table: str
-    #: The column that the triggers keep.
-    column: str
-    ancestors: tuple[Ancestor, ...]
-
-    @property
-    def levels(self) -> range:
-        return range(len(self.ancestors))
-
-    def columns(self) -> Iterator[tuple[str, str]]:
-        yield self.table, self.ancestors[0].pointer
-        for ancestor in self.ancestors:
-            yield ancestor.table, ancestor.key
-            yield ancestor.table, ancestor.onward
-
-    def table_below(self, level: int) -> str:
-        return self.ancestors[level - 1].table if level else self.table
-
-    def joins(self, row: str) -> str:
-        """The FROM and WHERE that find the ancestors of ``row``."""
-        tables = []
-        conditions = []
-        below = row
-        for level, ancestor in enumerate(self.ancestors):
-            alias = f"up_{level}"
-            tables.append(f"{quote(ancestor.table)} AS {alias}")
-            conditions.append(f"{alias}.{quote(ancestor.key)} = {below}.{quote(ancestor.pointer)}")
-            below = alias
-        return f"FROM {', '.join(tables)} WHERE {' AND '.join(conditions)}"
-
-    def scope_of(self, row: str) -> str:
-        """SQL for the scope that ``row`` should have. It is null if any step is."""
-        top = f"up_{self.levels[-1]}.{quote(self.ancestors[-1].onward)}"
-        return f"(SELECT {top} {self.joins(row)})"
-
-    def is_misplaced(self, row: str, differs: str) -> str:
-        return f"{row}.{quote(self.column)} {differs} {self.scope_of(row)}"
-
-    def is_below(self, row: str, level: int, keys: str) -> str:
-        """SQL that is true if ``row`` descends from one of ``keys`` at that level."""
-        for lower in reversed(range(level)):
-            ancestor = self.ancestors[lower]
-            alias = f"down_{lower}"
-            keys = (
-                f"SELECT {alias}.{quote(ancestor.key)} FROM {quote(ancestor.table)} AS {alias}"
-                f" WHERE {alias}.{quote(ancestor.onward)} IN ({keys})"
-            )
-        return f"{row}.{quote(self.ancestors[0].pointer)} IN ({keys})"
-
-
-def path_of(
-    model: type[models.Model], connection: BaseDatabaseWrapper, apps: Apps | None
-) -> ScopePath | None:
-    # Migrations do not record the keys of unmanaged models.
-    steps = steps_of(model, apps if model._meta.managed else None)
-    column = scope_field(model)
-    if not steps or column is None:
-        return None
-    ancestors = (_ancestor(pointer, onward, connection) for pointer, onward in pairwise(steps))
-    return ScopePath(model._meta.db_table, str(column.column), tuple(ancestors))
-
-
-def _ancestor(pointer: AnyField, onward: AnyField, connection: BaseDatabaseWrapper) -> Ancestor:
-    assert isinstance(pointer, models.ForeignKey)
-    model = onward.model
-    key_name = pointer.to_fields[0]
-    key = next((field for field in model._meta.fields if field.name == key_name), model._meta.pk)
-    stamping = getattr(field_with_role(model, "position"), "stamping", None)
-    return Ancestor(
-        table=model._meta.db_table,
-        pointer=str(pointer.column),
-        key=str(key.column),
-        key_type=str(value_field(key).cast_db_type(connection)),
-        onward=str(onward.column),
-        is_constrained=bool(getattr(pointer, "db_constraint", False)),
-        queue=label_of(model) if stamping == "write" else None,
-        definitions=tuple(
-            part for field in (pointer, key, onward) for part in _definition(field, connection)
-        ),
-    )
-
-
-def _definition(field: AnyField, connection: BaseDatabaseWrapper) -> tuple[str | None, ...]:
-    typed = value_field(field)
-    collation = getattr(typed, "db_collation", None)
-    return typed.db_type(connection), typed.get_internal_type(), collation, field.db_comment
-
-
-# What the triggers need to know about a synced model.
-#
-# A layout is read from fields alone, so the historical models of a migration give one too.
-
 PREFIX = "fieldspace_"
+
 #: A tombstone's audience is this and the scope's value as text, or empty when there is no scope.
 SCOPE_AUDIENCE = "scope:"
+
 #: The audience of a grant, and of the tombstone that its end leaves, is this and the principal.
 PRINCIPAL_AUDIENCE = "principal:"
+
 #: Matches how the name of a model's trigger begins, in Python and in PostgreSQL.
 PREFIX_PATTERN = PREFIX + "[a-z0-9_]{1,20}_[0-9a-f]{8}_"
 
@@ -185,6 +71,8 @@ class ThroughTable:
 
 @dataclass(frozen=True)
 class Layout:
+    """What the triggers need to know about a synced model."""
+
     label: str
     table: str
     #: The column with each record's id.
@@ -211,7 +99,7 @@ class Layout:
         return prefix_for(self.label)
 
     def columns(self) -> Iterator[tuple[str, str]]:
-        """Every table and column that the triggers name."""
+        """Yield every table and column that the triggers name."""
         scope = self.scope.name if self.scope else None
         own = (self.key.name, self.stamp, self.position, scope, self.deleted, self.permissions)
         for name in (*own, self.primary_key.name):
@@ -230,7 +118,7 @@ class Layout:
 
 
 def prefix_for(label: str) -> str:
-    """How the names of a model's triggers begin. Short enough for PostgreSQL's 63 bytes."""
+    """Return how a model's trigger names begin. It is short enough for PostgreSQL's 63 bytes."""
     readable = re.sub("[^a-z0-9]", "_", label)[:20]
     return f"{PREFIX}{readable}_{digest(label, 8)}_"
 
@@ -241,7 +129,7 @@ def stamps_on_write(model: type[models.Model]) -> bool:
 
 
 def shape_of(model: type[models.Model]) -> frozenset[tuple[Any, ...]]:
-    """What a schema operation can change about every row at once, without firing a trigger."""
+    """Return what a schema operation can change about every row without firing a trigger."""
     shape: set[tuple[Any, ...]] = set()
     for field in model._meta.local_fields:
         kind = value_field(field).get_internal_type().removeprefix("Big").removeprefix("Small")
@@ -255,7 +143,11 @@ def shape_of(model: type[models.Model]) -> frozenset[tuple[Any, ...]]:
 def layout_of(
     model: type[models.Model], connection: BaseDatabaseWrapper, apps: Apps | None = None
 ) -> Layout | None:
-    """``apps`` is the state that a historical model is from."""
+    """Return a model's layout, or None if it is not synced.
+
+    It is read from fields alone, so the historical models of a migration have one too. ``apps`` is
+    the state that such a model is from.
+    """
     model = concrete(model)
     stamp = field_with_role(model, "stamp")
     position = field_with_role(model, "position")
@@ -293,7 +185,7 @@ def layout_of(
 
 
 def synced_models(apps: Apps, alias: str) -> dict[str, type[models.Model]]:
-    """The synced models whose tables belong in this database, by label."""
+    """Return the synced models whose tables belong in this database, by label."""
     return {
         label_of(model): model
         for model in apps.get_models()
@@ -327,17 +219,6 @@ def _column(field: AnyField, connection: BaseDatabaseWrapper) -> TypedColumn:
     return TypedColumn(str(field.column), str(typed.cast_db_type(connection)), options)
 
 
-def _first_key_to(
-    model: type[models.Model], keys: list[models.ForeignKey[Any, Any]]
-) -> models.ForeignKey[Any, Any] | None:
-    # Halfway through a migration, relations can point at earlier classes of the same model.
-    # So models are compared by label, where Django's own m2m_column_name() compares classes.
-    for key in keys:
-        if label_of(key.remote_field.model) == label_of(model):
-            return key
-    return None
-
-
 def _link(
     model: type[models.Model],
     field: models.ManyToManyField[Any, Any],
@@ -347,12 +228,7 @@ def _link(
     far = field.remote_field.model
     if not isinstance(through, type) or not isinstance(far, type):
         return None
-    keys = [key for key in through._meta.fields if isinstance(key, models.ForeignKey)]
-    names = field.remote_field.through_fields
-    if names:
-        keys = [key for name in names for key in keys if key.name == name]
-    near_key = _first_key_to(model, keys)
-    far_key = _first_key_to(far, [key for key in keys if key is not near_key])
+    near_key, far_key = through_keys(field, through, model, far)
     if near_key is None or far_key is None:
         return None
     target = None
@@ -370,90 +246,111 @@ def _link(
     )
 
 
-# How a text column compares, where that is not letter for letter.
-#
-# The app's tables hold keys and scopes as plain text. A column can ignore case, accents or trailing
-# spaces, and that text must then be compared as the column would. The database is asked, since
-# ``RunSQL`` can change a column without its field.
+@dataclass(frozen=True)
+class Ancestor:
+    """A table along the path. The first is the one that the synced model points at."""
 
-#: The fields that are never stored as text with rules of its own.
-NOT_TEXT = (
-    models.IntegerField,
-    models.UUIDField,
-    models.DateField,
-    models.DecimalField,
-    models.FloatField,
-)
-
-POSTGRESQL_COLUMN = """
-SELECT base.typname, format_type(base.oid, -1), format_type(held.atttypid, held.atttypmod),
-    CASE WHEN NOT rules.collisdeterministic
-        THEN rules.collnamespace::regnamespace::text || '.' || quote_ident(rules.collname) END
-FROM pg_attribute AS held
-JOIN pg_type AS own ON own.oid = held.atttypid
-JOIN pg_type AS base ON base.oid = coalesce(nullif(own.typbasetype, 0), own.oid)
-LEFT JOIN pg_collation AS rules ON rules.oid = held.attcollation
-WHERE held.attrelid = to_regclass(%s) AND held.attname = %s"""
+    table: str
+    #: The column of the table below that points here, and the one here that it points at.
+    pointer: str
+    key: str
+    key_type: str
+    #: The column that points at the next ancestor, or that holds the scope.
+    onward: str
+    #: Whether the database makes sure that each pointer leads to a row.
+    is_constrained: bool
+    #: Its label, if its writers queue for its clock.
+    queue: str | None
+    #: PostgreSQL refuses to change any of these under a trigger that names the column.
+    definitions: tuple[str | None, ...]
 
 
 @dataclass(frozen=True)
-class Comparison:
-    #: The type that has the column's operators. It has no length, so a cast cuts nothing short.
-    type: str
-    #: Quoted.
-    collation: str | None = None
-    #: The type that gives a value the trailing spaces which it has in the column, if it has any.
-    padded_type: str | None = None
+class ScopePath:
+    """A scope path as tables and columns, with the SQL about it that both databases share."""
 
-    def sql(self, text: str) -> str:
-        """SQL for ``text`` as a value that compares as the column does."""
-        value = f"CAST({text} AS {self.type})"
-        return f"({value} COLLATE {self.collation})" if self.collation else value
+    table: str
+    #: The column that the triggers keep.
+    column: str
+    ancestors: tuple[Ancestor, ...]
+
+    @property
+    def levels(self) -> range:
+        return range(len(self.ancestors))
+
+    def columns(self) -> Iterator[tuple[str, str]]:
+        yield self.table, self.ancestors[0].pointer
+        for ancestor in self.ancestors:
+            yield ancestor.table, ancestor.key
+            yield ancestor.table, ancestor.onward
+
+    def table_below(self, level: int) -> str:
+        return self.ancestors[level - 1].table if level else self.table
+
+    def joins(self, row: str) -> str:
+        """Return the FROM and WHERE that find the ancestors of ``row``."""
+        tables = []
+        conditions = []
+        below = row
+        for level, ancestor in enumerate(self.ancestors):
+            alias = f"up_{level}"
+            tables.append(f"{quote(ancestor.table)} AS {alias}")
+            conditions.append(f"{alias}.{quote(ancestor.key)} = {below}.{quote(ancestor.pointer)}")
+            below = alias
+        return f"FROM {', '.join(tables)} WHERE {' AND '.join(conditions)}"
+
+    def scope_of(self, row: str) -> str:
+        """Return SQL for the scope that ``row`` should have. It is null if any step is."""
+        top = f"up_{self.levels[-1]}.{quote(self.ancestors[-1].onward)}"
+        return f"(SELECT {top} {self.joins(row)})"
+
+    def is_misplaced(self, row: str, differs: str) -> str:
+        return f"{row}.{quote(self.column)} {differs} {self.scope_of(row)}"
+
+    def is_below(self, row: str, level: int, keys: str) -> str:
+        """Return SQL that is true if ``row`` descends from one of ``keys`` at that level."""
+        for lower in reversed(range(level)):
+            ancestor = self.ancestors[lower]
+            alias = f"down_{lower}"
+            keys = (
+                f"SELECT {alias}.{quote(ancestor.key)} FROM {quote(ancestor.table)} AS {alias}"
+                f" WHERE {alias}.{quote(ancestor.onward)} IN ({keys})"
+            )
+        return f"{row}.{quote(self.ancestors[0].pointer)} IN ({keys})"
 
 
-_known: dict[tuple[str | None, ...], Comparison | None] = {}
-
-
-def comparison_of(field: AnyField, using: str) -> Comparison | None:
-    """None for an ordinary column. A process asks the database once for each text column."""
-    if isinstance(value_field(field), NOT_TEXT):
+def path_of(
+    model: type[models.Model], connection: BaseDatabaseWrapper, apps: Apps | None
+) -> ScopePath | None:
+    # Migrations do not record the keys of unmanaged models.
+    steps = steps_of(model, apps if model._meta.managed else None)
+    column = scope_field(model)
+    if not steps or column is None:
         return None
-    connection = connections[using]
-    database = str(connection.settings_dict["NAME"])
-    key = (using, database, field.model._meta.db_table, field.column)
-    if key not in _known:
-        _known[key] = read_comparison(field, connection)
-    return _known[key]
+    ancestors = (_ancestor(pointer, onward, connection) for pointer, onward in pairwise(steps))
+    return ScopePath(model._meta.db_table, str(column.column), tuple(ancestors))
 
 
-def forget_comparisons() -> None:
-    _known.clear()
+def _ancestor(pointer: AnyField, onward: AnyField, connection: BaseDatabaseWrapper) -> Ancestor:
+    assert isinstance(pointer, models.ForeignKey)
+    model = onward.model
+    key_name = pointer.to_fields[0]
+    key = next((field for field in model._meta.fields if field.name == key_name), model._meta.pk)
+    return Ancestor(
+        table=model._meta.db_table,
+        pointer=str(pointer.column),
+        key=str(key.column),
+        key_type=str(value_field(key).cast_db_type(connection)),
+        onward=str(onward.column),
+        is_constrained=bool(getattr(pointer, "db_constraint", False)),
+        queue=label_of(model) if stamps_on_write(model) else None,
+        definitions=tuple(
+            part for field in (pointer, key, onward) for part in _definition(field, connection)
+        ),
+    )
 
 
-def read_comparison(field: AnyField, connection: BaseDatabaseWrapper) -> Comparison | None:
-    if isinstance(value_field(field), NOT_TEXT):
-        return None
-    table = field.model._meta.db_table
-    connection.ensure_connection()
-    # The driver's own cursor keeps this out of whichever request happens to count its queries.
-    with connection.wrap_database_errors, closing(connection.create_cursor()) as cursor:
-        if connection.vendor == "postgresql":
-            cursor.execute(POSTGRESQL_COLUMN, [quote(table), field.column])
-            column = cursor.fetchone()
-            return _on_postgresql(*column) if column else None
-        if table not in connection.introspection.table_names(cursor):
-            return None
-        columns = connection.introspection.get_table_description(cursor, table)
-    collations = {column.name: column.collation for column in columns}
-    collation = collations.get(field.column) or getattr(value_field(field), "db_collation", None)
-    if not collation or collation.strip('"').upper() == "BINARY":
-        return None
-    return Comparison("text", quote(collation))
-
-
-def _on_postgresql(name: str, kind: str, declared: str, collation: str | None) -> Comparison | None:
-    if name == "bpchar":
-        return Comparison(kind, collation, padded_type=declared)
-    if name == "citext" or collation:
-        return Comparison(kind, collation)
-    return None
+def _definition(field: AnyField, connection: BaseDatabaseWrapper) -> tuple[str | None, ...]:
+    typed = value_field(field)
+    collation = getattr(typed, "db_collation", None)
+    return typed.db_type(connection), typed.get_internal_type(), collation, field.db_comment

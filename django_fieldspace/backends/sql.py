@@ -1,7 +1,6 @@
 """Quoting and error codes for SQL that is written by hand."""
 
-
-# Names and labels in SQL that is written by hand.
+DEADLOCK = "40P01"
 
 
 def literal(text: str) -> str:
@@ -14,12 +13,7 @@ def quote(name: str) -> str:
     return name if name.startswith('"') and name.endswith('"') else f'"{name}"'
 
 
-# PostgreSQL's error codes, whichever driver reports them.
-
-DEADLOCK = "40P01"
-
-
 def sqlstate(error: BaseException) -> str | None:
-    """The code behind one of Django's database errors."""
+    """Return the SQLSTATE behind one of Django's database errors, from whichever driver."""
     cause = error.__cause__
     return getattr(cause, "sqlstate", None) or getattr(cause, "pgcode", None)

@@ -31,7 +31,7 @@ def tracker_for(using: str) -> Tracker:
 
 
 def writing(using: str) -> AbstractContextManager[None]:
-    """``atomic()`` for a transaction that reads before it writes."""
+    """Return ``atomic()`` for a transaction that reads before it writes."""
     return tracker_for(using).writing()
 
 
@@ -52,7 +52,10 @@ def stamp_now(using: str = DEFAULT_DB_ALIAS) -> None:
 
 
 def settle_paths_in_tests(model: type[models.Model], using: str) -> None:
-    """Rows follow a moved ancestor at commit on PostgreSQL, and ``TestCase`` never commits."""
+    """Move rows after their ancestors now, if this is a ``TestCase``.
+
+    Rows follow a moved ancestor at commit on PostgreSQL, and ``TestCase`` never commits.
+    """
     if scope_path(model) and connections[using].in_atomic_block and not stamps_are_pending(using):
         stamp_now(using)
 
@@ -64,7 +67,7 @@ def stamps_are_pending(using: str) -> bool:
     """
     tracker = tracker_for(using)
     connection = tracker.connection
-    if not tracker.stamps_at_commit:
+    if not tracker.features.stamps_at_commit:
         return False
     if not connection.in_atomic_block:
         return not connection.get_autocommit()

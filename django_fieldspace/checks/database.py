@@ -1,6 +1,6 @@
 """System checks on the databases and the deployment."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from django.apps import AppConfig, apps
@@ -8,16 +8,13 @@ from django.core.checks import CheckMessage, Error, Warning
 from django.db import connections, models, router
 from django.urls import NoReverseMatch, reverse
 
-from django_fieldspace.backends.base import Health, Tracker
+from django_fieldspace.backends import operations_for
+from django_fieldspace.backends.base import Health, Obstacle, Tracker
 from django_fieldspace.backends.layout import Layout, layouts_of, synced_models
 from django_fieldspace.backends.transactions import is_supported, tracker_for
 from django_fieldspace.checks.models import databases_of, uses_mixin
 from django_fieldspace.conf import DEFAULTS, get_settings
 from django_fieldspace.models.tables import Clock
-
-# Checks on the databases that hold synced models.
-
-READ_COMMITTED = 2
 
 
 def check_routing(
@@ -43,23 +40,24 @@ def _check_database(alias: str) -> Iterator[CheckMessage]:
         )
         hint = "Make allow_migrate() return True for the app 'django_fieldspace' in that database."
         yield Error(message, hint, id="fieldspace.E202")
-    level = connection.settings_dict["OPTIONS"].get("isolation_level")
-    if connection.vendor == "postgresql" and isinstance(level, int) and level > READ_COMMITTED:
-        message = (
-            f"At the isolation level of database {alias!r}, "
-            "two writers of one model cannot both commit."
-        )
-        yield Warning(message, "Use READ COMMITTED, the default.", id="fieldspace.W204")
+    yield from _warnings(operations_for(alias).settings_problems())
 
 
 def _is_schema_of_other_models(alias: str) -> bool:
-    """A router can answer for the schema in use, as that of django-tenants does for a tenant."""
+    """Whether the schema in use holds models, but none that is synced.
+
+    A router can answer for that schema alone, as that of django-tenants does for a tenant.
+    """
     migrated = [model for model in apps.get_models() if router.allow_migrate_model(alias, model)]
     return bool(migrated) and not any(map(uses_mixin, migrated))
 
 
 def check_triggers(databases: Sequence[str] | None = None, **kwargs: Any) -> list[CheckMessage]:
-    """Warnings, because ``migrate`` runs this check first, and an error would block the cure."""
+    """Report missing or outdated triggers, and tables that they cannot track exactly.
+
+    These are warnings, because ``migrate`` runs this check first, and an error would block the
+    cure.
+    """
     found: list[CheckMessage] = []
     for alias in filter(is_supported, databases or ()):
         found.extend(_check_triggers_in(alias))
@@ -88,8 +86,7 @@ def _check_triggers_in(alias: str) -> Iterator[CheckMessage]:
 def _check_table(
     tracker: Tracker, layout: Layout, model: type[models.Model]
 ) -> Iterator[CheckMessage]:
-    for obstacle in tracker.obstacles(layout):
-        yield Warning(obstacle.problem, obstacle.remedy, model, obstacle.check_id)
+    yield from _warnings(tracker.obstacles(layout), model)
     if layout.stamps_on_write:
         return
     hazards = tracker.hazards(layout)
@@ -102,45 +99,14 @@ def _check_table(
         yield Warning(message, hint, model, "fieldspace.W210")
 
 
-# What ``check --deploy`` adds: settings that work, but not under load or behind a cache.
-
-
 def check_deployment(**kwargs: Any) -> list[CheckMessage]:
+    """Report the settings that work, but not under load or behind a cache."""
     found: list[CheckMessage] = []
     for alias in databases_of(None):
-        found.extend(_check_database_options(alias))
+        found.extend(_warnings(operations_for(alias).deployment_problems()))
     found.extend(_check_cache_control())
     found.extend(_check_provider())
     return found
-
-
-def _check_database_options(alias: str) -> Iterator[CheckMessage]:
-    connection = connections[alias]
-    database = connection.settings_dict
-    if connection.vendor == "sqlite" and not _is_concurrent(database["OPTIONS"]):
-        message = f"Readers and writers of database {alias!r} will block each other."
-        hint = (
-            "Set its OPTIONS to "
-            "{'init_command': 'PRAGMA journal_mode = WAL', 'transaction_mode': 'IMMEDIATE'}."
-        )
-        yield Warning(message, hint, id="fieldspace.W401")
-    if connection.vendor == "postgresql" and not _reuses_connections(database):
-        message = f"Each request connects to database {alias!r} anew, and plans its triggers again."
-        hint = (
-            "Set OPTIONS['pool'], or CONN_MAX_AGE under WSGI. "
-            "Silence this behind an external pooler."
-        )
-        yield Warning(message, hint, id="fieldspace.W402")
-
-
-def _is_concurrent(sqlite_options: dict[str, Any]) -> bool:
-    mode = str(sqlite_options.get("transaction_mode")).upper()
-    writers_queue = mode in ("IMMEDIATE", "EXCLUSIVE")
-    return writers_queue and "WAL" in sqlite_options.get("init_command", "").upper()
-
-
-def _reuses_connections(database: dict[str, Any]) -> bool:
-    return bool(database["OPTIONS"].get("pool")) or database["CONN_MAX_AGE"] != 0
 
 
 def _check_cache_control() -> Iterator[CheckMessage]:
@@ -160,3 +126,8 @@ def _check_provider() -> Iterator[CheckMessage]:
         message = "The manifest names a placeholder provider."
         hint = "Set FIELDSPACE['PROVIDER_ID'] and 'PROVIDER_NAME'."
         yield Warning(message, hint, id="fieldspace.W404")
+
+
+def _warnings(obstacles: Iterable[Obstacle], model: Any = None) -> Iterator[CheckMessage]:
+    for obstacle in obstacles:
+        yield Warning(obstacle.problem, obstacle.remedy, model, obstacle.check_id)

@@ -1,7 +1,8 @@
 """What a follower is owed because their audience has changed since their cursor.
 
-The rows of a gained member are sent whatever their positions. Those of a lost member are sent as
-tombstones, unless one was written after the reader last looked: its id may be a secret to them.
+The rows of a gained member (a scope or a principal) are sent whatever their positions. Those of a
+lost member are sent as tombstones, unless one was written after the reader last looked: its id may
+be a secret to them.
 """
 
 from __future__ import annotations
@@ -17,13 +18,13 @@ from django_fieldspace.declarations import label_of, with_id
 from django_fieldspace.feed.audience import Visibility
 from django_fieldspace.feed.cursor import ResyncRequired
 from django_fieldspace.feed.head import Standing
-from django_fieldspace.feed.readers import EVERY_SCOPE, Tenure, history_of, members_of
+from django_fieldspace.feed.readers import EVERY_SCOPE, Membership, history_of, members_of
 from django_fieldspace.feed.tombstones import as_tombstones, live_rows, visible_tombstones
 from django_fieldspace.models.tables import Clock, Horizon
 
 
-class Shift:
-    """From the audiences that a reader has had since a position, to the one that they have now."""
+class AccessChange:
+    """The change from the audiences that a reader has had since a position, to their own now."""
 
     def __init__(self, visibility: Visibility, standing: Standing, since: int) -> None:
         history = history_of(visibility.model, visibility.using, standing.reader)
@@ -31,28 +32,32 @@ class Shift:
         if history is None or since < history.oldest:
             raise ResyncRequired("access_changed")
         self.visibility = visibility
-        tenures = history.tenures
+        memberships = history.memberships
         members = set(members_of(visibility))
-        unknown = Tenure(last_gained=standing.joined)
-        own = {member: tenures.get(member, unknown) for member in members}
-        self._gained = {member for member, tenure in own.items() if tenure.last_gained > since}
+        unknown = Membership(last_gained=standing.joined)
+        own = {member: memberships.get(member, unknown) for member in members}
+        self._gained = {
+            member for member, membership in own.items() if membership.last_gained > since
+        }
         self._kept = members - self._gained
         #: The follower cannot hold a row that left these before ``_arrival``.
-        self._new = {member for member, tenure in own.items() if tenure.first_gained > since}
+        self._new = {
+            member for member, membership in own.items() if membership.first_gained > since
+        }
         self._arrival = min((own[member].first_gained for member in self._new), default=0)
         #: Each lost member, and how far the reader is known to have seen it.
         self._lost: dict[str, int] = {}
         if EVERY_SCOPE in members:
             self._new = set()
-            self._kept |= {name for name in history.held if tenures[name].last_gained <= since}
+            self._kept |= {name for name in history.held if memberships[name].last_gained <= since}
             return
-        for member, tenure in tenures.items():
-            was_held = tenure.first_gained <= standing.joined and tenure.last_lost > since
+        for member, membership in memberships.items():
+            was_held = membership.first_gained <= standing.joined and membership.last_lost > since
             if was_held and member not in members:
-                self._lost[member] = max(tenure.seen, standing.streamed)
+                self._lost[member] = max(membership.seen, standing.streamed)
 
     def gained_rows(self) -> models.Q | None:
-        """The rows that the follower lacks even if they have not changed. None if there is none."""
+        """Return a condition for the rows that the follower lacks though unchanged, if any."""
         if not self._gained:
             return None
         if EVERY_SCOPE in self._gained:
@@ -63,11 +68,11 @@ class Shift:
         return gained
 
     def tombstones(self) -> models.QuerySet[Any]:
-        """As ``visible_tombstones()``, for each member whose rows the follower can hold."""
+        """Return ``visible_tombstones()`` for each member whose rows the follower can hold."""
         return visible_tombstones(self.visibility.model, self.visibility, self._marks())
 
     def lost_rows(self, after: int) -> models.QuerySet[Any]:
-        """The live rows that only a lost member shows, and that no tombstone after here drops."""
+        """Return the live rows that only a lost member shows, and that no later tombstone drops."""
         return as_tombstones(self._rows_lost_with(self._lost, after))
 
     def require_known(self, after: int) -> None:
@@ -95,7 +100,10 @@ class Shift:
             raise ResyncRequired("reset")
 
     def _has_changed(self, members: Collection[str], seen: int, after: int) -> bool:
-        """Rows come first, because one that is deleted in the meantime is then a tombstone."""
+        """Whether a row of these members was written or deleted after ``seen``.
+
+        Rows come first, because one that is deleted in the meantime is then a tombstone.
+        """
         if self._rows_lost_with(members, after).filter(sync_position__gt=seen).exists():
             return True
         left = self.tombstones().filter(self._part(members).tombstones())
@@ -111,7 +119,7 @@ class Shift:
         return rows.exclude(with_id(model, dropped, "in"))
 
     def _marks(self) -> models.Q:
-        """The tombstones and horizons that concern the follower."""
+        """Return a condition for the tombstones and horizons that concern the follower."""
         if self.visibility.audiences is None:
             return models.Q()
         earlier = {*self.visibility.audiences, *self._lost} - self._new
@@ -119,7 +127,10 @@ class Shift:
         return self._part(earlier).tombstones() | since_arrival
 
     def _part(self, members: Collection[str]) -> Visibility:
-        """A member from before a migration, or of a custom field, may not read back as a value."""
+        """Return the visibility of just these members, or raise ``ResyncRequired``.
+
+        A member from before a migration, or of a custom field, may not read back as a value.
+        """
         try:
             part = self.visibility.with_members(members)
         except (ValidationError, ValueError) as error:

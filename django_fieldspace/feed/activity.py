@@ -7,22 +7,20 @@ from typing import Any, NamedTuple
 
 from django.db import connections, models
 
-from django_fieldspace.backends.layout import PRINCIPAL_AUDIENCE, SCOPE_AUDIENCE, comparison_of
+from django_fieldspace.backends import comparison_of
+from django_fieldspace.backends.layout import PRINCIPAL_AUDIENCE, SCOPE_AUDIENCE
 from django_fieldspace.backends.sql import literal
 from django_fieldspace.backends.transactions import tracker_for
 from django_fieldspace.declarations import is_shareable, label_of, scope_field
-from django_fieldspace.feed.cursor import between
+from django_fieldspace.feed.cursor import LAST_POSITION, between
 from django_fieldspace.feed.keys import equal_to_any
 from django_fieldspace.models.sharing import holders
 from django_fieldspace.models.tables import Clock, Horizon, Reader, Tombstone
 
-# Tells whom a model's recent changes concern, so that other followers need not read.
-
-#: Run on a connection of the hub's own.
-HEADS = "SELECT model, head FROM fieldspace_clock"
 CLOCK = "SELECT head, origin, floor FROM fieldspace_clock WHERE model = {label}"
 MOST_CHANGES = 2000
-LAST_POSITION = 2**63 - 1
+
+CLOCKS = "SELECT model, head, origin, floor FROM fieldspace_clock WHERE model IN ({labels})"
 
 
 class ClockReading(NamedTuple):
@@ -39,7 +37,7 @@ def read_clock(model: type[models.Model], using: str) -> ClockReading | None:
 def has_changed_for(
     audiences: Collection[str], model: type[models.Model], using: str, after: int
 ) -> bool:
-    """It also says so if there are more changes to look through than audiences."""
+    """Whether these audiences have a later change, or there are too many changes to look at."""
     most = min(len(audiences), MOST_CHANGES)
     changed = audiences_changed(model, using, after, LAST_POSITION, audiences, most)
     return changed is None or any(audience in audiences for audience in changed)
@@ -53,19 +51,19 @@ def audiences_changed(
     followed: Collection[str] | None = None,
     most: int | None = None,
 ) -> set[str] | None:
-    """The audiences with a change in this range, or None if it may be any.
+    """Return the audiences with a change in this range, or None if it may be any.
 
     Where a scope can have several spellings, those in ``followed`` are the ones to look for.
     """
-    changed = _audiences_as_spelled(model, using, after, until, most or MOST_CHANGES)
+    changed = _audiences_as_stored(model, using, after, until, most or MOST_CHANGES)
     scope = scope_field(model)
     comparison = comparison_of(scope, using) if scope else None
     if changed is None or comparison is None:
         return changed
     if followed is None:
         return None
-    respelled = equal_to_any(comparison, using, _scopes_in(followed), _scopes_in(changed))
-    return changed | {SCOPE_AUDIENCE + spelling for spelling in respelled}
+    equal = equal_to_any(comparison, using, _scopes_in(followed), _scopes_in(changed))
+    return changed | {SCOPE_AUDIENCE + text for text in equal}
 
 
 def _scopes_in(audiences: Collection[str]) -> list[str]:
@@ -73,7 +71,7 @@ def _scopes_in(audiences: Collection[str]) -> list[str]:
     return [audience.removeprefix(SCOPE_AUDIENCE) for audience in of_scopes]
 
 
-def _audiences_as_spelled(
+def _audiences_as_stored(
     model: type[models.Model], using: str, after: int, until: int, most: int
 ) -> set[str] | None:
     scope = scope_field(model)
@@ -100,7 +98,7 @@ def _audiences_as_spelled(
 
 
 def _marked_audiences(label: str, using: str, after: int, until: int, most: int) -> list[Any]:
-    """The audience of each deletion and purge in this range, and None for what may concern any."""
+    """Return the audience of each deletion and purge in a range. None stands for any."""
     in_range = models.Q(model=label, position__gt=after, position__lte=until)
     everyone = models.Value(None, models.TextField())
     gone = Tombstone.objects.using(using).filter(in_range).values_list("audience")
@@ -112,14 +110,9 @@ def _marked_audiences(label: str, using: str, after: int, until: int, most: int)
 
 
 def readers_moved(model: type[models.Model], using: str, after: int) -> Collection[tuple[str, int]]:
-    """The readers whose audience has changed after a position, and where."""
+    """Return the readers whose audience has changed after a position, and where."""
     moved = Reader.objects.using(using).filter(model=label_of(model), position__gt=after)
     return list(moved.values_list("key", "position"))
-
-
-# Reads several models' clocks at once, which costs far less than their heads.
-
-CLOCKS = "SELECT model, head, origin, floor FROM fieldspace_clock WHERE model IN ({labels})"
 
 
 def read_clocks(labels: Iterable[str], using: str) -> dict[str, ClockReading]:

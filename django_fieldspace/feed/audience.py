@@ -15,12 +15,12 @@ from django.db.models.lookups import In
 from django.db.models.sql.compiler import SQLCompiler
 from django.utils.functional import cached_property
 
+from django_fieldspace.backends import comparison_of
 from django_fieldspace.backends.layout import (
     PRINCIPAL_AUDIENCE,
     SCOPE_AUDIENCE,
-    Comparison,
-    comparison_of,
 )
+from django_fieldspace.backends.operations import Comparison
 from django_fieldspace.backends.sql import quote
 from django_fieldspace.crypto import digest
 from django_fieldspace.declarations import (
@@ -37,72 +37,10 @@ from django_fieldspace.feed.keys import RecordKey, compared_as, equal_to_any
 from django_fieldspace.models.sharing import holders
 from django_fieldspace.models.tables import Grant
 
-# The subquery for the ids of the rows that are in an audience's scopes or shared with it.
-
 GRANTED = """SELECT {key} FROM fieldspace_grant
 WHERE audience IN ({audiences}) AND model = %s AND position > %s"""
 
 IN_SCOPE = "SELECT {key} FROM {table} AS held WHERE {scope} IN ({scopes})"
-
-
-class SharedIds(models.Expression):
-    """Leaves out the rows at or before position ``after``. ``scopes`` are as the database has them.
-
-    A union lets each half use its index, where OR would read the whole table.
-    """
-
-    def __init__(
-        self,
-        model: type[models.Model],
-        scopes: tuple[Any, ...],
-        granted: tuple[str, ...],
-        after: int,
-        writable: bool,
-    ) -> None:
-        super().__init__(value_field(id_field(model)))
-        self.model = model
-        self.scopes = scopes
-        self.granted = granted
-        self.after = after
-        self.writable = writable
-
-    def as_sql(self, compiler: SQLCompiler, connection: BaseDatabaseWrapper) -> Any:
-        key = RecordKey(self.model)
-        key.set_source_expressions([RawSQL("record_id", [], models.TextField())])
-        key_sql, key_values = compiler.compile(key)
-        sql = GRANTED.format(key=key_sql, audiences=_placeholders(self.granted))
-        values = (*key_values, *self.granted, label_of(self.model), self.after)
-        if self.writable:
-            sql += " AND can_write"
-        if not self.scopes:
-            return f"({sql})", values
-        own, own_values = self._in_scope()
-        return f"({own} UNION ALL {sql})", (*own_values, *values)
-
-    def _in_scope(self) -> tuple[str, tuple[Any, ...]]:
-        sql = IN_SCOPE.format(
-            key=held_column(id_field(self.model)),
-            table=quote(self.model._meta.db_table),
-            scope=held_column(scope_field(self.model)),
-            scopes=_placeholders(self.scopes),
-        )
-        if not self.after:  # Rows that this transaction has not yet stamped are at 0.
-            return sql, self.scopes
-        position = held_column(field_with_role(self.model, "position"))
-        return f"{sql} AND {position} > %s", (*self.scopes, self.after)
-
-
-def held_column(field: AnyField | None) -> str:
-    """A column of the model's table, where that is named ``held``."""
-    assert field is not None
-    return f"held.{quote(str(field.column))}"
-
-
-def _placeholders(values: tuple[Any, ...]) -> str:
-    return ", ".join(["%s"] * len(values))
-
-
-# Who is reading: the scopes that they may see.
 
 
 class Every(enum.Enum):
@@ -139,7 +77,10 @@ class CallersAudience(Audience):
 
 
 class Visibility:
-    """An audience in the terms of one model's table and of its tombstones."""
+    """An audience in the terms of one model's table and of its tombstones.
+
+    Its *members* are its scopes and principals.
+    """
 
     def __init__(self, audience: Audience, model: type[models.Model], using: str) -> None:
         self.model = model
@@ -163,7 +104,7 @@ class Visibility:
         #: The audiences of the principals' grants and tombstones.
         self.granted = sorted(PRINCIPAL_AUDIENCE + principal for principal in self.principals)
         #: Whether each scope that the database was asked about is one of the reader's.
-        self._spellings: dict[Any, bool] = {}
+        self._collated_matches: dict[Any, bool] = {}
         #: The scope values, or None for no restriction.
         self.values: frozenset[Any] | None = None
         if audience.scopes is not ALL_SCOPES:
@@ -178,7 +119,7 @@ class Visibility:
             self.values = frozenset(map(self.normalise, audience.scopes)) - {None}
 
     def with_members(self, audiences: Iterable[str]) -> Visibility:
-        """Another audience of the same model, from the names that its tombstones have."""
+        """Return another audience of the same model, from the names that its tombstones have."""
         scopes = []
         principals = []
         for audience in audiences:
@@ -241,10 +182,10 @@ class Visibility:
             return True
         if value is None or self.comparison is None:
             return False
-        if value not in self._spellings:
+        if value not in self._collated_matches:
             found = equal_to_any(self.comparison, self.using, [value], self.values)
-            self._spellings[value] = bool(found)
-        return self._spellings[value]
+            self._collated_matches[value] = bool(found)
+        return self._collated_matches[value]
 
     def in_scope(self, row: Any) -> bool:
         if self.values is None:
@@ -274,7 +215,7 @@ class Visibility:
         )
 
     def rows(self, after: int = 0, *, writable: bool = False) -> models.Q:
-        """The rows in scope or shared. It may leave out those at or before position ``after``."""
+        """Return a condition for the rows in scope or shared. It may omit those up to ``after``."""
         if not self.principals:
             return self.scoped()
         scopes = tuple(self.stored[name] for name in sorted(self.stored))
@@ -290,3 +231,76 @@ class Visibility:
         in_scope = In(scope, sorted(self.stored.values()))
         of_scopes = models.Q(in_scope, audience__startswith=SCOPE_AUDIENCE)
         return of_scopes | models.Q(audience__in=self.granted)
+
+
+class SharedIds(models.Expression):
+    """The subquery for the ids of the rows that are in an audience's scopes or shared with it.
+
+    It leaves out the rows at or before position ``after``, and beyond ``until``. ``scopes`` are as
+    the database has them. A union lets each half use its index, where OR would read the whole
+    table.
+    """
+
+    def __init__(
+        self,
+        model: type[models.Model],
+        scopes: tuple[Any, ...],
+        granted: tuple[str, ...],
+        after: int,
+        writable: bool,
+        until: int | None = None,
+    ) -> None:
+        super().__init__(value_field(id_field(model)))
+        self.model = model
+        self.scopes = scopes
+        self.granted = granted
+        self.after = after
+        self.writable = writable
+        self.until = until
+
+    def within(self, after: int, until: int) -> SharedIds:
+        after = max(after, self.after)
+        return SharedIds(self.model, self.scopes, self.granted, after, self.writable, until)
+
+    def as_sql(self, compiler: SQLCompiler, connection: BaseDatabaseWrapper) -> Any:
+        key = RecordKey(self.model)
+        key.set_source_expressions([RawSQL("record_id", [], models.TextField())])
+        key_sql, key_values = compiler.compile(key)
+        sql = GRANTED.format(key=key_sql, audiences=_placeholders(self.granted))
+        values = (*key_values, *self.granted, label_of(self.model), self.after)
+        if self.until is not None:
+            sql += " AND position <= %s"
+            values += (self.until,)
+        if self.writable:
+            sql += " AND can_write"
+        if not self.scopes:
+            return f"({sql})", values
+        own, own_values = self._in_scope()
+        return f"({own} UNION ALL {sql})", (*own_values, *values)
+
+    def _in_scope(self) -> tuple[str, tuple[Any, ...]]:
+        sql = IN_SCOPE.format(
+            key=held_column(id_field(self.model)),
+            table=quote(self.model._meta.db_table),
+            scope=held_column(scope_field(self.model)),
+            scopes=_placeholders(self.scopes),
+        )
+        values = self.scopes
+        position = held_column(field_with_role(self.model, "position"))
+        if self.after:  # Rows that this transaction has not yet stamped are at 0.
+            sql += f" AND {position} > %s"
+            values += (self.after,)
+        if self.until is not None:
+            sql += f" AND {position} <= %s"
+            values += (self.until,)
+        return sql, values
+
+
+def held_column(field: AnyField | None) -> str:
+    """Return a column of the model's table, where that is named ``held``."""
+    assert field is not None
+    return f"held.{quote(str(field.column))}"
+
+
+def _placeholders(values: tuple[Any, ...]) -> str:
+    return ", ".join(["%s"] * len(values))

@@ -11,9 +11,10 @@ from operator import attrgetter
 from typing import Any, Generic, TypeVar
 
 from django.db import models
+from django.db.models.lookups import LessThanOrEqual
 from django.utils.functional import cached_property
 
-from django_fieldspace.backends.layout import comparison_of
+from django_fieldspace.backends import comparison_of
 from django_fieldspace.backends.transactions import settle_paths_in_tests, stamp_now, tracker_for
 from django_fieldspace.compat import database_of
 from django_fieldspace.declarations import (
@@ -26,7 +27,7 @@ from django_fieldspace.declarations import (
     scope_field,
     with_id,
 )
-from django_fieldspace.feed.access_changes import Shift
+from django_fieldspace.feed.access_changes import AccessChange
 from django_fieldspace.feed.audience import ALL_SCOPES, Audience, Visibility
 from django_fieldspace.feed.cursor import (
     Cursor,
@@ -35,11 +36,13 @@ from django_fieldspace.feed.cursor import (
     ResyncRequired,
     Selection,
     Span,
+    Unindexed,
     Window,
     between,
 )
 from django_fieldspace.feed.head import Head, Standing, note_sighting, read_head
 from django_fieldspace.feed.keys import RecordKey
+from django_fieldspace.feed.page_bounds import PageBounds
 from django_fieldspace.feed.primary import reading_primary
 from django_fieldspace.feed.tombstones import (
     as_tombstones,
@@ -105,7 +108,9 @@ class Feed(Generic[ModelT]):
         settle_paths_in_tests(self.model, self.using)
 
     def changes(self, after: str | int = 0, *, limit: int = 1000) -> Page[ModelT]:
-        """The oldest changes after a cursor, a stamp, or 0 for the start. Each record comes once.
+        """Return the oldest changes after a cursor, a stamp, or 0 for the start.
+
+        Each record comes once.
 
         A page passes ``limit`` only to keep together changes that have one position.
 
@@ -137,7 +142,7 @@ class Feed(Generic[ModelT]):
         return read_head(self.model, self.visibility)
 
     def cursor(self, after: str | int = 0) -> Cursor:
-        """Where this audience reads on from. Raises ``ResyncRequired`` if it cannot."""
+        """Return where this audience reads on from. Raise ``ResyncRequired`` if it cannot."""
         audience = self.visibility.fingerprint[:16]
         cursor = Cursor.parse(after) if isinstance(after, str) else Cursor(after, 0, audience)
         if cursor.audience != audience and not self.visibility.reader:
@@ -150,7 +155,7 @@ class Feed(Generic[ModelT]):
 
     @contextmanager
     def reading(self, head: Head, selection: Selection, span: Span) -> Iterator[Window]:
-        """The one way in which lists, polls and streams read the feed. Fetch inside the block.
+        """Yield the window of a span. Lists, polls and streams all fetch inside this block.
 
         Raises ``ResyncRequired``, before or after it, if a tombstone may have been missed.
         """
@@ -159,20 +164,22 @@ class Feed(Generic[ModelT]):
         note_sighting(self.visibility, head)
         since = span.shifted_from or span.trusted
         if span.after and span.until and since < head.standing.joined:
-            shift = Shift(self.visibility, head.standing, since)
-            shift.require_unpurged(span.trusted)
-            shift.require_known(span.after)
-            yield self._shifted_window(shift, selection, head, span, span.until)
-            shift.require_known(span.after)
-            shift.require_unpurged(span.trusted)
+            access = AccessChange(self.visibility, head.standing, since)
+            access.require_unpurged(span.trusted)
+            access.require_known(span.after)
+            yield self._window_after_access_change(access, selection, head, span, span.until)
+            access.require_known(span.after)
+            access.require_unpurged(span.trusted)
             return
+        narrow = PageBounds(self.visibility, head, span.after, span.until).narrow
         if span.until is None:
-            yield Window(selection.rows, [])
+            yield Window(selection.rows, [], narrow)
         elif span.after >= span.until:
             yield Window(selection.rows.none(), [])
         else:
             rows = _within(selection, head, span.after, span.until)
-            yield Window(rows, self._selected_departures(selection, head, span, span.until))
+            departures = self._selected_departures(selection, head, span, span.until)
+            yield Window(rows, departures, narrow)
         if 0 < span.trusted < head.departed:
             # A purge may have committed since the first look.
             self.head().held_by(head.standing).require(span.trusted)
@@ -185,14 +192,14 @@ class Feed(Generic[ModelT]):
         selection: Selection | None = None,
         head: Head | None = None,
     ) -> tuple[list[Change[ModelT]], Cursor, bool]:
-        """The oldest changes after a cursor, the cursor after them, and whether there are more."""
+        """Return the oldest changes after a cursor, the next cursor, and whether there are more."""
         head = head or self.head()
         audience = self.visibility.fingerprint[:16]
         joined = head.standing.joined
         since = cursor.audience_position
-        is_shifted = 0 < since < joined
+        access_changed = 0 < since < joined
         if cursor.audience != audience:
-            if since and not is_shifted:
+            if since and not access_changed:
                 raise ResyncRequired("access_changed")
             cursor = replace(cursor, filled=0)  # It counted the rows of another change.
         began = cursor.began if cursor.position else head.position
@@ -205,12 +212,12 @@ class Feed(Generic[ModelT]):
         reached = max(last, cursor.position)
         if began <= reached:
             began = 0
-        if is_shifted and last < joined:
+        if access_changed and last < joined:
             return found, Cursor(reached, began, audience, since, last), has_more
         return found, Cursor(reached, began, audience), has_more
 
     def rows(self, after: int = 0, head: Head | None = None) -> models.QuerySet[ModelT]:
-        """The rows that the audience sees. Knowing ``after`` and ``head`` makes it cheaper."""
+        """Return the rows that the audience sees. ``after`` and ``head`` can make it cheaper."""
         may_have_gained = after < head.standing.joined if head else self.visibility.reader
         if may_have_gained:
             after = 0
@@ -219,7 +226,7 @@ class Feed(Generic[ModelT]):
         return self.queryset.filter(self.visibility.scoped())
 
     def find(self, key: Any) -> ModelT | None:
-        """The row with this key, if the audience sees it."""
+        """Return the row with this key, if the audience sees it."""
         rows = self.queryset.filter(with_id(self.model, key)).order_by()
         if not self.visibility.principals:
             return next(iter(rows.filter(self.visibility.scoped())[:1]), None)
@@ -232,21 +239,21 @@ class Feed(Generic[ModelT]):
         kept: models.QuerySet[ModelT] | None = None,
         head: Head | None = None,
         narrow: Narrow = models.QuerySet.all,
-        shift: Shift | None = None,
+        access: AccessChange | None = None,
     ) -> list[models.QuerySet[Any]]:
-        """What the audience must drop, with ``key``, ``last_modified`` and the position ``at``.
+        """Return what the audience must drop: ``key``, ``last_modified`` and the position ``at``.
 
-        A changed row in its scopes is dropped unless it is among ``kept``, by default ``rows()``.
-        A ``head`` that is no older than ``until`` can show that there is nothing to look for.
+        A changed row in its scopes is dropped unless it is among ``kept``, by default ``rows()``. A
+        ``head`` that is no older than ``until`` can show that there is nothing to look for.
         """
         excludes = kept is not None or self.narrowed
-        if head and head.departed <= after and not excludes and not shift:
+        if head and head.departed <= after and not excludes and not access:
             return []
-        visible = shift.tombstones() if shift else visible_tombstones(self.model, self.visibility)
+        visible = access.tombstones() if access else visible_tombstones(self.model, self.visibility)
         tombstones = narrow(visible)
         if comparison_of(id_field(self.model), self.using):
             # Filters compare as the column does. Pages need an order that tells spellings apart.
-            tombstones = tombstones.annotate(key=RecordKey(self.model, spelled=True))
+            tombstones = tombstones.annotate(key=RecordKey(self.model, exact=True))
         found = [tombstones.annotate(at=models.F("position"))]
         if excludes:
             if kept is None:
@@ -257,7 +264,7 @@ class Feed(Generic[ModelT]):
         return [between(departures, "at", after, until) for departures in found]
 
     def last_stamps(self, keys: Collection[Any]) -> dict[Any, int]:
-        """The public stamp of the audience's last news of each record: a row or a tombstone."""
+        """Return the stamp of each record's last row or tombstone that the audience sees."""
         stamp_now(self.using)
         news: list[tuple[int, Any, int]] = []
         for batch in batches(keys):
@@ -283,46 +290,54 @@ class Feed(Generic[ModelT]):
     def _scope_rows(self, after: int) -> models.QuerySet[Any]:
         return live_rows(self.model, self.using).filter(self.visibility.rows(after))
 
-    def _shifted_window(
-        self, shift: Shift, selection: Selection, head: Head, span: Span, until: int
+    def _window_after_access_change(
+        self, access: AccessChange, selection: Selection, head: Head, span: Span, until: int
     ) -> Window:
-        """The usual window, with the older rows that a change of audience gave and took."""
-        gained = shift.gained_rows()
+        """Return the usual window, with the older rows that a change of access gave and took."""
+        gained = access.gained_rows()
         if gained is None:
             rows = _within(selection, head, span.after, until)
         else:
             unsent = gained & models.Q(sync_position__gt=span.filled)
             wanted = unsent | models.Q(sync_position__gt=span.after)
-            rows = selection.rows.filter(wanted, sync_position__lte=until)
+            # The lower bound is implied, but only this way can an index begin there.
+            earliest = min(span.filled, span.after)
+            rows = between(selection.rows, "sync_position", earliest, until).filter(wanted)
         if selection.narrow_tombstones is None:
             return Window(rows, [])
-        tombstones, *excluded = self._selected_departures(selection, head, span, until, shift)
-        lost = selection.narrow_tombstones(shift.lost_rows(span.after))
+        tombstones, *excluded = self._selected_departures(selection, head, span, until, access)
+        lost = selection.narrow_tombstones(access.lost_rows(span.after))
         # A page token has a place for each list, so the lost rows always come third.
         excluded = excluded or [tombstones.none()]
         return Window(rows, [tombstones, *excluded, between(lost, "at", span.filled, until)])
 
     def _selected_departures(
-        self, selection: Selection, head: Head, span: Span, until: int, shift: Shift | None = None
+        self,
+        selection: Selection,
+        head: Head,
+        span: Span,
+        until: int,
+        access: AccessChange | None = None,
     ) -> list[models.QuerySet[Any]]:
         if selection.narrow_tombstones is None:
             return []
         after = span.trusted if selection.skips_old_tombstones else span.after
         kept = selection.rows if selection.evicts else None
-        return self.departures(after, until, kept, head, selection.narrow_tombstones, shift)
+        return self.departures(after, until, kept, head, selection.narrow_tombstones, access)
 
 
 def _within(selection: Selection, head: Head, after: int, until: int) -> models.QuerySet[Any]:
-    """Bounded on the column whose index also gives the order, where there is one."""
+    """Return the rows in a span, bounded on the column whose index gives their order, if any."""
     if selection.by_position:
         return between(selection.rows, "sync_position", after, until)
     if after:
         return between(selection.rows, head.position_column(after), after, until)
-    return selection.rows.filter(sync_position__lte=until)
+    # This bound leaves out next to nothing, and the index of positions would not give the order.
+    return selection.rows.filter(LessThanOrEqual(Unindexed("sync_position"), until))
 
 
 def _first_page(window: Window, limit: int, load: Load) -> tuple[list[Change[Any]], bool]:
-    """The oldest changes, and whether there are more.
+    """Return the oldest changes, and whether there are more.
 
     A row whose key changes can share its position with the old key's tombstone. A cursor cannot
     point between the two, so a page ends before both, or else after both.
@@ -343,7 +358,12 @@ def _instances(rows: models.QuerySet[Any], count: int) -> list[Change[Any]]:
 
 
 def _oldest(window: Window, count: int, load: Load) -> list[Change[Any]]:
-    lists: list[list[Change[Any]]] = [load(window.rows, count)]
+    narrow = window.narrow_to_page
+    near = narrow(window.rows, "sync_position", False, None, count) if narrow else None
+    written = [] if near is None else load(near, count)
+    if len(written) < count:
+        written = load(window.rows, count)
+    lists: list[list[Change[Any]]] = [written]
     for departures in window.departures:
         gone = departures.order_by("at").values_list("key", "last_modified", "at")[:count]
         lists.append([Change(*values) for values in gone])

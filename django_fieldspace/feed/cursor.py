@@ -1,4 +1,4 @@
-"""A follower's place in a feed, and the part of the feed that one read covers."""
+"""A follower's cursor in a feed, and the part of the feed that one read covers."""
 
 from __future__ import annotations
 
@@ -8,12 +8,22 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from django.db import models
+from django.db.backends.base.base import BaseDatabaseWrapper
+from django.db.models.sql.compiler import SQLCompiler
 
-# The place that a follower of the feed has reached, and the refusal to go on from it.
+from django_fieldspace.backends import operations_for
 
+LAST_POSITION = 2**63 - 1
 FORMAT = re.compile(
     r"1\.(\d{1,18})\.(\d{1,18})\.([0-9a-f]{16})(?:\.(\d{1,18})\.(\d{1,18}))?", re.ASCII
 )
+
+ModelT = TypeVar("ModelT", bound=models.Model)
+
+Narrow = Callable[[models.QuerySet[Any]], models.QuerySet[Any]]
+
+#: Gives the changes for so many of a queryset's oldest rows. Only their positions are looked at.
+Load = Callable[[models.QuerySet[Any], int], list[Any]]
 
 
 class ResyncRequired(Exception):
@@ -71,14 +81,6 @@ class Cursor:
         return cls(int(match[1]), int(match[2]), match[3], int(match[4] or 0), int(match[5] or 0))
 
 
-# What a follower asks of a feed, and the part of the feed that they are given.
-
-ModelT = TypeVar("ModelT", bound=models.Model)
-Narrow = Callable[[models.QuerySet[Any]], models.QuerySet[Any]]
-#: Gives the changes for so many of a queryset's oldest rows. Only their positions are looked at.
-Load = Callable[[models.QuerySet[Any], int], list[Any]]
-
-
 @dataclass(frozen=True)
 class Selection:
     """The part of a feed that a follower wants."""
@@ -118,9 +120,19 @@ class Window:
     rows: models.QuerySet[Any]
     #: Each has ``key``, ``last_modified`` and the position ``at``.
     departures: list[models.QuerySet[Any]]
+    #: ``PageBounds.narrow()`` for these rows.
+    narrow_to_page: Callable[..., models.QuerySet[Any] | None] | None = None
 
 
 def between(
     rows: models.QuerySet[ModelT], position: str, after: int, until: int
 ) -> models.QuerySet[ModelT]:
     return rows.filter(**{f"{position}__gt": after, f"{position}__lte": until})
+
+
+class Unindexed(models.Func):
+    """A column, in a condition that must not decide which index is used."""
+
+    def as_sql(self, compiler: SQLCompiler, connection: BaseDatabaseWrapper, **extra: Any) -> Any:  # type: ignore[override]
+        sql, params = compiler.compile(self.get_source_expressions()[0])
+        return operations_for(connection).unindexed_sql.format(sql), params

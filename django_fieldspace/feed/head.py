@@ -11,6 +11,7 @@ from typing import Any
 from django.core.exceptions import ImproperlyConfigured
 from django.db import DatabaseError, OperationalError, connections, models
 
+from django_fieldspace.backends import features_for
 from django_fieldspace.backends.base import Health, Tracker
 from django_fieldspace.backends.layout import SCOPE_AUDIENCE, layout_of
 from django_fieldspace.backends.sql import literal, quote
@@ -21,8 +22,6 @@ from django_fieldspace.feed.audience import Visibility, held_column
 from django_fieldspace.feed.cursor import ResyncRequired
 from django_fieldspace.feed.readers import remember
 from django_fieldspace.tracking import clocks
-
-# The statement that reads a head.
 
 # Stamps are ordered as commits are, so in one snapshot nothing below the newest is still to come.
 # There is a row for each scope and principal.
@@ -43,7 +42,7 @@ NEWEST_OF_MEMBER = """
     ORDER BY audience DESC, position DESC LIMIT 1"""
 
 # No index finds a scope's other spellings, so this reads back as far as the member's newest mark.
-NEWEST_IN_ANY_SPELLING = """
+NEWEST_BY_COLLATION = """
     SELECT position FROM {marks} WHERE model = {label} AND (
         audience = column2
         OR substr(audience, 1, {length}) = {prefix} AND {scope} = column1
@@ -72,97 +71,9 @@ READER = """(
     SELECT CAST(position AS text) || ' ' || CAST(seen AS text) || ' ' || audience
     FROM fieldspace_reader WHERE model = {label} AND key = %s)"""
 
-NTH_NEWEST = """
-SELECT ({granted} OFFSET %s), ({written} OFFSET %s)
-FROM (SELECT column1 AS value, column2 FROM (VALUES {members}) AS members) AS marks"""
-
-
-def head_statement(visibility: Visibility) -> tuple[str, list[object]]:
-    """The SQL and its values."""
-    label = literal(label_of(visibility.model))
-    values: list[object] = [visibility.reader] if visibility.reader else []
-    values += _member_values(visibility)
-    sql = HEAD.format(
-        label=label,
-        members=_members(visibility),
-        purged=_newest(visibility, "fieldspace_horizon"),
-        departed=_newest(visibility, "fieldspace_tombstone"),
-        granted=GRANTED.format(label=label) if visibility.granted else "0",
-        written=_written(visibility),
-        reader=READER.format(label=label) if visibility.reader else "NULL",
-    )
-    return sql, values
-
-
-def nth_newest_statement(visibility: Visibility, count: int) -> tuple[str, list[object]]:
-    """For each scope and principal, the position that so many of its rows are at or after."""
-    written = "SELECT 0 LIMIT 1" if visibility.field is None else _written(visibility, after="0")
-    granted = GRANTED.format(label=literal(label_of(visibility.model)))
-    sql = NTH_NEWEST.format(granted=granted, written=written, members=_members(visibility))
-    return sql, [count - 1, count - 1, *_member_values(visibility)]
-
-
-def _member_values(visibility: Visibility) -> list[object]:
-    values: list[object] = []
-    for audience, scope in visibility.stored.items():
-        values += [scope, audience]
-    for audience in visibility.granted:
-        values += [None, audience]
-    return values
-
-
-def _newest(visibility: Visibility, marks: str) -> str:
-    names = {"marks": marks, "label": literal(label_of(visibility.model))}
-    if visibility.values is None:
-        return NEWEST.format(**names)
-    if visibility.comparison is None:
-        return NEWEST_OF_MEMBER.format(**names)
-    length = len(SCOPE_AUDIENCE)
-    scope = visibility.comparison.sql(f"substr(audience, {length + 1})")
-    return NEWEST_IN_ANY_SPELLING.format(
-        length=length, prefix=literal(SCOPE_AUDIENCE), scope=scope, **names
-    )
-
-
-def _members(visibility: Visibility) -> str:
-    """A row of placeholders for each scope and principal."""
-    connection = connections[visibility.using]
-    scope = "%s"
-    if connection.vendor == "postgresql":
-        kind: str | None = "text"
-        field = visibility.field and value_field(visibility.field)
-        # A cast to varchar(n) would cut a longer value short, and so turn it into another scope.
-        if field and not isinstance(field, models.CharField):
-            kind = field.cast_db_type(connection)
-        if visibility.comparison:
-            kind = visibility.comparison.type
-        scope = f"CAST(%s AS {kind})"
-    count = len(visibility.stored) + len(visibility.granted)
-    if not count:
-        return f"({scope % 'NULL'}, CAST(NULL AS text))"
-    return ", ".join([f"({scope}, %s)"] * count)
-
-
-def _written(visibility: Visibility, after: str = AFTER) -> str:
-    """The newest live row of a member's scope."""
-    model = visibility.model
-    deleted = field_with_role(model, "deleted")
-    names = {
-        "table": quote(model._meta.db_table),
-        "position": held_column(field_with_role(model, "position")),
-        "live": f"NOT {held_column(deleted)}" if deleted else "TRUE",
-        "after": after,
-    }
-    if visibility.values is None:
-        return WRITTEN.format(**names)
-    if visibility.field is None:
-        return "0"
-    return WRITTEN_IN_SCOPE.format(scope=held_column(visibility.field), **names)
-
-
-# How far an audience's feed goes, and how far back it can be followed.
-
 ATTEMPTS = 5
+
+logger = logging.getLogger("django_fieldspace")
 
 
 @dataclass(frozen=True)
@@ -196,23 +107,29 @@ class Head:
     standing: Standing = Standing()
 
     def held_by(self, standing: Standing) -> Head:
-        """The head of an audience, as one of its readers has it."""
+        """Return the head of an audience, as one of its readers has it."""
         return replace(self, position=max(self.position, standing.joined), standing=standing)
 
     def position_column(self, after: int) -> str:
-        """The stamp, if it can stand for the position from here on.
+        """Return the stamp, if it can stand for the position from here on.
 
         One index then both filters and sorts.
         """
         return "last_modified" if self.diverged <= after else "sync_position"
 
     def require_reached(self, position: int) -> None:
-        """A failover can lose commits that a client has seen. Their stamps would come again."""
+        """Raise ``ResyncRequired`` for a position beyond the clock.
+
+        A failover can lose commits that a client has seen. Their stamps would come again.
+        """
         if position > self.clock:
             raise ResyncRequired("ahead")
 
     def require(self, cursor: int) -> None:
-        """For a cursor of an earlier audience, ``Feed.reading()`` has the last word."""
+        """Raise ``ResyncRequired`` if the cursor cannot be brought up to date.
+
+        For a cursor of an earlier audience, ``Feed.reading()`` has the last word.
+        """
         self.require_reached(cursor)
         for reason, oldest in self.limits.items():
             if reason == "purged" and cursor < self.standing.joined:
@@ -240,7 +157,7 @@ def read_head(model: type[models.Model], visibility: Visibility) -> Head:
 
 
 def peek_at_heads(visibilities: Sequence[Visibility]) -> list[Head | None]:
-    """The heads of several feeds of one database, in one statement that writes nothing.
+    """Return the heads of several feeds of one database, in one statement that writes nothing.
 
     None stands for a head that ``read_head()`` has yet to prepare.
     """
@@ -259,14 +176,8 @@ def peek_at_heads(visibilities: Sequence[Visibility]) -> list[Head | None]:
     return [_noted_head(rows, visibility) if rows else None for rows, visibility in pairs]
 
 
-def position_before_newest(visibility: Visibility, count: int) -> int:
-    """A position that at least so many of a restricted audience's rows are after, or else 0."""
-    rows = tracker_for(visibility.using).fetch_often(*nth_newest_statement(visibility, count))
-    return int(max((position - 1 for row in rows for position in row if position), default=0))
-
-
 def _noted_head(rows: list[tuple[Any, ...]], visibility: Visibility) -> Head | None:
-    """From the rows of ``head_statement()``. None if the reader's audience has yet to be noted."""
+    """Return the head in a statement's rows, or None if the reader's audience is not noted."""
     if not visibility.reader:
         return _head_of(rows)
     if not rows[0][-1]:
@@ -279,7 +190,7 @@ def _noted_head(rows: list[tuple[Any, ...]], visibility: Visibility) -> Head | N
 
 
 def _head_of(rows: list[tuple[Any, ...]]) -> Head:
-    """There is a row of marks for each scope and principal."""
+    """Return the newest of each mark. There is a row for each scope and principal."""
     *columns, _reader = zip(*rows, strict=True)
     newest = [max(filter(None, column), default=0) for column in columns]
     clock, origin, floor, diverged, purged, departed, granted, written = newest
@@ -300,26 +211,12 @@ def _restart_clock(model: type[models.Model], tracker: Tracker) -> None:
     clocks.start(tracker, layout.label, refuse_earlier=True)
 
 
-# Notes how far a reader has read, which is as far as they are known to have had their audience.
-#
-# A cursor cannot say that, because a client can make one up. The note is never waited for: without
-# it, the loss of a scope is a resync in place of tombstones.
-
-logger = logging.getLogger("django_fieldspace")
-
-UNSEEN_READER = "model = %s AND key = %s AND position = %s AND seen < %s"
-
-NOTE_ON_POSTGRESQL = f"""
-WITH noted AS (
-    UPDATE fieldspace_reader SET seen = %s
-    WHERE id = (SELECT id FROM fieldspace_reader WHERE {UNSEEN_READER} FOR UPDATE SKIP LOCKED)
-) SELECT set_config('synchronous_commit', 'off', true)"""
-
-NOTE_ON_SQLITE = f"UPDATE fieldspace_reader SET seen = %s WHERE {UNSEEN_READER}"
-SQLITE_WAIT_MILLISECONDS = 10
-
-
 def note_sighting(visibility: Visibility, head: Head) -> None:
+    """Note how far a reader has read, which is as far as they are known to have had their audience.
+
+    A cursor cannot say that, because a client can make one up. The note is never waited for:
+    without it, the loss of a scope is a resync in place of tombstones.
+    """
     standing = head.standing
     if not (visibility.reader and visibility.has_history) or head.position <= standing.seen:
         return
@@ -336,18 +233,87 @@ def note_sighting(visibility: Visibility, head: Head) -> None:
 
 def _note(tracker: Tracker, values: list[object]) -> None:
     try:
-        if tracker.connection.vendor == "postgresql":
-            tracker.fetch_often(NOTE_ON_POSTGRESQL, values)
-        else:
-            _note_on_sqlite(tracker, values)
+        tracker.note_seen(values)
     except DatabaseError as error:
         logger.debug("How far a reader has read was not noted: %s", error)
 
 
-def _note_on_sqlite(tracker: Tracker, values: list[object]) -> None:
-    [(usual_wait,)] = tracker.fetch("PRAGMA busy_timeout")
-    tracker.execute(f"PRAGMA busy_timeout = {SQLITE_WAIT_MILLISECONDS}")
-    try:
-        tracker.execute(NOTE_ON_SQLITE, values)
-    finally:
-        tracker.execute(f"PRAGMA busy_timeout = {int(usual_wait)}")
+# The statement
+
+
+def head_statement(visibility: Visibility) -> tuple[str, list[object]]:
+    """Return the SQL that reads a head, and its values."""
+    label = literal(label_of(visibility.model))
+    values: list[object] = [visibility.reader] if visibility.reader else []
+    values += member_values(visibility)
+    sql = HEAD.format(
+        label=label,
+        members=members_sql(visibility),
+        purged=_newest(visibility, "fieldspace_horizon"),
+        departed=_newest(visibility, "fieldspace_tombstone"),
+        granted=GRANTED.format(label=label) if visibility.granted else "0",
+        written=_written(visibility),
+        reader=READER.format(label=label) if visibility.reader else "NULL",
+    )
+    return sql, values
+
+
+def member_values(visibility: Visibility) -> list[object]:
+    values: list[object] = []
+    for audience, scope in visibility.stored.items():
+        values += [scope, audience]
+    for audience in visibility.granted:
+        values += [None, audience]
+    return values
+
+
+def _newest(visibility: Visibility, marks: str) -> str:
+    names = {"marks": marks, "label": literal(label_of(visibility.model))}
+    if visibility.values is None:
+        return NEWEST.format(**names)
+    if visibility.comparison is None:
+        return NEWEST_OF_MEMBER.format(**names)
+    length = len(SCOPE_AUDIENCE)
+    scope = visibility.comparison.sql(f"substr(audience, {length + 1})")
+    return NEWEST_BY_COLLATION.format(
+        length=length, prefix=literal(SCOPE_AUDIENCE), scope=scope, **names
+    )
+
+
+def members_sql(visibility: Visibility) -> str:
+    """Return a row of placeholders for each scope and principal."""
+    connection = connections[visibility.using]
+    scope = "%s"
+    if features_for(connection).needs_typed_parameters:
+        kind: str | None = "text"
+        field = visibility.field and value_field(visibility.field)
+        # A cast to varchar(n) would cut a longer value short, and so turn it into another scope.
+        if field and not isinstance(field, models.CharField):
+            kind = field.cast_db_type(connection)
+        if visibility.comparison:
+            kind = visibility.comparison.type
+        scope = f"CAST(%s AS {kind})"
+    count = len(visibility.stored) + len(visibility.granted)
+    if not count:
+        return f"({scope % 'NULL'}, CAST(NULL AS text))"
+    return ", ".join([f"({scope}, %s)"] * count)
+
+
+def row_names(model: type[models.Model]) -> dict[str, str]:
+    """Return the parts of a statement about the model's live rows, which are named ``held``."""
+    deleted = field_with_role(model, "deleted")
+    return {
+        "table": quote(model._meta.db_table),
+        "position": held_column(field_with_role(model, "position")),
+        "live": f"NOT {held_column(deleted)}" if deleted else "TRUE",
+    }
+
+
+def _written(visibility: Visibility) -> str:
+    """Return SQL for the position of a scope's newest live row."""
+    names = row_names(visibility.model) | {"after": AFTER}
+    if visibility.values is None:
+        return WRITTEN.format(**names)
+    if visibility.field is None:
+        return "0"
+    return WRITTEN_IN_SCOPE.format(scope=held_column(visibility.field), **names)

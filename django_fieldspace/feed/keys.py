@@ -7,55 +7,54 @@ from collections.abc import Iterable
 from decimal import Decimal
 from typing import Any
 
-from django.db import connections, models
+from django.db import models
 from django.db.backends.base.base import BaseDatabaseWrapper
 from django.db.models.functions import Cast
 from django.db.models.lookups import Exact
 from django.db.models.sql.compiler import SQLCompiler
 
-from django_fieldspace.backends.layout import Comparison, comparison_of
+from django_fieldspace.backends import comparison_of, features_for, operations_for
+from django_fieldspace.backends.operations import Comparison
 from django_fieldspace.backends.transactions import tracker_for
 from django_fieldspace.declarations import id_field, value_field, with_id
 
-# Record ids are text in the app's tables, whatever the model's key is.
+NUMERIC = (models.IntegerField, models.DecimalField, models.FloatField)
+
+EQUAL = """
+SELECT asked.value FROM {texts} AS asked WHERE {asked} IN (SELECT {other} FROM {texts} AS other)"""
 
 
 def compared_as(comparison: Comparison, text: Any) -> models.Func:
-    """An expression for some text, which compares as a column with rules of its own does."""
+    """Return an expression for text that compares as a column with its own collation does."""
     template = comparison.sql("%(expressions)s")
     return models.Func(text, template=template, output_field=models.TextField())
 
 
-class RecordKey(Cast):
+class RecordKey(models.Func):
     """A tombstone's or grant's record id as a value of the model's id field.
 
-    It compares as the key's column does, unless it is ``spelled``. To a client, two spellings of a
-    case-insensitive key are two ids.
+    It compares as the key's column does, unless it is ``exact``. To a client, two keys that differ
+    in case are two ids, even if the column ignores case.
     """
 
-    def __init__(self, model: type[models.Model], *, spelled: bool = False) -> None:
+    def __init__(self, model: type[models.Model], *, exact: bool = False) -> None:
         self.key_field = id_field(model)
-        super().__init__("record_id", value_field(self.key_field).clone())
-        self.spelled = spelled
+        super().__init__("record_id", output_field=value_field(self.key_field).clone())
+        self.exact = exact
 
     def as_sql(self, compiler: SQLCompiler, connection: BaseDatabaseWrapper, **extra: Any) -> Any:  # type: ignore[override]
+        [text] = self.get_source_expressions()
         comparison = comparison_of(self.key_field, connection.alias)
         if comparison is None:
-            return super().as_sql(compiler, connection, **extra)
-        sql, values = compiler.compile(self.get_source_expressions()[0])
+            # Django's cast would round a time, where the column holds this same text.
+            is_text = features_for(connection).has_loose_types
+            if is_text and not isinstance(self.output_field, NUMERIC):
+                return compiler.compile(text)
+            return compiler.compile(Cast(text, self.output_field))
+        sql, values = compiler.compile(text)
         if comparison.padded_type:
             return f"CAST({sql} AS {comparison.padded_type})", values
-        return (sql if self.spelled else comparison.sql(sql)), values
-
-    def as_sqlite(
-        self, compiler: SQLCompiler, connection: BaseDatabaseWrapper, **extra: Any
-    ) -> Any:
-        numeric = models.IntegerField | models.DecimalField | models.FloatField
-        is_loose = comparison_of(self.key_field, connection.alias) is not None
-        if is_loose or isinstance(self.output_field, numeric):
-            return super().as_sqlite(compiler, connection, **extra)
-        # SQLite holds any other kind of key as the same text, and Django's cast would round a time.
-        return compiler.compile(self.get_source_expressions()[0])
+        return (sql if self.exact else comparison.sql(sql)), values
 
     def get_db_converters(self, connection: BaseDatabaseWrapper) -> list[Any]:
         converters = super().get_db_converters(connection)
@@ -68,30 +67,23 @@ class RecordKey(Cast):
 
 
 def holding_outer_id(rows: models.QuerySet[Any]) -> models.QuerySet[Any]:
-    """The row whose id is that of the outer query's tombstone, which has a ``key``."""
+    """Return the row whose id is that of the outer query's tombstone, which has a ``key``."""
     field = id_field(rows.model)
     rows = rows.filter(with_id(rows.model, models.OuterRef("key")))
     if comparison_of(field, rows.db) is None:
         return rows
-    binary = "BINARY" if connections[rows.db].vendor == "sqlite" else '"C"'
+    binary = operations_for(rows.db).binary_collation
     spelling = compared_as(Comparison("text", binary), models.F(field.attname))
     return rows.filter(Exact(spelling, models.OuterRef("record_id")))
-
-
-# Asks the database which spellings a column takes to be the same. Python cannot tell.
-
-TEXTS = {"postgresql": "json_array_elements_text(CAST(%s AS json))", "sqlite": "json_each(%s)"}
-EQUAL = """
-SELECT asked.value FROM {texts} AS asked WHERE {asked} IN (SELECT {other} FROM {texts} AS other)"""
 
 
 def equal_to_any(
     comparison: Comparison, using: str, asked: Iterable[str], others: Iterable[str]
 ) -> set[str]:
-    """Those of ``asked`` that equal one of ``others``."""
+    """Return those of ``asked`` that equal one of ``others``. Only the database can tell."""
     tracker = tracker_for(using)
     sql = EQUAL.format(
-        texts=TEXTS[tracker.connection.vendor],
+        texts=operations_for(using).json_texts_sql,
         asked=comparison.sql("asked.value"),
         other=comparison.sql("other.value"),
     )

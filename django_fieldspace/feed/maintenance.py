@@ -123,7 +123,7 @@ def purge(
 
 
 def _purge_horizons(label: str, using: str) -> None:
-    """Beyond ``MAX_HORIZONS``, the model's floor stands in for the oldest, and for everyone."""
+    """Remove the oldest horizons beyond ``MAX_HORIZONS``, and raise the model's floor to them."""
     horizons = Horizon.objects.using(using).filter(model=label)
     newest_first = horizons.order_by("-position").values_list("position", flat=True)
     limit = get_settings().MAX_HORIZONS
@@ -161,7 +161,7 @@ def _still_needed(
 
 
 def _stamp_in(delay: timedelta) -> int:
-    """The wall clock after this delay, in epoch milliseconds."""
+    """Return the wall clock after this delay, in epoch milliseconds."""
     return int((time.time() + delay.total_seconds()) * 1000)
 
 
@@ -174,7 +174,10 @@ def _locate(model: type[models.Model], using: str | None) -> tuple[str, Layout]:
 
 
 def keep_loaded_clock_ahead(instance: Clock, raw: bool, using: str, **kwargs: Any) -> None:
-    """A clock in a fixture is from a dump. Loading it resets clients, and never turns time back."""
+    """Receive a clock's ``pre_save``, and move one from a fixture past all earlier stamps.
+
+    A clock in a fixture is from a dump. Loading it resets clients, and never turns time back.
+    """
     if not raw:
         return
     stamp_now(using)

@@ -42,7 +42,7 @@ ROUTER = PrimaryRouter()
 
 @contextmanager
 def reading_primary() -> Iterator[None]:
-    """Inside, the ORM reads each model from the database that it is written to."""
+    """Have the ORM read each model from the database that it is written to."""
     compat.put_router_first(ROUTER)
     with _pinned(True):
         yield
@@ -58,7 +58,10 @@ def _pinned(value: bool) -> Iterator[None]:
 
 
 def _has_table(alias: str, model: type[models.Model]) -> bool:
-    """A router may name a database for reading a model, and leave its writes to the default."""
+    """Whether a database has the model's table.
+
+    A router may name a database for reading a model, and leave its writes to the default.
+    """
     connection = connections[alias]
     table = model._meta.db_table
     key = (alias, str(connection.settings_dict["NAME"]), table)

@@ -1,4 +1,7 @@
-"""Remembers each reader's audience, and when each part of it was gained and lost."""
+"""Remembers each reader's audience, and when each member of it was gained and lost.
+
+A member is a scope or a principal. The number of readers is kept within bounds.
+"""
 
 from __future__ import annotations
 
@@ -19,15 +22,19 @@ from django_fieldspace.models.deletion import BATCH, batches
 from django_fieldspace.models.tables import Reader
 from django_fieldspace.tracking import clocks
 
-# When a reader gained and lost each of their scopes and principals.
-
 #: The one member of an audience that has ``ALL_SCOPES``.
 EVERY_SCOPE = "*"
 #: How many lost members a reader remembers. A cursor from before the others is refused.
 MOST_LOST = 1000
 
+#: The audience of a row that stands for all of a caller's forgotten readers. It is like no other.
+FORGOTTEN = "forgotten"
 
-class Tenure(NamedTuple):
+#: The fingerprint of an audience with no scope and no principal.
+NOBODY = digest(repr([]), 32)
+
+
+class Membership(NamedTuple):
     """One member's time in an audience, as positions. Zero stands for before the history began."""
 
     first_gained: int = 0
@@ -47,70 +54,61 @@ class History:
     #: No earlier cursor can be brought up to date.
     oldest: int
     #: By the audience that the member's tombstones have.
-    tenures: Mapping[str, Tenure] = field(default_factory=dict)
+    memberships: Mapping[str, Membership] = field(default_factory=dict)
 
     @classmethod
     def starting(cls, position: int, members: Collection[str]) -> History:
-        return cls(position, dict.fromkeys(members, Tenure()))
+        return cls(position, dict.fromkeys(members, Membership()))
 
     @classmethod
     def from_json(cls, stored: Any) -> History:
-        tenures = {member: Tenure(*marks) for member, marks in stored["tenures"].items()}
-        return cls(stored["oldest"], tenures)
+        memberships = {member: Membership(*marks) for member, marks in stored["tenures"].items()}
+        return cls(stored["oldest"], memberships)
 
     def as_json(self) -> dict[str, Any]:
-        return {"oldest": self.oldest, "tenures": dict(self.tenures)}
+        return {"oldest": self.oldest, "tenures": dict(self.memberships)}
 
     @property
     def held(self) -> set[str]:
-        return {member for member, tenure in self.tenures.items() if tenure.is_held}
+        return {member for member, membership in self.memberships.items() if membership.is_held}
 
     def changed(
         self, position: int, members: Collection[str], seen: int, ended: Collection[str]
     ) -> History:
-        """The audience is now ``members``, and the reader had read up to ``seen`` before that.
+        """Return the history after a change to ``members``, before which the reader had ``seen``.
 
         Those in ``ended`` were lost because they no longer exist, and so were seen to the end.
         """
         held = self.held
         if EVERY_SCOPE in held:
             return History.starting(position, members)
-        tenures = dict(self.tenures)
+        memberships = dict(self.memberships)
         for member in set(members) - held:
-            earlier = tenures.get(member, Tenure(first_gained=position))
-            tenures[member] = earlier._replace(last_gained=position)
+            earlier = memberships.get(member, Membership(first_gained=position))
+            memberships[member] = earlier._replace(last_gained=position)
         if EVERY_SCOPE not in members:
             for member in held - set(members):
                 until = position if member in ended else seen
-                tenures[member] = tenures[member]._replace(last_lost=position, seen=until)
-        return self._bounded(tenures)
+                memberships[member] = memberships[member]._replace(last_lost=position, seen=until)
+        return self._bounded(memberships)
 
-    def _bounded(self, tenures: Mapping[str, Tenure]) -> History:
-        losses = [tenure.last_lost for tenure in tenures.values() if not tenure.is_held]
+    def _bounded(self, memberships: Mapping[str, Membership]) -> History:
+        losses = [
+            membership.last_lost for membership in memberships.values() if not membership.is_held
+        ]
         if len(losses) <= MOST_LOST:
-            return History(self.oldest, tenures)
+            return History(self.oldest, memberships)
         oldest = sorted(losses)[-MOST_LOST - 1]
         kept = {
-            member: tenure
-            for member, tenure in tenures.items()
-            if tenure.is_held or tenure.last_lost > oldest
+            member: membership
+            for member, membership in memberships.items()
+            if membership.is_held or membership.last_lost > oldest
         }
         return History(max(self.oldest, oldest), kept)
 
 
 def members_of(visibility: Visibility) -> list[str]:
     return [EVERY_SCOPE] if visibility.audiences is None else visibility.audiences
-
-
-# Remembers each reader's audience, and keeps the number of readers within bounds.
-#
-# A reader that is not remembered can still hold a cursor: its viewset was renamed, or it was
-# forgotten. That cursor came from another reader of the same caller, so those decide what to trust.
-
-#: The audience of a row that stands for all of a caller's forgotten readers. It is like no other.
-FORGOTTEN = "forgotten"
-#: The fingerprint of an audience with no scope and no principal.
-NOBODY = digest(repr([]), 32)
 
 
 def remember(visibility: Visibility) -> None:
@@ -131,14 +129,14 @@ def remember(visibility: Visibility) -> None:
             position = _inherited_position(visibility)
             if position is None:
                 position = clocks.advance(tracker, label)
-            facts |= _from(position, visibility)
+            facts |= _columns_from(position, visibility)
             new = Reader(model=label, key=key, has_moved=False, **facts)
             own.bulk_create([new], ignore_conflicts=True)
         elif known.audience != visibility.fingerprint:
             position = clocks.advance(tracker, label)
-            own.update(has_moved=True, **facts, **_from(position, visibility, known))
+            own.update(has_moved=True, **facts, **_columns_from(position, visibility, known))
         elif known.seen < known.position:  # A release that kept no history wrote the row.
-            own.update(**_from(known.position, visibility))
+            own.update(**_columns_from(known.position, visibility))
         if visibility.caller:
             _keep_within_bounds(label, using, visibility.caller, key)
 
@@ -171,8 +169,10 @@ def _kept_history(reader: Reader | None) -> History | None:
     return History.from_json(reader.history)
 
 
-def _from(position: int, visibility: Visibility, known: Reader | None = None) -> dict[str, Any]:
-    """The columns of a reader who has this audience from a position on."""
+def _columns_from(
+    position: int, visibility: Visibility, known: Reader | None = None
+) -> dict[str, Any]:
+    """Return the columns of a reader who has this audience from a position on."""
     columns: dict[str, Any] = {"position": position, "seen": position, "history": None}
     if not visibility.has_history:
         return columns
@@ -187,7 +187,7 @@ def _from(position: int, visibility: Visibility, known: Reader | None = None) ->
 
 
 def _ended_scopes(visibility: Visibility, lost: Collection[str]) -> set[str]:
-    """Those whose own row is deleted. Of a plain column's values, nothing can be told."""
+    """Return the lost scopes whose own row is deleted. A plain column's values cannot tell."""
     origin = origin_field(visibility.model)
     if origin is None:
         return set()
@@ -210,7 +210,12 @@ def _ended_scopes(visibility: Visibility, lost: Collection[str]) -> set[str]:
 
 
 def _inherited_position(visibility: Visibility) -> int | None:
-    """The oldest cursor that a new reader can trust. None if it may be from another audience."""
+    """Return the oldest cursor that a new reader can trust, or None if it can trust none.
+
+    A reader that is not remembered can still hold a cursor: its viewset was renamed, or it was
+    forgotten. That cursor came from another reader of the same caller, so those decide what to
+    trust.
+    """
     readers = _readers(label_of(visibility.model), visibility.using)
     # A reader whose caller is not known may be this one's.
     earlier = readers.filter(caller__in={visibility.caller, ""})

@@ -19,13 +19,13 @@ from django_fieldspace.models.deletion import batches
 
 
 def last_scopes(feed: Feed[Any], keys: Collection[Any]) -> dict[Any, list[Any]]:
-    """For each record, the audience's scopes that hold it or that it has left, the latest first."""
+    """Return the audience's scopes that hold each record or that it left, the latest first."""
     visibility = feed.visibility
     if visibility.field is None:
         return {}
     found = defaultdict(list)
     ever, seen = _with_lost_scopes(visibility) if keys else (visibility, {})
-    for key, scope, position in _places(feed, ever, keys):
+    for key, scope, position in _rows_and_tombstones(feed, ever, keys):
         # Another spelling of a lost scope is not among them.
         seen_until = seen.get(scope) or max(seen.values(), default=0)
         if not seen or position <= seen_until or visibility.includes(scope):
@@ -34,24 +34,24 @@ def last_scopes(feed: Feed[Any], keys: Collection[Any]) -> dict[Any, list[Any]]:
 
 
 def _with_lost_scopes(visibility: Visibility) -> tuple[Visibility, dict[Any, int]]:
-    """The reader's audience with the scopes that it has lost, and how far they saw each."""
+    """Return the reader's audience with the scopes that it has lost, and how far they saw each."""
     if visibility.reader is None or visibility.audiences is None:
         return visibility, {}
     history = history_of(visibility.model, visibility.using, visibility.reader)
     members = set(visibility.audiences)
     seen = {}
-    for member, tenure in (history.tenures if history else {}).items():
-        if member.startswith(SCOPE_AUDIENCE) and not tenure.is_held:
+    for member, membership in (history.memberships if history else {}).items():
+        if member.startswith(SCOPE_AUDIENCE) and not membership.is_held:
             with suppress(ValidationError, ValueError):  # It is from before a migration.
-                seen[visibility.normalise(member.removeprefix(SCOPE_AUDIENCE))] = tenure.seen
+                seen[visibility.normalise(member.removeprefix(SCOPE_AUDIENCE))] = membership.seen
                 members.add(member)
     return visibility.with_members(members), seen
 
 
-def _places(
+def _rows_and_tombstones(
     feed: Feed[Any], visibility: Visibility, keys: Collection[Any]
 ) -> Iterator[tuple[Any, Any, int]]:
-    """An id, a scope and a position, for each record's row and then for its tombstones."""
+    """Yield an id, a scope and a position for each record's row, and then for its tombstones."""
     assert visibility.field is not None
     model = feed.model
     columns = (id_field(model).attname, visibility.field.attname, "sync_position")

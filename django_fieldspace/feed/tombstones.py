@@ -6,10 +6,11 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
-from django.db import connections, models
+from django.db import models
 from django.db.models.functions import Cast
 
-from django_fieldspace.backends.layout import PRINCIPAL_AUDIENCE, comparison_of
+from django_fieldspace.backends import comparison_of, features_for
+from django_fieldspace.backends.layout import PRINCIPAL_AUDIENCE
 from django_fieldspace.declarations import id_field, is_soft, label_of, value_field
 from django_fieldspace.feed.audience import Visibility
 from django_fieldspace.feed.keys import RecordKey, compared_as, holding_outer_id
@@ -23,13 +24,17 @@ def stored_tombstones(model: type[models.Model], using: str) -> models.QuerySet[
 def tombstones_of(
     model: type[models.Model], keys: Iterable[Any], using: str
 ) -> models.QuerySet[Any]:
-    """Found by index, with each key written as text by the database, as the triggers write it."""
+    """Return these records' tombstones.
+
+    They are found by index, with each key written as text by the database, as the triggers write
+    it.
+    """
     field = value_field(id_field(model))
     typed: list[models.Expression] = [models.Value(key, field) for key in keys]
     comparison = comparison_of(id_field(model), using)
     if comparison:  # Padding is lost on the way to text.
         typed = [compared_as(replace(comparison, collation=None), value) for value in typed]
-    elif connections[using].vendor == "postgresql" and not isinstance(field, models.CharField):
+    elif features_for(using).needs_typed_parameters and not isinstance(field, models.CharField):
         typed = [Cast(value, field) for value in typed]
     record_ids = [Cast(value, models.TextField()) for value in typed]
     return (
@@ -45,7 +50,7 @@ def live_rows(model: type[models.Model], using: str) -> models.QuerySet[Any]:
 
 
 def as_tombstones(rows: models.QuerySet[Any]) -> models.QuerySet[Any]:
-    """Live rows that a follower must drop, with ``key`` and the position ``at``.
+    """Return live rows that a follower must drop, with ``key`` and the position ``at``.
 
     After ``values()``, those names can be taken although the model has fields of the same.
     """
@@ -57,7 +62,7 @@ def as_tombstones(rows: models.QuerySet[Any]) -> models.QuerySet[Any]:
 def visible_tombstones(
     model: type[models.Model], visibility: Visibility, among: models.Q | None = None
 ) -> models.QuerySet[Any]:
-    """The last tombstone, with its ``key``, of each record that left the audience and is out.
+    """Return the last tombstone, with its ``key``, of each record that is out of the audience.
 
     ``among`` chooses other tombstones to look at than those of the audience's own members.
     """
@@ -81,7 +86,7 @@ def visible_tombstones(
 
 
 def former_principals(model: type[models.Model], key: Any, using: str) -> set[str]:
-    """Those that a record has left a tombstone for, which has not been purged."""
+    """Return the principals for whom a record has a tombstone that has not been purged."""
     audiences = tombstones_of(model, [key], using).values_list("audience", flat=True)
     return {
         audience.removeprefix(PRINCIPAL_AUDIENCE)

@@ -13,170 +13,39 @@ from collections.abc import Callable
 from contextlib import closing
 from typing import Any
 
-from django.db import connections
+from django.db import DEFAULT_DB_ALIAS, connections
 
 from django_fieldspace import compat
-from django_fieldspace.backends.postgresql.sql import CHANNEL
+from django_fieldspace.backends import features_for, operations_for
+from django_fieldspace.backends.base import HEADS
 from django_fieldspace.conf import get_settings
-from django_fieldspace.feed.activity import HEADS
-
-# Waits for PostgreSQL's notifications, alike with psycopg 3 and psycopg2.
-
-
-class Listener:
-    """Either driver takes notifications in as it runs a statement. Only the last one is kept."""
-
-    def __init__(self, connection: Any) -> None:
-        self._driver = connection.connection
-        self._received: deque[object] = deque(maxlen=1)
-        if hasattr(self._driver, "add_notify_handler"):
-            self._driver.add_notify_handler(self._received.append)
-        else:
-            self._driver.notifies = self._received
-        with self._driver.cursor() as cursor:
-            cursor.execute(f"LISTEN {CHANNEL}")
-
-    def wait(self, seconds: float) -> bool:
-        """Whether the server has sent something in that time."""
-        with selectors.DefaultSelector() as selector:
-            selector.register(self._driver.fileno(), selectors.EVENT_READ)
-            return bool(selector.select(seconds))
-
-    def was_notified(self) -> bool:
-        """Since this was last asked."""
-        notified = bool(self._received)
-        self._received.clear()
-        return notified
-
-
-def can_listen(connection: Any) -> bool:
-    """Not through a pooler, which would hand the notifications to its other clients.
-
-    One shows itself by making up the process id that it tells a client.
-    """
-    if connection.vendor != "postgresql":
-        return False
-    driver = connection.connection
-    with driver.cursor() as cursor:
-        cursor.execute("SELECT pg_backend_pid()")
-        return bool(cursor.fetchone() == (driver.info.backend_pid,))
-
-
-# Tells the processes with streams to look at the clocks, once a write has committed.
-#
-# A NOTIFY inside a transaction holds a lock on the whole cluster until that has committed, standbys
-# included. So it is sent afterwards, alone, where it waits for no disk or standby. It only cuts the
-# watchers' wait short: their poll finds whatever is not announced.
 
 logger = logging.getLogger("django_fieldspace")
 
 #: A process announces at most once in this long. Watchers keep looking for longer than that.
 QUIET_SECONDS = 0.1
-#: How the server's reply to a statement that wrote begins.
-WRITES = ("INSERT", "UPDATE", "DELETE", "MERGE", "TRUNCATE", "COPY")
-#: Another program's NOTIFY may hold the lock, and the writer must not wait for it.
-ANNOUNCE = (
-    "SELECT set_config('lock_timeout', '2ms', true), set_config('synchronous_commit', 'off', true),"
-    f" pg_notify('{CHANNEL}', '')"
-)
-#: libpq's status of a connection with no open transaction.
-IDLE = 0
+
+#: The poll where Django's commits are announced, so that it is only for other programs' writes.
+BACKUP_POLL_SECONDS = 0.2
+
+#: An announcement also stands for the commits that follow it closely, so look often for a while.
+ALERT_SECONDS = QUIET_SECONDS * 1.5
+
+ALERT_POLL_SECONDS = 0.005
+
+RECONNECT_SECONDS = 0.5
+
+#: A look that is this late has hung.
+LATE_SECONDS = 1
 
 _quiet_until: dict[str, float] = {}
 
 
-class Announcer:
-    """An execute wrapper for one connection."""
-
-    def __init__(self) -> None:
-        #: The transaction's commit hook. It is gone once Django has run it or rolled it back.
-        self._hooks = weakref.WeakSet[Callable[[], None]]()
-
-    def __call__(
-        self, execute: Callable[..., Any], sql: str, params: Any, many: bool, context: Any
-    ) -> Any:
-        result = execute(sql, params, many, context)
-        reply = getattr(context["cursor"], "statusmessage", None) or ""
-        if many or reply.startswith(WRITES):
-            self._announce_once_committed(context["connection"])
-        return result
-
-    def _announce_once_committed(self, connection: Any) -> None:
-        if not connection.in_atomic_block:
-            _announce(connection)
-        elif not self._hooks and not compat.is_in_test_case(connection):
-            hook = functools.partial(_announce, connection)
-            self._hooks.add(hook)
-            connection.on_commit(hook)
-
-
-def install(connection: Any, **kwargs: Any) -> None:
-    """Receives ``connection_created``."""
-    wrappers = connection.execute_wrappers
-    is_installed = any(isinstance(wrapper, Announcer) for wrapper in wrappers)
-    if connection.vendor == "postgresql" and not is_installed:
-        wrappers.insert(0, Announcer())  # Leaving an execute_wrapper() block removes the last.
-
-
-def _announce(connection: Any) -> None:
-    now = time.monotonic()
-    driver = connection.connection
-    if now < _quiet_until.get(connection.alias, 0) or driver is None:
-        return
-    try:
-        if not driver.autocommit or driver.info.transaction_status != IDLE:
-            return  # The project manages this transaction by hand, and we cannot see it end.
-        _quiet_until[connection.alias] = now + QUIET_SECONDS
-        with driver.cursor() as cursor:
-            cursor.execute(ANNOUNCE)
-    except connection.Database.Error as error:
-        logger.debug("A commit was not announced, so streams will find it by polling: %s", error)
-
-
-# A connection that takes none from the pool, and so never waits for one.
-
-
-def own_connection(using: str, postgresql_options: dict[str, Any] | None = None) -> Any:
-    """Call this on a thread of your own. The project's options beat those given."""
-    usual = connections.create_connection(using)
-    options = dict(usual.settings_dict["OPTIONS"])
-    if usual.vendor == "postgresql":
-        options = {**(postgresql_options or {}), **options, "application_name": "fieldspace hub"}
-        options.pop("pool", None)
-    settings = {**usual.settings_dict, "OPTIONS": options, "AUTOCOMMIT": True}
-    # For this thread alone. A receiver of connection_created may look it up by its alias.
-    connections[using] = type(usual)(settings, using)
-    return connections[using]
-
-
-# Learns that a database's clocks have moved, on one thread and one connection for the process.
-
-#: The poll where Django's commits are announced, so that it is only for other programs' writes.
-BACKUP_POLL_SECONDS = 0.2
-#: The poll where nothing is announced. It reads one small table.
-POLL_SECONDS = {"sqlite": 0.01, "postgresql": 0.005}
-#: An announcement also stands for the commits that follow it closely, so look often for a while.
-ALERT_SECONDS = QUIET_SECONDS * 1.5
-ALERT_POLL_SECONDS = 0.005
-RECONNECT_SECONDS = 0.5
-#: A look that is this late has hung.
-LATE_SECONDS = 1
-KEEPALIVE = {
-    "keepalives_idle": 10,
-    "keepalives_interval": 5,
-    "keepalives_count": 3,
-    "connect_timeout": 5,
-}
-
-
-def read_heads(using: str) -> dict[str, int]:
-    with connections[using].cursor() as cursor:
-        cursor.execute(HEADS)
-        return dict(cursor.fetchall())
-
-
 class Watcher(threading.Thread):
-    """Calls ``report`` with every clock's head, whenever they differ from the last report."""
+    """Calls ``report`` with every clock's head, whenever they differ from the last report.
+
+    A process has one for each database, with a connection of its own.
+    """
 
     def __init__(self, using: str, report: Callable[[dict[str, int]], None]) -> None:
         super().__init__(name=f"fieldspace-watcher-{using}", daemon=True)
@@ -193,7 +62,7 @@ class Watcher(threading.Thread):
     def run(self) -> None:
         while not self.stopping.is_set():
             try:
-                with closing(own_connection(self.using, KEEPALIVE)) as connection:
+                with closing(own_connection(self.using, keep_alive=True)) as connection:
                     self._watch(connection)
             except Exception as error:
                 if not self._failing:
@@ -204,8 +73,9 @@ class Watcher(threading.Thread):
     def _watch(self, connection: Any) -> None:
         with connection.cursor() as wrapped:
             cursor = wrapped.cursor  # The driver's, which keeps the poll out of query logs.
-            listener = Listener(connection) if can_listen(connection) else None
-            default = BACKUP_POLL_SECONDS if listener else POLL_SECONDS[connection.vendor]
+            operations = operations_for(connection)
+            listener = Listener(connection, self.using) if operations.can_listen() else None
+            default = BACKUP_POLL_SECONDS if listener else operations.features.poll_seconds
             poll_seconds = get_settings().STREAM_POLL_SECONDS or default
             alert_until = time.monotonic() + ALERT_SECONDS
             reported = None
@@ -234,3 +104,97 @@ class Watcher(threading.Thread):
                 self.stopping.wait(seconds)
             elif listener.wait(seconds):
                 return
+
+
+class Listener:
+    """Waits for a database's notifications.
+
+    The driver takes them in as it runs a statement. Only the last one is kept.
+    """
+
+    def __init__(self, connection: Any, using: str = DEFAULT_DB_ALIAS) -> None:
+        self._driver = connection.connection
+        self._received: deque[object] = deque(maxlen=1)
+        operations_for(using).listen(self._driver, self._received)
+
+    def wait(self, seconds: float) -> bool:
+        """Whether the server has sent something in that time."""
+        with selectors.DefaultSelector() as selector:
+            selector.register(self._driver.fileno(), selectors.EVENT_READ)
+            return bool(selector.select(seconds))
+
+    def was_notified(self) -> bool:
+        """Whether a notification has come since this was last asked."""
+        notified = bool(self._received)
+        self._received.clear()
+        return notified
+
+
+def own_connection(using: str, *, keep_alive: bool = False) -> Any:
+    """Give this thread a connection outside the pool, which it never has to wait for.
+
+    Call this on a thread of your own.
+    """
+    usual = connections.create_connection(using)
+    options = operations_for(usual).unpooled_options(keep_alive=keep_alive)
+    settings = {**usual.settings_dict, "OPTIONS": options, "AUTOCOMMIT": True}
+    # For this thread alone. A receiver of connection_created may look it up by its alias.
+    connections[using] = type(usual)(settings, using)
+    return connections[using]
+
+
+def read_heads(using: str) -> dict[str, int]:
+    with connections[using].cursor() as cursor:
+        cursor.execute(HEADS)
+        return dict(cursor.fetchall())
+
+
+class Announcer:
+    """An execute wrapper that tells the watchers to look at the clocks, once a write commits.
+
+    A notification inside a transaction holds a lock on the whole cluster until that has committed,
+    standbys included. So it is sent afterwards, alone, where it waits for no disk or standby. It
+    only cuts the watchers' wait short: their poll finds whatever is not announced.
+    """
+
+    def __init__(self) -> None:
+        #: The transaction's commit hook. It is gone once Django has run it or rolled it back.
+        self._hooks = weakref.WeakSet[Callable[[], None]]()
+
+    def __call__(
+        self, execute: Callable[..., Any], sql: str, params: Any, many: bool, context: Any
+    ) -> Any:
+        result = execute(sql, params, many, context)
+        if many or operations_for(context["connection"]).has_written(context["cursor"]):
+            self._announce_once_committed(context["connection"])
+        return result
+
+    def _announce_once_committed(self, connection: Any) -> None:
+        if not connection.in_atomic_block:
+            _announce(connection)
+        elif not self._hooks and not compat.is_in_test_case(connection):
+            hook = functools.partial(_announce, connection)
+            self._hooks.add(hook)
+            connection.on_commit(hook)
+
+
+def install(connection: Any, **kwargs: Any) -> None:
+    """Receive ``connection_created``, and give the connection an ``Announcer``."""
+    wrappers = connection.execute_wrappers
+    is_installed = any(isinstance(wrapper, Announcer) for wrapper in wrappers)
+    if features_for(connection).can_notify and not is_installed:
+        wrappers.insert(0, Announcer())  # Leaving an execute_wrapper() block removes the last.
+
+
+def _announce(connection: Any) -> None:
+    now = time.monotonic()
+    if now < _quiet_until.get(connection.alias, 0) or connection.connection is None:
+        return
+    operations = operations_for(connection)
+    try:
+        # Otherwise the project manages this transaction by hand, and we cannot see it end.
+        if operations.can_notify_now():
+            _quiet_until[connection.alias] = now + QUIET_SECONDS
+            operations.notify()
+    except connection.Database.Error as error:
+        logger.debug("A commit was not announced, so streams will find it by polling: %s", error)

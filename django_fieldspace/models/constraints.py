@@ -77,7 +77,7 @@ class UniqueAmongLive(models.UniqueConstraint):
 def claims_of(
     instance: models.Model, exclude: Collection[str]
 ) -> Iterator[tuple[Sequence[str], Hashable]]:
-    """The fields of each ``UniqueAmongLive`` that binds a form's instance, and their values."""
+    """Yield the fields and values of each ``UniqueAmongLive`` that binds a form's instance."""
     if getattr(instance, "deleted", False):
         return
     for constraint in _unique_among_live(type(instance)):
@@ -99,7 +99,10 @@ def _claimed_value(instance: models.Model, field: Any) -> Any:
 
 
 def refuse_id_of_deleted(instance: models.Model, exclude: Collection[str]) -> None:
-    """A deleted row keeps its ``sync_key``, and Django looks for a rival among live rows only."""
+    """Raise ``ValidationError`` if a soft-deleted row has the instance's id.
+
+    A deleted row keeps its ``sync_key``, and Django looks for a rival among live rows only.
+    """
     model = type(instance)
     key = id_field(model)
     if key.primary_key or key.name in exclude:
@@ -116,7 +119,10 @@ def refuse_id_of_deleted(instance: models.Model, exclude: Collection[str]) -> No
 
 
 def refuse_as_conflict_target(model: type[models.Model], names: Collection[str]) -> None:
-    """Django cannot write the condition that ON CONFLICT needs to find a partial index."""
+    """Raise ``NotSupportedError`` if only a ``UniqueAmongLive`` makes these fields unique.
+
+    Django cannot write the condition that ON CONFLICT needs to find a partial index.
+    """
     meta = concrete(model)._meta
 
     def fields_named(names: Collection[str]) -> set[Any]:
@@ -149,7 +155,7 @@ def rivals(
     condition: models.Q | None,
     using: str,
 ) -> models.QuerySet[Any]:
-    """The other rows that hold the instance's values for a unique set of fields."""
+    """Return the other rows that hold the instance's values for a unique set of fields."""
     rows = model._base_manager.using(using).filter(condition or models.Q())
     for field in model._meta.fields:
         if field.name in fields or field.attname in fields:

@@ -19,8 +19,6 @@ from django_fieldspace.declarations import concrete, id_field, is_soft, with_id
 from django_fieldspace.models.tables import ClearedLink
 from django_fieldspace.signals import post_restore, post_soft_delete
 
-# Finds the rows that refer to given rows, for soft deletion and its undoing.
-
 #: Primary keys, by concrete model.
 KeysByModel: TypeAlias = dict[type[models.Model], set[Any]]
 #: What ``delete()`` or ``restore()`` was called on.
@@ -28,9 +26,12 @@ Origin: TypeAlias = "models.Model | models.QuerySet[Any]"
 
 BATCH = 900
 
+#: Relations, each from the model that the one before it reaches.
+Path = Sequence[Any]
+
 
 def batches(keys: Collection[Any]) -> Iterator[list[Any]]:
-    """Keys in order, so that row locks are taken in order, and few enough for one statement."""
+    """Return the keys in batches that fit a statement, and in order, as row locks must be."""
     ordered = sorted(keys)
     return (ordered[start : start + BATCH] for start in range(0, len(ordered), BATCH))
 
@@ -48,7 +49,7 @@ def keys_of(rows: models.QuerySet[Any], *, lock: bool) -> set[Any]:
 def by_ids(
     model: type[models.Model], ids: Collection[Any], using: str
 ) -> Iterator[models.QuerySet[Any]]:
-    """As ``by_keys()``, for records' ids."""
+    """Return ``by_keys()`` for records' ids."""
     rows = model._base_manager.using(using)
     return (rows.filter(with_id(model, batch, "in")) for batch in batches(ids))
 
@@ -65,7 +66,7 @@ def _values_of(rows: models.QuerySet[Any], column: str, *, lock: bool) -> set[An
 
 
 def keys_to(model: type[models.Model]) -> list[models.ForeignKey[Any, Any]]:
-    """The foreign keys that point at the model, or at a proxy of it."""
+    """Return the foreign keys that point at the model, or at a proxy of it."""
     return [
         relation.field
         for relation in model._meta.get_fields(include_hidden=True)
@@ -88,7 +89,7 @@ def generic_children(
 
 
 def on_delete_of(key: models.ForeignKey[Any, Any]) -> Any:
-    """The key's rule, with the database-level rules of Django 6.1 as their Python twins."""
+    """Return the key's rule, with Django 6.1's database-level rules as their Python twins."""
     rule = key.remote_field.on_delete
     twins = {
         "CASCADE": models.CASCADE,
@@ -99,7 +100,7 @@ def on_delete_of(key: models.ForeignKey[Any, Any]) -> Any:
 
 
 def send_for_each(signal: Signal, rows: KeysByModel, using: str, origin: Origin) -> None:
-    """Only the rows of a model that has receivers are loaded."""
+    """Send the signal for each row. Only the rows of a model that has receivers are loaded."""
     for model, keys in rows.items():
         if not signal.has_listeners(model):
             continue
@@ -109,12 +110,12 @@ def send_for_each(signal: Signal, rows: KeysByModel, using: str, origin: Origin)
 
 
 def counted(rows: KeysByModel) -> tuple[int, dict[str, int]]:
-    """What Django's ``delete()`` returns: a total, and a count for each model."""
+    """Return a total and a count for each model, as Django's ``delete()`` does."""
     counts = {model._meta.label: len(keys) for model, keys in rows.items() if keys}
     return sum(counts.values()), counts
 
 
-# Soft deletion: works out what a deletion reaches, then marks it.
+# Deleting
 
 
 class Deletion:
@@ -162,10 +163,10 @@ class Deletion:
         self._restricted.append(rows)
 
     def add_dependency(self, *args: Any, **kwargs: Any) -> None:
-        """No row is removed, so their order does not matter."""
+        """Do nothing: no row is removed, so their order does not matter."""
 
     def cleared(self) -> Iterator[tuple[models.ForeignKey[Any, Any], Any, dict[Any, Any]]]:
-        """Each key that gets a new value, that value, and what it holds in each row that stays."""
+        """Yield each key that gets a new value, that value, and its old one in rows that stay."""
         for field, value, rows in self._updates:
             if self.lock:
                 join_queue(rows)
@@ -256,7 +257,7 @@ def _refusal(roots: models.QuerySet[Any], blockers: set[models.Model], how: str)
     )
 
 
-# Undoes a soft deletion: its rows, its cascade, and the foreign keys that it cleared.
+# Restoring
 
 
 def restore(roots: models.QuerySet[Any], using: str, origin: Origin) -> KeysByModel:
@@ -268,7 +269,7 @@ def restore(roots: models.QuerySet[Any], using: str, origin: Origin) -> KeysByMo
 
 
 def restore_quietly(roots: models.QuerySet[Any], using: str) -> KeysByModel:
-    """The same with no signal, for a trial that will be rolled back."""
+    """Restore the rows with no signal, for a trial that will be rolled back."""
     model = concrete(roots.model)
     with writing(using):
         asked = set(roots.using(using).values_list("pk", flat=True))
@@ -296,7 +297,7 @@ def restore_quietly(roots: models.QuerySet[Any], using: str) -> KeysByModel:
 def _cascade(
     model: type[models.Model], keys: set[Any], token: UUID | None, using: str
 ) -> KeysByModel:
-    """The rows below these that the same deletion took. One made with ``update()`` has no token."""
+    """Return the rows below these that the same deletion took. ``update()`` gives no token."""
     reached: KeysByModel = defaultdict(set, {model: set(keys)})
     if not token:
         return reached
@@ -365,7 +366,7 @@ def _keys_to_soft_parents(model: type[models.Model]) -> Iterator[models.ForeignK
 def _cleared_links(
     model: type[models.Model], keys: set[Any], token: UUID, using: str
 ) -> Iterator[tuple[models.ForeignKey[Any, Any], models.QuerySet[ClearedLink]]]:
-    """The keys to these rows that the deletion cleared."""
+    """Yield the foreign keys to these rows that the deletion cleared."""
     links = ClearedLink.objects.using(using).filter(deletion=token)
     if not links.exists():
         return
@@ -377,7 +378,7 @@ def _cleared_links(
 
 
 def _put_links_back(model: type[models.Model], keys: set[Any], token: UUID, using: str) -> None:
-    """A key that was given another value since stays as it is."""
+    """Set the cleared foreign keys again, unless one has been given another value since."""
     for field, links in _cleared_links(model, keys, token, using):
         holders: defaultdict[tuple[str, str | None], list[str]] = defaultdict(list)
         for link in links:
@@ -405,14 +406,11 @@ def forget_cleared_links(using: str) -> None:
         stale.delete()
 
 
-# Hides soft-deleted rows behind reverse one-to-one accessors, which use no default manager.
-
-#: Relations, each from the model that the one before it reaches.
-Path = Sequence[Any]
+# Hiding deleted rows behind reverse one-to-one accessors
 
 
 def paths_to_hide(paths: Iterable[Path]) -> set[Path]:
-    """The beginnings of these paths that end at a soft-deletable row's reverse one-to-one."""
+    """Return the beginnings of these paths that end at a soft-deletable reverse one-to-one."""
     found: set[Path] = set()
     for path in paths:
         for length, step in enumerate(path, start=1):
@@ -423,7 +421,10 @@ def paths_to_hide(paths: Iterable[Path]) -> set[Path]:
 
 @contextmanager
 def hiding_deleted(row: models.Model, paths: Iterable[Path]) -> Iterator[None]:
-    """Inside, the accessor at the end of each path finds no row if its row is soft-deleted."""
+    """Make the accessor at the end of each path find no row if its row is soft-deleted.
+
+    Reverse one-to-one accessors use no default manager, so they would otherwise show it.
+    """
     hidden = []
     for *way, relation in paths:
         for holder in _reached(row, way):
@@ -439,7 +440,10 @@ def hiding_deleted(row: models.Model, paths: Iterable[Path]) -> Iterator[None]:
 
 
 def _reached(row: models.Model, path: Path) -> list[models.Model]:
-    """The instances at the end of a path. They are cached, so a serializer meets the same ones."""
+    """Return the instances at the end of a path.
+
+    They are cached, so a serializer meets the same ones.
+    """
     rows = [row]
     for step in path:
         accessor = step.name

@@ -42,7 +42,10 @@ class OversizedDocument(DocumentError):
 
 
 def decode(raw: bytes, charset: str | None = None) -> str:
-    """A byte-order mark, or the zeros of UTF-16 and UTF-32, outweigh a declared charset."""
+    """Return a body as text.
+
+    A byte-order mark, or the zeros of UTF-16 and UTF-32, outweigh a declared charset.
+    """
     detected = json.detect_encoding(raw)
     encoding = charset if charset and detected == "utf-8" else detected
     try:
@@ -94,11 +97,11 @@ def check_size(text: str, limit: ValueLimit | None = None) -> None:
 
 
 def _split_at_quotes(text: str) -> Iterator[list[str]]:
-    """For each piece of the text, what is outside and inside its strings, in turns."""
+    """Yield, for each piece of the text, what is outside and inside its strings, in turns."""
     carried = ""
     for start in range(0, len(text), PIECE):
         piece = carried + text[start : start + PIECE]
-        # Each escape gets a stand-in of its own, so that different keys stay different.
+        # Each escape gets a placeholder of its own, so that different keys stay different.
         piece = piece.replace("\\\\", "\0").replace('\\"', "\1")
         parts = piece.split('"')
         ends_in_string = len(parts) % 2 == 0
@@ -132,7 +135,7 @@ def check(document: Any, *, strings: bool = True) -> None:
 
 
 def same(left: Any, right: Any) -> bool:
-    """Equality as JSON has it: ``true`` is not ``1``."""
+    """Whether two values are equal as JSON has it: ``true`` is not ``1``."""
     if isinstance(left, dict) and isinstance(right, dict):
         if left.keys() != right.keys():
             return False
@@ -143,7 +146,7 @@ def same(left: Any, right: Any) -> bool:
 
 
 def merged(target: Any, patch: Any) -> Any:
-    """The result of a JSON Merge Patch (RFC 7396). Neither argument is changed."""
+    """Return the result of a JSON Merge Patch (RFC 7396). Neither argument is changed."""
     if not isinstance(patch, dict):
         return patch
     result = dict(target) if isinstance(target, dict) else {}
@@ -156,7 +159,7 @@ def merged(target: Any, patch: Any) -> Any:
 
 
 def difference(old: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
-    """The JSON Merge Patch that turns one object into another."""
+    """Return the JSON Merge Patch that turns one object into another."""
     patch: dict[str, Any] = dict.fromkeys(key for key in old if key not in new)
     for key, value in new.items():
         if key in old and same(old[key], value):
@@ -169,7 +172,7 @@ def difference(old: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
 
 
 def keys_of(*objects: Any) -> dict[str, Any]:
-    """Every key that any of the objects has, at any depth, as nested objects with no values."""
+    """Return every key of the objects, at any depth, as nested objects with no values."""
     values_by_key: dict[str, list[Any]] = {}
     for item in objects:
         if isinstance(item, dict):

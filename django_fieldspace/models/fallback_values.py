@@ -1,139 +1,46 @@
-"""Loads rows whose stored values Django cannot read, with a fallback in each one's place."""
+"""Loads rows whose stored values Django cannot read, so that one of them never stops a feed.
+
+Such a value is *odd*, and a fallback takes its place.
+"""
 
 from __future__ import annotations
 
 import datetime
-import re
-import sqlite3
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any, TypeVar
 
 from django.conf import settings
-from django.db import DataError, OperationalError, connections, models
+from django.db import connections, models
 from django.db.backends.base.base import BaseDatabaseWrapper
-from django.db.models.sql.compiler import SQLCompiler
 
 from django_fieldspace import compat
-from django_fieldspace.backends.sql import sqlstate
+from django_fieldspace.backends import features_for, operations_for
+from django_fieldspace.backends.operations import CONVERSION_ERRORS, FAILED, StoredValue
+from django_fieldspace.backends.operations import is_reading_error as is_reading_error
 from django_fieldspace.declarations import AnyField, id_field, value_field
 
-# A column's value exactly as the database holds it, for one that Django cannot read faithfully.
-
-#: What a driver, or one of Django's converters, raises for a value that it cannot read.
-CONVERSION_ERRORS = (ValueError, TypeError, AttributeError, ArithmeticError, RecursionError)
-#: Stands for such a value.
-FAILED: Any = object()
-
-# Each gives "<kind>:<content>", or null.
-SPELLINGS = {
-    "postgresql": "'literal:' || CAST({0} AS text)",
-    "sqlite": """typeof({0}) || ':' || CASE typeof({0})
-        WHEN 'null' THEN NULL WHEN 'integer' THEN {0}
-        WHEN 'real' THEN quote({0}) ELSE hex({0}) END""",
-}
-CAST_BACK = """
-SELECT CAST(content AS {type}) FROM unnest(CAST(%s AS text[])) WITH ORDINALITY AS held (content, n)
-ORDER BY n"""
-
-
-class StoredValue(models.Expression):
-    """Compares with its column as the value that it was read from does."""
-
-    def __init__(self, spelling: str) -> None:
-        super().__init__(models.TextField())
-        self.spelling = spelling
-        self.kind, _, self._content = spelling.partition(":")
-
-    @property
-    def content(self) -> str | bytes | int | float:
-        """SQLite's text is bytes here, since it need not be UTF-8."""
-        if self.kind == "literal":
-            return self._content
-        if self.kind == "integer":
-            return int(self._content)
-        if self.kind == "real":
-            return float(self._content)
-        return bytes.fromhex(self._content)
-
-    def as_sql(self, compiler: SQLCompiler, connection: BaseDatabaseWrapper) -> Any:
-        sql = "CAST(%s AS text)" if self.kind == "text" else "%s"
-        return sql, [self.content]
-
-
-def spelling_of(field: AnyField, connection: BaseDatabaseWrapper) -> models.Func:
-    """Selects the text from which a ``StoredValue`` is made."""
-    template = SPELLINGS[connection.vendor].format("%(expressions)s")
-    return models.Func(field.attname, template=template, output_field=models.TextField())
-
-
-def is_reading_error(error: Exception) -> bool:
-    """Whether a statement may have run well, and only a value in its result be at fault."""
-    if isinstance(error, OperationalError):
-        return str(error).startswith("Could not decode")
-    if isinstance(error, DataError):
-        return sqlstate(error) is None
-    return isinstance(error, CONVERSION_ERRORS)
-
-
-def from_driver(
-    field: AnyField, stored: Sequence[StoredValue], connection: BaseDatabaseWrapper
-) -> list[Any]:
-    """What the driver would give for each of a column's values, or ``FAILED``."""
-    column_type = str(field.db_type(connection))
-    if connection.vendor == "postgresql":
-        return _cast_back([str(value.content) for value in stored], column_type, connection)
-    return [_from_sqlite(value, column_type) for value in stored]
-
-
-def _cast_back(texts: list[str], column_type: str, connection: BaseDatabaseWrapper) -> list[Any]:
-    """One bad value fails a whole fetch, so the list is halved until that value is alone."""
-    try:
-        with connection.cursor() as cursor:
-            cursor.execute(CAST_BACK.format(type=column_type), [texts])
-            return [value for (value,) in cursor.fetchall()]
-    except Exception as error:
-        if not is_reading_error(error):
-            raise
-    if len(texts) == 1:
-        return [FAILED]
-    half = len(texts) // 2
-    first = _cast_back(texts[:half], column_type, connection)
-    return first + _cast_back(texts[half:], column_type, connection)
-
-
-def _from_sqlite(stored: StoredValue, column_type: str) -> Any:
-    content = stored.content
-    converter = sqlite3.converters.get(column_type.upper())
-    try:
-        if converter:
-            return converter(content if isinstance(content, bytes) else str(content).encode())
-        if isinstance(content, bytes) and stored.kind == "text":
-            return content.decode()
-    except CONVERSION_ERRORS:
-        return FAILED
-    return content
-
-
-# Which stored values are odd, and what stands in for them on an instance and in its record.
-
-#: Where an instance keeps its ``StandIn`` objects, by attribute name.
-ATTRIBUTE = "_fieldspace_stand_ins"
+#: Where an instance keeps its ``Fallback`` objects, by attribute name.
+ATTRIBUTE = "_fieldspace_fallbacks"
 
 EDGE_YEARS = (datetime.MINYEAR, datetime.MAXYEAR)
+
 TEXT = (models.CharField, models.TextField)
+
 TIMES = (models.DateField, models.TimeField)
+
 #: SQLite has no type for these. It sorts them by the text or number that some program wrote.
-SPELLED = (*TIMES, models.BooleanField, models.UUIDField, models.DecimalField)
-#: PostgreSQL's types that hold more than Python's do, alone or in an array.
-WIDER_TYPES = re.compile("date|time|interval|range|numeric|json")
+UNTYPED = (*TIMES, models.BooleanField, models.UUIDField, models.DecimalField)
+
 #: What SQLite must give for a field, though it lets any column hold anything.
 STORAGE: tuple[tuple[Any, set[type]], ...] = (
     (models.IntegerField, {int}),
     (models.FloatField, {int, float}),
     (TEXT, {str}),
 )
+
+ModelT = TypeVar("ModelT", bound=models.Model)
 
 
 class EdgeTime(datetime.datetime):
@@ -147,13 +54,15 @@ class EdgeTime(datetime.datetime):
 
 
 @dataclass(frozen=True)
-class StandIn:
+class Fallback:
+    """What an instance and its record show in the place of an odd stored value."""
+
     value: Any
     stored: StoredValue
 
 
 def kind_of(field: AnyField) -> AnyField | None:
-    """The field that decides a column's values. None if the project's own code reads them."""
+    """Return the field that decides a column's values, or None if the project's code reads it."""
     if isinstance(field, models.GeneratedField) and field.output_field:
         field = field.output_field
     kind = value_field(field)
@@ -166,7 +75,7 @@ def can_be_odd(field: AnyField, connection: BaseDatabaseWrapper) -> bool:
         return False
     if field is id_field(field.model):  # No other id can stand in for one.
         return False
-    return connection.vendor == "sqlite" or bool(WIDER_TYPES.search(str(field.db_type(connection))))
+    return operations_for(connection).can_hold_unreadable(field)
 
 
 def are_ordinary(field: AnyField, values: Iterable[Any], connection: BaseDatabaseWrapper) -> bool:
@@ -176,18 +85,23 @@ def are_ordinary(field: AnyField, values: Iterable[Any], connection: BaseDatabas
         return not any(value.year in EDGE_YEARS for value in values if value)
     if isinstance(kind, models.DecimalField):
         return all(value.is_finite() for value in values if isinstance(value, Decimal))
-    if connection.vendor == "sqlite":
+    if features_for(connection).has_loose_types:
         for fields, types in STORAGE:
             if isinstance(kind, fields):
                 return set(map(type, values)) <= types | {type(None)}
     return True
 
 
-def is_spelled_by_django(
-    field: AnyField, value: Any, spelling: str | None, connection: BaseDatabaseWrapper
+def has_several_forms(field: AnyField, connection: BaseDatabaseWrapper) -> bool:
+    """Whether the column can hold one value in several forms, which sort differently."""
+    return isinstance(kind_of(field), UNTYPED) and features_for(connection).has_loose_types
+
+
+def is_stored_as_django_would(
+    field: AnyField, value: Any, raw: str | None, connection: BaseDatabaseWrapper
 ) -> bool:
     """Whether saving a value that was read would store the same. On SQLite it need not."""
-    if spelling is None or connection.vendor != "sqlite" or not isinstance(kind_of(field), SPELLED):
+    if raw is None or not has_several_forms(field, connection):
         return True
     try:
         saved = field.get_db_prep_value(value, connection)
@@ -197,29 +111,40 @@ def is_spelled_by_django(
         saved = saved.encode()
     if isinstance(saved, Decimal):
         saved = float(saved)
-    return bool(saved == StoredValue(spelling).content)
+    return bool(saved == StoredValue(raw).content)
 
 
 def read(field: AnyField, value: Any, stored: StoredValue, connection: BaseDatabaseWrapper) -> Any:
-    """What Django makes of a driver's value, or a ``StandIn``."""
+    """Return what Django makes of a driver's value, or a ``Fallback``."""
     value = _converted(field, value, connection)
     if value is FAILED or not are_ordinary(field, [value], connection):
-        return StandIn(_nearest(field, value, stored, connection), stored)
-    if not is_spelled_by_django(field, value, stored.spelling, connection):
-        return StandIn(value, stored)
+        return Fallback(_nearest(field, value, stored, connection), stored)
+    if not is_stored_as_django_would(field, value, stored.raw, connection):
+        return Fallback(value, stored)
     return value
+
+
+def converter_of(field: AnyField, connection: BaseDatabaseWrapper) -> Callable[[Any], Any] | None:
+    """Return the function that Django would apply to the driver's value, if there is any."""
+    column = field.get_col(field.model._meta.db_table)
+    steps = connection.ops.get_db_converters(column) + column.get_db_converters(connection)
+
+    def convert(value: Any) -> Any:
+        for step in steps:  # They read the connection's settings, and run no query.
+            value = step(value, column, connection)
+        return value
+
+    return convert if steps else None
 
 
 def _converted(field: AnyField, value: Any, connection: BaseDatabaseWrapper) -> Any:
     if value is FAILED:
         return value
-    column = field.get_col(field.model._meta.db_table)
+    convert = converter_of(field, connection)
     try:
-        for step in connection.ops.get_db_converters(column) + column.get_db_converters(connection):
-            value = step(value, column, connection)
+        return convert(value) if convert else value
     except CONVERSION_ERRORS:
         return FAILED
-    return value
 
 
 def _nearest(
@@ -239,7 +164,7 @@ def _nearest(
 
 
 def _end_of_range(kind: AnyField, literal: str, connection: BaseDatabaseWrapper) -> Any:
-    """For a date or time of PostgreSQL's that is beyond Python's."""
+    """Return the nearest that Python has to a date or time that is beyond its range."""
     if isinstance(kind, models.TimeField):
         return datetime.time.max
     is_early = literal == "-infinity" or literal.endswith("BC")
@@ -250,43 +175,41 @@ def _end_of_range(kind: AnyField, literal: str, connection: BaseDatabaseWrapper)
 
 
 def sort_value(row: Any, name: str) -> Any:
-    """What the database sorts an instance by, where ``name`` is a column or an annotation."""
-    stand_in = vars(row).get(ATTRIBUTE, {}).get(name)
-    return stand_in.stored if stand_in else getattr(row, name)
+    """Return what the database sorts an instance by. ``name`` is a column or an annotation."""
+    fallback = vars(row).get(ATTRIBUTE, {}).get(name)
+    return fallback.stored if fallback else getattr(row, name)
 
 
 def release(row: models.Model, names: Collection[str]) -> bool:
-    """Let ``save()`` write these fields, whatever they hold. Return whether one had a stand-in."""
-    stand_ins = vars(row).get(ATTRIBUTE, {})
-    if not stand_ins:
+    """Let ``save()`` write these fields, whatever they hold. Return whether one had a fallback."""
+    fallbacks = vars(row).get(ATTRIBUTE, {})
+    if not fallbacks:
         return False
     named = [field.attname for field in row._meta.fields if {field.name, field.attname} & {*names}]
-    released = [stand_ins.pop(name) for name in named if name in stand_ins]
+    released = [fallbacks.pop(name) for name in named if name in fallbacks]
     return bool(released)
 
 
 def fields_to_save(row: models.Model) -> frozenset[str] | None:
-    """None for all. A stand-in that was left as it is must not replace what is stored."""
+    """Return the fields to save, or None for all. An unedited fallback must not be stored."""
     held = vars(row)
-    stand_ins = held.get(ATTRIBUTE, {})
-    if not stand_ins or row.pk is None:
+    fallbacks = held.get(ATTRIBUTE, {})
+    if not fallbacks or row.pk is None:
         return None
     names = set()
     for field in row._meta.concrete_fields:
-        stand_in = stand_ins.get(field.attname)
-        is_kept = stand_in is not None and held.get(field.attname) is stand_in.value
+        fallback = fallbacks.get(field.attname)
+        is_kept = fallback is not None and held.get(field.attname) is fallback.value
         if getattr(field, "auto_now", False) or not (is_kept or field.primary_key):
             names.add(field.attname)
     return frozenset(names)
 
 
-# Loads rows whose stored values Django cannot read, so that one of them never stops a feed.
-
-ModelT = TypeVar("ModelT", bound=models.Model)
+# Loading
 
 
 def tolerant(rows: models.QuerySet[ModelT]) -> models.QuerySet[ModelT]:
-    """The same rows, with a stand-in for each value that cannot be read."""
+    """Return the same rows, with a fallback for each value that cannot be read."""
     return TolerantLoader.attach(rows)
 
 
@@ -301,30 +224,33 @@ class TolerantLoader(compat.Loader):
             if not is_reading_error(error):
                 raise
             instances = None
-        return _load_with_stand_ins(rows, connection) if instances is None else instances
+        return _load_with_fallbacks(rows, connection) if instances is None else instances
 
     def _load_if_ordinary(
         self, rows: models.QuerySet[Any], connection: BaseDatabaseWrapper
     ) -> list[Any] | None:
-        spelled = {f"sync_stored_{field.attname}": field for field in _spelled(rows, connection)}
-        if spelled:
-            spellings = {name: spelling_of(field, connection) for name, field in spelled.items()}
-            rows = rows.annotate(**spellings)
+        checked = {
+            f"sync_stored_{field.attname}": field
+            for field in _fields_to_check_raw(rows, connection)
+        }
+        if checked:
+            raws = {name: _select_raw(field, connection) for name, field in checked.items()}
+            rows = rows.annotate(**raws)
         instances = self.load_as_django(rows)
         for instance in instances:
             held = vars(instance)
-            for name, field in spelled.items():
-                spelling = held.pop(name)
+            for name, field in checked.items():
+                raw = held.pop(name)
                 if field.attname not in held:
                     continue
                 value = held[field.attname]
-                if not is_spelled_by_django(field, value, spelling, connection):
+                if not is_stored_as_django_would(field, value, raw, connection):
                     return None
         return instances if are_ordinary_rows(instances, connection) else None
 
 
 def are_ordinary_rows(instances: Sequence[models.Model], connection: BaseDatabaseWrapper) -> bool:
-    """For instances of one model, which Django has loaded."""
+    """Whether all the values of some loaded instances of one model can be used as they are."""
     if not instances:
         return True
     for field in instances[0]._meta.concrete_fields:
@@ -334,30 +260,32 @@ def are_ordinary_rows(instances: Sequence[models.Model], connection: BaseDatabas
     return True
 
 
-def _spelled(rows: models.QuerySet[Any], connection: BaseDatabaseWrapper) -> list[AnyField]:
-    """The columns whose stored spelling SQLite must show too.
+def _fields_to_check_raw(
+    rows: models.QuerySet[Any], connection: BaseDatabaseWrapper
+) -> list[AnyField]:
+    """Return the columns whose raw stored form must be selected too.
 
     A malformed date is read as None without an error, and a page ends at the value as it is stored.
     """
-    if connection.vendor != "sqlite" or rows.query.combinator:
+    if not features_for(connection).has_loose_types or rows.query.combinator:
         return []
     sorted_by = [getattr(item, "expression", None) for item in rows.query.order_by]
     fields = []
     for field in rows.model._meta.concrete_fields:
         is_key = bool(sorted_by) and models.F(field.attname) in sorted_by
-        kinds = SPELLED if is_key else TIMES
+        kinds = UNTYPED if is_key else TIMES
         if isinstance(kind_of(field), kinds) and not field.primary_key:
             fields.append(field)
     return fields
 
 
-def _load_with_stand_ins(rows: models.QuerySet[Any], connection: BaseDatabaseWrapper) -> list[Any]:
+def _load_with_fallbacks(rows: models.QuerySet[Any], connection: BaseDatabaseWrapper) -> list[Any]:
     fields = rows.model._meta.concrete_fields
     doubtful = [field for field in fields if can_be_odd(field, connection)]
     computed = [*rows.query.extra_select, *rows.query.annotation_select]
     names = [*(field.attname for field in fields if field not in doubtful), *computed]
-    spellings = [spelling_of(field, connection) for field in doubtful]
-    found = list(rows.prefetch_related(None).values_list(*names, *spellings))
+    raws = [_select_raw(field, connection) for field in doubtful]
+    found = list(rows.prefetch_related(None).values_list(*names, *raws))
     columns = {name: [row[index] for row in found] for index, name in enumerate(names)}
     for index, field in enumerate(doubtful, len(names)):
         columns[field.attname] = _read_column(field, [row[index] for row in found], connection)
@@ -368,20 +296,17 @@ def _load_with_stand_ins(rows: models.QuerySet[Any], connection: BaseDatabaseWra
 
 
 def _read_column(
-    field: AnyField, spellings: list[str | None], connection: BaseDatabaseWrapper
+    field: AnyField, raws: list[str | None], connection: BaseDatabaseWrapper
 ) -> list[Any]:
-    stored = [StoredValue(spelling) for spelling in set(spellings) if spelling is not None]
-    driven = from_driver(field, stored, connection)
-    by_spelling = {item.spelling: (value, item) for item, value in zip(stored, driven, strict=True)}
-    return [
-        None if spelling is None else read(field, *by_spelling[spelling], connection)
-        for spelling in spellings
-    ]
+    stored = [StoredValue(raw) for raw in set(raws) if raw is not None]
+    driven = operations_for(connection).driver_values(field, stored)
+    by_raw = {item.raw: (value, item) for item, value in zip(stored, driven, strict=True)}
+    return [None if raw is None else read(field, *by_raw[raw], connection) for raw in raws]
 
 
 def _instance(rows: models.QuerySet[Any], values: dict[str, Any], computed: list[str]) -> Any:
-    odd = {name: value for name, value in values.items() if isinstance(value, StandIn)}
-    values |= {name: stand_in.value for name, stand_in in odd.items()}
+    odd = {name: value for name, value in values.items() if isinstance(value, Fallback)}
+    values |= {name: fallback.value for name, fallback in odd.items()}
     names = [field.attname for field in rows.model._meta.concrete_fields]
     instance = rows.model.from_db(rows.db, names, [values[name] for name in names])
     for name in computed:
@@ -389,3 +314,9 @@ def _instance(rows: models.QuerySet[Any], values: dict[str, Any], computed: list
     if odd:
         vars(instance)[ATTRIBUTE] = odd
     return instance
+
+
+def _select_raw(field: AnyField, connection: BaseDatabaseWrapper) -> models.Func:
+    """Return the expression that selects a column as the ``raw`` of a ``StoredValue``."""
+    template = operations_for(connection).raw_value_sql.format("%(expressions)s")
+    return models.Func(field.attname, template=template, output_field=models.TextField())

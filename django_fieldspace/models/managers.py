@@ -34,57 +34,13 @@ from django_fieldspace.models import deletion, stamps
 from django_fieldspace.models.constraints import refuse_as_conflict_target
 from django_fieldspace.models.deletion import restore, soft_delete, vacate
 
-# Lets ``get_or_create()`` put a new row in the place of a soft-deleted one.
-
-
-def deleted_holder(
-    model: type[models.Model], values: Mapping[str, Any], using: str
-) -> models.QuerySet[Any]:
-    """The soft-deleted row that has the primary key or id among these values, if there is one."""
-    deleted = model._base_manager.using(using).filter(deleted=True)
-    key = values.get("pk", _value_for(model._meta.pk, values))
-    if key is None and has_sync_key(model):
-        record_id = _value_for(id_field(model), values)
-        if record_id is not None and not callable(record_id):
-            return deleted.filter(with_id(model, record_id))
-    if key is None or callable(key):
-        return deleted.none()
-    if isinstance(key, models.Model):
-        return deleted.filter(**{model._meta.pk.name: key})
-    return deleted.filter(pk=key)
-
-
-def inherited_key(model: type[models.Model], pk: Any, values: Mapping[str, Any]) -> dict[str, Any]:
-    """What a row made of these values lacks to have a deleted one's primary key.
-
-    Other rows refer to that, and not to the ``sync_key`` that the two rows share.
-    """
-    field = model._meta.pk
-    if not has_sync_key(model) or values.get("pk", _value_for(field, values)) is not None:
-        return {}
-    return {field.attname: pk}
-
-
-def keeps_scope(holder: models.QuerySet[Any], values: Mapping[str, Any]) -> bool:
-    """Whether a row made of these values belongs to whoever the deleted one did."""
-    scope = placing_field(holder.model)
-    if scope is None:
-        return True
-    value = _value_for(scope, values)
-    if callable(value):
-        value = value()
-    return holder.filter(**{scope.name: value}).exists()
-
-
-def _value_for(field: AnyField, values: Mapping[str, Any]) -> Any:
-    return values.get(field.name, values.get(field.attname))
-
-
-# The queryset and default manager of both mixins.
-
 ModelT = TypeVar("ModelT", bound=models.Model)
+
 MethodT = TypeVar("MethodT")
+
 Counts = tuple[int, dict[str, int]]
+
+Model = type[models.Model]
 
 _shows_deleted: ContextVar[bool] = ContextVar("shows_deleted", default=False)
 
@@ -121,47 +77,30 @@ def narrows(rows: models.QuerySet[Any]) -> bool:
 
 
 def with_deleted(rows: models.QuerySet[ModelT]) -> models.QuerySet[ModelT]:
-    """The same rows and their deleted peers. Unlike ``all_objects``, it keeps other filters."""
+    """Return the same rows and their deleted peers. Unlike ``all_objects``, it keeps filters."""
     clone = rows.all()  # The result must share no node of its WHERE with the original.
     return with_conditions(clone, _other_conditions(clone))
 
 
+def filter_first(rows: models.QuerySet[ModelT], *conditions: models.Q) -> models.QuerySet[ModelT]:
+    """Return ``rows.filter(*conditions)``, with these written before those that it has.
+
+    Of several bounds on one side of a column, SQLite seeks by the first and only tests the others.
+    """
+    count = len(conditions_of(rows))
+    narrowed = rows.filter(*conditions)
+    every = conditions_of(narrowed)
+    return with_conditions(narrowed, [*every[count:], *every[:count]])
+
+
 def _other_conditions(rows: models.QuerySet[Any]) -> list[Any]:
-    """The queryset's conditions, apart from ``deleted=False``."""
+    """Return the queryset's conditions, apart from ``deleted=False``."""
     others = []
     for condition in conditions_of(rows):
         field = field_required_false(rows, condition)
         if getattr(field, "sync_role", None) != "deleted":
             others.append(condition)
     return others
-
-
-@contextmanager
-def _making_room(
-    rows: models.QuerySet[Any], lookup: Mapping[str, Any], defaults: Mapping[str, Any]
-) -> Iterator[Mapping[str, Any]]:
-    """Surround ``get_or_create()``, and give it its defaults.
-
-    If it fails, the deleted row that had the key is kept.
-    """
-    using = database_of(rows)
-    values = {**lookup, **defaults}
-    holder = rows.none()
-    if is_soft(rows.model) and hides_deleted(rows):
-        holder = deleted_holder(rows.model, values, using)
-    if not holder.exists():
-        yield defaults
-        return
-    with writing(using):
-        join_queue(holder)
-        key = holder.select_for_update().values_list("pk", flat=True).first()
-        wanted = rows.using(using).filter(**lookup)
-        if key is not None and not wanted.exists():
-            is_wanted = with_deleted(wanted).filter(pk=key).exists()
-            if is_wanted or keeps_scope(holder, values):
-                vacate(rows.model, key, using)
-                defaults = {**defaults, **inherited_key(rows.model, key, values)}
-        yield defaults
 
 
 class SyncQuerySet(models.QuerySet[ModelT]):
@@ -207,8 +146,8 @@ class SyncQuerySet(models.QuerySet[ModelT]):
     def get_or_create(
         self, defaults: Mapping[str, Any] | None = None, **kwargs: Any
     ) -> tuple[ModelT, bool]:
-        """A new row replaces a deleted one that has its key. ``update_or_create()`` calls this."""
-        with _making_room(self, kwargs, defaults or {}) as completed:
+        """Let a new row replace a deleted one with its key. ``update_or_create()`` calls this."""
+        with _replacing_deleted(self, kwargs, defaults or {}) as completed:
             row, created = super().get_or_create(completed, **kwargs)
         stamps.read_if_final(row)
         return row, created
@@ -294,9 +233,81 @@ class LiveManager(AllManager[ModelT]):
         return rows
 
 
-# Keeps the managers of a model's other bases, which a mixin listed before them would replace.
+# Putting a new row in the place of a soft-deleted one
 
-Model = type[models.Model]
+
+@contextmanager
+def _replacing_deleted(
+    rows: models.QuerySet[Any], lookup: Mapping[str, Any], defaults: Mapping[str, Any]
+) -> Iterator[Mapping[str, Any]]:
+    """Surround ``get_or_create()``, and give it its defaults.
+
+    If it fails, the deleted row that had the key is kept.
+    """
+    using = database_of(rows)
+    values = {**lookup, **defaults}
+    holder = rows.none()
+    if is_soft(rows.model) and hides_deleted(rows):
+        holder = deleted_holder(rows.model, values, using)
+    if not holder.exists():
+        yield defaults
+        return
+    with writing(using):
+        join_queue(holder)
+        key = holder.select_for_update().values_list("pk", flat=True).first()
+        wanted = rows.using(using).filter(**lookup)
+        if key is not None and not wanted.exists():
+            is_wanted = with_deleted(wanted).filter(pk=key).exists()
+            if is_wanted or keeps_scope(holder, values):
+                vacate(rows.model, key, using)
+                defaults = {**defaults, **inherited_key(rows.model, key, values)}
+        yield defaults
+
+
+def deleted_holder(
+    model: type[models.Model], values: Mapping[str, Any], using: str
+) -> models.QuerySet[Any]:
+    """Return the soft-deleted row, if any, that has the primary key or id among these values."""
+    deleted = model._base_manager.using(using).filter(deleted=True)
+    key = values.get("pk", _value_for(model._meta.pk, values))
+    if key is None and has_sync_key(model):
+        record_id = _value_for(id_field(model), values)
+        if record_id is not None and not callable(record_id):
+            return deleted.filter(with_id(model, record_id))
+    if key is None or callable(key):
+        return deleted.none()
+    if isinstance(key, models.Model):
+        return deleted.filter(**{model._meta.pk.name: key})
+    return deleted.filter(pk=key)
+
+
+def inherited_key(model: type[models.Model], pk: Any, values: Mapping[str, Any]) -> dict[str, Any]:
+    """Return what a row made of these values lacks to have a deleted one's primary key.
+
+    Other rows refer to that, and not to the ``sync_key`` that the two rows share.
+    """
+    field = model._meta.pk
+    if not has_sync_key(model) or values.get("pk", _value_for(field, values)) is not None:
+        return {}
+    return {field.attname: pk}
+
+
+def keeps_scope(holder: models.QuerySet[Any], values: Mapping[str, Any]) -> bool:
+    """Whether a row made of these values belongs to whoever the deleted one did."""
+    scope = placing_field(holder.model)
+    if scope is None:
+        return True
+    value = _value_for(scope, values)
+    if callable(value):
+        value = value()
+    return holder.filter(**{scope.name: value}).exists()
+
+
+def _value_for(field: AnyField, values: Mapping[str, Any]) -> Any:
+    return values.get(field.name, values.get(field.attname))
+
+
+# The managers of a model's other bases, which a mixin listed before them would replace
 
 
 @dataclass(frozen=True)
@@ -309,7 +320,7 @@ class Displaced:
 
 
 def displaced_managers(model: Model, mixins: Collection[Model]) -> Iterator[Displaced]:
-    """Those that lose their name to a manager of one of the mixins."""
+    """Yield the bases' managers that lose their name to a manager of one of the mixins."""
     winners: dict[str, tuple[Model, models.Manager[Any]]] = {}
     settled = set()
     for base, manager in _declared_managers(model):
@@ -321,7 +332,7 @@ def displaced_managers(model: Model, mixins: Collection[Model]) -> Iterator[Disp
 
 
 def displaced_default(model: Model, mixins: Collection[Model]) -> Displaced | None:
-    """The manager of another name that would be the default, were it not for the mixins."""
+    """Return the manager of another name that would be the default without the mixins."""
     declared = list(_declared_managers(model))
     first_owner, ours = declared[0]
     if first_owner not in mixins or model._meta.default_manager_name:
@@ -350,7 +361,7 @@ def keep_managers(model: Model, mixins: Collection[Model]) -> None:
 
 
 def _declared_managers(model: Model) -> Iterator[tuple[Model, models.Manager[Any]]]:
-    """In the order in which Django looks for them."""
+    """Yield each base's managers, in the order in which Django looks for them."""
     for base in model.__mro__:
         if issubclass(base, models.Model) and base is not models.Model:
             for manager in base._meta.local_managers:

@@ -46,72 +46,8 @@ from django_fieldspace.models.managers import (
 from django_fieldspace.models.stamps import after_write, missing_attribute
 from django_fieldspace.tracking import clocks
 
-# Keeps django-simple-history's copy of a model's fields whole.
-
-
-def add_to_history(model: type[models.Model], name: str, column: AnyField) -> None:
-    """The package copies the fields as the class is made, and later saves all that it then has.
-
-    So a column that comes between must be given to the historical model too.
-    """
-    manager = getattr(model._meta, "simple_history_manager_attribute", None)
-    if manager is not None:
-        column.contribute_to_class(getattr(model, manager).model, name)
-
-
-# Gives a model whose ``sync_scope`` is a path the column in which triggers keep its scope.
-
-#: These keep it out of forms, serializers and fixtures.
+#: These keep a path's scope column out of forms, serializers and fixtures.
 HIDDEN: dict[str, Any] = {"null": True, "blank": True, "editable": False, "serialize": False}
-
-
-def add_column(model: type[models.Model], then: Callable[[type[models.Model]], None]) -> None:
-    """Its type is that of the path's end, so this waits for the models along the path to load."""
-    try:
-        column = _column_for(follow(model)[-1])
-    except AwaitsModel as awaited:
-        key = make_model_tuple(awaited.label)
-        model._meta.apps.lazy_model_operation(lambda loaded: add_column(model, then), key)
-        return
-    except BrokenPath:
-        return  # A system check reports it.
-    if column is not None:
-        name = path_column_name(str(scope_path(model)))
-        add_to_history(model, name, copy.deepcopy(column))
-        column.contribute_to_class(model, name)
-        forget_fields(model)
-        then(model)
-
-
-def read_scope(instance: models.Model, using: str, **kwargs: Any) -> None:
-    """Receive ``post_save``. The triggers have replaced whatever the instance had."""
-    column = scope_field(type(instance))
-    if column is not None:
-        rows = type(instance)._base_manager.using(using).filter(pk=instance.pk)
-        setattr(instance, column.attname, rows.values_list(column.attname, flat=True).first())
-
-
-def _column_for(end: AnyField) -> AnyField | None:
-    if isinstance(end, models.ForeignKey):
-        return models.ForeignKey(
-            label_behind(end),
-            models.DO_NOTHING,
-            to_field=end.to_fields[0],
-            related_name="+",
-            db_constraint=False,
-            db_index=False,
-            **HIDDEN,
-        )
-    if isinstance(end, models.IntegerField):
-        return models.BigIntegerField(**HIDDEN)
-    if isinstance(end, models.CharField | models.TextField):
-        return models.TextField(db_collation=getattr(end, "db_collation", None), **HIDDEN)
-    if isinstance(end, models.UUIDField):
-        return models.UUIDField(**HIDDEN)
-    return None
-
-
-# The abstract models that users inherit.
 
 
 class LastModifiedMixin(models.Model):
@@ -317,7 +253,7 @@ def _prepare(sender: type[models.Model], **kwargs: Any) -> None:
     if sender._meta.proxy:
         return
     if scope_path(sender):
-        add_column(sender, then=_add_indexes)
+        _add_scope_column(sender, then=_add_indexes)
     else:
         _add_indexes(sender)
 
@@ -336,6 +272,68 @@ def _add_indexes(sender: type[models.Model]) -> None:
     # Meta cannot hold these: they depend on the scope, and a user's own Meta would replace them.
     sender._meta.indexes = [*sender._meta.indexes, *indexes]
     sender._meta.original_attrs["indexes"] = sender._meta.indexes
+
+
+def _add_to_history(model: type[models.Model], name: str, column: AnyField) -> None:
+    """Give a new column to the model's django-simple-history model too, if it has one.
+
+    That package copies the fields as the class is made, and later saves all that the model then
+    has.
+    """
+    manager = getattr(model._meta, "simple_history_manager_attribute", None)
+    if manager is not None:
+        column.contribute_to_class(getattr(model, manager).model, name)
+
+
+def _add_scope_column(
+    model: type[models.Model], then: Callable[[type[models.Model]], None]
+) -> None:
+    """Add the column in which triggers keep the scope of a model whose scope is a path.
+
+    Its type is that of the path's end, so this waits for the models along the path to load.
+    """
+    try:
+        column = _column_for(follow(model)[-1])
+    except AwaitsModel as awaited:
+        key = make_model_tuple(awaited.label)
+        model._meta.apps.lazy_model_operation(lambda loaded: _add_scope_column(model, then), key)
+        return
+    except BrokenPath:
+        return  # A system check reports it.
+    if column is not None:
+        name = path_column_name(str(scope_path(model)))
+        _add_to_history(model, name, copy.deepcopy(column))
+        column.contribute_to_class(model, name)
+        forget_fields(model)
+        then(model)
+
+
+def read_scope(instance: models.Model, using: str, **kwargs: Any) -> None:
+    """Receive ``post_save``. The triggers have replaced whatever the instance had."""
+    column = scope_field(type(instance))
+    if column is not None:
+        rows = type(instance)._base_manager.using(using).filter(pk=instance.pk)
+        setattr(instance, column.attname, rows.values_list(column.attname, flat=True).first())
+
+
+def _column_for(end: AnyField) -> AnyField | None:
+    if isinstance(end, models.ForeignKey):
+        return models.ForeignKey(
+            label_behind(end),
+            models.DO_NOTHING,
+            to_field=end.to_fields[0],
+            related_name="+",
+            db_constraint=False,
+            db_index=False,
+            **HIDDEN,
+        )
+    if isinstance(end, models.IntegerField):
+        return models.BigIntegerField(**HIDDEN)
+    if isinstance(end, models.CharField | models.TextField):
+        return models.TextField(db_collation=getattr(end, "db_collation", None), **HIDDEN)
+    if isinstance(end, models.UUIDField):
+        return models.UUIDField(**HIDDEN)
+    return None
 
 
 models.signals.class_prepared.connect(_prepare)

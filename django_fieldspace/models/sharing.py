@@ -32,7 +32,7 @@ else:
 
 
 def principal_of(subject: Any) -> str:
-    """The principal of a user or a group. Keys are used because names can be changed and reused."""
+    """Return a user's or group's principal. It holds the key, as names can change hands."""
     if isinstance(subject, str):
         return subject
     kind = None
@@ -66,7 +66,7 @@ def _is_principal(item: object) -> bool:
 
 
 def tidy(permissions: Mapping[str, Iterable[str]]) -> dict[str, list[str]]:
-    """Sorted, without repeats or empty lists, so that equal permissions compare equal."""
+    """Return the permissions sorted, without repeats or empty lists, so that they compare."""
     tidied = {}
     for name in PERMISSIONS:
         principals = set(permissions.get(name) or ())

@@ -44,7 +44,7 @@ class StampAttribute(DeferredAttribute):
 
 
 def missing_attribute(instance: models.Model, name: str) -> Any:
-    """The ``__getattr__`` of synced models, which answers for a pending stamp."""
+    """Answer for a pending stamp, as the ``__getattr__`` of synced models."""
     if name == LISTED_NAME and is_unread(instance):
         if name is not LISTED_NAME:
             read_stamp(instance)

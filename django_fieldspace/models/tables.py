@@ -5,8 +5,6 @@ from typing import Any, ClassVar, Self
 from django.db import models
 from django.utils.translation import gettext_lazy as _
 
-# The app's own tables. Triggers write most of them, and only the feed reads them.
-
 
 class NoRows(models.Manager[Any]):
     def get_queryset(self) -> models.QuerySet[Any]:
@@ -180,9 +178,6 @@ class ClearedLink(models.Model):
 
     def __str__(self) -> str:
         return f"{self.model}.{self.field} {self.record_id}"
-
-
-# The table that lets a write be sent again safely.
 
 
 class Receipt(Derived):

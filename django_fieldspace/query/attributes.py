@@ -66,7 +66,7 @@ class Catalog:
         return None
 
     def narrowed(self, names: Iterable[str] | None) -> Catalog:
-        """Only these attributes and those below them, plus the two that syncing needs."""
+        """Return only these attributes and those below them, plus the two that syncing needs."""
         if names is None:
             return self
         kept = {*names, "id", "last_modified"}

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import datetime
 import json
-import re
-import string
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from itertools import accumulate
@@ -16,56 +14,38 @@ from django.db import models
 from django.db.backends.base.base import BaseDatabaseWrapper
 from django.db.models.sql.compiler import SQLCompiler
 
+from django_fieldspace.backends import operations_for
 from django_fieldspace.crypto import digest
 from django_fieldspace.declarations import AnyField
 from django_fieldspace.models import garbage
 from django_fieldspace.query.attributes import Target
 
-# ORM expressions for JSON paths and patterns that mean the same on both databases.
+#: Text of up to this many characters cannot make a page large.
+SHORT_TEXT = 1000
+
+HEAVY_BYTES = 16 * 1024 * 1024
+
+UNBOUNDED_TYPES = ("TextField", "JSONField", "BinaryField", "ArrayField", "HStoreField")
+
+TIMES = (datetime.date, datetime.time, datetime.timedelta)
+
+PLAIN_VALUES = (str, int, float, type(None), Decimal, UUID, *TIMES)
 
 
 class JSONNumberField(models.Field):
     """Passes a number through as the database gives it: a float would round a large integer."""
 
 
-ELEMENTS = (
-    "jsonb_array_elements(CASE WHEN jsonb_typeof({node}) = 'array' THEN {node} ELSE '[]' END)"
-)
-WANTED = "jsonb_array_elements({operand})"
-
-#: PostgreSQL's LIKE takes the text's length times the longest part's, and no timeout interrupts
-#: it. Past this length we use a regular expression, which is slower to prepare.
-LONGEST_LIKE = 24
-PUNCTUATION = re.compile(f"[{re.escape(string.punctuation)}]")
-
-#: Each question about the value at a path: its type, and how PostgreSQL asks it.
-JSON_PARTS: dict[str, tuple[type[AnyField], str]] = {
-    "exists": (models.BooleanField, "{node} IS NOT NULL"),
-    "rank": (
-        models.IntegerField,
-        "array_position(ARRAY['string', 'number', 'boolean', 'array', 'object'],"
-        " jsonb_typeof({node}))",
-    ),
-    "text": (
-        models.TextField,
-        "CASE WHEN jsonb_typeof({node}) = 'string' THEN {node} #>> ARRAY[]::text[] END"
-        ' COLLATE "C"',
-    ),
-    "number": (
-        JSONNumberField,
-        "CASE WHEN jsonb_typeof({node}) = 'number' THEN {node}::numeric END",
-    ),
-    "truth": (
-        models.BooleanField,
-        "CASE WHEN jsonb_typeof({node}) = 'boolean' THEN {node}::boolean END",
-    ),
-    "among": (models.BooleanField, f"coalesce({{node}} IN (SELECT {WANTED}), false)"),
-    "has_any": (models.BooleanField, f"EXISTS (SELECT {WANTED} INTERSECT SELECT {ELEMENTS})"),
-    "has_all": (
-        models.BooleanField,
-        "coalesce(jsonb_typeof({node}) = 'array', false)"
-        f" AND NOT EXISTS (SELECT {WANTED} EXCEPT SELECT {ELEMENTS})",
-    ),
+#: Each question about the value at a path, and the type of its answer.
+JSON_PARTS: dict[str, type[AnyField]] = {
+    "exists": models.BooleanField,
+    "rank": models.IntegerField,
+    "text": models.TextField,
+    "number": JSONNumberField,
+    "truth": models.BooleanField,
+    "among": models.BooleanField,
+    "has_any": models.BooleanField,
+    "has_all": models.BooleanField,
 }
 
 
@@ -73,8 +53,7 @@ class JSONPart(models.Func):
     """One of ``JSON_PARTS`` at a target's path. ``values`` is what the last three compare with."""
 
     def __init__(self, target: Target, part: str, values: Sequence[Any] | None = None) -> None:
-        field_class, _ = JSON_PARTS[part]
-        super().__init__(models.F(target.attribute.lookup), output_field=field_class())
+        super().__init__(models.F(target.attribute.lookup), output_field=JSON_PARTS[part]())
         self.path = target.path
         self.part = part
         self.operand = None if values is None else json.dumps(list(values))
@@ -83,26 +62,9 @@ class JSONPart(models.Func):
     def identity(self) -> tuple[Any, ...]:
         return (type(self), *self.get_source_expressions(), self.path, self.part, self.operand)
 
-    def as_sqlite(
-        self, compiler: SQLCompiler, connection: BaseDatabaseWrapper, **extra: Any
-    ) -> Any:
-        column, params = compiler.compile(self.get_source_expressions()[0])
-        arguments = (json.dumps(self.path), self.part, self.operand)
-        return f"fieldspace_json(CAST({column} AS blob), %s, %s, %s)", (*params, *arguments)
-
-    def as_postgresql(
-        self, compiler: SQLCompiler, connection: BaseDatabaseWrapper, **extra: Any
-    ) -> Any:
-        column, column_params = compiler.compile(self.get_source_expressions()[0])
-        _, template = JSON_PARTS[self.part]
-        sql = template.format(node=f"(to_jsonb({column}) #> %s::text[])", operand="%s::jsonb")
-        params: list[Any] = []
-        for _, name, _, _ in string.Formatter().parse(template):
-            if name == "node":
-                params += [*column_params, list(self.path)]
-            elif name == "operand":
-                params.append(self.operand)
-        return f"({sql})", tuple(params)
+    def as_sql(self, compiler: SQLCompiler, connection: BaseDatabaseWrapper, **extra: Any) -> Any:  # type: ignore[override]
+        column = compiler.compile(self.get_source_expressions()[0])
+        return operations_for(connection).json_part_sql(column, self.path, self.part, self.operand)
 
 
 class Like(models.Func):
@@ -118,41 +80,12 @@ class Like(models.Func):
     def identity(self) -> tuple[Any, ...]:
         return (type(self), *self.get_source_expressions(), self.parts)
 
-    def as_sqlite(
-        self, compiler: SQLCompiler, connection: BaseDatabaseWrapper, **extra: Any
-    ) -> Any:
-        text, params = compiler.compile(self.get_source_expressions()[0])
-        return f"fieldspace_like(CAST({text} AS blob), %s)", (*params, json.dumps(self.parts))
-
-    def as_postgresql(
-        self, compiler: SQLCompiler, connection: BaseDatabaseWrapper, **extra: Any
-    ) -> Any:
-        text, params = compiler.compile(self.get_source_expressions()[0])
-        escaped = [PUNCTUATION.sub(r"\\\g<0>", part) for part in self.parts]
-        if max(map(len, self.parts)) <= LONGEST_LIKE:
-            operator = "LIKE"
-            pattern = "%".join(escaped)
-        else:
-            operator = "~"
-            pattern = "^" + ".*".join(escaped) + "$"
-        lower = 'lower({}::text COLLATE "default")'
-        return f"({lower.format(text)} {operator} {lower.format('%s')})", (*params, pattern)
+    def as_sql(self, compiler: SQLCompiler, connection: BaseDatabaseWrapper, **extra: Any) -> Any:  # type: ignore[override]
+        text = compiler.compile(self.get_source_expressions()[0])
+        return operations_for(connection).like_sql(text, self.parts)
 
 
-# Asks the database how large rows are, before any is loaded.
-
-#: Text of up to this many characters cannot make a page large.
-SHORT_TEXT = 1000
-HEAVY_BYTES = 16 * 1024 * 1024
-UNBOUNDED_TYPES = ("TextField", "JSONField", "BinaryField", "ArrayField", "HStoreField")
-
-# None of these reads a large value, unless it is a compressed document.
-BYTES = {
-    "sqlite": "length(CAST({0} AS blob))",
-    "text": "octet_length({0})",
-    "document": "CASE WHEN pg_column_compression({0}) IS NULL THEN pg_column_size({0})"
-    " ELSE octet_length({0}::text) END",
-}
+# Sizes of rows, before any is loaded
 
 
 def can_be_large(field: AnyField) -> bool:
@@ -161,14 +94,10 @@ def can_be_large(field: AnyField) -> bool:
     return field.get_internal_type() in UNBOUNDED_TYPES
 
 
-def size_sql(columns: Iterable[tuple[AnyField, str]], vendor: str) -> str:
-    """The bytes that these columns of a row hold. Each field comes with its name in SQL."""
-    terms = []
-    for field, column in columns:
-        kind = "text" if isinstance(field, models.CharField | models.TextField) else "document"
-        template = BYTES["sqlite" if vendor == "sqlite" else kind]
-        terms.append(f"coalesce({template.format(column)}, 0)")
-    return " + ".join(terms)
+def size_sql(columns: Iterable[tuple[AnyField, str]], connection: BaseDatabaseWrapper) -> str:
+    """Return SQL for the bytes in these columns of a row. Each field comes with its SQL name."""
+    bytes_sql = operations_for(connection).bytes_sql
+    return " + ".join(f"coalesce({bytes_sql(field, column)}, 0)" for field, column in columns)
 
 
 class RowSize(models.Func):
@@ -182,7 +111,7 @@ class RowSize(models.Func):
         self, compiler: SQLCompiler, connection: BaseDatabaseWrapper, **extra: Any
     ) -> tuple[str, tuple[Any, ...]]:
         columns = [compiler.compile(column)[0] for column in self.get_source_expressions()]
-        return size_sql(zip(self.measured, columns, strict=True), connection.vendor), ()
+        return size_sql(zip(self.measured, columns, strict=True), connection), ()
 
 
 def loaded_large_fields(rows: models.QuerySet[Any]) -> list[AnyField]:
@@ -192,7 +121,7 @@ def loaded_large_fields(rows: models.QuerySet[Any]) -> list[AnyField]:
 
 
 def sizes_of(rows: models.QuerySet[Any], fields: Sequence[AnyField], window: slice) -> list[int]:
-    """For a slice of a queryset, in its order, that is about to be loaded."""
+    """Return the bytes of each row in a slice of an ordered queryset, before it is loaded."""
     sized = rows.annotate(sync_size=RowSize(fields)).values_list("pk", "sync_size")
     measured = [size for _, size in sized.prefetch_related(None)[window]]
     if sum(measured) > HEAVY_BYTES:
@@ -201,7 +130,7 @@ def sizes_of(rows: models.QuerySet[Any], fields: Sequence[AnyField], window: sli
 
 
 def rows_that_fit(rows: models.QuerySet[Any], count: int, most_bytes: int) -> int:
-    """How many of an ordered queryset's first rows may be loaded. ``count`` if they all may."""
+    """Return how many of an ordered queryset's first ``count`` rows may be loaded."""
     fields = loaded_large_fields(rows)
     if not fields:
         return count
@@ -209,21 +138,15 @@ def rows_that_fit(rows: models.QuerySet[Any], count: int, most_bytes: int) -> in
 
 
 def how_many_fit(sizes: Iterable[int], most_bytes: int) -> int | None:
-    """At least one. None if they all do."""
+    """Return how many of these sizes fit, and at least one. None if they all do."""
     for count, total in enumerate(accumulate(sizes)):
         if total > most_bytes and count:
             return count
     return None
 
 
-# Tells whether two SQL statements are the same, values included.
-
-TIMES = (datetime.date, datetime.time, datetime.timedelta)
-PLAIN_VALUES = (str, int, float, type(None), Decimal, UUID, *TIMES)
-
-
 def statement_key(sql: str, values: Sequence[Any]) -> str | None:
-    """Equal only for equal statements.
+    """Return a digest that is equal only for equal statements, values included.
 
     None if a value is in a driver's wrapper, whose repr is cut short.
     """

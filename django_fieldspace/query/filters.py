@@ -28,8 +28,6 @@ from django_fieldspace.query.parameters import (
 )
 from django_fieldspace.query.values import LARGEST
 
-# The filter grammar: which field and operator a parameter names, and what its value is.
-
 ValueT = TypeVar("ValueT")
 
 # "contains_any" is tried before "contains".
@@ -51,6 +49,18 @@ SUFFIXES = ("min", "max")
 COMPARISONS = {"min": "gte", "max": "lte", "lt": "lt", "gt": "gt"}
 LISTS = frozenset({"in", "exclude", "contains", "contains_any"})
 MAX_PATTERN = 1000
+
+NOTHING = Q(pk__in=[])
+
+#: The attributes that a tombstone has, and its columns for them.
+TOMBSTONE_LOOKUPS = {"id": "key", "last_modified": "last_modified"}
+
+JSON_COMPARISONS = {
+    "min": lookups.GreaterThanOrEqual,
+    "max": lookups.LessThanOrEqual,
+    "lt": lookups.LessThan,
+    "gt": lookups.GreaterThan,
+}
 
 
 @dataclass(frozen=True)
@@ -90,7 +100,10 @@ def read(parameter: str, text: str, parse: Callable[[str], ValueT]) -> ValueT:
 def parse_filters(
     parameters: Parameters, catalog: Catalog, foreign: Collection[str] = ()
 ) -> Filters:
-    """``foreign`` names the parameters that something else reads. Other unknown ones are errors."""
+    """Return a query string's filters, or raise ``QueryError``.
+
+    ``foreign`` names the parameters that something else reads. Other unknown ones are errors.
+    """
     limit = get_settings().MAX_FILTERS
     pairs = parameters.without(RESERVED | IGNORED).pairs
     if len(pairs) > limit:
@@ -145,8 +158,8 @@ def _terms(text: str, limit: int) -> tuple[str, ...]:
     return terms
 
 
-def _readings(name: str) -> Iterator[tuple[str, str]]:
-    """The operator and field that a name could mean, best first."""
+def _interpretations(name: str) -> Iterator[tuple[str, str]]:
+    """Yield the operator and field that a name could mean, best first."""
     yield "eq", name
     for prefix in PREFIXES:
         if name.startswith(f"{prefix}_"):
@@ -159,15 +172,15 @@ def _readings(name: str) -> Iterator[tuple[str, str]]:
 def _parse(
     name: str, text: str, catalog: Catalog, foreign: Collection[str], called: str = ""
 ) -> Filter:
-    """``called`` is the parameter that the client sent, where ``name`` stands in for it."""
+    """Return one filter. ``called`` is the parameter that was sent, if that is not ``name``."""
     parameter = called or name
-    for operator, field in _readings(name):
+    for operator, field in _interpretations(name):
         target = catalog.find(field)
         if target:
             parse = functools.partial(_value, parameter, target, operator)
             return Filter(target, operator, read(parameter, text, parse))
     root, dot, path = name.partition(".")
-    valid = _spellings(catalog.attributes)
+    valid = _parameter_names(catalog.attributes)
     if dot and root in valid:
         raise QueryError(name, "a dotted path leads only into a JSON field, and has no empty step.")
     problem = "there is no such field to filter by."
@@ -177,8 +190,8 @@ def _parse(
     raise QueryError(parameter, f"{problem} The fields are: {', '.join(catalog.attributes)}.")
 
 
-def _spellings(fields: Collection[str]) -> list[str]:
-    """Every parameter that filters by one of these fields."""
+def _parameter_names(fields: Collection[str]) -> list[str]:
+    """Return every parameter that filters by one of these fields."""
     names = list(fields)
     for prefix in PREFIXES:
         names += [f"{prefix}_{field}" for field in fields]
@@ -220,17 +233,7 @@ def _value(name: str, target: Target, operator: str, text: str) -> Any:
     return value
 
 
-# Turns parsed filters into ORM conditions.
-
-NOTHING = Q(pk__in=[])
-#: The attributes that a tombstone has, and its columns for them.
-TOMBSTONE_LOOKUPS = {"id": "key", "last_modified": "last_modified"}
-JSON_COMPARISONS = {
-    "min": lookups.GreaterThanOrEqual,
-    "max": lookups.LessThanOrEqual,
-    "lt": lookups.LessThan,
-    "gt": lookups.GreaterThan,
-}
+# From filters to ORM conditions
 
 
 @dataclass(frozen=True)
@@ -256,7 +259,7 @@ def filtered(
 
 
 def for_tombstones(tombstones: models.QuerySet[Any], filters: Filters) -> models.QuerySet[Any]:
-    """A tombstone has an id and a stamp. Filters on anything else let it through."""
+    """Apply the filters on id and stamp to tombstones. Others let a tombstone through."""
     for item in filters.fields:
         lookup = TOMBSTONE_LOOKUPS.get(item.target.attribute.name)
         if lookup:
@@ -349,7 +352,7 @@ def _on_json(item: Filter) -> Q:
 
 
 def _on_related(model: type[models.Model], item: Filter) -> Q:
-    """A subquery, where a join would repeat the record for each related row that matches."""
+    """Return a condition on related rows as a subquery, since a join would repeat the record."""
     attribute = item.target.attribute
 
     def holders(operator: str, value: Any) -> models.QuerySet[Any]:

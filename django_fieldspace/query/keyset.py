@@ -17,14 +17,16 @@ from django.utils.functional import cached_property
 
 from django_fieldspace.declarations import AnyField, id_field
 from django_fieldspace.models.fallback_values import sort_value
+from django_fieldspace.models.managers import filter_first
 from django_fieldspace.query.filters import any_of
-
-# Reads a queryset onwards from a place in its order, whatever that order is.
 
 #: The values of a row's keys.
 Place: TypeAlias = tuple[Any, ...]
 #: Gets, of the rows in the keys' order, those from an offset, up to a count.
 Fetch: TypeAlias = Callable[[models.QuerySet[Any], Sequence["Key"], int, int], list[Any]]
+
+#: An item, and the number of the list that it came from. The rows' is 0.
+Numbered = tuple[int, Any]
 
 
 @dataclass(frozen=True)
@@ -53,14 +55,14 @@ class Key:
         return Q(**{f"{self.name}__isnull": is_null})
 
     def beyond(self, value: Any, *, or_equal: bool = False) -> Q:
-        """Greater or less than a value, as the direction has it. Nulls do not match."""
+        """Return a condition for values after this one, in the key's direction. No null matches."""
         comparison = "lt" if self.descending else "gt"
         if or_equal:
             comparison += "e"
         return Q(**{f"{self.name}__{comparison}": value})
 
     def across_nulls(self, value: Any) -> Q | None:
-        """The rows across the border between nulls and values, if that side comes later."""
+        """Return a condition for the other side of the border with nulls, if that comes later."""
         is_null = value is None
         if self.nullable and is_null == self.nulls_first:
             return self.null(not is_null)
@@ -77,7 +79,7 @@ class Key:
 
 
 def keyed(rows: models.QuerySet[Any]) -> tuple[models.QuerySet[Any], list[Key]]:
-    """The keys that make the queryset's order total, and the rows with each key as an attribute."""
+    """Return the rows with each key as an attribute, and the keys that make their order total."""
     meta = rows.model._meta
     query = rows.query
     ordering: Sequence[Any] = query.order_by
@@ -102,7 +104,7 @@ def keyed(rows: models.QuerySet[Any]) -> tuple[models.QuerySet[Any], list[Key]]:
 def _key(
     model: type[models.Model], order: OrderBy, alias: str, annotations: Collection[str]
 ) -> Key:
-    """Named for the model's column, or ``alias`` if the order is by anything else."""
+    """Return an ordering's key: the model's column, or ``alias`` if it is anything else."""
     nulls_first = bool(order.nulls_first or (order.descending and not order.nulls_last))
     column = _column_of(model, order.expression, annotations)
     if column is None:
@@ -113,7 +115,7 @@ def _key(
 def _column_of(
     model: type[models.Model], expression: object, annotations: Collection[str]
 ) -> AnyField | None:
-    """The model's own column, if the expression only names one."""
+    """Return the model's own column, if the expression only names one."""
     if type(expression) is not F:
         return None
     name = vars(expression)["name"]
@@ -162,7 +164,7 @@ def read_after(
     count: int,
     fetch: Fetch = fetch_rows,
 ) -> list[Any]:
-    """The next ``count`` rows of a queryset, in the order of ``keys``.
+    """Return the next ``count`` rows of a queryset, in the order of ``keys``.
 
     An index serves a range of values, or nulls, but not both in one scan. So the rows on this side
     of that border come first, and a second query crosses it only when they run out.
@@ -172,17 +174,14 @@ def read_after(
     first = keys[0]
     value = place[0]
     near = first.null(True) if value is None else first.beyond(value, or_equal=True)
-    found = fetch(rows.filter(near, after(keys, place)), keys, 0, count)
+    found = fetch(filter_first(rows, near, after(keys, place)), keys, 0, count)
     far = first.across_nulls(value)
     if len(found) < count and far is not None:
         found += fetch(rows.filter(far), keys, 0, count - len(found))
     return found
 
 
-# One page of a list that interleaves rows and tombstones.
-
-#: An item, and the number of the list that it came from. The rows' is 0.
-Numbered = tuple[int, Any]
+# Pages that interleave rows and tombstones
 
 
 class Gone(NamedTuple):
@@ -225,11 +224,16 @@ class Walk:
     """
 
     def __init__(
-        self, rows: models.QuerySet[Any], tombstones: Sequence[models.QuerySet[Any]] = ()
+        self,
+        rows: models.QuerySet[Any],
+        tombstones: Sequence[models.QuerySet[Any]] = (),
+        narrow_to_page: Callable[..., models.QuerySet[Any] | None] | None = None,
     ) -> None:
         self.rows, self.keys = keyed(rows)
         self.tombstones = [departures.values_list(*Gone._fields) for departures in tombstones]
         self.fetcher: Fetcher = InstanceFetcher()
+        #: From the feed's ``Window``.
+        self.narrow_to_page = narrow_to_page
         annotations = self.rows.query.annotations
         #: The model's columns that a row's place is read from.
         self.columns = [key.name for key in self.keys if key.name not in annotations]
@@ -241,7 +245,7 @@ class Walk:
     ) -> Slice:
         reached = self._starting_places(places or ())
         if offset and not self.tombstones:
-            lists = [self.fetcher.fetch(self.rows, self.keys, offset, size + 1)]
+            lists = [self._fetch_rows(None, offset, size + 1)]
             offset = 0
         else:
             lists = self._fetch_all(reached, offset + size + 1)
@@ -258,7 +262,7 @@ class Walk:
         return Slice(items, sum(map(len, lists)) > end, tuple(reached))
 
     def fetch_only_keys(self) -> None:
-        """For a reader who needs no more of a row than its place."""
+        """Load only the columns that a row's place is read from."""
         self.rows = self.rows.select_related(None).prefetch_related(None).only(*self.columns)
 
     def place_of(self, item: Any) -> Place:
@@ -277,8 +281,24 @@ class Walk:
         missing = count - len(places)
         return [*places[:count], *[None] * missing]
 
+    def _fetch_rows(self, place: Place | None, offset: int, count: int) -> list[Any]:
+        """Return the rows after a place or an offset, from a narrower range if that has enough."""
+
+        def fetch(rows: models.QuerySet[Any]) -> list[Any]:
+            if offset:
+                return self.fetcher.fetch(rows, self.keys, offset, count)
+            return read_after(rows, self.keys, place, count, self.fetcher.fetch)
+
+        near = None
+        if self.narrow_to_page:
+            key = self.keys[0]
+            start = place[0] if place else None
+            near = self.narrow_to_page(self.rows, key.name, key.descending, start, offset + count)
+        found = [] if near is None else fetch(near)
+        return found if len(found) == count else fetch(self.rows)
+
     def _fetch_all(self, places: Sequence[Place | None], count: int) -> list[list[Any]]:
-        lists = [read_after(self.rows, self.keys, places[0], count, self.fetcher.fetch)]
+        lists = [self._fetch_rows(places[0], 0, count)]
         for departures, place in zip(self.tombstones, places[1:], strict=True):
             found = read_after(departures, self._gone_keys, place, count)
             lists.append([Gone(*values) for values in found])

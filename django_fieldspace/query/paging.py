@@ -15,14 +15,35 @@ from django.core import signing
 from django.db import models
 
 from django_fieldspace import crypto
+from django_fieldspace.backends.operations import StoredValue
 from django_fieldspace.conf import get_settings
 from django_fieldspace.crypto import digest
 from django_fieldspace.declarations import with_id
-from django_fieldspace.models.fallback_values import StoredValue
 from django_fieldspace.query.keyset import Place, keyed
 from django_fieldspace.query.parameters import Parameters, QueryError, shorten
 
-# The paging grammar: by number, by offset, or by keyset.
+VERSION = 1
+
+SALT = "django_fieldspace.page"
+
+#: A longer sort value would make the URL too long.
+#: The token holds its digest, and it is looked up again.
+LONGEST_TEXT = 400
+
+# datetime comes before date, of which it is a subclass.
+TYPES: dict[str, tuple[type, Callable[[Any], Any], Callable[[Any], Any]]] = {
+    "datetime": (datetime.datetime, str, datetime.datetime.fromisoformat),
+    "date": (datetime.date, str, datetime.date.fromisoformat),
+    "time": (datetime.time, str, datetime.time.fromisoformat),
+    "duration": (
+        datetime.timedelta,
+        lambda span: span // span.resolution,
+        lambda n: datetime.timedelta(0, 0, n),
+    ),
+    "decimal": (decimal.Decimal, str, decimal.Decimal),
+    "uuid": (uuid.UUID, str, uuid.UUID),
+    "stored": (StoredValue, lambda value: value.raw, StoredValue),
+}
 
 
 class Style(enum.Enum):
@@ -80,28 +101,7 @@ def _count(name: str, text: str, least: int) -> int:
     return int(text)
 
 
-# Page tokens: sealed, versioned, and valid only for the query that they came from.
-
-VERSION = 1
-SALT = "django_fieldspace.page"
-#: A longer sort value would make the URL too long.
-#: The token holds its digest, and it is looked up again.
-LONGEST_TEXT = 400
-
-# datetime comes before date, of which it is a subclass.
-TYPES: dict[str, tuple[type, Callable[[Any], Any], Callable[[Any], Any]]] = {
-    "datetime": (datetime.datetime, str, datetime.datetime.fromisoformat),
-    "date": (datetime.date, str, datetime.date.fromisoformat),
-    "time": (datetime.time, str, datetime.time.fromisoformat),
-    "duration": (
-        datetime.timedelta,
-        lambda span: span // span.resolution,
-        lambda n: datetime.timedelta(0, 0, n),
-    ),
-    "decimal": (decimal.Decimal, str, decimal.Decimal),
-    "uuid": (uuid.UUID, str, uuid.UUID),
-    "stored": (StoredValue, lambda value: value.spelling, StoredValue),
-}
+# Page tokens: sealed, versioned, and valid only for the query that they came from
 
 
 @dataclass(frozen=True)

@@ -26,7 +26,7 @@ class QueryError(ValueError):
 
 
 def shorten(text: str) -> str:
-    """Enough of a client's text for them to recognise it in a message."""
+    """Return enough of a client's text for them to recognise it in a message."""
     return text if len(text) <= 80 else text[:77] + "..."
 
 
@@ -50,7 +50,7 @@ class Parameters:
         return frozenset(name for name, _ in self.pairs)
 
     def get(self, name: str) -> str | None:
-        """The value of a parameter that makes sense only once."""
+        """Return the value of a parameter that makes sense only once."""
         if name not in self.names:
             return None
         values = {value for key, value in self.pairs if key == name}
@@ -59,7 +59,7 @@ class Parameters:
         return values.pop()
 
     def one_of(self, *names: str) -> tuple[str, str] | None:
-        """The name and value of whichever is given, among parameters that exclude each other."""
+        """Return the name and value of the one that is given, of mutually exclusive parameters."""
         given = [(name, self.get(name) or "") for name in names if name in self.names]
         if len(given) > 1:
             first, second = (name for name, _ in given[:2])
@@ -72,6 +72,6 @@ class Parameters:
 
 
 def split_names(text: str) -> list[str]:
-    """A comma-separated list, with spaces and a trailing comma forgiven."""
+    """Return the names between commas, with spaces and a trailing comma forgiven."""
     names = (part.strip() for part in text.split(","))
     return [name for name in names if name]

@@ -1,4 +1,4 @@
-"""The grammars that sort a list and select its fields."""
+"""Parses ``sort``, ``order`` and ``_sort``, and also ``fields`` and ``_fields``."""
 
 from __future__ import annotations
 
@@ -13,15 +13,16 @@ from django_fieldspace.query.attributes import MAX_PATH_DEPTH, Catalog, Target
 from django_fieldspace.query.expressions import JSONPart
 from django_fieldspace.query.parameters import Parameters, QueryError, nearest, shorten, split_names
 
-# The sort grammar: ``sort`` with ``order``, and ``_sort``.
-
 MAX_SORT_FIELDS = 10
+
+#: Names, each with the names below it. Below a name that maps to None there can be anything.
+Tree: TypeAlias = Mapping[str, "Tree | None"]
 
 
 def parse_sort(
     parameters: Parameters, catalog: Catalog, default: Sequence[str], *, true_first: bool = True
 ) -> list[OrderBy]:
-    """The order that the client asks for, or nothing if they ask for none.
+    """Return the order that the client asks for, or nothing if they ask for none.
 
     ``default`` is what a lone ``order`` turns round. ``true_first`` is how ``_sort`` treats
     booleans.
@@ -63,19 +64,13 @@ def _order_by(target: Target, descending: bool, true_first: bool) -> Iterator[Or
 
 
 def _sort_values(target: Target) -> Iterator[tuple[F | JSONPart, bool]]:
-    """What a target sorts by, and whether each is a boolean."""
+    """Yield what a target sorts by, and whether each is a boolean."""
     attribute = target.attribute
     if attribute.is_json:
         for part in ("rank", "text", "number", "truth"):
             yield JSONPart(target, part), part == "truth"
     else:
         yield F(attribute.lookup), isinstance(attribute.model_field, models.BooleanField)
-
-
-# Partial records: ``fields`` and ``_fields``.
-
-#: Names, each with the names below it. Below a name that maps to None there can be anything.
-Tree: TypeAlias = Mapping[str, "Tree | None"]
 
 
 @dataclass(frozen=True)
@@ -87,7 +82,7 @@ class Projection:
 
 
 def parse_projection(parameters: Parameters, outline: Tree) -> Projection | None:
-    """``outline`` is what a whole record has."""
+    """Return the fields that the client asks for, if any. ``outline`` is a whole record's."""
     parameter, text = parameters.one_of("fields", "_fields") or ("", "")
     names = split_names(text)
     if not names:

@@ -51,7 +51,7 @@ def integer(text: str) -> int:
 
 
 def stamp(text: str) -> int:
-    """A stamp, bare or as an ETag has it."""
+    """Return a stamp, bare or as an ETag has it."""
     digits = text.strip().removeprefix("W/").strip('"')
     if not re.fullmatch(r"\d{1,18}", digits, re.ASCII):
         raise ValueError("a stamp in epoch milliseconds, bare or quoted as in an ETag")
@@ -103,7 +103,10 @@ def of_field(field: AnyField, text: str) -> Any:
 
 
 def unquoted(text: str) -> str:
-    """Some clients JSON-encode every value. Quotes are also how to write the text ``null``."""
+    """Return the text without its JSON quotes, if it has them.
+
+    Some clients JSON-encode every value. Quotes are also how to write the text ``null``.
+    """
     if len(text) > 1 and text[0] == text[-1] == '"':
         value = of_json(text)
         return value if isinstance(value, str) else text
@@ -111,7 +114,7 @@ def unquoted(text: str) -> str:
 
 
 def of_json(text: str) -> Any:
-    """JSON if it parses, else the text itself."""
+    """Return the text as JSON if it parses, and otherwise as it is."""
     if text.lower() in ("true", "false"):
         text = text.lower()
     try:
@@ -133,7 +136,7 @@ def of_attribute(attribute: Attribute, text: str) -> Any:
 
 
 def split(text: str) -> list[str]:
-    """A list's items: a JSON array, or values between commas, in quotes if they hold a comma."""
+    """Return the items of a JSON array, or the values between commas, which quotes can hold."""
     if text.startswith("["):
         array = of_json(text)
         if isinstance(array, list):

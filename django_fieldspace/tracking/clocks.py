@@ -75,7 +75,7 @@ def force(tracker: Tracker, layout: Layout, key: Any, last_modified: int) -> Non
     position = quote(layout.position)
     key_column = quote(layout.key.name)
     record_id = "CAST(%s AS text)"
-    if tracker.stamps_at_commit:
+    if tracker.features.needs_typed_parameters:
         record_id = f"CAST(CAST(%s AS {layout.key.type}) AS text)"
     own = f"model = %s AND record_id = {record_id}"
     [(written,)] = tracker.fetch(

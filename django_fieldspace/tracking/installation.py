@@ -19,46 +19,6 @@ from django_fieldspace.conf import get_settings
 from django_fieldspace.declarations import label_of
 from django_fieldspace.tracking import clocks
 
-# Puts each row in the scope that its path leads to, after every ``migrate``.
-#
-# No note is kept of whether that is needed. So an interrupted run is finished by the next one, and
-# whatever was written while the triggers were off is put right too.
-
-
-def fill_scopes(tracker: Tracker, layout: Layout, batch: int, *, show_progress: bool) -> None:
-    """Each batch is an ordinary write, so those who lose a row get its tombstone."""
-    path = layout.path
-    if path is None:
-        return
-    table = quote(layout.table)
-    key = quote(layout.primary_key.name)
-    misplaced = path.is_misplaced(table, tracker.differs_sql)
-    [(total,)] = tracker.fetch(f"SELECT count(*) FROM {table} WHERE {misplaced}")
-    fill = (
-        f"UPDATE {table} SET {quote(path.column)} = {path.scope_of(table)}"
-        f" WHERE {key} BETWEEN %s AND %s AND {misplaced}"
-    )
-    remaining = misplaced
-    after: list[Any] = []
-    hidden = None if show_progress else True
-    with tqdm(
-        desc=f"Scoping {layout.label}", total=total, unit=" rows", delay=1, disable=hidden
-    ) as progress:
-        while total:
-            keys = tracker.fetch(
-                f"SELECT {key} FROM {table} WHERE {remaining} ORDER BY {key} LIMIT {batch}", after
-            )
-            if not keys:
-                return
-            with tracker.writing():
-                progress.update(tracker.execute(fill, [*keys[0], *keys[-1]]))
-                tracker.stamp_now()
-            remaining = f"{key} > %s AND {misplaced}"
-            after = list(keys[-1])
-
-
-# Brings triggers, clocks and unstamped rows in line with the models, after every ``migrate``.
-
 logger = logging.getLogger("django_fieldspace")
 
 BATCH = 10_000
@@ -94,7 +54,10 @@ def after_migrate(using: str, apps: Apps | None = None, verbosity: int = 1, **kw
 
 
 def _require_clocks(tracker: Tracker, live: dict[str, type[models.Model]]) -> None:
-    """A router can answer differently for each schema, where the system check sees only one."""
+    """Raise ``CommandError`` if a router keeps the clocks away from a synced model's table.
+
+    A router can answer differently for each schema, where the system check sees only one.
+    """
     using = tracker.connection.alias
     if router.allow_migrate(using, "django_fieldspace", model_name="clock"):
         return
@@ -159,7 +122,10 @@ def after_loading_clock(instance: models.Model, raw: bool, using: str, **kwargs:
 
 
 def _after_flush(tracker: Tracker, layouts: Iterable[Layout]) -> None:
-    """SQLite is flushed row by row, so its triggers may have left tombstones behind."""
+    """Start the clocks again, and refuse every earlier cursor.
+
+    SQLite is flushed row by row, so its triggers may have left tombstones behind.
+    """
     installed = tracker.installed()
     with tracker.writing():
         for layout in layouts:
@@ -194,6 +160,40 @@ def install(tracker: Tracker, layout: Layout, *, create: bool, missed_writes: bo
         clocks.write(tracker, label, "addressing", layout.addressing)
 
 
+def fill_scopes(tracker: Tracker, layout: Layout, batch: int, *, show_progress: bool) -> None:
+    """Put each row in the scope that its path leads to.
+
+    Each batch is an ordinary write, so those who lose a row get its tombstone. No note is kept of
+    whether this is needed. So an interrupted run is finished by the next one, and whatever was
+    written while the triggers were off is put right too.
+    """
+    path = layout.path
+    if path is None:
+        return
+    table = quote(layout.table)
+    key = quote(layout.primary_key.name)
+    misplaced = path.is_misplaced(table, tracker.differs_sql)
+    [(total,)] = tracker.fetch(f"SELECT count(*) FROM {table} WHERE {misplaced}")
+    fill = (
+        f"UPDATE {table} SET {quote(path.column)} = {path.scope_of(table)}"
+        f" WHERE {key} BETWEEN %s AND %s AND {misplaced}"
+    )
+    remaining = misplaced
+    after: list[Any] = []
+    with _progress(f"Scoping {layout.label}", total, show_progress) as progress:
+        while total:
+            keys = tracker.fetch(
+                f"SELECT {key} FROM {table} WHERE {remaining} ORDER BY {key} LIMIT {batch}", after
+            )
+            if not keys:
+                return
+            with tracker.writing():
+                progress.update(tracker.execute(fill, [*keys[0], *keys[-1]]))
+                tracker.stamp_now()
+            remaining = f"{key} > %s AND {misplaced}"
+            after = list(keys[-1])
+
+
 def _adopt(tracker: Tracker, layout: Layout, *, show_progress: bool) -> None:
     """Stamp the rows from before the triggers, in batches that leave room for other writers."""
     table = quote(layout.table)
@@ -204,14 +204,15 @@ def _adopt(tracker: Tracker, layout: Layout, *, show_progress: bool) -> None:
     touch = (
         f"UPDATE {table} SET {position} = 0 WHERE {key} IN (SELECT {key} {unstamped} LIMIT {BATCH})"
     )
-    hidden = None if show_progress else True
-    with tqdm(
-        desc=f"Stamping {layout.label}", total=total, unit=" rows", delay=1, disable=hidden
-    ) as progress:
+    with _progress(f"Stamping {layout.label}", total, show_progress) as progress:
         for _ in range(0, total, BATCH):
             with tracker.writing():
                 progress.update(tracker.execute(touch))
                 tracker.stamp_now()
+
+
+def _progress(label: str, total: int, is_shown: bool) -> Any:
+    return tqdm(desc=label, total=total, unit=" rows", delay=1, disable=None if is_shown else True)
 
 
 def _resend(tracker: Tracker, layout: Layout) -> None:

@@ -1,4 +1,9 @@
-"""Keeps triggers in force through a migration, and finds the writes that they missed."""
+"""Keeps triggers in force through a migration, and finds the writes that they missed.
+
+``pre_migrate`` hands over the plan, as it does for content types to follow renamed models. Each
+operation in it is swapped for a copy that refits the triggers in the operation's own transaction.
+So neither the next ``RunPython`` nor another process ever writes to an untracked table.
+"""
 
 from __future__ import annotations
 
@@ -18,6 +23,7 @@ from django.db.migrations.operations.fields import FieldOperation
 from django.db.migrations.operations.models import IndexOperation, ModelOperation
 from django.db.migrations.state import ProjectState
 
+from django_fieldspace.backends import forget_comparisons, operations_for
 from django_fieldspace.backends.base import Health, Tracker, Trigger
 from django_fieldspace.backends.dependencies import (
     WATCH_NAME_PATTERN,
@@ -28,171 +34,21 @@ from django_fieldspace.backends.dependencies import (
 from django_fieldspace.backends.layout import (
     PREFIX,
     PREFIX_PATTERN,
-    Comparison,
     Layout,
-    forget_comparisons,
     layout_of,
     layouts_of,
-    read_comparison,
     shape_of,
     synced_models,
 )
-from django_fieldspace.backends.sql import quote
-from django_fieldspace.backends.sqlite.tracker import SQLiteTracker
+from django_fieldspace.backends.operations import Comparison
 from django_fieldspace.backends.transactions import is_supported, tracker_for
 from django_fieldspace.compat import copy_as
 from django_fieldspace.declarations import scope_field
 from django_fieldspace.tracking import clocks
 from django_fieldspace.tracking.installation import install
 
-# Clears the way for an operation that alters a column which is watched from outside its state.
-#
-# Going backwards, Django's state leaves out the migrations that come later in its plan, even those
-# that stay applied. Their watches cannot be refitted with the operation. They are dropped, and at
-# the end ``migrate`` finds them missing, puts them back and makes their clients resync.
-
 #: Matches how the names of a watch's triggers begin. The group is the model's prefix.
 WATCH = re.compile(f"({PREFIX_PATTERN}){WATCH_NAME_PATTERN}_")
-
-
-def drop_unlisted_watches(
-    tracker: Tracker, installed: dict[str, Trigger], known: Iterable[Layout], old: Apps, new: Apps
-) -> dict[str, Trigger]:
-    """Return the triggers that are left."""
-    listed = {f"{layout.prefix}{watch.name}_" for layout in known for watch in layout.watches}
-    matches = [WATCH.match(name) for name in installed]
-    unlisted = [match for match in matches if match and match[0] not in listed]
-    if not unlisted:
-        return installed
-    altered = _columns(tracker, old) - _columns(tracker, new)
-    affected = {match[1] for match in unlisted if _names_any(installed[match.string], altered)}
-    for start in sorted({match[0] for match in unlisted if match[1] in affected}):
-        tracker.drop(start)
-    return tracker.installed()
-
-
-def _names_any(trigger: Trigger, columns: set[tuple[str, WatchedColumn]]) -> bool:
-    return any(
-        _bare(table) == _bare(trigger.table) and column.name in trigger.sql
-        for table, column in columns
-    )
-
-
-def _bare(table: str) -> str:
-    return table.replace('"', "").rpartition(".")[2]
-
-
-def _columns(tracker: Tracker, apps: Apps) -> set[tuple[str, WatchedColumn]]:
-    return {
-        (model._meta.db_table, column_of(field, tracker.connection))
-        for model in apps.get_models(include_auto_created=True)
-        for field in model._meta.local_fields
-        if field.column
-    }
-
-
-# Finds out whether a migration changed a model's rows without firing a trigger.
-#
-# ``ALTER COLUMN … USING``, a swap of two tables or columns, and triggers that were off for a while
-# each leave a mark in the database's catalogue. That is compared before and after the operation.
-
-# A row of the catalogue gets a new xmin or ctid when it is altered, even if that is undone.
-POSTGRESQL_TRACKING = """
-SELECT concat_ws(' ', tgname, xmin, ctid) FROM pg_trigger
-WHERE tgrelid = to_regclass(%s) AND starts_with(tgname, %s)
-UNION ALL SELECT concat_ws(' ', attname, xmin, ctid) FROM pg_attribute
-WHERE attrelid = to_regclass(%s) AND attname = %s ORDER BY 1"""
-
-POSTGRESQL_CONTENTS = """
-SELECT attname, attnum, atttypid, ARRAY(
-    SELECT CAST(enumlabel AS text) FROM pg_enum WHERE enumtypid = atttypid ORDER BY oid
-) FROM pg_attribute WHERE attrelid = to_regclass(%s) AND attname = ANY (%s) ORDER BY attname"""
-
-# A table or partition that is rewritten gets a new file.
-POSTGRESQL_FILES = """
-SELECT CAST(part AS oid), pg_relation_filenode(part) FROM (
-    SELECT to_regclass(%s) AS part UNION SELECT relid FROM pg_partition_tree(to_regclass(%s))
-) AS parts"""
-
-SQLITE_CONTENTS = "SELECT sql FROM sqlite_master WHERE type = 'table' AND name = %s COLLATE NOCASE"
-
-
-class Damage(enum.Enum):
-    NONE = enum.auto()
-    #: The rows are the same ones, with the same readers. Sending them again is enough.
-    REWRITTEN = enum.auto()
-    #: Rows may have come, gone or changed hands.
-    UNTRACKED = enum.auto()
-
-
-@dataclass(frozen=True)
-class Footprint:
-    #: Which tables the triggers are on, and whether they have been left alone.
-    tracking: list[Any]
-    #: The definitions of the columns.
-    contents: list[Any]
-    files: dict[int, int | None]
-    scope_comparison: Comparison | None
-
-
-def footprint_of(
-    tracker: Tracker, model: type[models.Model], installed: dict[str, Trigger], apps: Apps
-) -> Footprint | None:
-    """None if the database does not have the model's tables as its state describes them."""
-    layout = layout_of(model, tracker.connection, apps)
-    if layout is None or not tracker.has_columns(layout):
-        return None
-    names = sorted(name for name in installed if name.startswith(layout.prefix))
-    tracking: list[Any] = [installed[name] for name in names]
-    contents: list[Any] = []
-    files: dict[int, int | None] = {}
-    for table, columns in _columns_shown(model, layout).items():
-        if tracker.connection.vendor == "sqlite":
-            contents += tracker.fetch(SQLITE_CONTENTS, [table.strip('"')])
-            continue
-        name = quote(table)
-        tracking += tracker.fetch(
-            POSTGRESQL_TRACKING, [name, layout.prefix, name, layout.permissions]
-        )
-        contents += tracker.fetch(POSTGRESQL_CONTENTS, [name, columns])
-        files.update(tracker.fetch(POSTGRESQL_FILES, [name, name]))
-    scope = scope_field(model)
-    comparison = read_comparison(scope, tracker.connection) if scope else None
-    return Footprint(tracking, contents, files, comparison)
-
-
-def damage_between(
-    before: Footprint | None, after: Footprint | None, *, is_opaque: bool, is_refitted: bool
-) -> Damage:
-    """The triggers of a model that ``is_refitted`` are expected to differ."""
-    if before is None or after is None:
-        return Damage.NONE
-    if before.scope_comparison != after.scope_comparison:
-        return Damage.UNTRACKED
-    if not is_opaque:
-        return Damage.NONE
-    if before.tracking != after.tracking and not is_refitted:
-        return Damage.UNTRACKED
-    has_new_file = any(after.files.get(part, file) != file for part, file in before.files.items())
-    if has_new_file or before.contents != after.contents:
-        return Damage.REWRITTEN
-    return Damage.NONE
-
-
-def _columns_shown(model: type[models.Model], layout: Layout) -> dict[str, list[str]]:
-    """By table. A link's columns are keys, which only a rewrite of its table can change."""
-    columns = [str(field.column) for field in model._meta.local_fields if field.column]
-    links: dict[str, list[str]] = {link.table: [link.column] for link in layout.links}
-    for watch in layout.watches:
-        links.setdefault(watch.table, []).extend(column.name for column in watch.columns)
-    return links | {layout.table: columns}
-
-
-# Keeps triggers in force through each operation of a migration.
-#
-# ``pre_migrate`` hands over the plan, as it does for content types to follow renamed models. Each
-# operation in it is swapped for a copy that refits the triggers in the operation's own transaction.
-# So neither the next ``RunPython`` nor another process ever writes to an untracked table.
 
 
 def guard_plan(
@@ -243,7 +99,7 @@ def _guarded_class(original: type[Operation]) -> type[Operation]:
 
 
 def _renamed_by(operation: Operation, app_label: str, backwards: bool) -> dict[str, str]:
-    """The label that a model has after the operation, by the one that it had before."""
+    """Return the label that a model has after the operation, by the one that it had before."""
     if not isinstance(operation, migrations.RenameModel):
         return {}
     old = f"{app_label}.{operation.old_name_lower}"
@@ -291,12 +147,12 @@ def _refitting(
     if subjects is not None and (changed or subjects & set(before)):
         tracker.before_altering()
     if only_schema:
-        installed = drop_unlisted_watches(tracker, installed, before.values(), old.apps, new.apps)
+        installed = _drop_unlisted_watches(tracker, installed, before.values(), old.apps, new.apps)
     examined = before if is_opaque else changed
-    footprints = {
-        label: footprint_of(tracker, old_models[label], installed, old.apps) for label in examined
+    states = {
+        label: _schema_state(tracker, old_models[label], installed, old.apps) for label in examined
     }
-    lift_all = only_schema and tracker.rebuilds_tables
+    lift_all = only_schema and tracker.features.rebuilds_tables
     # An operation that needs no refit stays outside a transaction,
     # as CREATE INDEX CONCURRENTLY must.
     lifts_any = lift_all or (only_schema and bool(changed))
@@ -310,19 +166,23 @@ def _refitting(
         if not tracker.has_tables():
             tracker.drop(PREFIX)
             return
-        if lift_all and isinstance(tracker, SQLiteTracker):
-            _put_back(tracker, installed, tuple(layout.prefix for layout in changed.values()))
+        if lift_all:
+            replaced = tuple(layout.prefix for layout in changed.values())
+            tracker.put_back(installed[name] for name in installed if not name.startswith(replaced))
         remaining = installed if only_schema else tracker.installed()
         for label, layout in before.items():
             successor = after.get(renamed.get(label, label))
-            damage = Damage.NONE
-            if successor and label in footprints:
-                footprint = footprint_of(tracker, new_models[successor.label], remaining, new.apps)
-                damage = damage_between(
-                    footprints[label], footprint, is_opaque=is_opaque, is_refitted=label in changed
+            untracked = UntrackedWrite.NONE
+            if successor and label in states:
+                state_after = _schema_state(
+                    tracker, new_models[successor.label], remaining, new.apps
+                )
+                untracked = _untracked_write(
+                    states[label], state_after, is_opaque=is_opaque, is_refitted=label in changed
                 )
             missed = (
-                damage is Damage.UNTRACKED or tracker.health(layout, remaining) is Health.MISSING
+                untracked is UntrackedWrite.UNKNOWN
+                or tracker.health(layout, remaining) is Health.MISSING
             )
             if label in changed or missed:
                 with tracker.writing():
@@ -337,16 +197,121 @@ def _refitting(
             is_reshaped = shape_of(old_models[label]) != shape_of(new_models[successor.label])
             is_reshaped |= may_have_missed(layout.watches, successor.watches)
             is_reshaped |= layout.references != successor.references
-            if is_reshaped or damage is Damage.REWRITTEN:
+            if is_reshaped or untracked is UntrackedWrite.REWRITTEN:
                 clocks.write(tracker, successor.label, "reshaped", True)
 
 
-def _put_back(
-    tracker: SQLiteTracker, lifted: dict[str, Trigger], leave_out: tuple[str, ...]
-) -> None:
-    tables = set(tracker.connection.introspection.table_names())
-    tracker.put_back(
-        trigger
-        for trigger in lifted.values()
-        if trigger.table in tables and not trigger.name.startswith(leave_out)
+# Writes that fire no trigger
+#
+# ``ALTER COLUMN … USING``, a swap of two tables or columns, and triggers that were off for a while
+# each leave a mark in the database's catalogue. That is compared before and after the operation.
+
+
+class UntrackedWrite(enum.Enum):
+    NONE = enum.auto()
+    #: The rows are the same ones, with the same readers. Sending them again is enough.
+    REWRITTEN = enum.auto()
+    #: Rows may have come, gone or changed hands.
+    UNKNOWN = enum.auto()
+
+
+@dataclass(frozen=True)
+class SchemaState:
+    #: Which tables the triggers are on, and whether they have been left alone.
+    tracking: list[Any]
+    #: The definitions of the columns.
+    contents: list[Any]
+    files: dict[int, int | None]
+    scope_comparison: Comparison | None
+
+
+def _schema_state(
+    tracker: Tracker, model: type[models.Model], installed: dict[str, Trigger], apps: Apps
+) -> SchemaState | None:
+    """Return the state of a model's tables, or None if they are not as ``apps`` describes them."""
+    layout = layout_of(model, tracker.connection, apps)
+    if layout is None or not tracker.has_columns(layout):
+        return None
+    names = sorted(name for name in installed if name.startswith(layout.prefix))
+    tracking: list[Any] = [installed[name] for name in names]
+    contents: list[Any] = []
+    files: dict[int, int | None] = {}
+    for table, columns in _columns_shown(model, layout).items():
+        state = tracker.table_state(layout, table, columns)
+        tracking += state.tracking
+        contents += state.contents
+        files |= state.files
+    scope = scope_field(model)
+    comparison = operations_for(tracker.connection).comparison_of(scope) if scope else None
+    return SchemaState(tracking, contents, files, comparison)
+
+
+def _untracked_write(
+    before: SchemaState | None, after: SchemaState | None, *, is_opaque: bool, is_refitted: bool
+) -> UntrackedWrite:
+    """Return what an operation did unseen. The triggers of an ``is_refitted`` model may differ."""
+    if before is None or after is None:
+        return UntrackedWrite.NONE
+    if before.scope_comparison != after.scope_comparison:
+        return UntrackedWrite.UNKNOWN
+    if not is_opaque:
+        return UntrackedWrite.NONE
+    if before.tracking != after.tracking and not is_refitted:
+        return UntrackedWrite.UNKNOWN
+    has_new_file = any(after.files.get(part, file) != file for part, file in before.files.items())
+    if has_new_file or before.contents != after.contents:
+        return UntrackedWrite.REWRITTEN
+    return UntrackedWrite.NONE
+
+
+def _columns_shown(model: type[models.Model], layout: Layout) -> dict[str, list[str]]:
+    """Return the columns that records show, by table.
+
+    A link's columns are keys, which only a rewrite of its table can change.
+    """
+    columns = [str(field.column) for field in model._meta.local_fields if field.column]
+    links: dict[str, list[str]] = {link.table: [link.column] for link in layout.links}
+    for watch in layout.watches:
+        links.setdefault(watch.table, []).extend(column.name for column in watch.columns)
+    return links | {layout.table: columns}
+
+
+def _drop_unlisted_watches(
+    tracker: Tracker, installed: dict[str, Trigger], known: Iterable[Layout], old: Apps, new: Apps
+) -> dict[str, Trigger]:
+    """Drop the watches on an altered column that its state lacks, and return the other triggers.
+
+    Going backwards, Django's state leaves out the migrations that come later in its plan, even
+    those that stay applied. Their watches cannot be refitted with the operation. At the end
+    ``migrate`` finds them missing, puts them back and makes their clients resync.
+    """
+    listed = {f"{layout.prefix}{watch.name}_" for layout in known for watch in layout.watches}
+    matches = [WATCH.match(name) for name in installed]
+    unlisted = [match for match in matches if match and match[0] not in listed]
+    if not unlisted:
+        return installed
+    altered = _columns(tracker, old) - _columns(tracker, new)
+    affected = {match[1] for match in unlisted if _names_any(installed[match.string], altered)}
+    for start in sorted({match[0] for match in unlisted if match[1] in affected}):
+        tracker.drop(start)
+    return tracker.installed()
+
+
+def _names_any(trigger: Trigger, columns: set[tuple[str, WatchedColumn]]) -> bool:
+    return any(
+        _bare(table) == _bare(trigger.table) and column.name in trigger.sql
+        for table, column in columns
     )
+
+
+def _bare(table: str) -> str:
+    return table.replace('"', "").rpartition(".")[2]
+
+
+def _columns(tracker: Tracker, apps: Apps) -> set[tuple[str, WatchedColumn]]:
+    return {
+        (model._meta.db_table, column_of(field, tracker.connection))
+        for model in apps.get_models(include_auto_created=True)
+        for field in model._meta.local_fields
+        if field.column
+    }

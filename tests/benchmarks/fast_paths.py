@@ -1,6 +1,6 @@
 """`make bench-fast-paths`: how much longer a row of the benchmark takes without each fast path.
 
-`python -m tests.benchmarks.fast_paths printing printing:Europe/Paris` measures only those, the second in that time zone.
+`python -m tests.benchmarks.fast_paths printing printing:Europe/Paris` measures only those, one in that time zone.
 """
 
 import functools
@@ -45,7 +45,7 @@ ROWS = {
     "printing": (page_10000, 8),
     "counts": (page_20, 12),
     "heads": (shareable_poll_304, 80),
-    "newest": (shared_page_20, 20),
+    "bounds": (shared_page_20, 20),
     "groups": (shareable_poll_304, 80),
     "prepared": (page_20, 100),
 }

@@ -7,7 +7,8 @@ import pytest
 from django.db import connection
 
 from django_fieldspace import feed
-from django_fieldspace.backends.layout import comparison_of, forget_comparisons, layout_of
+from django_fieldspace.backends import comparison_of, forget_comparisons
+from django_fieldspace.backends.layout import layout_of
 from django_fieldspace.backends.transactions import tracker_for
 from django_fieldspace.feed import Audience, Feed, ResyncRequired
 from django_fieldspace.feed.activity import audiences_changed

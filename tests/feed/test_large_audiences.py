@@ -40,7 +40,7 @@ def reads_a_head(caller, url, etag):
 @pytest.mark.parametrize(("many", "after_a_strangers_write"), [(200, True), (4, False)])
 def test_unchanged_poll_goes_by_the_clock(ann, monkeypatch, many, after_a_strangers_write):
     monkeypatch.setattr(caches, "MANY_MEMBERS", many)
-    monkeypatch.setattr("django_fieldspace.backends.postgresql.tracker.MOST_STATEMENTS", 0)
+    monkeypatch.setattr("django_fieldspace.backends.postgresql.operations.MOST_STATEMENTS", 0)
     connection.close()  # It may have the head prepared already.
     ann.join(*"abcd")
     Task.objects.create(team="a")

@@ -10,8 +10,8 @@ from django.test.utils import CaptureQueriesContext
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from django_fieldspace.backends.postgresql.operations import LONGEST_LIKE
 from django_fieldspace.models.documents import same
-from django_fieldspace.query.expressions import LONGEST_LIKE
 from tests.testapp.models import Item
 
 VALUES = [None, True, False, 0, 1, 1.0, -0.0, 2.5, 2**53, 2**53 + 1, "1", "True", "a','b", "", [], {}, [1], [1.0]]

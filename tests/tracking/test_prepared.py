@@ -3,7 +3,7 @@
 import pytest
 from django.db import connection
 
-from django_fieldspace.backends.postgresql import tracker
+from django_fieldspace.backends.postgresql import operations
 from tests.support.callers import refusal
 from tests.testapp.models import Folder
 
@@ -24,7 +24,7 @@ def prepared_count():
 def warm(ann):
     """A caller whose head, first page and read-back have been prepared."""
     connection.close()
-    for _ in range(tracker.USES_BEFORE_PREPARING):
+    for _ in range(operations.USES_BEFORE_PREPARING):
         ann.create("/api/folders", name="x")
         ann.data("/api/folders")
     assert prepared_count() == 3
@@ -35,7 +35,7 @@ def warm(ann):
 def test_nothing_is_prepared_with_fast_paths_off(ann, settings):
     settings.FIELDSPACE = {"FAST_PATHS": False}
     connection.close()
-    for _ in range(tracker.USES_BEFORE_PREPARING):
+    for _ in range(operations.USES_BEFORE_PREPARING):
         ann.create("/api/folders", name="x")
         ann.data("/api/folders")
     assert prepared_count() == 0
@@ -62,16 +62,16 @@ def test_write_that_meets_a_reset_session_is_undone_and_can_be_retried(warm):
 def test_change_to_a_results_type_is_survived():
     connection.close()
     run("CREATE TEMPORARY TABLE altered AS SELECT 'a'::varchar(5) AS name")
-    for _ in range(tracker.USES_BEFORE_PREPARING):
-        tracker.fetch_prepared(connection, "SELECT name FROM altered", ())
+    for _ in range(operations.USES_BEFORE_PREPARING):
+        operations.fetch_prepared(connection, "SELECT name FROM altered", ())
     assert prepared_count() == 1
     run("ALTER TABLE altered ALTER name TYPE text")
-    assert tracker.fetch_prepared(connection, "SELECT name FROM altered", ()) == [("a",)]
+    assert operations.fetch_prepared(connection, "SELECT name FROM altered", ()) == [("a",)]
     connection.close()
 
 
 def test_clients_cannot_fill_a_session_with_statements(warm, monkeypatch):
-    monkeypatch.setattr(tracker, "MOST_STATEMENTS", 5)
-    for size in [*range(1, 8)] * tracker.USES_BEFORE_PREPARING:
+    monkeypatch.setattr(operations, "MOST_STATEMENTS", 5)
+    for size in [*range(1, 8)] * operations.USES_BEFORE_PREPARING:
         assert len(warm.data(f"/api/folders?_limit={size}")) == min(size, 3)
     assert prepared_count() == 5

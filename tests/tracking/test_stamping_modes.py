@@ -8,7 +8,7 @@ from django.core.management import call_command
 from django.db import connection, transaction
 from django.db.models import F
 
-from django_fieldspace.backends.postgresql.sql import CHANNEL
+from django_fieldspace.backends.postgresql.operations import CHANNEL
 from django_fieldspace.backends.transactions import tracker_for
 from django_fieldspace.checks.models import check_stamping
 from django_fieldspace.feed import status

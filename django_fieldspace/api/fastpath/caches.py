@@ -19,23 +19,32 @@ from django_fieldspace.conf import get_settings
 from django_fieldspace.feed import Feed
 from django_fieldspace.feed.activity import ClockReading, has_changed_for, read_clock
 from django_fieldspace.feed.audience import SharedIds
+from django_fieldspace.feed.cursor import Unindexed
 from django_fieldspace.feed.head import Head
 from django_fieldspace.query.expressions import JSONPart, Like, statement_key
 from django_fieldspace.query.filters import Filters
 
-# Counts, remembered for as long as the feed shows that they hold.
-#
-# Counting is most of the time that a small page of a large collection would take.
-
 #: What gives the same answer for as long as the row stays the same.
-STEADY = (Col, models.Value, JSONPart, Like, SharedIds)
+STEADY = (Col, models.Value, JSONPart, Like, SharedIds, Unindexed)
 
 _counts: LRUCache[Hashable, int] = LRUCache(4096)
 _lock = threading.Lock()
 
+#: From this many scopes and principals, reading others' changes costs less than a head does.
+MANY_MEMBERS = 200
+
+#: How many scopes and principals are remembered in all, and how many more each head counts for.
+MOST_MEMBERS = 100_000
+
+OWN_WEIGHT = 10
+
 
 def count(rows: models.QuerySet[Any], head: int | None, caller: Hashable) -> int:
-    """``head`` is that of an audience that sees all these rows, or None outside a feed."""
+    """Return ``rows.count()``, remembered for as long as the feed shows that it holds.
+
+    Counting is most of the time that a small page of a large collection would take. ``head`` is
+    that of an audience that sees all these rows, or None outside a feed.
+    """
     query = _count_key(rows, head)
     if query is None:
         return rows.count()
@@ -50,7 +59,7 @@ def count(rows: models.QuerySet[Any], head: int | None, caller: Hashable) -> int
 
 
 def _count_key(rows: models.QuerySet[Any], head: int | None) -> Hashable | None:
-    """None unless only a write to one of the model's rows can change the count."""
+    """Return the cache key, or None if more than a write to the model can change the count."""
     connection = connections[rows.db]
     # A transaction can roll back, and its stamps be given out again for other changes.
     if head is None or connection.in_atomic_block or not get_settings().FAST_PATHS:
@@ -72,17 +81,6 @@ def _is_steady(expression: Any) -> bool:
     return type(expression) in STEADY
 
 
-# Remembers the head that a conditional poll found, so that the next can go by the clock alone.
-#
-# A head takes three look-ups for each scope and principal. The clock takes one in all.
-
-#: From this many scopes and principals, reading others' changes costs less than a head does.
-MANY_MEMBERS = 200
-#: How many scopes and principals are remembered in all, and how many more each head counts for.
-MOST_MEMBERS = 100_000
-OWN_WEIGHT = 10
-
-
 class Poll(Protocol):
     """What this needs of a collection."""
 
@@ -100,7 +98,7 @@ class Poll(Protocol):
 
 
 @dataclass(frozen=True)
-class Known:
+class KnownHead:
     position: int
     clock: ClockReading
     #: Whether the clock was where the poll before had found it. If not, a look is likely wasted.
@@ -108,16 +106,20 @@ class Known:
     audiences: frozenset[str]
 
 
-_known: LRUCache[Hashable, Known] = LRUCache(
+_heads: LRUCache[Hashable, KnownHead] = LRUCache(
     MOST_MEMBERS, getsizeof=lambda known: min(OWN_WEIGHT + len(known.audiences), MOST_MEMBERS)
 )
 
 
 def unchanged_position(collection: Poll) -> int | None:
-    """The head, if this is a poll that is known to be a 304 and to have it as its cursor."""
+    """Return the head, if this poll is known to be a 304 and to have it as its cursor.
+
+    A head takes three look-ups for each scope and principal. The clock takes one in all, so a poll
+    is compared with the clock as the one before it found it.
+    """
     key = _head_key(collection)
     with _lock:
-        known = _known.get(key)
+        known = _heads.get(key)
     if known is None or not _is_polling_from(collection, known.position):
         return None
     is_large = len(known.audiences) >= MANY_MEMBERS
@@ -130,7 +132,7 @@ def unchanged_position(collection: Poll) -> int | None:
     if clock is None or not is_large or _has_moved(feed, known, clock):
         return None
     with _lock:
-        _known[key] = replace(known, clock=clock)
+        _heads[key] = replace(known, clock=clock)
     return known.position
 
 
@@ -141,9 +143,9 @@ def remember(collection: Poll, head: Head) -> None:
     clock = ClockReading(head.clock, head.origin, head.limits["reset"])
     audiences = frozenset(collection.feed.visibility.audiences or ())
     with _lock:
-        before = _known.get(key)
+        before = _heads.get(key)
         is_quiet = before is None or before.clock == clock
-        _known[key] = Known(head.position, clock, is_quiet, audiences)
+        _heads[key] = KnownHead(head.position, clock, is_quiet, audiences)
 
 
 def _head_key(collection: Poll) -> Hashable | None:
@@ -162,7 +164,10 @@ def _head_key(collection: Poll) -> Hashable | None:
 
 
 def _is_polling_from(collection: Poll, position: int) -> bool:
-    """A purge does not move the clock, but it refuses only cursors that are before the head."""
+    """Whether the request is a conditional poll from this position.
+
+    A purge does not move the clock, but it refuses only cursors that are before the head.
+    """
     preconditions = collection.preconditions
     if preconditions.match is not None or not preconditions.fails_none_match(position):
         return False
@@ -172,7 +177,7 @@ def _is_polling_from(collection: Poll, position: int) -> bool:
     return collection.filters.since in (None, position)
 
 
-def _has_moved(feed: Feed[Any], known: Known, clock: ClockReading) -> bool:
+def _has_moved(feed: Feed[Any], known: KnownHead, clock: ClockReading) -> bool:
     if clock.head < known.clock.head or clock._replace(head=known.clock.head) != known.clock:
         return True
     return has_changed_for(known.audiences, feed.model, feed.using, known.clock.head)

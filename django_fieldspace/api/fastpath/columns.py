@@ -21,9 +21,10 @@ from rest_framework import ISO_8601, serializers
 from rest_framework.settings import api_settings
 
 from django_fieldspace.api import traits
+from django_fieldspace.backends import operations_for
 from django_fieldspace.backends.sql import quote
 from django_fieldspace.declarations import AnyField, value_field
-from django_fieldspace.models.fallback_values import EDGE_YEARS, are_ordinary
+from django_fieldspace.models.fallback_values import EDGE_YEARS, are_ordinary, converter_of
 from django_fieldspace.models.stamps import StampAttribute
 
 # Tells whether a serializer field shows one column, which no code of the project's own touches.
@@ -64,7 +65,7 @@ def shows_key(shown: Any) -> bool:
 
 
 def is_untouched(shown: object) -> bool:
-    """A serializer's ``__init__()`` can replace a method on one instance."""
+    """Whether no method has been replaced on this instance, as a serializer's own code can do."""
     return vars(shown).keys().isdisjoint({"to_representation", "get_attribute"})
 
 
@@ -92,13 +93,13 @@ LOCAL_TIME = r"""CASE WHEN {{0}} IS NOT NULL THEN coalesce(replace(
 
 
 def has_fixed_rules(zone: datetime.tzinfo) -> bool:
-    """A class of the project's own could answer differently from one request to the next."""
+    """Whether the zone is of a standard class. The project's own could vary between requests."""
     return type(zone) in (zoneinfo.ZoneInfo, datetime.timezone)
 
 
 @functools.lru_cache(maxsize=1024)
 def local_time_template(zone: datetime.tzinfo) -> str | None:
-    """As the templates of ``printing``."""
+    """Return the SQL that prints a time in this zone, or None if an offset has seconds."""
     starts = _changes(zone)
     offsets = [_offset(zone, start) for start in starts]
     if any(offset % 60 for offset in offsets):
@@ -119,7 +120,7 @@ def _offset(zone: datetime.tzinfo, second: int) -> float:
 
 
 def _changes(zone: datetime.tzinfo) -> list[int]:
-    """The first second of each span with one offset. No zone has changed twice within a day."""
+    """Return the first second of each span with one offset. No zone changes twice in a day."""
     starts = [FIRST]
     current = _offset(zone, FIRST)
     for day in range(FIRST + DAY, LAST + 1, DAY):
@@ -185,7 +186,7 @@ def are_all(kind: type, values: Sequence[Any]) -> bool:
 
 
 def shown_by(shown: Any, values: Sequence[Any]) -> Sequence[Any]:
-    """What a serializer field shows for each of a model field's values."""
+    """Return what a serializer field shows for each of a model field's values."""
     kind = type(shown)
     if kind in SHOWN_AS_IT_IS and are_all(SHOWN_AS_IT_IS[kind], values):
         return values
@@ -204,7 +205,7 @@ def shown_by(shown: Any, values: Sequence[Any]) -> Sequence[Any]:
 
 
 def iso_zone_of(shown: Any) -> datetime.tzinfo | None:
-    """The zone in which a ``DateTimeField`` shows times now, if it does so in ISO 8601."""
+    """Return the zone in which a ``DateTimeField`` shows times now, if it does so in ISO 8601."""
     output_format = getattr(shown, "format", api_settings.DATETIME_FORMAT)
     if str(output_format).lower() != ISO_8601:
         return None
@@ -228,14 +229,14 @@ def _as_iso(values: Sequence[Any], zone: datetime.tzinfo) -> list[Any]:
 
 
 def through_json(values: Sequence[Any]) -> list[Any]:
-    """Times and UUIDs as text. Printing and parsing them all is quicker than a call for each."""
+    """Return times and UUIDs as text. One trip through JSON is quicker than a call for each."""
     printed = orjson.dumps(values, option=orjson.OPT_NAIVE_UTC | orjson.OPT_UTC_Z)
     texts: list[Any] = orjson.loads(printed)
     return texts
 
 
 def stored_times_as_text(shown: Any, usual: ConvertAll, texts: Sequence[Any]) -> Sequence[Any]:
-    """SQLite holds a time in UTC with no zone, and a record in UTC can show it without one."""
+    """Return what a field shows for times stored as text in UTC, without giving each a zone."""
     if type(shown) is not serializers.DateTimeField or not is_utc(iso_zone_of(shown)):
         return usual(texts)
     times = each(datetime.datetime.fromisoformat, texts)
@@ -254,7 +255,7 @@ def as_text(read: ConvertAll, values: Sequence[Any]) -> list[Any]:
 
 
 def uuids_as_text(read: ConvertAll, values: Sequence[Any]) -> list[Any]:
-    """SQLite holds a UUID's digits, which need only their hyphens."""
+    """Return UUIDs that are stored as bare digits, with their hyphens."""
     present = [value for value in values if value is not None]
     are_digits = are_all(str, present) and set(map(len, present)) <= {UUID_DIGITS}
     if not (are_digits and HEX_DIGITS.fullmatch("".join(present))):
@@ -267,8 +268,6 @@ def uuids_as_text(read: ConvertAll, values: Sequence[Any]) -> list[Any]:
 
 # Selects a column, and makes of its values what Django would, a column at a time.
 
-#: Django's loader for PostgreSQL's times with a zone is in Python, and SQLite's for any time.
-PLAIN_TIME = {"postgresql": "{0} AT TIME ZONE 'UTC'", "sqlite": "CAST({0} AS text)"}
 #: Numbers that orjson does not read as Python does: minus zero, and those of so many digits.
 MINUS_ZERO = re.compile(rb"-0(?![.0-9])")
 TOO_MANY_DIGITS = 19
@@ -283,7 +282,7 @@ class Column:
     convert: ConvertAll | None
 
     def read(self, values: Sequence[Any]) -> Sequence[Any]:
-        """The field's values for the driver's. An odd one raises."""
+        """Return the field's values for the driver's. An odd one raises."""
         if self.convert:
             values = self.convert(values)
         if not are_ordinary(self.field, values, connections[self.using]):
@@ -292,13 +291,13 @@ class Column:
 
 
 def column_of(field: AnyField, using: str) -> Column:
-    """For a field that is one of Django's own."""
-    connection = connections[using]
+    """Return how to select and convert a field, which must be one of Django's own."""
     name = qualified(field)
     if is_time_in_utc(field, using):
-        convert = _parsed_times if connection.vendor == "sqlite" else _in_utc
-        return Column(field, using, PLAIN_TIME[connection.vendor].format(name), convert)
-    return Column(field, using, name, _converter_of(field, using))
+        operations = operations_for(using)
+        convert = _parsed_times if operations.features.has_loose_types else _in_utc
+        return Column(field, using, operations.plain_time_sql.format(name), convert)
+    return Column(field, using, name, _column_converter(field, using))
 
 
 def qualified(field: Any) -> str:
@@ -311,22 +310,8 @@ def is_time_in_utc(field: AnyField, using: str) -> bool:
     return is_aware and connections[using].timezone is datetime.UTC
 
 
-def from_database(field: AnyField, using: str) -> Convert | None:
-    """What Django would do to the driver's value."""
-    connection = connections[using]
-    column = field.get_col(field.model._meta.db_table)
-    steps = connection.ops.get_db_converters(column) + column.get_db_converters(connection)
-
-    def convert(value: Any) -> Any:
-        for step in steps:  # They read the connection's settings, and run no query.
-            value = step(value, column, connection)
-        return value
-
-    return convert if steps else None
-
-
-def _converter_of(field: AnyField, using: str) -> ConvertAll | None:
-    convert = from_database(field, using)
+def _column_converter(field: AnyField, using: str) -> ConvertAll | None:
+    convert = converter_of(field, connections[using])
     if convert is None:
         return None
     usual = functools.partial(each, convert)

@@ -15,7 +15,7 @@ from django_fieldspace.conf import get_settings
 
 
 def group_keys(user: Any) -> list[Any] | None:
-    """None unless ``groups`` is Django's own field."""
+    """Return the keys of the user's groups, or None unless ``groups`` is Django's own field."""
     descriptor = getattr(user._meta.model, "groups", None)
     if not get_settings().FAST_PATHS:
         return None

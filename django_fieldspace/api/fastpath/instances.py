@@ -25,11 +25,6 @@ from django_fieldspace.api.serializers.outputs import field_behind, has_stock_ou
 from django_fieldspace.api.serializers.presenter import may_be_odd_value
 from django_fieldspace.declarations import value_field
 
-# Shows a page of model instances, for a serializer that has no plan.
-#
-# Its plain columns are converted a column at a time, and DRF runs only its other fields. So a field
-# with code of its own costs that field and the instance, and not the whole record.
-
 #: Fewer rows do not repay the look at the serializer.
 FEWEST_ROWS = 4
 
@@ -43,7 +38,11 @@ class Getter:
 
 
 def show_page(serializer: Any, rows: Sequence[Any]) -> list[dict[str, Any]] | None:
-    """What ``to_representation()`` gives for each row. None if it has to be called after all."""
+    """Return what ``to_representation()`` gives for each row, or None if it must be called.
+
+    Plain columns are converted a column at a time, and DRF runs only the other fields. So a field
+    with code of its own costs that field and the instance, and not the whole record.
+    """
     if len(rows) < FEWEST_ROWS or not _shows_field_by_field(serializer):
         return None
     model, *others = set(map(type, rows))
@@ -106,9 +105,6 @@ def _by_its_own_code(shown: Any, row: Any) -> Any:
     return shown.to_representation(given)
 
 
-# Loads a page of model instances a column at a time, for a serializer that needs instances.
-
-
 class InstancePlan(Plan):
     """Selects every column, and gives each row to the model's ``from_db()`` as Django does."""
 
@@ -120,7 +116,7 @@ class InstancePlan(Plan):
 
 
 def instance_plan_for(rows: models.QuerySet[Any], using: str) -> InstancePlan | None:
-    """None if Django would do more than load each column."""
+    """Return a plan that loads instances, or None if Django would do more than load columns."""
     deferred, _are_left_out = rows.query.deferred_loading
     if deferred or rows.query.select_related or compat.has_known_related_objects(rows):
         return None
@@ -140,8 +136,4 @@ def _compile(model: type[models.Model], using: str) -> InstancePlan | None:
     return InstancePlan(model, using, cells)
 
 
-def _forget(**kwargs: Any) -> None:
-    _compile.cache_clear()
-
-
-setting_changed.connect(_forget)
+setting_changed.connect(lambda **kwargs: _compile.cache_clear(), weak=False)

@@ -1,4 +1,8 @@
-"""Makes records straight from database rows, for serializers of columns and relations."""
+"""Makes records straight from database rows, for serializers of columns and relations.
+
+A page then makes no model instances and runs no serializer, which more than halves the time of a
+large one. A serializer that a plan cannot reproduce exactly has none, and goes through DRF.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +16,7 @@ from operator import itemgetter
 from typing import Any
 
 from django.core.signals import setting_changed
-from django.db import connections, models
+from django.db import models
 from django.utils import translation
 from django.utils.choices import CallableChoiceIterator
 
@@ -35,17 +39,23 @@ from django_fieldspace.api.http.messages import Record
 from django_fieldspace.api.serializers.outputs import Output, are_plain, is_uniform, outputs_of
 from django_fieldspace.api.serializers.presenter import may_be_odd_value
 from django_fieldspace.api.serializers.public_ids import use_public_ids
+from django_fieldspace.backends import features_for
 from django_fieldspace.backends.sql import quote
 from django_fieldspace.backends.transactions import tracker_for
 from django_fieldspace.conf import get_settings
 from django_fieldspace.declarations import AnyField, id_field, value_field
 from django_fieldspace.query.expressions import can_be_large
 
-# How a plan gets one field of a record out of the database, exactly as DRF would show it.
+#: PostgreSQL's functions take 100 arguments, and each field needs two.
+MOST_PRINTED_FIELDS = 49
+
+_decoder = json.JSONDecoder()
 
 
 @dataclass(frozen=True)
 class Cell:
+    """How a plan gets one field of a record out of the database, exactly as DRF shows it."""
+
     column: Column
     #: From the driver's values to those that records show.
     convert: ConvertAll
@@ -63,7 +73,7 @@ def id_cell(field: AnyField, using: str) -> Cell:
     elif kind in (*WHOLE, models.UUIDField):
         printed = printing.QUOTED.format(qualified(field))
     as_text = columns.as_text
-    if kind is models.UUIDField and connections[using].vendor == "sqlite":
+    if kind is models.UUIDField and features_for(using).has_loose_types:
         as_text = columns.uuids_as_text
     column = column_of(field, using)
     return Cell(column, functools.partial(as_text, column.read), printed)
@@ -75,14 +85,14 @@ def stamp_cell(field: AnyField, using: str) -> Cell:
 
 
 def cell_of(model: type[models.Model], shown: Any, using: str) -> Cell | None:
-    """None unless the serializer field shows one column, or what one column leads to."""
+    """Return a serializer field's cell, if it shows one column or what one column leads to."""
     reading = reading_of(model, shown, shown.source_attrs)
     if not isinstance(reading, Value | Relation):
         return None
     [field] = reading.needs()
     column = column_of(field, using)
     convert: ConvertAll = functools.partial(_shown, reading, column)
-    if connections[using].vendor == "sqlite" and is_time_in_utc(field, using):
+    if features_for(using).has_loose_types and is_time_in_utc(field, using):
         convert = functools.partial(columns.stored_times_as_text, shown, convert)
     return Cell(column, convert, _printed(reading, qualified(field)), tuple(reading.relations()))
 
@@ -96,12 +106,12 @@ def _printed(reading: Reading, column: str) -> str | None:
         template = printing.template_for(reading.shown, reading.field)
         return template and template.format(column)
     if isinstance(reading, ToOne) and isinstance(reading.inner, Value) and not reading.can_skip:
-        return _printed_from_afar(reading.key, reading.inner, column)
+        return _printed_through_key(reading.key, reading.inner, column)
     return None
 
 
-def _printed_from_afar(key: Any, inner: Value, column: str) -> str | None:
-    """One column of the row that a foreign key points at."""
+def _printed_through_key(key: Any, inner: Value, column: str) -> str | None:
+    """Return the SQL that prints one column of the row that a foreign key points at."""
     table = key.target_field.model._meta.db_table
     if inner.field.model._meta.db_table != table:
         return None
@@ -114,14 +124,12 @@ def _escaped(name: Any) -> str:
     return quote(name).replace("%", "%%")
 
 
-# What is the same for every request to a serializer class, worked out once.
-#
-# Plans are made from blueprints, so a request that has a plan builds no serializer to read.
-
-
 @dataclass(frozen=True, eq=False)
 class Blueprint:
-    """A serializer class that has the same fields whoever asks."""
+    """What is worked out once for a serializer class that has the same fields whoever asks.
+
+    Plans are made from blueprints, so a request that has a plan builds no serializer to read.
+    """
 
     model: type[models.Model]
     #: An instance that no request uses or changes.
@@ -138,7 +146,7 @@ def blueprint_of(kind: Any, model: Any) -> Blueprint | None:
 
 @lru_cache(maxsize=1024)
 def _blueprint(kind: Any, model: type[models.Model], language: str | None) -> Blueprint | None:
-    """``language`` is part of the cache's key: DRF translates the values of choices at once."""
+    """Make a blueprint. ``language`` keys the cache, since DRF translates choices at once."""
     if not is_uniform(kind) or any(map(_has_changing_choices, model._meta.fields)):
         return None
     example = use_public_ids(kind())
@@ -152,22 +160,7 @@ def _has_changing_choices(field: Any) -> bool:
     )
 
 
-def _forget(**kwargs: Any) -> None:
-    _blueprint.cache_clear()
-
-
-setting_changed.connect(_forget)
-
-
-# Records straight from the database's rows, for serializers of columns and relations.
-#
-# A page then makes no model instances and runs no serializer, which more than halves the time of a
-# large one. A serializer that a plan cannot reproduce exactly has none, and goes through DRF.
-
-#: PostgreSQL's functions take 100 arguments, and each field needs two.
-MOST_PRINTED_FIELDS = 49
-
-_decoder = json.JSONDecoder()
+setting_changed.connect(lambda **kwargs: _blueprint.cache_clear(), weak=False)
 
 
 class Plan:
@@ -189,7 +182,7 @@ class Plan:
         self.relations = [relation for cell in self._cells for relation in cell.relations]
 
     def select_if(self, condition: str) -> str:
-        """As ``select``, with a null id and no large value for a row that fails the condition."""
+        """Return ``select``, with a null id and no large value where the condition fails."""
         terms = []
         for index, cell in enumerate(self._cells):
             is_withheld = index == self.id_index or can_be_large(cell.column.field)
@@ -202,7 +195,7 @@ class Plan:
         return not (self.relations and relations.chooses_related_rows(rows))
 
     def converted(self, rows: list[Any]) -> list[Any]:
-        """The driver's rows with their values as records show them. An odd value raises."""
+        """Return the driver's rows with their values as records show them. An odd value raises."""
         if not rows:
             return rows
         columns: list[Sequence[Any]] = list(zip(*rows, strict=True))
@@ -212,11 +205,11 @@ class Plan:
         return list(zip(*columns, strict=True))
 
     def finished(self, rows: list[Any], source: models.QuerySet[Any]) -> list[Any]:
-        """What a presenter is given for the driver's rows of a queryset."""
+        """Return what a presenter is given for the driver's rows of a queryset."""
         return self.converted(rows)
 
     def records(self, rows: Sequence[Any]) -> Sequence[Record]:
-        """From rows that have been converted."""
+        """Return the records of rows that have been converted."""
         records = map(dict, map(zip, repeat(self.names), rows))
         if any(relation.can_skip for relation in self.relations):
             return list(map(without_skipped, records))
@@ -226,7 +219,7 @@ class Plan:
         return self._to_key(row[0])
 
     def read_back(self, keys: Sequence[Any]) -> dict[Any, Record] | None:
-        """These records, whoever may see them. None if the ORM has to read them."""
+        """Return these records, whoever may see them, or None if the ORM has to read them."""
         key_field = self.id_field
         tracker = tracker_for(self.using)
         values = [key_field.get_db_prep_value(key, tracker.connection) for key in keys]
@@ -280,7 +273,7 @@ class PrintedPlan(Plan):
 
 
 def plan_for(blueprint: Blueprint, using: str, names: frozenset[str] | None = None) -> Plan | None:
-    """``names`` are the fields that a projection keeps."""
+    """Return the plan for these fields, or for all. None if the serializer has to run."""
     if models.signals.post_init.has_listeners(blueprint.model):
         return None
     plan = _compile(blueprint, using, names, printing.current_formats())
@@ -293,7 +286,7 @@ def plan_for(blueprint: Blueprint, using: str, names: frozenset[str] | None = No
 def _compile(
     blueprint: Blueprint, using: str, names: frozenset[str] | None, formats: printing.Formats
 ) -> Plan | None:
-    """``formats`` is here to be part of the cache's key."""
+    """Make a plan. ``formats`` is here to be part of the cache's key."""
     model = blueprint.model
     if traits.overrides(model, *MODEL_HOOKS):
         return None
@@ -315,6 +308,6 @@ def _compile(
 
 
 def _can_print(shown: dict[str, Cell], using: str) -> bool:
-    if connections[using].vendor != "postgresql" or len(shown) > MOST_PRINTED_FIELDS:
+    if not features_for(using).can_print_json or len(shown) > MOST_PRINTED_FIELDS:
         return False
     return all(cell.printed and name.isidentifier() for name, cell in shown.items())

@@ -8,7 +8,7 @@ from typing import Any
 
 from django.utils.functional import cached_property
 
-from django_fieldspace.api.fastpath.fetching import CheckedFetcher, PlanFetcher
+from django_fieldspace.api.fastpath.fetching import PlanFetcher
 from django_fieldspace.api.fastpath.instances import InstancePlan, instance_plan_for
 from django_fieldspace.api.fastpath.plans import Blueprint, Plan, PrintedPlan, cell_of, plan_for
 from django_fieldspace.api.fastpath.relations import only_filters
@@ -19,7 +19,7 @@ from django_fieldspace.feed import Feed
 from django_fieldspace.query.keyset import Walk
 from django_fieldspace.query.parameters import Parameters
 
-# A presenter that uses a serializer's blueprint, and its plan where it has one.
+logger = logging.getLogger("django_fieldspace.fastpath")
 
 
 class PlannedPresenter(Presenter):
@@ -49,12 +49,12 @@ class PlannedPresenter(Presenter):
 
     def prepare(self, walk: Walk) -> None:
         if self.plan and only_filters(walk.rows) and self.plan.shows(walk.rows):
-            walk.fetcher = CheckedFetcher(self.plan, walk.keys)
+            walk.fetcher = PlanFetcher(self.plan, walk.keys)
             return
         super().prepare(walk)
         loading = instance_plan_for(walk.rows, self.feed.using)
         if loading:
-            walk.fetcher = CheckedFetcher(loading, walk.keys)
+            walk.fetcher = PlanFetcher(loading, walk.keys)
 
     def records(self, rows: list[Any]) -> Sequence[Record]:
         if len(set(map(type, rows))) > 1 and tuple in map(type, rows):  # Two fetches made the page.
@@ -73,13 +73,8 @@ class PlannedPresenter(Presenter):
         return super().read_back(keys) if records is None else records
 
 
-# Logs how a page is read, and what keeps it from a quicker way.
-
-logger = logging.getLogger("django_fieldspace.fastpath")
-
-
 def log_way(viewset: type, presenter: Presenter, walk: Walk) -> None:
-    """For a walk that the presenter has prepared."""
+    """Log how a prepared walk's page is read, and what keeps it from a quicker way."""
     if logger.isEnabledFor(logging.DEBUG):
         logger.debug("%s: %s", viewset.__name__, _way(presenter, walk))
 

@@ -81,7 +81,7 @@ def current_formats() -> Formats:
 
 
 def template_for(shown: Any, field: Any) -> str | None:
-    """The SQL that prints a model field as a serializer field shows it, if there is any.
+    """Return the SQL that prints a model field as a serializer field shows it, if there is any.
 
     With no serializer field, the value is a key that is shown as it is.
     """
@@ -147,14 +147,14 @@ class Printed(UserList[Record], media.Encoded):
         return None if may_have_been_edited else self._joined()
 
     def weights(self, limit: int) -> list[int]:
-        """The bytes of each, or none if together they cannot pass the limit."""
+        """Return the bytes of each, or none if together they cannot pass the limit."""
         most_per_character = 4
         if (sum(map(len, self.texts)) + len(self.texts)) * most_per_character <= limit:
             return []
         return [len(text.encode()) + len(",") for text in self.texts]
 
     def tolist(self) -> list[Record]:
-        """What DRF's encoder looks for."""
+        """Return the records. DRF's encoder looks for this method."""
         return self.data
 
     def _joined(self) -> str:

@@ -24,10 +24,17 @@ from django_fieldspace.api.serializers.public_ids import PublicIdField
 from django_fieldspace.declarations import AnyField
 from django_fieldspace.models.fallback_values import are_ordinary
 
-# Reads what records show of related rows, with one query for each relation and no instances.
-
 #: The values of some rows of one model, by field.
 Table = Mapping[AnyField, Sequence[Any]]
+
+#: Each kind of relation that can be read, and the accessor that Django gives it.
+ACCESSORS: dict[type, type] = {
+    models.ForeignKey: related_descriptors.ForwardManyToOneDescriptor,
+    models.OneToOneField: related_descriptors.ForwardOneToOneDescriptor,
+    models.ManyToOneRel: related_descriptors.ReverseManyToOneDescriptor,
+    models.ManyToManyField: related_descriptors.ManyToManyDescriptor,
+    models.ManyToManyRel: related_descriptors.ManyToManyDescriptor,
+}
 
 
 class Reading(ABC):
@@ -35,14 +42,14 @@ class Reading(ABC):
 
     @abstractmethod
     def needs(self) -> list[AnyField]:
-        """The model's columns that it is made from."""
+        """Return the model's columns that it is made from."""
 
     @abstractmethod
     def values(self, table: Table, using: str) -> Sequence[Any]:
-        """One for each row. No two share a dict or list that was made here."""
+        """Return a value for each row. No two share a dict or list that was made here."""
 
     def relations(self) -> Iterator[Relation]:
-        """All that it follows, at any depth."""
+        """Yield every relation that it follows, at any depth."""
         return iter(())
 
 
@@ -94,7 +101,7 @@ class Relation(Reading):
 
     @abstractmethod
     def manager(self) -> models.Manager[Any]:
-        """The one that Django's accessor would use."""
+        """Return the manager that Django's accessor would use."""
 
     def needs(self) -> list[AnyField]:
         return [self.key]
@@ -104,7 +111,10 @@ class Relation(Reading):
         yield from self.inner.relations()
 
     def is_plain_now(self, using: str) -> bool:
-        """Managers, routers and receivers are the project's code, so each request asks again."""
+        """Whether the related rows can be read directly.
+
+        Managers, routers and receivers are the project's code, so each request asks again.
+        """
         if models.signals.post_init.has_listeners(self.model):
             return False
         if router.db_for_write(self.model) != using or traits.overrides(
@@ -118,7 +128,7 @@ class Relation(Reading):
         return len(tables) <= 1
 
     def _found(self, keys: Sequence[Any], using: str, label: Any) -> list[tuple[Any, ...]]:
-        """The related rows: ``label`` for the key that found each, then what ``inner`` needs."""
+        """Return the related rows: the ``label`` of the key, then what ``inner`` needs."""
         wanted = [key for key in dict.fromkeys(keys) if key is not None]
         rows = self.manager().using(using).prefetch_related(None)
         names = [field.attname for field in self.inner.needs()]
@@ -148,7 +158,7 @@ class ToOne(Relation):
         return self.model._base_manager
 
     def is_plain_now(self, using: str) -> bool:
-        """``select_related()`` would pass by a base manager that leaves rows out."""
+        """Also refuse a base manager that leaves rows out, as ``select_related()`` ignores it."""
         return not compat.conditions_of(self.manager().all()) and super().is_plain_now(using)
 
     def values(self, table: Table, using: str) -> Sequence[Any]:
@@ -179,7 +189,7 @@ class ToMany(Relation):
         return [list(islice(shown, len(group))) for group in groups]
 
     def _labelled(self, keys: Sequence[Any], using: str) -> tuple[Any, Sequence[Any]]:
-        """What to select for a key, and its value for each of these.
+        """Return what to select for a key, and its value for each of these.
 
         A UUID is slow to make and to hash, so those are compared as the database's text.
         """
@@ -204,20 +214,11 @@ def chooses_related_rows(rows: models.QuerySet[Any]) -> bool:
     return not all(isinstance(lookup, str) for lookup in compat.prefetches_of(rows))
 
 
-# Follows a serializer field's source through relations, to the reading that gives the same.
-
-#: Each kind of relation that can be read, and the accessor that Django gives it.
-ACCESSORS: dict[type, type] = {
-    models.ForeignKey: related_descriptors.ForwardManyToOneDescriptor,
-    models.OneToOneField: related_descriptors.ForwardOneToOneDescriptor,
-    models.ManyToOneRel: related_descriptors.ReverseManyToOneDescriptor,
-    models.ManyToManyField: related_descriptors.ManyToManyDescriptor,
-    models.ManyToManyRel: related_descriptors.ManyToManyDescriptor,
-}
+# From a serializer field's source to its reading
 
 
 def reading_of(model: type[models.Model], shown: Any, source: Sequence[str]) -> Reading | None:
-    """None if any code of the project's own has a part in what the field shows."""
+    """Return how to read what a field shows, or None if the project's code has a part in it."""
     if traits.overrides(model, "pk", *columns.MODEL_HOOKS):
         return None
     if not source:
@@ -244,7 +245,7 @@ def _as_it_is(model: type[models.Model], field: Any) -> Reading | None:
 
 
 def _of_row(model: type[models.Model], shown: Any) -> Reading | None:
-    """For a field that is given a whole instance."""
+    """Return the reading of a field that is given a whole instance."""
     if columns.shows_key(shown):
         return _as_it_is(model, model._meta.pk)
     if type(shown) is serializers.SlugRelatedField:
@@ -296,7 +297,7 @@ def _to_many(model: type[models.Model], step: Any, shown: Any) -> Reading | None
 
 
 def _way_back(step: Any) -> tuple[Any, str] | None:
-    """The column that related rows refer to, and their lookup that holds its value."""
+    """Return the column that related rows refer to, and their lookup that holds its value."""
     if isinstance(step, models.ManyToOneRel):
         is_stock = type(step.field) is models.ForeignKey
         return (step.field.target_field, step.field.attname) if is_stock else None

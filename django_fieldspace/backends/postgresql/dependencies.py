@@ -1,20 +1,20 @@
-"""The triggers of ``sync_depends_on`` on PostgreSQL."""
+"""The triggers of ``sync_depends_on`` on PostgreSQL.
+
+A write to a watched row only notes the key that leads back from it. The commit finds the records,
+and touches them along with the owners of edited links.
+
+Another transaction may meanwhile make a record depend on that row. It needs the model's clock to
+commit. So the records are looked for once more when the clock is held: the other transaction has
+then either committed, and is seen, or will commit later, and stamp the record itself.
+"""
 
 from collections.abc import Iterator
 
 from django_fieldspace.backends.base import Obstacle, Tracker, live_sql
 from django_fieldspace.backends.dependencies import Hop, Lookups, Watch
 from django_fieldspace.backends.layout import Layout
+from django_fieldspace.backends.postgresql.sql import FORCES_ROW_SECURITY, Names
 from django_fieldspace.backends.sql import literal, quote
-
-# The routines of ``sync_depends_on`` on PostgreSQL.
-#
-# A write to a watched row only notes the key that leads back from it. The commit finds the records,
-# and touches them along with the owners of edited links.
-#
-# Another transaction may meanwhile make a record depend on that row. It needs the model's clock to
-# commit. So the records are looked for once more when the clock is held: the other transaction has
-# then either committed, and is seen, or will commit later, and stamp the record itself.
 
 #: Noted beside a model's prefix. It sorts before them all, so its routines are called first.
 RETRYING = "fieldspace__0_"
@@ -100,14 +100,6 @@ CREATE OR REPLACE FUNCTION {retrying}stamp() RETURNS void LANGUAGE plpgsql AS $$
 BEGIN
 END $$"""
 
-FORCED_SECURITY = """
-SELECT name FROM unnest(%s::text[]) AS name JOIN pg_class ON oid = to_regclass(name)
-WHERE relrowsecurity AND relforcerowsecurity ORDER BY name"""
-
-
-# Fills in the SQL of ``sync_depends_on`` for one model on PostgreSQL.
-
-Names = dict[str, str]
 
 HIDDEN_DEPENDENTS = "fieldspace.W220"
 #: The text that can be cast to each family. A generic key may hold anything.
@@ -131,18 +123,21 @@ class PostgreSQLLookups(Lookups):
 
 
 def has_changed(watch: Watch) -> str:
-    """Text is compared, since some types have no equality, and some ignore case."""
+    """Return SQL that is true if an update changes a watched column.
+
+    Text is compared, since some types have no equality, and some ignore case.
+    """
     return " OR ".join(DIFFERS.format(column=quote(column.name)) for column in watch.columns)
 
 
 def writes_to(watch: Watch) -> str:
-    """The events of the statements that can change what is watched."""
+    """Return the events of the statements that can change what is watched."""
     columns = ", ".join(quote(column.name) for column in watch.columns)
     return f"INSERT OR DELETE OR UPDATE OF {columns}"
 
 
 def other_tables(layout: Layout) -> dict[str, str]:
-    """The watched tables but the model's own, by how the names of their triggers begin."""
+    """Return the watched tables but the model's own, by how the names of their triggers begin."""
     return {
         f"{layout.prefix}{watch.name}_": watch.table
         for watch in layout.watches
@@ -174,7 +169,7 @@ def routines(layout: Layout, names: Names) -> list[str]:
 
 
 def find_dependents(layout: Layout, names: Names) -> str:
-    """The step of the model's lock routine that adds them to ``_owners``."""
+    """Return the step of the model's lock routine that adds them to ``_owners``."""
     if not layout.watches:
         return ""
     noted = NOTED.format(**names)
@@ -188,7 +183,7 @@ def find_dependents(layout: Layout, names: Names) -> str:
 
 
 def look_again(layout: Layout, names: Names) -> str:
-    """The first step of the model's stamp routine."""
+    """Return the first step of the model's stamp routine."""
     if not layout.watches or layout.stamps_on_write:
         return ""
     return LOOK_AGAIN.format(noted=NOTED.format(**names), **names)
@@ -198,7 +193,7 @@ def obstacles(tracker: Tracker, layout: Layout) -> Iterator[Obstacle]:
     searched = {quote(watch.hops[-1].near.table) for watch in layout.watches}
     if not searched:
         return
-    for (table,) in tracker.fetch(FORCED_SECURITY, [list(searched)]):
+    for (table,) in tracker.fetch(FORCES_ROW_SECURITY, [list(searched)]):
         problem = (
             f"Forced row-level security on {table} can hide records from the triggers of "
             "sync_depends_on, which would leave them stale."
@@ -211,7 +206,7 @@ def obstacles(tracker: Tracker, layout: Layout) -> Iterator[Obstacle]:
 
 
 def _near_type(hop: Hop) -> str:
-    """The widest of its kind, since a generic key can be wider than the key that it names."""
+    """Return the widest type of the near column's kind, as a generic key can be the wider."""
     column = hop.near.column
     if column.family == "integer":
         return "bigint"

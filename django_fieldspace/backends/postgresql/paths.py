@@ -1,19 +1,19 @@
-"""The triggers that keep the scope of a model with a scope path, on PostgreSQL."""
+"""The triggers that keep the scope of a model with a scope path, on PostgreSQL.
+
+A row gets its scope as it is written. That cannot see another open transaction's move of an
+ancestor, and the move cannot see the row. So both look again as they commit, behind a gate that
+lets a move through alone: whichever comes second sees the first. No ancestor is locked, since the
+writer of a row would then wait for a move that waits for that row.
+
+With ``sync_stamping = "write"`` both hold the model's clock from the start, and need no gate.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
 from django_fieldspace.backends.layout import Layout, ScopePath
+from django_fieldspace.backends.postgresql.sql import Names
 from django_fieldspace.backends.sql import literal, quote
-
-# The routines that keep the scope of a model with a scope path.
-#
-# A row gets its scope as it is written. That cannot see another open transaction's move of an
-# ancestor, and the move cannot see the row. So both look again as they commit, behind a gate that
-# lets a move through alone: whichever comes second sees the first. No ancestor is locked, since the
-# writer of a row would then wait for a move that waits for that row.
-#
-# With ``sync_stamping = "write"`` both hold the model's clock from the start, and need no gate.
 
 #: ``fieldspace__stamp()`` takes this for a model's prefix. It sorts before those, so its ``stamp``
 #: routine runs when their rows are locked and before any clock is taken.
@@ -180,16 +180,7 @@ BEGIN{require_fresh_reads}{join_queues}
     RETURN NULL;
 END $$"""
 
-FORCES_ROW_SECURITY = """
-SELECT name FROM unnest(%s::text[]) AS name JOIN pg_class ON oid = to_regclass(name)
-WHERE relrowsecurity AND relforcerowsecurity ORDER BY name"""
-
-
-# The triggers and routines of a scope path, filled in for one model.
-
 DIFFERS = "IS DISTINCT FROM"
-
-Names = dict[str, str]
 
 
 class PathTrigger(NamedTuple):
@@ -201,7 +192,10 @@ class PathTrigger(NamedTuple):
 
 
 def path_triggers(layout: Layout) -> Iterator[PathTrigger]:
-    """By name, those on the model's table fire after "begin" and before any note."""
+    """Yield the triggers of a scope path.
+
+    By name, those on the model's table fire after "begin" and before any note.
+    """
     path = layout.path
     if path is None:
         return
@@ -267,7 +261,7 @@ def _moved_on_write(path: ScopePath, level: int, names: Names) -> str:
 
 
 def _is_below(path: ScopePath, level: int, keys: str) -> str:
-    """As ``ScopePath.is_below()``, but with arrays, which leave no plan that reads every row."""
+    """Return ``ScopePath.is_below()`` with arrays, which leave no plan that reads every row."""
     for lower in reversed(path.ancestors[:level]):
         keys = (
             f"SELECT down.{quote(lower.key)} FROM {quote(lower.table)} AS down"

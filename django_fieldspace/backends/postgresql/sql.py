@@ -1,17 +1,14 @@
-"""The SQL of the PostgreSQL triggers. ``docs/architecture.md`` walks through a commit."""
+"""The SQL of the PostgreSQL triggers. ``docs/architecture.md`` walks through a commit.
 
+``{definer}`` makes a routine run as its owner, on a fixed search path, so that any role that may
+write a synced table is tracked without rights on ours. ``{paused}``, ``{tally}``, ``{taken}`` and
+``{last}`` name transaction-local settings, which a savepoint's rollback restores with the rows.
 
-# The routines behind the PostgreSQL triggers. ``docs/architecture.md`` walks through a commit.
-#
-# ``{definer}`` makes a routine run as its owner, on a fixed search path, so that any role that may
-# write a synced table is tracked without rights on ours. ``{paused}``, ``{tally}``, ``{taken}`` and
-# ``{last}`` name transaction-local settings, which a savepoint's rollback restores with the rows.
-#
-# A digest of this text is the installed version, so even rewrapping a line outdates every trigger.
+A digest of this text is the installed version, so even rewrapping a line outdates every trigger.
+"""
 
-#: Where streams are told of commits. No routine notifies it: a commit that does so holds a lock on
-#: the whole cluster until it is durable.
-CHANNEL = "fieldspace"
+#: What fills the placeholders.
+Names = dict[str, str]
 
 NOW = "floor(extract(epoch FROM clock_timestamp()) * 1000)::bigint"
 
@@ -420,7 +417,7 @@ BEGIN{look_again}
                 _head + dense_rank() OVER (PARTITION BY held.{position} IS NULL ORDER BY departed.key)
             ) AS stamp
             FROM (SELECT DISTINCT * FROM departed) AS departed
-            LEFT JOIN {table} AS held ON held.{key} = departed.key{same_spelling}
+            LEFT JOIN {table} AS held ON held.{key} = departed.key{same_text}
         ), written AS (
             INSERT INTO fieldspace_tombstone (model, record_id, audience, position, last_modified)
             SELECT {label}, record_id, audience, stamp, stamp FROM stamped
@@ -440,6 +437,10 @@ WHERE current_setting(asked.setting, true) <> ''"""
 LOCK_RECORDS = (
     "SELECT pg_advisory_xact_lock(hashtext(%s), hashtext(id)) FROM unnest(%s::text[]) AS id"
 )
+
+FORCES_ROW_SECURITY = """
+SELECT name FROM unnest(%s::text[]) AS name JOIN pg_class ON oid = to_regclass(name)
+WHERE relrowsecurity AND relforcerowsecurity ORDER BY name"""
 
 JOIN_QUEUE = "SELECT 1 FROM fieldspace_clock WHERE model = %s FOR NO KEY UPDATE"
 
@@ -484,8 +485,8 @@ END $$"""
 FIND_ROW = """
     IF NOT {filtered} THEN
         SELECT held.{position}, {held_permissions} INTO _stamp, _permissions
-        FROM {table} AS held WHERE held.{key} = {row}.{key}{held_is_spelled_so};
-    ELSIF NEW.{key} = {row}.{key}{new_is_spelled_so} THEN
+        FROM {table} AS held WHERE held.{key} = {row}.{key}{held_is_exact};
+    ELSIF NEW.{key} = {row}.{key}{new_is_exact} THEN
         _stamp := NEW.{position};
         _permissions := {new_permissions};
     END IF;"""
@@ -575,7 +576,7 @@ END $$"""
 # none when a partition comes or goes. Two event triggers make up for that.
 
 EVENTS = {
-    "ddl_command_end": ("'CREATE TABLE', 'ALTER TABLE', 'CREATE SCHEMA'"),
+    "ddl_command_end": "'CREATE TABLE', 'ALTER TABLE', 'CREATE SCHEMA'",
     "sql_drop": "'DROP TABLE', 'DROP SCHEMA', 'DROP OWNED'",
 }
 

@@ -1,21 +1,27 @@
-"""Tracking on PostgreSQL, where writers run side by side and are stamped as they commit."""
+"""Installs, inspects and drives the triggers on PostgreSQL."""
 
 from __future__ import annotations
 
 import re
-import weakref
-from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
 from django.apps import apps
-from django.db import DatabaseError, OperationalError, ProgrammingError, models, transaction
-from django.db.backends.base.base import BaseDatabaseWrapper
+from django.db import ProgrammingError, models, transaction
 from django.utils.functional import cached_property
 
-from django_fieldspace.backends.base import Health, Obstacle, Spans, Tracker, Trigger, prefixes_in
+from django_fieldspace.backends.base import (
+    UNSEEN_READER,
+    Health,
+    Obstacle,
+    Spans,
+    TableState,
+    Tracker,
+    Trigger,
+    prefixes_in,
+)
 from django_fieldspace.backends.layout import (
     PREFIX,
     PREFIX_PATTERN,
@@ -24,10 +30,8 @@ from django_fieldspace.backends.layout import (
     prefix_for,
     stamps_on_write,
 )
-from django_fieldspace.backends.postgresql import dependencies as dependencies
-from django_fieldspace.backends.postgresql import paths as path_sql
-from django_fieldspace.backends.postgresql import sql as partition_sql
-from django_fieldspace.backends.postgresql import sql as sql
+from django_fieldspace.backends.postgresql import dependencies, paths, sql
+from django_fieldspace.backends.postgresql.operations import PostgreSQLOperations, fetch_prepared
 from django_fieldspace.backends.postgresql.triggers import (
     SHARED,
     TriggerSet,
@@ -35,12 +39,15 @@ from django_fieldspace.backends.postgresql.triggers import (
     routines_for,
     share_rows,
 )
-from django_fieldspace.backends.sql import quote, sqlstate
+from django_fieldspace.backends.sql import quote
 from django_fieldspace.conf import get_settings
-from django_fieldspace.crypto import digest
 from django_fieldspace.declarations import label_of
 
-# What PostgreSQL's catalogue says of our triggers, and of the tables that they are on.
+COMMIT_TRIGGER = SHARED + "commit"
+UNTRACKABLE = "fieldspace.W211"
+UNWATCHED = "fieldspace.W212"
+PARTITIONED_BY_SCOPE = "fieldspace.W211"
+LOOSE_PARTITIONS = "fieldspace.W221"
 
 SEARCH_PATH = "SELECT quote_ident(name) FROM unnest(current_schemas(false)) AS name"
 
@@ -123,6 +130,42 @@ SELECT relforcerowsecurity AND row_security_active(oid) AND pg_has_role(relowner
 FROM pg_class WHERE oid = to_regclass(%s)"""
 
 
+# No trigger fires for the rows of a partition that comes or goes. A foreign key makes sure that
+# no row is below those.
+IS_LOOSE = """
+SELECT relkind = 'p' AND NOT EXISTS (
+    SELECT FROM pg_constraint
+    JOIN pg_attribute ON attrelid = conrelid AND attnum = ANY (conkey)
+    WHERE contype = 'f' AND confrelid = pg_class.oid
+        AND conrelid = to_regclass(%s) AND attname = %s
+) FROM pg_class WHERE oid = to_regclass(%s)"""
+
+
+# A row of the catalogue gets a new xmin or ctid when it is altered, even if that is undone.
+TABLE_TRACKING = """
+SELECT concat_ws(' ', tgname, xmin, ctid) FROM pg_trigger
+WHERE tgrelid = to_regclass(%s) AND starts_with(tgname, %s)
+UNION ALL SELECT concat_ws(' ', attname, xmin, ctid) FROM pg_attribute
+WHERE attrelid = to_regclass(%s) AND attname = %s ORDER BY 1"""
+
+TABLE_CONTENTS = """
+SELECT attname, attnum, atttypid, ARRAY(
+    SELECT CAST(enumlabel AS text) FROM pg_enum WHERE enumtypid = atttypid ORDER BY oid
+) FROM pg_attribute WHERE attrelid = to_regclass(%s) AND attname = ANY (%s) ORDER BY attname"""
+
+# A table or partition that is rewritten gets a new file.
+TABLE_FILES = """
+SELECT CAST(part AS oid), pg_relation_filenode(part) FROM (
+    SELECT to_regclass(%s) AS part UNION SELECT relid FROM pg_partition_tree(to_regclass(%s))
+) AS parts"""
+
+NOTE_SEEN = f"""
+WITH noted AS (
+    UPDATE fieldspace_reader SET seen = %s
+    WHERE id = (SELECT id FROM fieldspace_reader WHERE {UNSEEN_READER} FOR UPDATE SKIP LOCKED)
+) SELECT set_config('synchronous_commit', 'off', true)"""
+
+
 @dataclass(frozen=True)
 class Relation:
     """A table's place among partitions and heirs."""
@@ -153,144 +196,10 @@ def awaits_other_changes(definition: str, stamped: Collection[str]) -> bool:
     return True
 
 
-# Finds the partitioned tables along a scope's path that its triggers cannot keep up with.
-
-PARTITIONED_BY_SCOPE = "fieldspace.W211"
-LOOSE_PARTITIONS = "fieldspace.W221"
-
-# No trigger fires for the rows of a partition that comes or goes. A foreign key makes sure that
-# no row is below those.
-IS_LOOSE = """
-SELECT relkind = 'p' AND NOT EXISTS (
-    SELECT FROM pg_constraint
-    JOIN pg_attribute ON attrelid = conrelid AND attnum = ANY (conkey)
-    WHERE contype = 'f' AND confrelid = pg_class.oid
-        AND conrelid = to_regclass(%s) AND attname = %s
-) FROM pg_class WHERE oid = to_regclass(%s)"""
-
-
-def obstacles(tracker: Tracker, path: ScopePath) -> Iterator[Obstacle]:
-    if (path.column,) in tracker.fetch(PARTITION_COLUMNS, [quote(path.table)]):
-        problem = f"{path.table} is partitioned by {path.column}, which is set after it is placed."
-        yield Obstacle(PARTITIONED_BY_SCOPE, problem, "Partition it by another column.")
-    for level, ancestor in enumerate(path.ancestors):
-        below = path.table_below(level)
-        names = [quote(below), ancestor.pointer, quote(ancestor.table)]
-        if tracker.fetch(IS_LOOSE, names) != [(True,)]:
-            continue
-        problem = (
-            f"When a partition of {ancestor.table} is attached, detached, dropped or truncated, "
-            "the rows below it keep their scopes."
-        )
-        remedy = (
-            f"Give {below}.{ancestor.pointer} a foreign key constraint to it. "
-            f"Or silence {LOOSE_PARTITIONS}, and run `migrate` after each such change."
-        )
-        yield Obstacle(LOOSE_PARTITIONS, problem, remedy)
-
-
-# Prepares the few statements that PostgreSQL takes longer to plan than to run.
-#
-# Those are the head, a first page and the reading back of a write. It saves a sixth of a small
-# page. ``FAST_PATHS = False`` turns it off.
-#
-# Django leaves the driver's own preparing off, because a pooler can hand each transaction another
-# session. Here it is used only where the connection is seen to be direct.
-
-#: A connection that serves one request never gets this far, and so pays nothing.
-USES_BEFORE_PREPARING = 3
-MOST_STATEMENTS = 100
-#: Something has reset the session, or a migration has changed the type of a result.
-OUTDATED = ("26000", "0A000")
-
-
-class PreparedStatements:
-    """What has been prepared on one connection."""
-
-    def __init__(self, options: dict[str, Any]) -> None:
-        self._calls: dict[str, str] = {}
-        self._uses: Counter[str] = Counter()
-        self._checked = False
-        pool = options.get("pool")
-        pool_resets = isinstance(pool, dict) and pool.get("reset")
-        driver_prepares = options.get("prepare_threshold") is not None
-        self._prepares = not (pool_resets or driver_prepares)
-
-    def call_for(self, sql: str, count: int, cursor: Any) -> str:
-        """What to run for a statement with ``count`` parameters. ``cursor`` is the driver's."""
-        if sql in self._calls:
-            return self._calls[sql]
-        if not self._prepares or len(self._calls) >= MOST_STATEMENTS:
-            return sql
-        if len(self._uses) >= 10 * MOST_STATEMENTS:
-            self._uses.clear()
-        self._uses[sql] += 1
-        if self._uses[sql] < USES_BEFORE_PREPARING or not self._is_direct(cursor):
-            return sql
-        name = f"fieldspace_{digest(sql, 16)}"
-        numbered = sql % tuple(f"${number + 1}" for number in range(count))
-        cursor.execute(f"PREPARE {name} AS {numbered}")
-        call = f"EXECUTE {name}"
-        if count:
-            placeholders = ", ".join(["%s"] * count)
-            call += f"({placeholders})"
-        self._calls[sql] = call
-        return call
-
-    def give_up(self) -> None:
-        self._calls = {}
-        self._prepares = False
-
-    def _is_direct(self, cursor: Any) -> bool:
-        """A pooler makes up the process id that it tells a client, to route cancellations by."""
-        if not self._checked:
-            cursor.execute("SELECT pg_backend_pid()")
-            (real_pid,) = cursor.fetchone()
-            self._prepares = real_pid == cursor.connection.info.backend_pid
-            self._checked = True
-        return self._prepares
-
-
-_by_connection: weakref.WeakKeyDictionary[Any, PreparedStatements] = weakref.WeakKeyDictionary()
-
-
-def fetch_prepared(
-    connection: BaseDatabaseWrapper, sql: str, params: Sequence[Any]
-) -> list[tuple[Any, ...]]:
-    """For a connection that binds values on the client."""
-    with connection.cursor() as cursor:
-        statements = _by_connection.get(connection.connection)
-        if statements is None:
-            statements = PreparedStatements(connection.settings_dict["OPTIONS"])
-            _by_connection[connection.connection] = statements
-        with connection.wrap_database_errors:
-            call = statements.call_for(sql, len(params), cursor.cursor)
-        try:
-            cursor.execute(call, params)
-        except DatabaseError as error:
-            if call is sql or sqlstate(error) not in OUTDATED:
-                raise
-            statements.give_up()
-            if not connection.get_autocommit():
-                raise OperationalError(
-                    "This connection's prepared statements are no longer valid."
-                ) from error
-            cursor.execute(sql, params)
-        return cursor.fetchall()  # type: ignore[no-any-return]
-
-
-# Tracking on PostgreSQL, where writers run side by side and are stamped as they commit.
-
-COMMIT_TRIGGER = SHARED + "commit"
-UNTRACKABLE = "fieldspace.W211"
-UNWATCHED = "fieldspace.W212"
-
-
 class PostgreSQLTracker(Tracker):
     now_sql = sql.NOW
     differs_sql = "IS DISTINCT FROM"
-    stamps_at_commit = True
-    rebuilds_tables = False
+    features = PostgreSQLOperations.features
 
     def triggers(self, layout: Layout) -> list[Trigger]:
         relations = self._relations(layout)
@@ -305,13 +214,13 @@ class PostgreSQLTracker(Tracker):
         return [name for (name,) in self.fetch(SEARCH_PATH)]
 
     def _relations(self, layout: Layout) -> dict[str, Relation]:
-        """The layout's tables that exist."""
+        """Return the layout's tables that exist."""
         tables = {quote(table): table for table, _ in layout.columns()}
         rows = self.fetch(RELATIONS, [list(tables)])
         return {tables[name]: Relation(*facts) for name, *facts in rows}
 
     def _partitioned(self, layout: Layout) -> list[str]:
-        """Those of the model's own table and its through tables that are partitioned."""
+        """Return the model's own, through and watched tables that are partitioned."""
         followed = {layout.table, *(link.table for link in layout.links)}
         followed.update(dependencies.other_tables(layout).values())
         return [
@@ -357,13 +266,11 @@ class PostgreSQLTracker(Tracker):
         watched = {event for (event,) in self.fetch(WATCHED_EVENTS, [schema])}
         home = home_of(self._search_path)
         statements = []
-        for event, tags in partition_sql.EVENTS.items():
+        for event, tags in sql.EVENTS.items():
             if event not in watched:
                 name = f"{PREFIX}{home}_{event}"
                 statements.append(
-                    partition_sql.EVENT_TRIGGER.format(
-                        name=name, event=event, tags=tags, schema=schema
-                    )
+                    sql.EVENT_TRIGGER.format(name=name, event=event, tags=tags, schema=schema)
                 )
         return statements
 
@@ -389,9 +296,9 @@ class PostgreSQLTracker(Tracker):
     def _path_obstacles(self, layout: Layout) -> Iterator[Obstacle]:
         if layout.path is None:
             return
-        yield from obstacles(self, layout.path)
+        yield from _partitioned_path_obstacles(self, layout.path)
         tables = list({quote(table) for table, _ in layout.path.columns()})
-        for (name,) in self.fetch(path_sql.FORCES_ROW_SECURITY, [tables]):
+        for (name,) in self.fetch(sql.FORCES_ROW_SECURITY, [tables]):
             problem = f"Forced row-level security on {name} can hide rows of the scope's path."
             remedy = "Use NO FORCE ROW LEVEL SECURITY, or a scope that is the model's own column."
             yield Obstacle(UNTRACKABLE, problem, remedy)
@@ -436,7 +343,7 @@ class PostgreSQLTracker(Tracker):
 
     def _settle_paths(self) -> None:
         """Move the rows below moved ancestors now, while the routines for that still fit."""
-        routine = path_sql.GATE + "stamp"
+        routine = paths.GATE + "stamp"
         if self.fetch("SELECT to_regproc(%s) IS NOT NULL", [routine]) == [(True,)]:
             self.execute(f"SELECT {routine}()")
 
@@ -458,6 +365,17 @@ class PostgreSQLTracker(Tracker):
 
     def index_grants(self, layout: Layout) -> None:
         self.execute(share_rows(layout, "SELECT", "0"))
+
+    def table_state(self, layout: Layout, table: str, columns: list[str]) -> TableState:
+        name = quote(table)
+        return TableState(
+            self.fetch(TABLE_TRACKING, [name, layout.prefix, name, layout.permissions]),
+            self.fetch(TABLE_CONTENTS, [name, columns]),
+            dict(self.fetch(TABLE_FILES, [name, name])),
+        )
+
+    def note_seen(self, values: Sequence[Any]) -> None:
+        self.fetch_often(NOTE_SEEN, values)
 
     def installed(self) -> dict[str, Trigger]:
         return {row[0]: Trigger(*row) for row in self._fetch_own(INSTALLED)}
@@ -533,3 +451,24 @@ class PostgreSQLTracker(Tracker):
 
 def _first_head_setting(label: str) -> str:
     return f"fieldspace.{prefix_for(label)}before"
+
+
+def _partitioned_path_obstacles(tracker: Tracker, path: ScopePath) -> Iterator[Obstacle]:
+    """Yield the partitioned tables along a scope's path that its triggers cannot keep up with."""
+    if (path.column,) in tracker.fetch(PARTITION_COLUMNS, [quote(path.table)]):
+        problem = f"{path.table} is partitioned by {path.column}, which is set after it is placed."
+        yield Obstacle(PARTITIONED_BY_SCOPE, problem, "Partition it by another column.")
+    for level, ancestor in enumerate(path.ancestors):
+        below = path.table_below(level)
+        names = [quote(below), ancestor.pointer, quote(ancestor.table)]
+        if tracker.fetch(IS_LOOSE, names) != [(True,)]:
+            continue
+        problem = (
+            f"When a partition of {ancestor.table} is attached, detached, dropped or truncated, "
+            "the rows below it keep their scopes."
+        )
+        remedy = (
+            f"Give {below}.{ancestor.pointer} a foreign key constraint to it. "
+            f"Or silence {LOOSE_PARTITIONS}, and run `migrate` after each such change."
+        )
+        yield Obstacle(LOOSE_PARTITIONS, problem, remedy)

@@ -1,4 +1,8 @@
-"""Builds one model's triggers and routines on PostgreSQL."""
+"""Builds one model's triggers and routines on PostgreSQL.
+
+Every version and mode has the essential triggers under the same names. A server that still runs the
+previous release looks for those in its health check.
+"""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
@@ -13,58 +17,49 @@ from django_fieldspace.backends.layout import (
     SoftTarget,
     ThroughTable,
 )
-from django_fieldspace.backends.postgresql import dependencies as dependencies
-from django_fieldspace.backends.postgresql import sql as partition_sql
-from django_fieldspace.backends.postgresql import sql as sql
+from django_fieldspace.backends.postgresql import dependencies, sql
 from django_fieldspace.backends.postgresql.paths import path_routines, path_triggers
+from django_fieldspace.backends.postgresql.sql import Names
 from django_fieldspace.backends.sql import literal, quote
 from django_fieldspace.crypto import digest
 
-# Two spellings of a key are two ids, even if its column takes them to be equal.
-
-
-def departure_condition(layout: Layout) -> str:
-    """SQL that is true when an update takes ``OLD`` away from the audience that saw it."""
-    moves = departure_sql(layout, "OLD", "NEW", "IS DISTINCT FROM")
-    if not _has_text_key(layout):
-        return moves
-    respelled = f"{_spelling(layout, 'OLD')} <> {_spelling(layout, 'NEW')}"
-    return f"({moves}) OR ({live_sql(layout, 'OLD')} AND {respelled})"
-
-
-def and_spelled_as(layout: Layout, row: str, record_id: str) -> str:
-    """What to add to a comparison of keys, so that only this very id matches."""
-    if not _has_text_key(layout):
-        return ""
-    return f" AND {_spelling(layout, row)} = {record_id}"
-
-
-def _has_text_key(layout: Layout) -> bool:
-    return layout.addressing.split()[0] == "text"
-
-
-def _spelling(layout: Layout, row: str) -> str:
-    return f'CAST({row}.{quote(layout.key.name)} AS text) COLLATE "C"'
-
-
-# Which triggers a model has on PostgreSQL, and when each fires.
-#
-# Every version and mode has the essential ones under the same names. A server that still runs the
-# previous release looks for those in its health check.
-
 SHARED = PREFIX + "_"
+
 WRITES = "INSERT OR UPDATE OR DELETE"
+
 DEPTH = "coalesce(nullif(current_setting('fieldspace.depth', true), ''), '0')::integer"
+
+REFUSALS = {
+    "refuse_unstamped": (
+        "A row of {label} would be committed without a stamp: a trigger or row-level security "
+        'keeps the stamping update from it. Set sync_stamping = "write" on the model.'
+    ),
+    "refuse_overwritten": (
+        "A row of {label} would be committed without a stamp: a trigger overwrote its "
+        "sync_position. Make that trigger leave the column as it finds it in NEW."
+    ),
+    "refuse_untouched": (
+        "A row of {label} would not be stamped for a change to its many-to-many links or "
+        "related rows: a trigger or row-level security keeps the update from it. Let the table's "
+        "owner update that row when they change. "
+        'With sync_stamping = "write", that is at once and not at commit.'
+    ),
+}
 
 
 def setting_name(layout: Layout, home: str, role: str) -> str:
-    """``home`` keeps a model's settings apart from those of the same model in another schema."""
+    """Return the name of one of a model's transaction-local settings.
+
+    ``home`` keeps a model's settings apart from those of the same model in another schema.
+    """
     # Short, since it is looked up several times for each written row.
     return f"fieldspace.{role}_{digest(home + layout.label, 12)}"
 
 
 @dataclass(frozen=True)
 class TriggerSet:
+    """Which triggers a model has, and when each fires."""
+
     layout: Layout
     home: str
     #: The tables whose statement triggers miss some writes, and so need row triggers too.
@@ -180,7 +175,7 @@ class TriggerSet:
         return _trigger(prefix + role, event, self.layout.table, level, prefix + (routine or role))
 
     def _queue(self, role: str, events: str, table: str, edited: str) -> Trigger:
-        """Takes the clock before the statement locks any row."""
+        """Return the trigger that takes the clock before a statement locks any row."""
         prefix = self.layout.prefix
         level = _statements(f"{self._read('last')} = '' AND {edited}")
         return _trigger(f"{prefix}{role}queue", f"BEFORE {events}", table, level, prefix + "begin")
@@ -212,7 +207,10 @@ class TriggerSet:
 
 
 def _not_stamping(label: str) -> str:
-    """What another trigger writes in answer to a stamping update is an ordinary write."""
+    """Return SQL that is false for the update that stamps the model's rows.
+
+    What another trigger writes in answer to a stamping update is an ordinary write.
+    """
     other = f"current_setting('fieldspace.stamping', true) IS DISTINCT FROM {literal(label)}"
     return f"({other} OR pg_trigger_depth() > {DEPTH})"
 
@@ -241,30 +239,11 @@ def _trigger(
     return Trigger(name, table, f"{head} EXECUTE FUNCTION {routine}({literals})")
 
 
-# Fills in the routines' SQL for one model.
-
-Names = dict[str, str]
-
-REFUSALS = {
-    "refuse_unstamped": (
-        "A row of {label} would be committed without a stamp: a trigger or row-level security "
-        'keeps the stamping update from it. Set sync_stamping = "write" on the model.'
-    ),
-    "refuse_overwritten": (
-        "A row of {label} would be committed without a stamp: a trigger overwrote its "
-        "sync_position. Make that trigger leave the column as it finds it in NEW."
-    ),
-    "refuse_untouched": (
-        "A row of {label} would not be stamped for a change to its many-to-many links or "
-        "related rows: a trigger or row-level security keeps the update from it. Let the table's "
-        "owner update that row when they change. "
-        'With sync_stamping = "write", that is at once and not at commit.'
-    ),
-}
+# Routines
 
 
 def home_of(search_path: Sequence[str]) -> str:
-    """A short name for the schema that the routines are made in."""
+    """Return a short name for the schema that the routines are made in."""
     return digest("".join(search_path[:1]), 8)
 
 
@@ -314,7 +293,7 @@ def _names(layout: Layout, search_path: Sequence[str]) -> Names:
         "table_literal": table_literal,
         "filtered": f"row_security_active({table_literal}::regclass)",
         "key": quote(layout.key.name),
-        "same_spelling": and_spelled_as(layout, "held", "departed.record_id"),
+        "same_text": _and_exact_key(layout, "held", "departed.record_id"),
         "key_type": layout.key.type,
         "pk": quote(layout.primary_key.name),
         "pk_type": layout.primary_key.type,
@@ -409,8 +388,8 @@ def _find_row(layout: Layout, row: str, names: Names) -> str:
     record_id = f"CAST({row}.{names['key']} AS text)"
     return sql.FIND_ROW.format(
         row=row,
-        held_is_spelled_so=and_spelled_as(layout, "held", record_id),
-        new_is_spelled_so=and_spelled_as(layout, "NEW", record_id),
+        held_is_exact=_and_exact_key(layout, "held", record_id),
+        new_is_exact=_and_exact_key(layout, "NEW", record_id),
         **names,
     )
 
@@ -449,10 +428,37 @@ def _following_partitions(layout: Layout, names: Names, partitioned: Collection[
         "forget_grants": "",
     }
     if layout.permissions:
-        names["forget_grants"] = partition_sql.FORGET_GRANTS.format(**names)
-    own = [partition_sql.RESET, partition_sql.EMPTIED, partition_sql.REFIT]
-    return _fill([partition_sql.PARTITIONS, *own], names)
+        names["forget_grants"] = sql.FORGET_GRANTS.format(**names)
+    own = [sql.RESET, sql.EMPTIED, sql.REFIT]
+    return _fill([sql.PARTITIONS, *own], names)
 
 
 def _fill(templates: list[str], names: Names) -> list[str]:
     return [template.format(**names) for template in templates]
+
+
+def departure_condition(layout: Layout) -> str:
+    """Return SQL that is true when an update takes ``OLD`` from the audience that saw it."""
+    moves = departure_sql(layout, "OLD", "NEW", "IS DISTINCT FROM")
+    if not _has_text_key(layout):
+        return moves
+    differs = f"{_key_text(layout, 'OLD')} <> {_key_text(layout, 'NEW')}"
+    return f"({moves}) OR ({live_sql(layout, 'OLD')} AND {differs})"
+
+
+def _and_exact_key(layout: Layout, row: str, record_id: str) -> str:
+    """Return what to add to a comparison of keys, so that only this exact text matches.
+
+    Two keys that differ as text are two ids, even if the column's collation takes them to be equal.
+    """
+    if not _has_text_key(layout):
+        return ""
+    return f" AND {_key_text(layout, row)} = {record_id}"
+
+
+def _has_text_key(layout: Layout) -> bool:
+    return layout.addressing.split()[0] == "text"
+
+
+def _key_text(layout: Layout, row: str) -> str:
+    return f'CAST({row}.{quote(layout.key.name)} AS text) COLLATE "C"'

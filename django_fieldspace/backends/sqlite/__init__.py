@@ -1,1 +1,1 @@
-"""SQLite."""
+"""The SQLite backend. There is one writer at a time, so each write is stamped at once."""

@@ -1,23 +1,15 @@
 """The triggers of ``sync_depends_on`` on SQLite. Each touches the records, which stamps them."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 from django_fieldspace.backends.base import live_sql
 from django_fieldspace.backends.dependencies import Hop, Lookups, Watch
 from django_fieldspace.backends.layout import Layout
 from django_fieldspace.backends.sql import quote
+from django_fieldspace.backends.sqlite.sql import TriggerParts
 
 TOUCH = """
     UPDATE {table} SET {position} = {position} WHERE {depends} AND {live};"""
-
-
-class WatchTrigger(NamedTuple):
-    role: str
-    event: str
-    when: str
-    body: str
-    table: str
 
 
 class SQLiteLookups(Lookups):
@@ -34,23 +26,23 @@ class SQLiteLookups(Lookups):
         return f"CAST({value} AS {hop.near.column.type})"
 
 
-def watch_triggers(layout: Layout) -> Iterator[WatchTrigger]:
+def watch_triggers(layout: Layout) -> Iterator[TriggerParts]:
     for watch in layout.watches:
         yield from _triggers(layout, watch)
 
 
-def _triggers(layout: Layout, watch: Watch) -> Iterator[WatchTrigger]:
+def _triggers(layout: Layout, watch: Watch) -> Iterator[TriggerParts]:
     lookups = SQLiteLookups()
     table = quote(layout.table)
 
-    def touch(role: str, event: str, when: str, values: str) -> WatchTrigger:
+    def touch(role: str, event: str, when: str, values: str) -> TriggerParts:
         body = TOUCH.format(
             table=table,
             position=quote(layout.position),
             depends=lookups.depends(watch, table, values),
             live=live_sql(layout, table),
         )
-        return WatchTrigger(f"{watch.name}_{role}", event, when, body, watch.table)
+        return TriggerParts(f"{watch.name}_{role}", event, when, body, watch.table)
 
     hop = watch.hops[-1]
     old = lookups.select(hop, "OLD")

@@ -6,33 +6,25 @@ ancestor has only to touch the rows below it.
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
 
 from django_fieldspace.backends.base import departure_sql, live_sql
 from django_fieldspace.backends.layout import Layout
 from django_fieldspace.backends.sql import quote
+from django_fieldspace.backends.sqlite.sql import TriggerParts
 
 TOUCH_BELOW = """
     UPDATE {table} SET {position} = {position} WHERE {below} AND {misplaced};"""
 
 
-class AncestorTrigger(NamedTuple):
-    role: str
-    event: str
-    when: str
-    body: str
-    table: str
-
-
 def also_set(layout: Layout) -> str:
-    """What the stamping update sets besides the stamp."""
+    """Return what the stamping update sets besides the stamp."""
     if layout.path is None:
         return ""
     return f", {quote(layout.path.column)} = {layout.path.scope_of(quote(layout.table))}"
 
 
 def departs(layout: Layout, old: str, differs: str) -> str:
-    """As ``departure_sql()`` to ``NEW``, whose own value for a path's scope counts for nothing."""
+    """Return ``departure_sql()`` to ``NEW``, whose own value for a path's scope is ignored."""
     path = layout.path
     if path is None:
         return departure_sql(layout, old, "NEW", differs)
@@ -41,7 +33,7 @@ def departs(layout: Layout, old: str, differs: str) -> str:
     return f"(({otherwise}) OR ({live_sql(layout, old)} AND {moves}))"
 
 
-def ancestor_triggers(layout: Layout, differs: str) -> Iterator[AncestorTrigger]:
+def ancestor_triggers(layout: Layout, differs: str) -> Iterator[TriggerParts]:
     path = layout.path
     if path is None:
         return
@@ -63,4 +55,4 @@ def ancestor_triggers(layout: Layout, differs: str) -> Iterator[AncestorTrigger]
                 misplaced=path.is_misplaced(table, differs),
             )
             role = f"above_{level}_{event}"
-            yield AncestorTrigger(role, f"AFTER {event.upper()}", when, body, ancestor.table)
+            yield TriggerParts(role, f"AFTER {event.upper()}", when, body, ancestor.table)

@@ -8,9 +8,10 @@ import os
 from django.test import override_settings
 
 from django_fieldspace.api import options
-from django_fieldspace.api.fastpath import caches, fetching, plans, presenter
+from django_fieldspace.api.fastpath import caches, plans, presenter
 from django_fieldspace.backends.base import Tracker
 from django_fieldspace.backends.postgresql.tracker import PostgreSQLTracker
+from django_fieldspace.feed.page_bounds import PageBounds
 
 
 def nothing(*args):
@@ -23,7 +24,7 @@ REMOVALS = {
     "printing": (plans, "_can_print", nothing),
     "counts": (caches, "_count_key", nothing),
     "heads": (caches, "_head_key", nothing),
-    "newest": (fetching, "is_worth_trying", nothing),
+    "bounds": (PageBounds, "narrow", nothing),
     "groups": (options.groups, "group_keys", nothing),
     "prepared": (PostgreSQLTracker, "fetch_often", Tracker.fetch),
 }
