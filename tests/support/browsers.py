@@ -9,7 +9,9 @@ from selenium.webdriver.common.keys import Keys
 
 from tests.support.servers import required, wait_until
 
-QUIET = ["background-networking", "component-update", "sync", "gpu", "quic"]
+#: Chromium loads the address bar's pop-ups even when it is headless, which is half the work of starting it.
+POPUPS = "features=WebUIOmniboxPopup,WebUIOmniboxAimPopup"
+QUIET = ["background-networking", "component-update", "sync", "gpu", "quic", POPUPS]
 VISIBLE = "[...document.querySelectorAll(arguments[0])].filter((one) => one.checkVisibility())"
 
 

@@ -18,6 +18,14 @@ import pytest
 
 ROOT = Path(__file__).resolve().parents[2]
 
+#: `manage.py`, for a command that ends soon. It would spend a fifth of its time on looking for garbage.
+MANAGE = """
+import atexit, gc, runpy
+gc.set_threshold(50_000)
+atexit.register(gc.freeze)
+runpy.run_path("manage.py", run_name="__main__")
+"""
+
 
 def free_port():
     """A port that the system gives to no one else for a minute, while a server starts on it.
@@ -64,7 +72,7 @@ def example_environment(database_url, **more):
 
 
 def manage(database_url, *arguments, check=True, **environment):
-    command = [sys.executable, "-W", "error::DeprecationWarning:django_fieldspace", "manage.py", *arguments]
+    command = [sys.executable, "-W", "error::DeprecationWarning:django_fieldspace", "-c", MANAGE, *arguments]
     environment = example_environment(database_url, **environment)
     done = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True, timeout=120)
     assert not check or done.returncode == 0, done.stdout + done.stderr
