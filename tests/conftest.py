@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 import types
@@ -7,10 +8,7 @@ from pathlib import Path
 import pytest
 from django.conf import settings as django_settings
 from django.contrib.auth.models import User
-from django.contrib.contenttypes.management import create_contenttypes
-from django.contrib.contenttypes.models import ContentType
 from django.core.signals import setting_changed
-from django.db.models.signals import post_migrate
 from django.dispatch import receiver
 from django.urls import include, path
 from django.utils import translation
@@ -20,30 +18,51 @@ from hypothesis import settings as hypothesis_settings
 from django_fieldspace.contrib.kinto.urls import kinto_urls
 from django_fieldspace.routers import FieldSpaceRouter
 from tests.support.callers import Caller
+from tests.support.repeats import FAST_PATHS_SETTING, SEED
 
-pytest_plugins = ["tests.support.servers"]
+pytest_plugins = ["tests.support.servers", "tests.support.flushing"]
 
 hypothesis_settings.register_profile(
-    "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
+    "seeded", derandomize=not SEED, database=None, deadline=None, suppress_health_check=list(HealthCheck)
 )
 hypothesis_settings.load_profile("seeded")
 
 
 @receiver(setting_changed)
 def keep_fast_paths_off(setting, value, enter, **kwargs):
-    if setting == "FIELDSPACE" and enter and isinstance(value, dict) and os.environ.get("FAST_PATHS") == "off":
-        django_settings.FIELDSPACE = {"FAST_PATHS": False, **value}
+    if setting == "FIELDSPACE" and enter and isinstance(value, dict) and FAST_PATHS_SETTING:
+        django_settings.FIELDSPACE = FAST_PATHS_SETTING | value
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_configure(config):
+    if SEED:
+        config.option.hypothesis_seed = SEED
+    # xdist would begin with the files that have most tests, and leave the slowest to the end.
+    config.option.loadscopereorder = False
 
 
 def pytest_itemcollected(item):
     if "server" in item.fixturenames:
         item.add_marker(pytest.mark.slow)
+    if hasattr(item, "callspec") and "seed" in item.callspec.params:
+        item.callspec.params["seed"] += SEED
 
 
 def pytest_collection_modifyitems(config, items):
     other = "sqlite" if "postgresql" in django_settings.DATABASES["default"]["ENGINE"] else "postgresql"
     config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker(other)])
     items[:] = [item for item in items if not item.get_closest_marker(other)]
+    if hasattr(config, "workerinput"):
+        # Files with slow tests go first, so that the workers finish together.
+        slow_files = {item.path for item in items if item.get_closest_marker("slow")}
+        items.sort(key=lambda item: item.path not in slow_files)
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector from walking every imported module and collected test again and again."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)
@@ -111,11 +130,3 @@ def third_party_data():
         pytest.skip("FIELDSPACE_TEST_DATA is not set.")
     assert Path(folder).is_dir(), f"FIELDSPACE_TEST_DATA names {folder}, which is not a folder."
     return Path(folder)
-
-
-@pytest.fixture(scope="session")
-def django_db_setup(django_db_setup):
-    """Permissions are made once. Making them again after each flush would double the suite's time."""
-    post_migrate.disconnect(dispatch_uid="django.contrib.auth.management.create_permissions")
-    post_migrate.disconnect(create_contenttypes)
-    post_migrate.connect(lambda **kwargs: ContentType.objects.clear_cache(), weak=False)

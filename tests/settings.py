@@ -10,6 +10,7 @@ from pathlib import Path
 import dj_database_url
 
 from example_project.settings import MIDDLEWARE, SECRET_KEY, STATIC_URL, TEMPLATES  # noqa: F401
+from tests.support.repeats import FAST_PATHS_SETTING
 
 
 def database(name):
@@ -51,5 +52,5 @@ ROOT_URLCONF = "tests.testapp.urls"
 PASSWORD_HASHERS = ["django.contrib.auth.hashers.MD5PasswordHasher"]
 TIME_ZONE = "UTC"
 
-# CI runs the API's tests this way too. conftest.py keeps it so when a test sets FIELDSPACE.
-FIELDSPACE = {"FAST_PATHS": False} if os.environ.get("FAST_PATHS") == "off" else {}
+# conftest.py keeps this in when a test sets FIELDSPACE.
+FIELDSPACE = {**FAST_PATHS_SETTING}

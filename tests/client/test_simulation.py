@@ -15,7 +15,7 @@ from tests.support.servers import Server, required
 pytestmark = pytest.mark.slow
 
 #: To try others: SIMULATION_SEEDS=3,4,5 make test-all ARGS=tests/client/test_simulation.py
-SEEDS = os.environ.get("SIMULATION_SEEDS", "1").split(",")
+SEEDS = [int(seed) for seed in os.environ.get("SIMULATION_SEEDS", "1").split(",")]
 #: The database logs each value that these take, so what was applied is known without asking the client or the API.
 AUDITED = [("board_task", "title"), ("board_task", '"order"'), ("board_comment", "text"), ("library_video", "title")]
 
@@ -87,7 +87,7 @@ def test_devices_converge_and_each_edit_is_applied_once_or_listed(project, datab
     with Server(database_url, tmp_path, **SITE) as server, log.open("w") as errors:
         prepare(server)
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": errors}
-        command = [required("node"), "simulation.js", seed]
+        command = [required("node"), "simulation.js", str(seed)]
         environment = os.environ | {"SERVER": server.url}
         with subprocess.Popen(command, cwd=project, env=environment, text=True, **pipes) as devices:
             watchdog = threading.Timer(400, devices.kill)

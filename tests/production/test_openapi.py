@@ -5,6 +5,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.support.repeats import SEED
+
 pytestmark = pytest.mark.slow
 
 
@@ -26,18 +28,8 @@ def test_generated_requests_get_no_500_and_responses_match_the_schema(server, tm
     (tmp_path / "schemathesis.toml").write_text('[parameters]\n"path.username" = "admin"\n"path.name" = "inbox"\n')
     checks = "not_a_server_error,status_code_conformance,content_type_conformance,response_schema_conformance"
     command = [Path(sys.executable).with_name("st"), "run", f"{server.url}/api/schema", "--auth", "admin:fieldspace"]
-    command += [
-        "--checks",
-        checks,
-        "--phases",
-        "fuzzing",
-        "--seed",
-        "1",
-        "--max-examples",
-        "12",
-        "--max-redirects",
-        "0",
-    ]
+    command += ["--checks", checks, "--phases", "fuzzing", "--max-redirects", "0"]
+    command += ["--seed", str(1 + SEED), "--max-examples", "12"]
     command += ["--exclude-path-regex", "/stream", "--generation-database", "none", "--suppress-health-check", "all"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=300)
     assert done.returncode == 0, done.stdout[-6000:] + done.stderr

@@ -10,6 +10,7 @@ from pathlib import Path
 import httpx
 
 from tests.support.exchanges import Conversation, matches
+from tests.support.repeats import FAST_PATHS_SETTING
 from tests.support.servers import ROOT, free_port, running
 
 FILE_HEADING = re.compile(r"(?:#|//|<!--|\{#) ([\w/.-]+\.\w+)(, at the end)?(?: -->| #\})?\n")
@@ -89,12 +90,14 @@ class Student:
             return self.serve(code)
         if "curl" in code:
             self.serve()
+        self._add_fast_paths_setting()
         printed = run("bash", "-ec", code, cwd=self.folder, env=self.environment)
         self.output += printed
         return printed
 
     def serve(self, command=None):
         if not self._server:
+            self._add_fast_paths_setting()
             command = command or f"daphne -p {self.port} mysite.asgi:application"
             self._server = contextlib.ExitStack()
             log = self.folder / "daphne.log"
@@ -109,6 +112,14 @@ class Student:
         self.serve()
         return httpx.Client(base_url=self.url, auth=(user, "secret"), trust_env=False, verify=False, timeout=60)
 
+    def _add_fast_paths_setting(self):
+        """Keep it at the end of the project's settings, since a page may have set FIELDSPACE again."""
+        if not FAST_PATHS_SETTING:
+            return
+        line = f'\nFIELDSPACE = {FAST_PATHS_SETTING} | globals().get("FIELDSPACE", {{}})\n'
+        for path in self.folder.glob("*/settings.py"):
+            path.write_text(path.read_text().replace(line, "") + line)
+
     def _console(self, code):
         for step in re.split(r"^\$ ", code, flags=re.M)[1:]:
             command, _, shown = step.partition("\n")
@@ -117,6 +128,7 @@ class Student:
 
     def _pycon(self, code):
         (self.folder / "session.txt").write_text(code)
+        self._add_fast_paths_setting()
         run("python", "manage.py", "shell", "-c", RUN_DOCTEST, cwd=self.folder, env=self.environment)
 
     def _http(self, code):

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import httpx
 
+from tests.support.repeats import FAST_PATHS_SETTING
 from tests.support.servers import ROOT, free_port, missing, required, running
 
 #: The commit of each release. Whatever one of them made must work on today's package.
@@ -70,11 +71,13 @@ class Project:
 
     @property
     def environment(self):
+        # The first release would refuse FAST_PATHS as an unknown setting.
+        fast_paths = FAST_PATHS_SETTING if self.package == ROOT / "django_fieldspace" else {}
         return os.environ | {
             "DATABASE_URL": self.database_url,
             "DJANGO_SETTINGS_MODULE": "checked_settings",
             "EXPECTED_PACKAGE": str(self.package),
-            "FIELDSPACE": json.dumps(FIELDSPACE),
+            "FIELDSPACE": json.dumps(fast_paths | FIELDSPACE),
             "PYTHONPATH": os.pathsep.join([str(self.folder), str(self.package.parent)]),
         }
 

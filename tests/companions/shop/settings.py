@@ -3,6 +3,7 @@ import os
 import dj_database_url
 
 from tests.settings import MIDDLEWARE, PASSWORD_HASHERS, SECRET_KEY, STATIC_URL, TEMPLATES, database  # noqa: F401
+from tests.support.repeats import FAST_PATHS_SETTING
 
 INSTALLED_APPS = [
     "django.contrib.auth",
@@ -20,6 +21,7 @@ AUTH_USER_MODEL = "shop.Member"
 DEFAULT_AUTO_FIELD = "django.db.models.BigAutoField"
 ROOT_URLCONF = "tests.companions.shop.urls"
 TIME_ZONE = "UTC"
+FIELDSPACE = {**FAST_PATHS_SETTING}
 
 DATABASES = {"default": database("shop")}
 MIGRATION_MODULES = {app.rpartition(".")[2]: None for app in INSTALLED_APPS}

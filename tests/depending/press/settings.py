@@ -1,4 +1,5 @@
 from tests.settings import MIDDLEWARE, PASSWORD_HASHERS, SECRET_KEY, STATIC_URL, TEMPLATES, database  # noqa: F401
+from tests.support.repeats import FAST_PATHS_SETTING
 
 INSTALLED_APPS = [
     "django.contrib.auth",
@@ -15,3 +16,4 @@ TIME_ZONE = "UTC"
 
 DATABASES = {"default": database("press")}
 MIGRATION_MODULES = {app.rpartition(".")[2]: None for app in INSTALLED_APPS}
+FIELDSPACE = {**FAST_PATHS_SETTING}

@@ -3,6 +3,7 @@ import os
 import dj_database_url
 
 from tests.settings import MIDDLEWARE, SECRET_KEY, TEMPLATES  # noqa: F401
+from tests.support.repeats import FAST_PATHS_SETTING
 
 
 class Router:
@@ -35,3 +36,4 @@ DATABASE_ROUTERS = [Router()]
 DEFAULT_AUTO_FIELD = "django.db.models.BigAutoField"
 ROOT_URLCONF = "tests.production.replicated.urls"
 TIME_ZONE = "UTC"
+FIELDSPACE = {**FAST_PATHS_SETTING}

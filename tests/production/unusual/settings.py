@@ -1,5 +1,7 @@
 import dj_database_url
 
+from tests.support.repeats import FAST_PATHS_SETTING
+
 SECRET_KEY = "only-for-tests"
 ALLOWED_HOSTS = ["testserver"]
 INSTALLED_APPS = ["django.contrib.auth", "django.contrib.contenttypes", "django_fieldspace", "tests.production.unusual"]
@@ -18,3 +20,4 @@ REST_FRAMEWORK = {
     "UNAUTHENTICATED_USER": None,
     "PAGE_SIZE": 1,
 }
+FIELDSPACE = {**FAST_PATHS_SETTING}

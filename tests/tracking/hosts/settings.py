@@ -4,6 +4,8 @@ import os
 
 import dj_database_url
 
+from tests.support.repeats import FAST_PATHS_SETTING
+
 
 def named(variable):
     own = {"audited", "customers", "notices", "shop"}
@@ -13,6 +15,7 @@ def named(variable):
 SECRET_KEY = "only-for-tests"
 DEFAULT_AUTO_FIELD = "django.db.models.BigAutoField"
 DATABASES = {"default": dj_database_url.config()}
+FIELDSPACE = {**FAST_PATHS_SETTING}
 DJANGO_APPS = ["django.contrib.contenttypes", "django.contrib.auth"]
 INSTALLED_APPS = DJANGO_APPS + named("APPS")
 # Each test makes them, in a folder of its own.
