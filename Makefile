@@ -1,24 +1,34 @@
 PYTHON ?= python3
 VENV ?= .venv
 PORT ?= 8000
+WORKERS ?= auto
 BIN := $(VENV)/bin
+
+# A file stays with one worker, since its tests share servers and may build on each other.
+PYTEST := $(BIN)/python -m pytest --numprocesses $(WORKERS) --dist loadfile --durations 20
+PIP := $(BIN)/python -m pip install --no-compile
+# UV is the path of uv, which installs the same in a fraction of the time.
+INSTALL := $(if $(UV),$(UV) pip install --python $(BIN)/python,$(PIP)) --quiet $(if $(DJANGO),"django~=$(DJANGO)")
 
 # The tests start many processes, and each would compile Django again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-all docs lint bench bench-fast-paths bench-paths bench-tracking
+.PHONY: demo test test-slow test-all test-repeats docs lint bench bench-fast-paths bench-paths bench-tracking
 
 demo: $(VENV)/installed
 	$(BIN)/python manage.py demo --port $(PORT)
 
 test: $(VENV)/companions
-	$(BIN)/python -m pytest -m "not slow" --numprocesses auto $(ARGS)
+	$(PYTEST) -m "not slow" $(ARGS)
 
 test-slow: $(VENV)/companions
-	$(BIN)/python -m pytest -m slow $(ARGS)
+	$(PYTEST) -m slow $(ARGS)
 
 test-all: $(VENV)/companions
-	$(BIN)/python -m pytest $(ARGS)
+	$(PYTEST) $(ARGS)
+
+test-repeats:
+	.ci/repeats
 
 docs: $(VENV)/docs
 	$(BIN)/mkdocs build --strict
@@ -44,16 +54,16 @@ bench-tracking: $(VENV)/installed
 
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --no-compile --editable ".[dev]" $(if $(DJANGO),"django~=$(DJANGO)")
+	$(INSTALL) --editable ".[dev]"
 	touch $@
 
 $(VENV)/companions: $(VENV)/installed
-	$(BIN)/python -m pip install --quiet --no-compile --editable ".[dev,companions]" $(if $(DJANGO),"django~=$(DJANGO)")
+	$(INSTALL) --editable ".[dev,companions]"
 	touch $@
 
 node_modules/.package-lock.json: package.json package-lock.json
 	npm ci --ignore-scripts --no-audit --no-fund --prefer-offline --loglevel error
 
 $(VENV)/docs: $(VENV)/installed
-	$(BIN)/python -m pip install --quiet --no-compile --editable ".[dev,docs]" $(if $(DJANGO),"django~=$(DJANGO)")
+	$(INSTALL) --editable ".[dev,docs]"
 	touch $@
