@@ -19,7 +19,5 @@ class DatabaseFeatures:
     needs_typed_parameters: bool = False
     #: One connection can wake the others that listen.
     can_notify: bool = False
-    #: It can print a record as JSON, with the templates of its operations.
-    can_print_json: bool = False
     #: How often streams read the clocks when no notification can reach them.
     poll_seconds: float = 0.01

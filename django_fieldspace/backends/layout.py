@@ -28,13 +28,10 @@ from django_fieldspace.declarations import (
 )
 
 PREFIX = "fieldspace_"
-
 #: A tombstone's audience is this and the scope's value as text, or empty when there is no scope.
 SCOPE_AUDIENCE = "scope:"
-
 #: The audience of a grant, and of the tombstone that its end leaves, is this and the principal.
 PRINCIPAL_AUDIENCE = "principal:"
-
 #: Matches how the name of a model's trigger begins, in Python and in PostgreSQL.
 PREFIX_PATTERN = PREFIX + "[a-z0-9_]{1,20}_[0-9a-f]{8}_"
 

@@ -52,6 +52,8 @@ class DatabaseOperations:
     plain_time_sql: str
     #: Column ``{0}``, in a condition that must not decide which index is used.
     unindexed_sql = "{0}"
+    #: None if the database does not print records.
+    json_templates: JSONTemplates | None = None
 
     def __init__(self, connection: BaseDatabaseWrapper) -> None:
         self.connection = connection
@@ -182,6 +184,25 @@ class DatabaseOperations:
     def is_mistake(error: Exception) -> bool:
         """Whether an ``OperationalError`` of this database is a fault in the statement."""
         return False
+
+
+class JSONTemplates(NamedTuple):
+    """SQL that prints column ``{0}`` as JSON text, for each kind of value."""
+
+    bare: str
+    quoted: str
+    escaped: str
+    real: str
+    decimal: str
+    date: str
+    utc_time: str
+    #: Gives a template, once it has a zone's ``offsets`` and ``endings`` for each ``span`` of time.
+    local_time: str
+    #: The number of the span that a time is in, among ``bounds`` in epoch seconds.
+    span: str
+    #: The character U+0001, which is printed for a time outside every span.
+    unprintable: str
+    most_fields: int
 
 
 class TableContext(NamedTuple):

@@ -19,9 +19,7 @@ FORMAT = re.compile(
 )
 
 ModelT = TypeVar("ModelT", bound=models.Model)
-
 Narrow = Callable[[models.QuerySet[Any]], models.QuerySet[Any]]
-
 #: Gives the changes for so many of a queryset's oldest rows. Only their positions are looked at.
 Load = Callable[[models.QuerySet[Any], int], list[Any]]
 

@@ -19,7 +19,6 @@ from django_fieldspace.backends.transactions import tracker_for
 from django_fieldspace.declarations import id_field, value_field, with_id
 
 NUMERIC = (models.IntegerField, models.DecimalField, models.FloatField)
-
 EQUAL = """
 SELECT asked.value FROM {texts} AS asked WHERE {asked} IN (SELECT {other} FROM {texts} AS other)"""
 

@@ -29,7 +29,6 @@ MOST_LOST = 1000
 
 #: The audience of a row that stands for all of a caller's forgotten readers. It is like no other.
 FORGOTTEN = "forgotten"
-
 #: The fingerprint of an audience with no scope and no principal.
 NOBODY = digest(repr([]), 32)
 

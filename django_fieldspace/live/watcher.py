@@ -27,14 +27,10 @@ QUIET_SECONDS = 0.1
 
 #: The poll where Django's commits are announced, so that it is only for other programs' writes.
 BACKUP_POLL_SECONDS = 0.2
-
 #: An announcement also stands for the commits that follow it closely, so look often for a while.
 ALERT_SECONDS = QUIET_SECONDS * 1.5
-
 ALERT_POLL_SECONDS = 0.005
-
 RECONNECT_SECONDS = 0.5
-
 #: A look that is this late has hung.
 LATE_SECONDS = 1
 

@@ -25,14 +25,10 @@ from django_fieldspace.declarations import AnyField, id_field, value_field
 ATTRIBUTE = "_fieldspace_fallbacks"
 
 EDGE_YEARS = (datetime.MINYEAR, datetime.MAXYEAR)
-
 TEXT = (models.CharField, models.TextField)
-
 TIMES = (models.DateField, models.TimeField)
-
 #: SQLite has no type for these. It sorts them by the text or number that some program wrote.
 UNTYPED = (*TIMES, models.BooleanField, models.UUIDField, models.DecimalField)
-
 #: What SQLite must give for a field, though it lets any column hold anything.
 STORAGE: tuple[tuple[Any, set[type]], ...] = (
     (models.IntegerField, {int}),

@@ -35,9 +35,7 @@ from django_fieldspace.models.constraints import refuse_as_conflict_target
 from django_fieldspace.models.deletion import restore, soft_delete, vacate
 
 ModelT = TypeVar("ModelT", bound=models.Model)
-
 MethodT = TypeVar("MethodT")
-
 Counts = tuple[int, dict[str, int]]
 
 Model = type[models.Model]

@@ -22,13 +22,10 @@ from django_fieldspace.query.attributes import Target
 
 #: Text of up to this many characters cannot make a page large.
 SHORT_TEXT = 1000
-
 HEAVY_BYTES = 16 * 1024 * 1024
-
 UNBOUNDED_TYPES = ("TextField", "JSONField", "BinaryField", "ArrayField", "HStoreField")
 
 TIMES = (datetime.date, datetime.time, datetime.timedelta)
-
 PLAIN_VALUES = (str, int, float, type(None), Decimal, UUID, *TIMES)
 
 

@@ -51,10 +51,8 @@ LISTS = frozenset({"in", "exclude", "contains", "contains_any"})
 MAX_PATTERN = 1000
 
 NOTHING = Q(pk__in=[])
-
 #: The attributes that a tombstone has, and its columns for them.
 TOMBSTONE_LOOKUPS = {"id": "key", "last_modified": "last_modified"}
-
 JSON_COMPARISONS = {
     "min": lookups.GreaterThanOrEqual,
     "max": lookups.LessThanOrEqual,

@@ -245,10 +245,11 @@ class Walk:
     ) -> Slice:
         reached = self._starting_places(places or ())
         if offset and not self.tombstones:
-            lists = [self._fetch_rows(None, offset, size + 1)]
+            lists = [self._fetch(0, None, size + 1, offset)]
             offset = 0
         else:
-            lists = self._fetch_all(reached, offset + size + 1)
+            count = offset + size + 1
+            lists = [self._fetch(number, place, count) for number, place in enumerate(reached)]
         end = offset + size
         if any(lists[1:]):
             merged = self._merge(lists, end)
@@ -281,28 +282,26 @@ class Walk:
         missing = count - len(places)
         return [*places[:count], *[None] * missing]
 
-    def _fetch_rows(self, place: Place | None, offset: int, count: int) -> list[Any]:
-        """Return the rows after a place or an offset, from a narrower range if that has enough."""
+    def _fetch(self, number: int, place: Place | None, count: int, offset: int = 0) -> list[Any]:
+        """Return the next items of one list, from a narrower range if that has enough."""
+        every, keys, fetch = self.rows, self.keys, self.fetcher.fetch
+        if number:
+            every, keys, fetch = self.tombstones[number - 1], self._gone_keys, fetch_rows
 
-        def fetch(rows: models.QuerySet[Any]) -> list[Any]:
+        def read(rows: models.QuerySet[Any]) -> list[Any]:
             if offset:
-                return self.fetcher.fetch(rows, self.keys, offset, count)
-            return read_after(rows, self.keys, place, count, self.fetcher.fetch)
+                return fetch(rows, keys, offset, count)
+            return read_after(rows, keys, place, count, fetch)
 
         near = None
-        if self.narrow_to_page:
-            key = self.keys[0]
+        if self.narrow_to_page and number <= 1:  # Later lists are the few rows that filters drop.
             start = place[0] if place else None
-            near = self.narrow_to_page(self.rows, key.name, key.descending, start, offset + count)
-        found = [] if near is None else fetch(near)
-        return found if len(found) == count else fetch(self.rows)
-
-    def _fetch_all(self, places: Sequence[Place | None], count: int) -> list[list[Any]]:
-        lists = [self._fetch_rows(places[0], 0, count)]
-        for departures, place in zip(self.tombstones, places[1:], strict=True):
-            found = read_after(departures, self._gone_keys, place, count)
-            lists.append([Gone(*values) for values in found])
-        return lists
+            key = keys[0]
+            near = self.narrow_to_page(every, key.name, key.descending, start, offset + count)
+        found = [] if near is None else read(near)
+        if len(found) < count:
+            found = read(every)
+        return [Gone(*values) for values in found] if number else found
 
     def _merge(self, lists: list[list[Any]], count: int) -> list[Numbered]:
         numbered = [[(number, item) for item in items] for number, items in enumerate(lists)]

@@ -23,9 +23,7 @@ from django_fieldspace.query.keyset import Place, keyed
 from django_fieldspace.query.parameters import Parameters, QueryError, shorten
 
 VERSION = 1
-
 SALT = "django_fieldspace.page"
-
 #: A longer sort value would make the URL too long.
 #: The token holds its digest, and it is looked up again.
 LONGEST_TEXT = 400

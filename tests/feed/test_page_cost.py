@@ -95,7 +95,7 @@ def costly_pages(caller, name):
 
 def analyze():
     """Stamping leaves PostgreSQL a dead version of each row."""
-    tables = "testapp_task, testapp_doc, fieldspace_grant"
+    tables = "testapp_task, testapp_doc, fieldspace_grant, fieldspace_tombstone"
     connection.cursor().execute("ANALYZE" if connection.vendor == "sqlite" else f"VACUUM ANALYZE {tables}")
 
 
@@ -130,6 +130,19 @@ def test_pages_of_shared_rows(ann, bob):
     assert costly_pages(ann, "docs") == ""
 
 
+@UNNARROWED
+@pytest.mark.parametrize("teams", ["c", pytest.param("ab", marks=pytest.mark.sqlite)])
+def test_pages_of_tombstones(ann, teams):
+    """With two scopes and so few rows, PostgreSQL prefers hashing them all to a look-up for each of a page."""
+    create_tasks()
+    ann.join(*teams)
+    etag = ann.get("/api/tasks")["ETag"].strip('"')
+    connection.cursor().execute("DELETE FROM testapp_task")
+    analyze()
+    queries = ["_since=0", f"_since={etag}", f"_since={etag}&_sort=last_modified"]
+    assert above_the_limit(work_of_lists(ann, "tasks", queries)) == ""
+
+
 @pytest.mark.parametrize("teams", ["c", pytest.param("ab", marks=UNNARROWED)])
 def test_first_pass_after_a_resync(ann, teams):
     create_tasks()
@@ -156,7 +169,7 @@ def test_narrowed_pages_are_those_of_the_whole_range(ann, bob, settings, name):
             row.touch(last_modified=1000)
         if step == 30:
             since = row.last_modified
-        if step % 9 == 0:
+        if step % 4 == 0:
             row.delete()
 
     def read(fast_paths):

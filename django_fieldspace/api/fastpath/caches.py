@@ -32,10 +32,8 @@ _lock = threading.Lock()
 
 #: From this many scopes and principals, reading others' changes costs less than a head does.
 MANY_MEMBERS = 200
-
 #: How many scopes and principals are remembered in all, and how many more each head counts for.
 MOST_MEMBERS = 100_000
-
 OWN_WEIGHT = 10
 
 

@@ -1,4 +1,7 @@
-"""Selects and converts one serializer field as a column, to just what DRF would show."""
+"""Selects and converts one serializer field as a column, to just what DRF would show.
+
+DRF looks up settings and the time zone again for every value. Here that is done once for a column.
+"""
 
 from __future__ import annotations
 
@@ -27,13 +30,36 @@ from django_fieldspace.declarations import AnyField, value_field
 from django_fieldspace.models.fallback_values import EDGE_YEARS, are_ordinary, converter_of
 from django_fieldspace.models.stamps import StampAttribute
 
-# Tells whether a serializer field shows one column, which no code of the project's own touches.
-
 PLAIN_DESCRIPTORS = (DeferredAttribute, ForeignKeyDeferredAttribute, StampAttribute)
 #: With these, a model can change its values as it is loaded or read.
 MODEL_HOOKS = ("__init__", "from_db", "__getattribute__", "__setattr__", "serializable_value")
 #: The value of a field that DRF leaves out of one record.
 SKIPPED: Any = object()
+
+Convert = Callable[[Any], Any]
+#: Takes a column's values, nulls among them.
+ConvertAll = Callable[[Sequence[Any]], Sequence[Any]]
+
+NULL = type(None)
+#: The type that each field shows unchanged.
+SHOWN_AS_IT_IS: dict[type, type] = {
+    serializers.CharField: str,
+    serializers.SlugField: str,
+    serializers.EmailField: str,
+    serializers.URLField: str,
+    serializers.IntegerField: int,
+    serializers.FloatField: float,
+    serializers.BooleanField: bool,
+}
+#: New in DRF 3.17. A setting can make it show text.
+BIG_INTEGER = getattr(serializers, "BigIntegerField", None)
+MINUTE = datetime.timedelta(minutes=1)
+HEX_DIGITS = re.compile("[0-9a-f]*")
+UUID_DIGITS = 32
+#: Numbers that orjson does not read as Python does: minus zero, and those of so many digits.
+MINUS_ZERO = re.compile(rb"-0(?![.0-9])")
+TOO_MANY_DIGITS = 19
+DIGITS_TO_ZERO = bytes.maketrans(b"123456789", b"000000000")
 
 
 def is_plain_column(model: type[models.Model], field: Any) -> bool:
@@ -73,107 +99,7 @@ def without_skipped(record: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in record.items() if value is not SKIPPED}
 
 
-# SQL with which PostgreSQL prints a time in a zone, by Python's rules for that zone.
-#
-# PostgreSQL has its own copy of the zones' rules, which can be of another age than Python's. So the
-# statement carries the moments at which the zone's offset changes.
-
-DAY = 24 * 60 * 60
-#: Each offset since has been a whole number of minutes.
-FIRST = int(datetime.datetime(1973, 1, 1, tzinfo=datetime.UTC).timestamp())
-LAST = int(datetime.datetime(2050, 1, 1, tzinfo=datetime.UTC).timestamp())
-#: Printed in place of a time outside those years. JSON never holds it unescaped.
-UNPRINTABLE = "\x01"
-UNPRINTABLE_SQL = "chr(1)"
-
-LOCAL_TIME = r"""CASE WHEN {{0}} IS NOT NULL THEN coalesce(replace(
-    to_char({{0}} AT TIME ZONE 'UTC' + ('{{{{{shifts}}}}}'::interval[])[{era}],
-    '\"YYYY-MM-DD"T"HH24:MI:SS.US'), '.000000', '')
-    || ('{{{{{endings}}}}}'::text[])[{era}] || '"', {unprintable}) END"""
-
-
-def has_fixed_rules(zone: datetime.tzinfo) -> bool:
-    """Whether the zone is of a standard class. The project's own could vary between requests."""
-    return type(zone) in (zoneinfo.ZoneInfo, datetime.timezone)
-
-
-@functools.lru_cache(maxsize=1024)
-def local_time_template(zone: datetime.tzinfo) -> str | None:
-    """Return the SQL that prints a time in this zone, or None if an offset has seconds."""
-    starts = _changes(zone)
-    offsets = [_offset(zone, start) for start in starts]
-    if any(offset % 60 for offset in offsets):
-        return None
-    bounds = ",".join(map(str, [*starts, LAST]))
-    era = f"width_bucket(floor(date_part('epoch', {{0}})), '{{{{{bounds}}}}}'::float8[])"
-    return LOCAL_TIME.format(
-        era=era,
-        unprintable=UNPRINTABLE_SQL,
-        shifts=",".join(map(str, offsets)),
-        endings=",".join(map(_ending, offsets)),
-    )
-
-
-def _offset(zone: datetime.tzinfo, second: int) -> float:
-    offset = datetime.datetime.fromtimestamp(second, zone).utcoffset()
-    return offset.total_seconds() if offset else 0
-
-
-def _changes(zone: datetime.tzinfo) -> list[int]:
-    """Return the first second of each span with one offset. No zone changes twice in a day."""
-    starts = [FIRST]
-    current = _offset(zone, FIRST)
-    for day in range(FIRST + DAY, LAST + 1, DAY):
-        following = _offset(zone, day)
-        if following != current:
-            starts.append(_first_second_after(current, zone, day - DAY, day))
-            current = following
-    return starts
-
-
-def _first_second_after(offset: float, zone: datetime.tzinfo, before: int, after: int) -> int:
-    while after - before > 1:
-        middle = (before + after) // 2
-        if _offset(zone, middle) == offset:
-            before = middle
-        else:
-            after = middle
-    return after
-
-
-def _ending(offset: float) -> str:
-    if not offset:
-        return "Z"
-    hours, minutes = divmod(int(abs(offset)) // 60, 60)
-    sign = "-" if offset < 0 else "+"
-    return f"{sign}{hours:02}:{minutes:02}"
-
-
-# Converts a page's values a column at a time, to just what DRF makes of each.
-#
-# DRF looks up settings and the time zone again for every value. Here that is done once for a
-# column.
-
-Convert = Callable[[Any], Any]
-#: Takes a column's values, nulls among them.
-ConvertAll = Callable[[Sequence[Any]], Sequence[Any]]
-
-NULL = type(None)
-#: The type that each field shows unchanged.
-SHOWN_AS_IT_IS: dict[type, type] = {
-    serializers.CharField: str,
-    serializers.SlugField: str,
-    serializers.EmailField: str,
-    serializers.URLField: str,
-    serializers.IntegerField: int,
-    serializers.FloatField: float,
-    serializers.BooleanField: bool,
-}
-#: New in DRF 3.17. A setting can make it show text.
-BIG_INTEGER = getattr(serializers, "BigIntegerField", None)
-MINUTE = datetime.timedelta(minutes=1)
-HEX_DIGITS = re.compile("[0-9a-f]*")
-UUID_DIGITS = 32
+# From Django's values to those that DRF shows
 
 
 def each(convert: Convert, values: Sequence[Any]) -> list[Any]:
@@ -245,6 +171,11 @@ def stored_times_as_text(shown: Any, usual: ConvertAll, texts: Sequence[Any]) ->
     return through_json(times)
 
 
+def has_fixed_rules(zone: datetime.tzinfo) -> bool:
+    """Whether the zone is of a standard class. The project's own could vary between requests."""
+    return type(zone) in (zoneinfo.ZoneInfo, datetime.timezone)
+
+
 def is_utc(zone: datetime.tzinfo | None) -> bool:
     return zone == datetime.UTC or getattr(zone, "key", None) in ("UTC", "Etc/UTC")
 
@@ -266,12 +197,7 @@ def uuids_as_text(read: ConvertAll, values: Sequence[Any]) -> list[Any]:
     ]
 
 
-# Selects a column, and makes of its values what Django would, a column at a time.
-
-#: Numbers that orjson does not read as Python does: minus zero, and those of so many digits.
-MINUS_ZERO = re.compile(rb"-0(?![.0-9])")
-TOO_MANY_DIGITS = 19
-DIGITS_TO_ZERO = bytes.maketrans(b"123456789", b"000000000")
+# From the driver's values to Django's
 
 
 @dataclass(frozen=True)

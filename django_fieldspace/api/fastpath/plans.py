@@ -24,8 +24,6 @@ from django_fieldspace.api import traits
 from django_fieldspace.api.fastpath import columns, printing, relations
 from django_fieldspace.api.fastpath.columns import (
     MODEL_HOOKS,
-    UNPRINTABLE,
-    UNPRINTABLE_SQL,
     Column,
     ConvertAll,
     column_of,
@@ -33,21 +31,19 @@ from django_fieldspace.api.fastpath.columns import (
     qualified,
     without_skipped,
 )
-from django_fieldspace.api.fastpath.printing import TEXT, WHOLE
+from django_fieldspace.api.fastpath.printing import TEXT, UNPRINTABLE, WHOLE
 from django_fieldspace.api.fastpath.relations import Reading, Relation, ToOne, Value, reading_of
 from django_fieldspace.api.http.messages import Record
 from django_fieldspace.api.serializers.outputs import Output, are_plain, is_uniform, outputs_of
 from django_fieldspace.api.serializers.presenter import may_be_odd_value
 from django_fieldspace.api.serializers.public_ids import use_public_ids
-from django_fieldspace.backends import features_for
+from django_fieldspace.backends import features_for, operations_for
+from django_fieldspace.backends.operations import JSONTemplates
 from django_fieldspace.backends.sql import quote
 from django_fieldspace.backends.transactions import tracker_for
 from django_fieldspace.conf import get_settings
 from django_fieldspace.declarations import AnyField, id_field, value_field
 from django_fieldspace.query.expressions import can_be_large
-
-#: PostgreSQL's functions take 100 arguments, and each field needs two.
-MOST_PRINTED_FIELDS = 49
 
 _decoder = json.JSONDecoder()
 
@@ -59,7 +55,7 @@ class Cell:
     column: Column
     #: From the driver's values to those that records show.
     convert: ConvertAll
-    #: The SQL with which PostgreSQL can print the same as JSON text, if it can.
+    #: The SQL with which the database can print the same as JSON text, if it can.
     printed: str | None = None
     #: Those that it follows from the column.
     relations: tuple[Relation, ...] = ()
@@ -68,10 +64,11 @@ class Cell:
 def id_cell(field: AnyField, using: str) -> Cell:
     kind = type(value_field(field))
     printed = None
-    if kind in TEXT:
-        printed = printing.ESCAPED.format(qualified(field))
-    elif kind in (*WHOLE, models.UUIDField):
-        printed = printing.QUOTED.format(qualified(field))
+    templates = operations_for(using).json_templates
+    if templates and kind in TEXT:
+        printed = templates.escaped.format(qualified(field))
+    elif templates and kind in (*WHOLE, models.UUIDField):
+        printed = templates.quoted.format(qualified(field))
     as_text = columns.as_text
     if kind is models.UUIDField and features_for(using).has_loose_types:
         as_text = columns.uuids_as_text
@@ -81,7 +78,8 @@ def id_cell(field: AnyField, using: str) -> Cell:
 
 def stamp_cell(field: AnyField, using: str) -> Cell:
     column = column_of(field, using)
-    return Cell(column, column.read, printing.BARE.format(column.sql))
+    templates = operations_for(using).json_templates
+    return Cell(column, column.read, templates.bare.format(column.sql) if templates else None)
 
 
 def cell_of(model: type[models.Model], shown: Any, using: str) -> Cell | None:
@@ -94,28 +92,32 @@ def cell_of(model: type[models.Model], shown: Any, using: str) -> Cell | None:
     convert: ConvertAll = functools.partial(_shown, reading, column)
     if features_for(using).has_loose_types and is_time_in_utc(field, using):
         convert = functools.partial(columns.stored_times_as_text, shown, convert)
-    return Cell(column, convert, _printed(reading, qualified(field)), tuple(reading.relations()))
+    templates = operations_for(using).json_templates
+    printed = _printed(reading, qualified(field), templates) if templates else None
+    return Cell(column, convert, printed, tuple(reading.relations()))
 
 
 def _shown(reading: Reading, column: Column, values: Sequence[Any]) -> Sequence[Any]:
     return reading.values({column.field: column.read(values)}, column.using)
 
 
-def _printed(reading: Reading, column: str) -> str | None:
+def _printed(reading: Reading, column: str, templates: JSONTemplates) -> str | None:
     if isinstance(reading, Value):
-        template = printing.template_for(reading.shown, reading.field)
+        template = printing.template_for(reading.shown, reading.field, templates)
         return template and template.format(column)
     if isinstance(reading, ToOne) and isinstance(reading.inner, Value) and not reading.can_skip:
-        return _printed_through_key(reading.key, reading.inner, column)
+        return _printed_through_key(reading.key, reading.inner, column, templates)
     return None
 
 
-def _printed_through_key(key: Any, inner: Value, column: str) -> str | None:
+def _printed_through_key(
+    key: Any, inner: Value, column: str, templates: JSONTemplates
+) -> str | None:
     """Return the SQL that prints one column of the row that a foreign key points at."""
     table = key.target_field.model._meta.db_table
     if inner.field.model._meta.db_table != table:
         return None
-    value = _printed(inner, f"sync_far.{_escaped(inner.field.column)}")
+    value = _printed(inner, f"sync_far.{_escaped(inner.field.column)}", templates)
     match = f"sync_far.{_escaped(key.target_field.column)} = {column}"
     return value and f"(SELECT {value} FROM {_escaped(table)} AS sync_far WHERE {match})"
 
@@ -254,7 +256,8 @@ class PrintedPlan(Plan):
             opening = ","
         self.select = f"concat({', '.join(arguments)}, '}}')"
         self.width = 1
-        self._has_local_times = UNPRINTABLE_SQL in self.select
+        templates = operations_for(using).json_templates
+        self._has_local_times = templates is not None and templates.unprintable in self.select
 
     def select_if(self, condition: str) -> str:
         return f"CASE WHEN {condition} THEN {self.select} END"
@@ -308,6 +311,7 @@ def _compile(
 
 
 def _can_print(shown: dict[str, Cell], using: str) -> bool:
-    if not features_for(using).can_print_json or len(shown) > MOST_PRINTED_FIELDS:
+    templates = operations_for(using).json_templates
+    if templates is None or len(shown) > templates.most_fields:
         return False
     return all(cell.printed and name.isidentifier() for name, cell in shown.items())

@@ -1,4 +1,4 @@
-"""Has PostgreSQL print a record's JSON.
+"""Has the database print a record's JSON, if it can.
 
 Python then handles one string for each record, not one value for each field. That saves about a
 fifth of a large page.
@@ -7,6 +7,7 @@ fifth of a large page.
 from __future__ import annotations
 
 import datetime
+import functools
 import json
 from collections import UserList
 from collections.abc import Sequence
@@ -23,6 +24,7 @@ from django_fieldspace.api.fastpath import columns
 from django_fieldspace.api.fastpath.columns import BIG_INTEGER, is_utc
 from django_fieldspace.api.http import media
 from django_fieldspace.api.http.messages import Record
+from django_fieldspace.backends.operations import JSONTemplates
 from django_fieldspace.declarations import value_field
 from django_fieldspace.models.fields import StampField
 
@@ -45,19 +47,12 @@ TEXT_SHOWN = (
     serializers.URLField,
 )
 
-# How PostgreSQL prints each kind of value as JSON.
-BARE = "{0}::text"
-QUOTED = """'"' || {0}::text || '"'"""
-ESCAPED = "to_json({0})::text"
-FLOAT = """CASE WHEN {0} - {0} <> 0 THEN 'null'
-    WHEN {0} = trunc({0}) AND abs({0}) < 1e15 THEN {0}::text || '.0' ELSE {0}::text END"""
-DECIMAL = f"CASE WHEN {{0}} <> 'NaN' THEN {QUOTED} END"
-# What is beyond Python's calendar is shown as its first or last moment, as a stand-in is.
-DATE = """CASE WHEN {0} < '0001-01-01' THEN '"0001-01-01"'
-    WHEN {0} > '9999-12-31' THEN '"9999-12-31"' ELSE to_json({0})::text END"""
-UTC_TIME = r"""CASE WHEN {0} < '0001-01-01 00:00Z' THEN '"0001-01-01T00:00:00Z"'
-    WHEN {0} >= '10000-01-01 00:00Z' THEN '"9999-12-31T23:59:59.999999Z"' ELSE replace(
-    to_char({0} AT TIME ZONE 'UTC', '\"YYYY-MM-DD"T"HH24:MI:SS.US"Z"\"'), '.000000', '') END"""
+DAY = 24 * 60 * 60
+#: Each offset since has been a whole number of minutes.
+FIRST = int(datetime.datetime(1973, 1, 1, tzinfo=datetime.UTC).timestamp())
+LAST = int(datetime.datetime(2050, 1, 1, tzinfo=datetime.UTC).timestamp())
+#: Printed in place of a time outside those years. JSON never holds it unescaped.
+UNPRINTABLE = "\x01"
 
 
 class Formats(NamedTuple):
@@ -80,54 +75,108 @@ def current_formats() -> Formats:
     )
 
 
-def template_for(shown: Any, field: Any) -> str | None:
+def template_for(shown: Any, field: Any, sql: JSONTemplates) -> str | None:
     """Return the SQL that prints a model field as a serializer field shows it, if there is any.
 
     With no serializer field, the value is a key that is shown as it is.
     """
     kind = type(value_field(field))
     if shown is None:
-        return ESCAPED if kind in (*TEXT, *WHOLE, models.UUIDField) else None
+        return sql.escaped if kind in (*TEXT, *WHOLE, models.UUIDField) else None
     if type(shown) in TEXT_SHOWN and kind in TEXT:
-        return ESCAPED
+        return sql.escaped
     if type(shown) is serializers.IntegerField and kind in WHOLE:
-        return BARE
-    template, is_exact = _nearest_template(shown, field, current_formats())
+        return sql.bare
+    template, is_exact = _nearest_template(shown, field, sql)
     return template if is_exact else None
 
 
-def _nearest_template(shown: Any, field: Any, formats: Formats) -> tuple[str | None, bool]:
+def _nearest_template(shown: Any, field: Any, sql: JSONTemplates) -> tuple[str | None, bool]:
+    formats = current_formats()
     pair = (type(shown), type(field))
     has_default_format = not hasattr(shown, "format") and not hasattr(shown, "timezone")
     if type(shown) is BIG_INTEGER and type(field) in WHOLE:
-        return BARE, formats.numbers and not getattr(shown, "coerce_to_string", False)
+        return sql.bare, formats.numbers and not getattr(shown, "coerce_to_string", False)
     if type(shown) is serializers.ChoiceField and type(field) in TEXT:
-        return ESCAPED, all(isinstance(choice, str) for choice in shown.choices)
+        return sql.escaped, all(isinstance(choice, str) for choice in shown.choices)
     if pair == (serializers.DecimalField, models.DecimalField):
         is_text = formats.numbers and getattr(shown, "coerce_to_string", True)
         is_reworded = shown.localize or shown.normalize_output
-        return DECIMAL, is_text and not is_reworded and shown.decimal_places == field.decimal_places
+        return (
+            sql.decimal,
+            is_text and not is_reworded and shown.decimal_places == field.decimal_places,
+        )
     if pair == (serializers.BooleanField, models.BooleanField):
-        return BARE, True
+        return sql.bare, True
     if pair == (serializers.FloatField, models.FloatField):
-        return FLOAT, True
+        return sql.real, True
     if pair == (serializers.DateTimeField, models.DateTimeField):
-        return _time_template(formats.zone), has_default_format
+        return _time_template(formats.zone, sql), has_default_format
     if pair == (serializers.DateField, models.DateField):
-        return DATE, formats.dates and has_default_format
+        return sql.date, formats.dates and has_default_format
     if pair == (serializers.UUIDField, models.UUIDField):
-        return QUOTED, shown.uuid_format == "hex_verbose"
+        return sql.quoted, shown.uuid_format == "hex_verbose"
     if pair == (serializers.JSONField, models.JSONField):
-        return BARE, not shown.binary and not field.decoder
+        return sql.bare, not shown.binary and not field.decoder
     return None, False
 
 
-def _time_template(zone: datetime.tzinfo | None) -> str | None:
+@functools.lru_cache(maxsize=1024)
+def _time_template(zone: datetime.tzinfo | None, sql: JSONTemplates) -> str | None:
+    """Return the SQL that prints a time in this zone, or None if an offset has seconds.
+
+    The database has its own copy of the zones' rules, which can be of another age than Python's. So
+    the statement carries the moments at which the zone's offset changes.
+    """
     if zone is None:
         return None
     if is_utc(zone):
-        return UTC_TIME
-    return columns.local_time_template(zone)
+        return sql.utc_time
+    starts = _changes(zone)
+    offsets = [_offset(zone, start) for start in starts]
+    if any(offset % 60 for offset in offsets):
+        return None
+    return sql.local_time.format(
+        span=sql.span.format(bounds=",".join(map(str, [*starts, LAST]))),
+        unprintable=sql.unprintable,
+        offsets=",".join(map(str, offsets)),
+        endings=",".join(map(_ending, offsets)),
+    )
+
+
+def _offset(zone: datetime.tzinfo, second: int) -> float:
+    offset = datetime.datetime.fromtimestamp(second, zone).utcoffset()
+    return offset.total_seconds() if offset else 0
+
+
+def _changes(zone: datetime.tzinfo) -> list[int]:
+    """Return the first second of each span with one offset. No zone changes twice in a day."""
+    starts = [FIRST]
+    current = _offset(zone, FIRST)
+    for day in range(FIRST + DAY, LAST + 1, DAY):
+        following = _offset(zone, day)
+        if following != current:
+            starts.append(_first_second_after(current, zone, day - DAY, day))
+            current = following
+    return starts
+
+
+def _first_second_after(offset: float, zone: datetime.tzinfo, before: int, after: int) -> int:
+    while after - before > 1:
+        middle = (before + after) // 2
+        if _offset(zone, middle) == offset:
+            before = middle
+        else:
+            after = middle
+    return after
+
+
+def _ending(offset: float) -> str:
+    if not offset:
+        return "Z"
+    hours, minutes = divmod(int(abs(offset)) // 60, 60)
+    sign = "-" if offset < 0 else "+"
+    return f"{sign}{hours:02}:{minutes:02}"
 
 
 class Printed(UserList[Record], media.Encoded):

@@ -20,6 +20,7 @@ from django_fieldspace.backends.operations import (
     Comparison,
     DatabaseOperations,
     Fragment,
+    JSONTemplates,
     StoredValue,
     TableContext,
     is_reading_error,
@@ -121,17 +122,40 @@ MOST_STATEMENTS = 100
 OUTDATED = ("26000", "0A000")
 
 
+# What is beyond Python's calendar is shown as its first or last moment, as its fallback is.
+JSON_TEMPLATES = JSONTemplates(
+    bare="{0}::text",
+    quoted="""'"' || {0}::text || '"'""",
+    escaped="to_json({0})::text",
+    real="""CASE WHEN {0} - {0} <> 0 THEN 'null'
+    WHEN {0} = trunc({0}) AND abs({0}) < 1e15 THEN {0}::text || '.0' ELSE {0}::text END""",
+    decimal="""CASE WHEN {0} <> 'NaN' THEN '"' || {0}::text || '"' END""",
+    date="""CASE WHEN {0} < '0001-01-01' THEN '"0001-01-01"'
+    WHEN {0} > '9999-12-31' THEN '"9999-12-31"' ELSE to_json({0})::text END""",
+    utc_time=r"""CASE WHEN {0} < '0001-01-01 00:00Z' THEN '"0001-01-01T00:00:00Z"'
+    WHEN {0} >= '10000-01-01 00:00Z' THEN '"9999-12-31T23:59:59.999999Z"' ELSE replace(
+    to_char({0} AT TIME ZONE 'UTC', '\"YYYY-MM-DD"T"HH24:MI:SS.US"Z"\"'), '.000000', '') END""",
+    local_time=r"""CASE WHEN {{0}} IS NOT NULL THEN coalesce(replace(
+    to_char({{0}} AT TIME ZONE 'UTC' + ('{{{{{offsets}}}}}'::interval[])[{span}],
+    '\"YYYY-MM-DD"T"HH24:MI:SS.US'), '.000000', '')
+    || ('{{{{{endings}}}}}'::text[])[{span}] || '"', {unprintable}) END""",
+    span="width_bucket(floor(date_part('epoch', {{0}})), '{{{{{bounds}}}}}'::float8[])",
+    unprintable="chr(1)",
+    most_fields=49,  # A function takes 100 arguments, and each field needs two.
+)
+
+
 class PostgreSQLOperations(DatabaseOperations):
     features = DatabaseFeatures(
         stamps_at_commit=True,
         needs_typed_parameters=True,
         can_notify=True,
-        can_print_json=True,
         poll_seconds=0.005,
     )
     binary_collation = '"C"'
     json_texts_sql = "json_array_elements_text(CAST(%s AS json))"
     raw_value_sql = "'literal:' || CAST({0} AS text)"
+    json_templates = JSON_TEMPLATES
     plain_time_sql = "{0} AT TIME ZONE 'UTC'"
 
     def json_part_sql(

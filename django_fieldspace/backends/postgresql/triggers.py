@@ -24,9 +24,7 @@ from django_fieldspace.backends.sql import literal, quote
 from django_fieldspace.crypto import digest
 
 SHARED = PREFIX + "_"
-
 WRITES = "INSERT OR UPDATE OR DELETE"
-
 DEPTH = "coalesce(nullif(current_setting('fieldspace.depth', true), ''), '0')::integer"
 
 REFUSALS = {
