@@ -17,7 +17,7 @@ from django_fieldspace.api.endpoints.routes import Fallback, Yielding, action_ur
 from django_fieldspace.api.endpoints.state import StateView
 from django_fieldspace.api.sync.collections import listings_among
 from django_fieldspace.api.sync.views import SyncCollectionsView, SyncView
-from django_fieldspace.api.viewsets import ReadOnlyResourceViewSet
+from django_fieldspace.api.viewsets import GenericResourceViewSet
 from django_fieldspace.live.tickets import TicketView
 from django_fieldspace.live.views import StateStreamView, SyncStreamView, stream_viewset
 from django_fieldspace.models.state import NAME
@@ -37,7 +37,7 @@ class RecordRouter(SimpleRouter):
 
     def get_routes(self, viewset: Any) -> list[Route]:
         routes = super().get_routes(viewset)
-        if issubclass(viewset, ReadOnlyResourceViewSet):
+        if issubclass(viewset, GenericResourceViewSet):
             known = {"router_registry": self.get_peers()}
             routes = [route._replace(initkwargs=route.initkwargs | known) for route in routes]
         collection, *others = routes
@@ -112,7 +112,7 @@ class FieldSpaceRouter(RecordRouter):
 
     def _stream_urls(self) -> Iterator[URLPattern]:
         for prefix, viewset, basename in self.registry:
-            if not issubclass(viewset, ReadOnlyResourceViewSet):
+            if not (issubclass(viewset, GenericResourceViewSet) and hasattr(viewset, "list")):
                 continue
             streaming = stream_viewset(viewset)
             parent = f"{prefix}/" if prefix else ""

@@ -9,8 +9,8 @@ from typing import Any
 from rest_framework.authentication import BaseAuthentication, SessionAuthentication
 from rest_framework.request import Request
 
-from django_fieldspace.api import subrequests
 from django_fieldspace.api.http.errors import DENIED, Refusal
+from django_fieldspace.api.subrequests import context_of
 from django_fieldspace.crypto import digest
 
 # ``Fieldspace-Caller`` keeps one user's copy and unsent edits from passing for another's.
@@ -48,7 +48,7 @@ def checking(request: Request, *, admits_anonymous: bool) -> Iterator[None]:
     Another user gets the 409 in place of a 403, which a client would blame on its edit. Someone who
     is logged out gets the 401, if there is one.
     """
-    if IN_META not in request.META or subrequests.errand_of(request) or not request.authenticators:
+    if IN_META not in request.META or context_of(request).is_internal or not request.authenticators:
         yield
         return
     try:

@@ -24,7 +24,7 @@ from django_fieldspace.api.options import COLLECTION, QUERY_BACKENDS, ResourceOp
 from django_fieldspace.api.serializers.outputs import is_uniform
 from django_fieldspace.api.serializers.presenter import ListPresenter, Presenter
 from django_fieldspace.api.sharing import Sharing
-from django_fieldspace.api.subrequests import Goal, brief_of
+from django_fieldspace.api.subrequests import Purpose, StopAfter, context_of
 from django_fieldspace.compat import database_of, django_request
 from django_fieldspace.conf import get_settings
 from django_fieldspace.declarations import origin_field, with_id
@@ -70,10 +70,6 @@ def names_a_guard(viewset: Any) -> bool:
 
 
 # One caller's view of one viewset. Lists, writes, batches and streams work on this.
-
-
-class AboutDeleted:
-    """Briefs an errand to find its row although that has been soft-deleted."""
 
 
 class Collection:
@@ -163,8 +159,10 @@ class Collection:
         return row
 
     def writable_row(self) -> Any:
-        """The viewset's ``get_object()``, if the caller may also write it."""
-        row = self.hooks.get_object()
+        """Return the viewset's ``get_object()``, if the caller may also write it."""
+        return self.require_writable(self.hooks.get_object())
+
+    def require_writable(self, row: Any) -> Any:
         if self.writable.writes(row):
             return row
         scope = origin_field(self.model)
@@ -203,7 +201,7 @@ class Collection:
         if kind is not None and is_uniform(kind):
             return self.presenter(parameters=self.parameters)
         respond = None
-        if self.hooks.has_own_paged_response:
+        if self.hooks.traits.get_paginated_response:
             respond = functools.partial(self.hooks.get_paginated_data, self.feed.rows())
         get_serializer = self.hooks.get_serializer
         return ListPresenter(self.feed, get_serializer, self._sift, respond, self.parameters)
@@ -212,7 +210,7 @@ class Collection:
 
     def retrieved(self, key: Any) -> Reply | None:
         """What a GET of this record would give, or None if it would be refused."""
-        response = self.hooks.ask("retrieve", key).answer()
+        _, response = self.hooks.ask("retrieve", key).attempt()
         body = getattr(response, "data", None)
         if not isinstance(body, Mapping):
             return None
@@ -226,13 +224,13 @@ class Collection:
 
     def as_listed(self) -> Collection:
         """The collection that a GET of this URL would have. Raises that request's refusal."""
-        visit = self.hooks.ask("list", goal=Goal.AUTHORISATION)
-        visit.require()
-        return collection_of(visit.view)
+        listing = self.hooks.ask("list", stop_after=StopAfter.GUARDS)
+        listing.require()
+        return collection_of(listing.view)
 
     @property
     def _is_about_deleted_row(self) -> bool:
-        return isinstance(brief_of(self.request), AboutDeleted)
+        return context_of(self.request).purpose is Purpose.DELETED_ROW
 
     def _find(self, key: Any) -> Any:
         if not self._is_about_deleted_row:
@@ -241,7 +239,9 @@ class Collection:
         return next(filter(self.feed.visibility.reads, rows[:1]), None)
 
     def _sift(self, page: list[Any]) -> list[Any]:
-        return self.hooks.sift(self.feed.rows(), page) if self.hooks.has_own_paging else page
+        return (
+            self.hooks.sift(self.feed.rows(), page) if self.hooks.traits.paginate_queryset else page
+        )
 
     def _presenter(
         self, make_serializer: Callable[[], Any], parameters: Parameters | None
@@ -264,7 +264,7 @@ def collection_of(view: ResourceOptions) -> Collection:
 def collection_for_listing(
     viewset: type[ResourceOptions], request: Request, **attributes: Any
 ) -> Collection:
-    """Another viewset's collection, as its list would be for the caller of this request."""
+    """Return another viewset's collection, to describe it. None of its guards has been asked."""
     view = viewset(
         request=clone_request(request, "GET"),
         action="list",

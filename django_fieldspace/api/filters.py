@@ -19,6 +19,7 @@ from django_fieldspace.api.http.errors import Refusal, describe
 from django_fieldspace.api.http.messages import parameters_of
 from django_fieldspace.api.serializers.outputs import catalog_of, is_uniform, outputs_of
 from django_fieldspace.api.serializers.public_ids import filter_by_public_ids, use_public_ids
+from django_fieldspace.api.traits import traits_of
 from django_fieldspace.api.views import EnvelopeView
 from django_fieldspace.backends import deadlines
 from django_fieldspace.backends.deadlines import OutOfTime
@@ -77,9 +78,7 @@ def catalog_for(view: Any, queryset: models.QuerySet[Any], option: str | None = 
 
 def _list_serializer(view: Any) -> Any:
     """The one for a row of a list, which can show less than the one for a record."""
-    if not traits.overrides(type(view), "get_serializer") and is_uniform(
-        view.get_serializer_class()
-    ):
+    if not traits_of(view).get_serializer and is_uniform(view.get_serializer_class()):
         return view.get_serializer()
     many = view.get_serializer(many=True)
     return getattr(many, "child", many)

@@ -14,13 +14,21 @@ from django.http import HttpResponseBase
 from django.utils.functional import cached_property
 from rest_framework.request import Request
 
-from django_fieldspace.api import options, subrequests, traits
+from django_fieldspace.api import options, subrequests
 from django_fieldspace.api.filters import FieldSpaceFilter, FieldSpaceOrdering, guards_only
 from django_fieldspace.api.http.messages import parameters_of
 from django_fieldspace.api.options import COLLECTION, ResourceOptions, serves
 from django_fieldspace.api.pagination import FieldSpacePagination, standing_in
 from django_fieldspace.api.serializers.public_ids import use_public_ids
-from django_fieldspace.api.subrequests import Errand, Goal, Visit, goal_of
+from django_fieldspace.api.subrequests import (
+    Address,
+    Context,
+    Purpose,
+    StopAfter,
+    SubRequest,
+    context_of,
+)
+from django_fieldspace.api.traits import traits_of
 from django_fieldspace.declarations import is_owner, is_shareable, scope_field
 from django_fieldspace.feed import ALL_SCOPES, Audience
 from django_fieldspace.feed.audience import CallersAudience, Scopes
@@ -31,6 +39,7 @@ from django_fieldspace.query.parameters import RESERVED
 class Hooks:
     def __init__(self, view: ResourceOptions) -> None:
         self._view = view
+        self.traits = traits_of(view)
         #: True while the project's code runs for the feed, which adds scopes and filters itself.
         self.is_asking_for_feed = False
 
@@ -53,8 +62,10 @@ class Hooks:
         """One of ``ResourceOptions``, which ``as_view()`` or the project's code may have set."""
         return getattr(self._view, name)
 
-    def allows(self, method: str) -> bool:
-        return method.lower() in self._view.http_method_names
+    def offers(self, action: str) -> bool:
+        """Whether the viewset has a standard action, and allows its method."""
+        method = subrequests.METHODS[action].lower()
+        return hasattr(self._view, action) and method in self._view.http_method_names
 
     def get_model(self) -> type[models.Model]:
         declared = self._view.queryset
@@ -74,7 +85,7 @@ class Hooks:
         principals: tuple[str, ...] = ()
         if is_shareable(model):
             principals = tuple(self.get_principals())
-        elif not traits.overrides(self.viewset, "get_scopes"):
+        elif not self.traits.get_scopes:
             return Audience(scopes)  # An owner's one scope never changes.
         caller = getattr(self.request.user, "pk", None)
         # Anonymous callers share a reader, and must not be told what another of them saw.
@@ -91,7 +102,7 @@ class Hooks:
 
     def get_writable_scopes(self) -> Scopes | None:
         """None if they are all the caller's scopes."""
-        if not traits.overrides(self.viewset, "get_writable_scopes"):
+        if not self.traits.get_writable_scopes:
             return None
         return _listed(self._view.get_writable_scopes())
 
@@ -114,25 +125,13 @@ class Hooks:
             with guards_only():
                 for backend in self._guarding_backends:
                     rows = backend.filter_queryset(self.request, rows, view)
-                if traits.overrides(self.viewset, "filter_queryset"):
+                if self.traits.filter_queryset:
                     rows = view.filter_queryset(rows)
         finally:
             self.is_asking_for_feed = False
-        if self.has_own_paging and view.action == "list":
+        if self.traits.paginate_queryset and view.action == "list":
             return self._as_given_to_paginator(rows)
         return rows
-
-    @property
-    def edits_responses(self) -> bool:
-        return traits.overrides(self.viewset, "list", "retrieve", "finalize_response", "dispatch")
-
-    @property
-    def has_own_paging(self) -> bool:
-        return traits.overrides_paging(self._view, "paginate_queryset")
-
-    @property
-    def has_own_paged_response(self) -> bool:
-        return traits.overrides_paging(self._view, "get_paginated_response")
 
     def get_paginated_data(self, rows: models.QuerySet[Any], records: list[Any]) -> Any:
         """The body that the project's ``get_paginated_response()`` would send."""
@@ -181,35 +180,50 @@ class Hooks:
 
     # Other actions
 
-    def ask(self, action: str, key: Any = None, goal: Goal = Goal.ANSWER, **errand: Any) -> Visit:
-        """Run an action on a new instance of the viewset, which knows nothing of this one."""
+    def ask(
+        self,
+        action: str,
+        key: Any = None,
+        stop_after: StopAfter | None = None,
+        purpose: Purpose | None = None,
+        body: Any = None,
+    ) -> SubRequest:
+        """Prepare an action on a new instance of the viewset, which knows nothing of this one."""
+        context = Context.internal(self.request, stop_after, is_same_viewset=True, purpose=purpose)
         view = self.viewset(**self._view.initkwargs)
-        return Visit(view, self._address(action, key), Errand(self.request, goal, True, **errand))
+        return self._subrequest(view, action, key, context, body)
 
-    def ask_peer(self, viewset: Any, action: str, key: Any) -> Visit:
-        """Whether another viewset of the router would let the caller do something."""
-        kwargs = self._address("list", None).kwargs
-        if key is not None:
-            kwargs = {**kwargs, _lookup_kwarg(viewset): str(key)}
-        address = subrequests.Address(action, self.request.path, kwargs, self._query_for_guards())
+    def ask_peer(self, viewset: Any, action: str, key: Any = None) -> SubRequest:
+        """Prepare to ask whether another viewset of the router lets the caller do an action."""
         view = viewset(router_registry=self._view.router_registry)
-        return Visit(view, address, Errand(self.request, Goal.AUTHORISATION, is_at_home=False))
+        context = Context.internal(self.request, StopAfter.GUARDS)
+        address = Address(subrequests.METHODS[action], self.request.path, self._query_for_guards())
+        return SubRequest.to_action(view, action, self._kwargs_for(view, key), context, address)
 
-    def go_on_as(self, action: str, key: Any, brief: object, body: Any = None) -> HttpResponseBase:
+    def continue_as(
+        self, action: str, key: Any, purpose: Purpose, found: Any = None, body: Any = None
+    ) -> HttpResponseBase:
         """Run an action on this very instance, as the rest of the request that came."""
+        stop_after = context_of(self.request).stop_after
+        context = Context.internal(
+            self.request, stop_after, is_same_viewset=True, purpose=purpose, found=found
+        )
+        subrequest = self._subrequest(self._view, action, key, context, body)
         state = vars(self._view)
         before = dict(state)
-        errand = Errand(self.request, goal_of(self.request), is_at_home=True, brief=brief)
-        address = self._address(action, key)
-        state["finalize_response"] = subrequests.unfinalized
+        # The outer request finalizes the response.
+        state["finalize_response"] = lambda request, response, *args, **kwargs: response
         del state[COLLECTION]
         try:
-            return subrequests.run(self._view, address, errand, body)
+            response = subrequest.run()
         finally:
             del state["finalize_response"]
-            if address.action == "destroy":  # What it has kept of one record is not for the next.
+            if action == "destroy":  # What it has kept of one record is not for the next.
                 state.clear()
             state.update(before)
+        if response is None:
+            raise subrequests.Stop
+        return response
 
     def peers_serving(self, model: type[models.Model]) -> Iterator[Any]:
         """The router's viewsets for a model, if this request's URL has all that theirs need."""
@@ -225,11 +239,11 @@ class Hooks:
 
     def get_serializer_class(self) -> type | None:
         """None if the viewset has a say in a page beyond choosing the class."""
-        if traits.overrides(self.viewset, "get_serializer"):
+        if self.traits.get_serializer:
             return None
-        if self.has_own_paging or self.has_own_paged_response:
+        if self.traits.paginate_queryset or self.traits.get_paginated_response:
             return None
-        if traits.overrides(self.viewset, "get_serializer_context"):
+        if self.traits.get_serializer_context:
             self._view.get_serializer_context()  # It may refuse, and a plan would never ask it.
         return self._view.get_serializer_class()
 
@@ -246,7 +260,7 @@ class Hooks:
         field = scope_field(model)
         if field is None:
             return [] if is_shareable(model) else ALL_SCOPES
-        if not is_owner(field) and not traits.overrides(self.viewset, "get_scopes"):
+        if not is_owner(field) and not self.traits.get_scopes:
             raise ImproperlyConfigured(f"{self.viewset.__name__} needs get_scopes() for {field}.")
         return _listed(self._view.get_scopes())
 
@@ -261,17 +275,26 @@ class Hooks:
             self._view.paginate_queryset(rows)
         return given[-1]
 
-    def _address(self, action: str, key: Any) -> subrequests.Address:
-        kwargs = dict(self._view.kwargs)
+    def _subrequest(
+        self, view: Any, action: str, key: Any, context: Context, body: Any
+    ) -> SubRequest:
         path = self.request.path.rstrip("/")
-        if kwargs.pop(_lookup_kwarg(self._view), None) is not None:
+        if self._view.kwargs.get(_lookup_kwarg(self._view)) is not None:
             path = path.rpartition("/")[0]
         if key is not None:
-            kwargs[_lookup_kwarg(self._view)] = str(key)
             path = f"{path}/{key}"
         is_same_list = action == "list" and self._view.action == "destroy_collection"
         query = self.request.GET.urlencode() if is_same_list else self._query_for_guards()
-        return subrequests.Address(action, path, kwargs, query)
+        address = Address(subrequests.METHODS[action], path, query, body=body)
+        return SubRequest.to_action(view, action, self._kwargs_for(view, key), context, address)
+
+    def _kwargs_for(self, view: Any, key: Any) -> dict[str, Any]:
+        """Return this URL's arguments, with ``key`` in place of its record's id."""
+        kwargs = dict(self._view.kwargs)
+        kwargs.pop(_lookup_kwarg(self._view), None)
+        if key is not None:
+            kwargs[_lookup_kwarg(view)] = str(key)
+        return kwargs
 
     def _query_for_guards(self) -> str:
         """What authenticators and the project's code may read, without what shapes a page."""

@@ -123,7 +123,7 @@ class FieldSpacePagination(BasePagination):
 
     def shorten(self, size: int) -> None:
         """Have the next ``read()`` give a shorter page, of at most this many records."""
-        self.size = min(size, self.size - 1)
+        self.size = size
         self.next_cursor = None
         if self.paging.style is Style.NUMBER or self.size < 1:
             limit = get_settings().MAX_PAGE_BYTES

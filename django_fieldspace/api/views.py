@@ -28,23 +28,22 @@ from django_fieldspace.api.http.authentication import default_authentication_cla
 from django_fieldspace.api.http.media import Negotiation
 from django_fieldspace.api.openapi.optional import OptionalSchema
 from django_fieldspace.api.openapi.vocabulary import Operation
-from django_fieldspace.api.subrequests import Goal, errand_of, goal_of, remember_session_user
+from django_fieldspace.api.subrequests import StopAfter, context_of
 from django_fieldspace.backends import deadlines
 from django_fieldspace.backends.sql import DEADLOCK, sqlstate
 from django_fieldspace.conf import get_settings
 from django_fieldspace.feed.primary import reading_primary
-
-# Charges a request to its throttles, and its errands to those that it has not paid itself.
 
 #: Holds the cache keys of the rate throttles that have counted a request.
 PAID = "fieldspace_paid_throttles"
 
 
 def check_throttles(view: APIView, request: Request) -> None:
-    if goal_of(request) is not Goal.ANSWER:
+    """Charge a request to its throttles. An internal one skips those that its outer one paid."""
+    context = context_of(request)
+    if not context.is_throttled:
         return
-    errand = errand_of(request)
-    paid_by_outer = getattr(errand.outer, PAID, ()) if errand else ()
+    paid_by_outer = getattr(context.outer, PAID, ()) if context.is_internal else ()
     paid = set()
     refusing = []
     for throttle in view.get_throttles():
@@ -59,9 +58,9 @@ def check_throttles(view: APIView, request: Request) -> None:
         view.throttled(request, max(filter(None, waits), default=None))  # type: ignore[arg-type]
 
 
-def credit(outer: Request, errand: Request) -> None:
-    """Spare a request's later errands the throttles that this one has paid."""
-    setattr(outer, PAID, {*getattr(outer, PAID, ()), *getattr(errand, PAID, ())})
+def credit(outer: Request, inner: Request) -> None:
+    """Spare a request's later sub-requests the throttles that this one has paid."""
+    setattr(outer, PAID, {*getattr(outer, PAID, ()), *getattr(inner, PAID, ())})
 
 
 def _key_of(throttle: BaseThrottle, request: Request, view: APIView) -> str | None:
@@ -153,14 +152,14 @@ class EnvelopeView(compat.WithoutModelPermissions, APIView):
 
     def initialize_request(self, request: HttpRequest, *args: Any, **kwargs: Any) -> Request:
         self._arrival = Arrival.now()
-        remember_session_user(request)
+        subrequests.note_arrival(request, self)
         return super().initialize_request(request, *args, **kwargs)
 
     def initial(self, request: Request, *args: Any, **kwargs: Any) -> None:
         media.measure_chunked_body(compat.django_request(request))
         with callers.checking(request, admits_anonymous=isinstance(self, RouterWideView)):
             super().initial(request, *args, **kwargs)
-        subrequests.stop_at(subrequests.Goal.ADMISSION, request)
+        subrequests.reach(StopAfter.PERMISSIONS, request)
 
     def check_throttles(self, request: Request) -> None:
         check_throttles(self, request)
@@ -207,9 +206,9 @@ class EnvelopeView(compat.WithoutModelPermissions, APIView):
         return response
 
     def _respond_to(self, error: Exception, context: Any) -> Response:
-        if subrequests.errand_of(self.request):
+        if context_of(self.request).is_internal:
             raise error
-        if subrequests.batch_of(self.request) and sqlstate(error) == DEADLOCK:
+        if context_of(self.request).batch and sqlstate(error) == DEADLOCK:
             raise error  # The batch is run again, so nothing has failed yet.
         problem = errors.describe(deadlines.blame(error))
         response = Response(self.error_body(problem), problem.status, headers=problem.headers)
@@ -219,7 +218,7 @@ class EnvelopeView(compat.WithoutModelPermissions, APIView):
         if problem.status >= 500:
             words = (response.reason_phrase, request.path)
             log_response("%s: %s", *words, response=response, request=request, exception=error)
-        if subrequests.batch_of(request) is None:
+        if not context_of(request).batch:
             _roll_back_atomic_requests(request, self._arrival)
         return response
 

@@ -1,100 +1,68 @@
-"""The viewsets that users subclass. Each handler hands its request's collection to the core."""
+"""The viewsets that users subclass, and ``synced()``, which makes one from a DRF viewset."""
 
 from __future__ import annotations
 
 import functools
-import inspect
-from collections.abc import Callable, Mapping
-from typing import Any, cast
+from collections.abc import Mapping
+from typing import Any
 
+from django.core.exceptions import ImproperlyConfigured
 from django.db import DEFAULT_DB_ALIAS, models, router, transaction
-from django.http import HttpRequest, HttpResponse
+from django.http import HttpRequest
 from django.utils.decorators import classonlymethod
+from rest_framework import mixins as drf_mixins
+from rest_framework.generics import GenericAPIView
 from rest_framework.permissions import SAFE_METHODS
 from rest_framework.request import Request
-from rest_framework.response import Response
-from rest_framework.viewsets import ViewSetMixin
+from rest_framework.views import APIView
+from rest_framework.viewsets import GenericViewSet, ViewSetMixin
 
-from django_fieldspace.api import traits
+from django_fieldspace.api import mixins, traits
 from django_fieldspace.api.collection import collection_of
 from django_fieldspace.api.filters import catalog_for
-from django_fieldspace.api.http import media
-from django_fieldspace.api.http.bodies import ReachingParser, envelope_of
-from django_fieldspace.api.http.errors import Refusal
-from django_fieldspace.api.http.messages import NotModified, Reply
+from django_fieldspace.api.http.bodies import ReachingParser
 from django_fieldspace.api.idempotency.handling import honour_key, keeping_edits
 from django_fieldspace.api.openapi.records import RecordAction
 from django_fieldspace.api.openapi.vocabulary import Schema, record
 from django_fieldspace.api.options import ResourceOptions, backends_of, declared_model
 from django_fieldspace.api.read import edits
-from django_fieldspace.api.read.records import list_records, retrieve_record
 from django_fieldspace.api.serializers.public_ids import use_public_ids
-from django_fieldspace.api.subrequests import Declined, errand_of
+from django_fieldspace.api.traits import traits_of
 from django_fieldspace.api.views import EnvelopeView
 from django_fieldspace.api.write import uploads
-from django_fieldspace.api.write.bulk_deletion import delete_records
-from django_fieldspace.api.write.submission import parse_forced
-from django_fieldspace.api.write.transactions import HANDLERS
-from django_fieldspace.api.write.writer import (
-    Outcome,
-    Unstamped,
-    Writer,
-    parse_behavior,
-    patch_reply,
-    whole_reply,
-)
 from django_fieldspace.compat import database_of, django_request
-
-# Puts a reply in its protocol's envelope.
-
-
-class UnstampedResponse(Response):
-    """What a write gives to a batch that stamps later. Its ``data`` has only the record's id."""
-
-    unstamped: Unstamped
-    view: EnvelopeView
-
-
-def respond(view: EnvelopeView, reply: Reply) -> Response:
-    """A reply with no body gets one of Django's own responses, which has nothing to render."""
-    headers = dict(reply.headers)
-    if reply.status == 304:
-        return cast(Response, NotModified(headers=headers))
-    if reply.data is None:  # DRF would drop the content type along with the body.
-        return cast(Response, HttpResponse(content_type=media.CONTENT_TYPE, headers=headers))
-    if isinstance(reply.data, Unstamped):
-        body = view.envelope({"id": str(reply.data.key)}, reply.permissions)
-        response = UnstampedResponse(body, reply.status, headers=headers)
-        response.unstamped = reply.data
-        response.view = view
-        return response
-    body = view.envelope(reply.data, reply.permissions, **reply.meta)
-    return Response(body, reply.status, headers=headers)
-
-
-# The viewsets that users subclass. Each handler hands its request's collection to the core.
 
 OWN_ACTIONS = frozenset(
     {"list", "create", "retrieve", "update", "partial_update", "destroy", "destroy_collection"}
 )
+#: What ``synced()`` puts in front of each of DRF's mixins.
+OUR_MIXINS: dict[type, type] = {
+    drf_mixins.ListModelMixin: mixins.ListModelMixin,
+    drf_mixins.RetrieveModelMixin: mixins.RetrieveModelMixin,
+    drf_mixins.CreateModelMixin: mixins.CreateModelMixin,
+    drf_mixins.UpdateModelMixin: mixins.UpdateModelMixin,
+    drf_mixins.DestroyModelMixin: mixins.DestroyModelMixin,
+}
+#: The protocols fix these, so ``synced()`` does not keep the original's.
+REPLACED = ("pagination_class", "parser_classes", "renderer_classes", "content_negotiation_class")
 
 
 @traits.register
-class ReadOnlyResourceViewSet(ViewSetMixin, ResourceOptions):
-    """Lists, polls and fetches the records of a synced model."""
+class GenericResourceViewSet(ViewSetMixin, ResourceOptions):
+    """The base of our viewsets. It has no actions, like DRF's ``GenericViewSet``."""
 
     @classonlymethod
     def as_view(cls, actions: dict[str, Any] | None = None, **initkwargs: Any) -> Any:
         view = super().as_view(actions, **initkwargs)
-        if traits.overrides(cls, "dispatch"):
+        if traits_of(cls).dispatch:
             view = keeping_edits(view)
         if not OWN_ACTIONS.issuperset((actions or {}).values()):
             return view
-        if edits.can_edit(cls):
+        if traits_of(cls).wraps_reads:
             view = edits.finishing(view)
         # Each write is a transaction already. Under ATOMIC_REQUESTS one more would make SQLite
         # refuse writes that should wait, and would commit after errors can be put in the envelope.
-        alias = DEFAULT_DB_ALIAS if cls.queryset is None else database_of(cls.queryset.all())
+        alias = DEFAULT_DB_ALIAS if cls.queryset is None else database_for(cls)
         return transaction.non_atomic_requests(alias)(view)
 
     def initialize_request(self, request: HttpRequest, *args: Any, **kwargs: Any) -> Request:
@@ -105,14 +73,48 @@ class ReadOnlyResourceViewSet(ViewSetMixin, ResourceOptions):
         return initialized
 
     def initial(self, request: Request, *args: Any, **kwargs: Any) -> None:
+        if request.method in SAFE_METHODS:
+            super().initial(request, *args, **kwargs)
+            return
+        takes_envelope = self._takes_envelope()
+        if takes_envelope:
+            self._prepare_parsers(request)
         super().initial(request, *args, **kwargs)
-        if request.method not in SAFE_METHODS:
-            is_ours = _has_our_handler(self)
-            honour_key(self, functools.partial(_database_of, self, is_ours), is_ours=is_ours)
+        if takes_envelope and self.action == "create":
+            uploads.refuse_forgery(request)
+
+        own = traits_of(self)
+        if (
+            self.action in traits.WRITES
+            and self.action.removeprefix("partial_") in own.drf_handlers
+        ):
+            mixins.DRFWriteGuard(self)
+        is_plain = self.action in own.plain_writes
+        if self.action == "destroy_collection":
+            is_plain = own.plain_bulk_delete
+        # The project's own code may open a transaction, or have to run before get_queryset() can.
+        if is_plain and not own.dispatch:
+            honour_key(self, lambda: collection_of(self).feed.using, is_ours=True)
+        else:
+            honour_key(self, functools.partial(database_for, self))
+
+    def _takes_envelope(self) -> bool:
+        is_write = self.action in ("create", "update", "partial_update")
+        return is_write and isinstance(self, mixins.CreateModelMixin | mixins.UpdateModelMixin)
+
+    def _prepare_parsers(self, request: Request) -> None:
+        retired = self.retired_fields
+        by_default = self.parser_classes is EnvelopeView.parser_classes
+        uploads.accept(request, retired, by_default=by_default)
+        plain = django_request(request)
+        request.parsers = [ReachingParser(item, plain, retired) for item in request.parsers or ()]
 
     def get_queryset(self) -> models.QuerySet[Any]:
-        """As in DRF, and within the caller's scopes, so that extra actions can rely on it."""
-        return collection_of(self).within_audience(super().get_queryset())
+        """Return DRF's queryset within the caller's scopes. Extra actions can rely on that."""
+        rows = super().get_queryset()
+        return collection_of(self).within_audience(
+            rows.all() if isinstance(rows, models.Manager) else rows
+        )
 
     def get_object(self) -> Any:
         return collection_of(self).addressed_row()
@@ -142,110 +144,74 @@ class ReadOnlyResourceViewSet(ViewSetMixin, ResourceOptions):
     def envelope_schema(self, data: Schema, meta: Schema, others: dict[str, Schema]) -> Schema:
         return record({"data": data, "meta": meta}, **others)
 
-    def list(self, request: Request, *args: Any, **kwargs: Any) -> HttpResponse:
-        return respond(self, list_records(collection_of(self)))
 
-    def retrieve(self, request: Request, *args: Any, **kwargs: Any) -> HttpResponse:
-        return respond(self, retrieve_record(collection_of(self)))
+@traits.register
+class ReadOnlyResourceViewSet(
+    mixins.ListModelMixin, mixins.RetrieveModelMixin, GenericResourceViewSet
+):
+    """Lists, polls and fetches the records of a synced model."""
 
 
 @traits.register
-class ResourceViewSet(ReadOnlyResourceViewSet):
+class ResourceViewSet(
+    mixins.CreateModelMixin,
+    mixins.UpdateModelMixin,
+    mixins.DestroyModelMixin,
+    ReadOnlyResourceViewSet,
+):
     """Also creates, replaces, patches and deletes them."""
 
-    #: Whether DELETE on the collection removes every record that matches the filters.
-    allow_collection_delete = False
 
-    def perform_create(self, serializer: Any) -> None:
-        """Runs for POST, and for a PUT that creates. ``validated_data`` has the id and scope."""
-        serializer.save()
+def synced(viewset: type[GenericViewSet[Any]]) -> Any:
+    """Make one of our viewsets from a DRF one, which stays as it is. Register it, or subclass it.
 
-    def perform_update(self, serializer: Any) -> None:
-        """Does not run for a PATCH that changes nothing."""
-        serializer.save()
-
-    def perform_destroy(self, instance: Any) -> None:
-        instance.delete()
-
-    def initial(self, request: Request, *args: Any, **kwargs: Any) -> None:
-        if self.action in ("create", "update", "partial_update"):
-            self._prepare_parsers(request)
-        super().initial(request, *args, **kwargs)
-        if self.action == "create":
-            uploads.refuse_forgery(request)
-
-    def _prepare_parsers(self, request: Request) -> None:
-        retired = self.retired_fields
-        by_default = self.parser_classes is EnvelopeView.parser_classes
-        uploads.accept(request, retired, by_default=by_default)
-        plain = django_request(request)
-        request.parsers = [ReachingParser(item, plain, retired) for item in request.parsers or ()]
-
-    def create(self, request: Request, *args: Any, **kwargs: Any) -> Response:
-        outcome = Writer(collection_of(self)).post(envelope_of(request.data))
-        return respond(self, whole_reply(outcome, request))
-
-    def update(self, request: Request, *args: Any, **kwargs: Any) -> Response:
-        """Runs for PATCH too, as in DRF."""
-        writer = Writer(collection_of(self))
-        body = envelope_of(request.data)
-        if kwargs.get("partial") or self.action == "partial_update":
-            behavior = parse_behavior(request)
-            patched = writer.patch(body, media.media_type_of(request.content_type))
-            return respond(self, patch_reply(patched, behavior, request))
-        outcome = writer.put(body)
-        if not isinstance(outcome, Outcome):
-            return cast(Response, outcome)
-        return respond(self, whole_reply(outcome, request))
-
-    def partial_update(self, request: Request, *args: Any, **kwargs: Any) -> Response:
-        if _takes_partial(self.update):
-            kwargs["partial"] = True
-        return self.update(request, *args, **kwargs)
-
-    def destroy(self, request: Request, *args: Any, **kwargs: Any) -> Response:
-        request.data  # noqa: B018 (a body means nothing here, but one that is not JSON is refused)
-        collection = collection_of(self)
-        is_own_request = errand_of(request) is None
-        forced = (
-            parse_forced(collection.parameters.get("last_modified")) if is_own_request else None
-        )
-        return respond(self, whole_reply(Writer(collection).delete(forced), request))
-
-    def destroy_collection(self, request: Request, *args: Any, **kwargs: Any) -> Response:
-        if request.data:
-            problem = "A DELETE takes its filters from the query string, and ignores a body."
-            raise Refusal(400, f"{problem} Send none.")
-        try:
-            return respond(self, delete_records(collection_of(self)))
-        except Declined as declined:
-            return cast(Response, declined.response)
+    Each of our classes goes just before DRF's in the method order. So the project's code runs as
+    it did, and its ``super()`` calls reach ours.
+    """
+    if issubclass(viewset, GenericResourceViewSet):
+        return viewset
+    first_generic = _first_of_drfs_bases(viewset)
+    bases: list[type] = []
+    for base in viewset.__mro__[:-1]:
+        described = [name for name, value in vars(base).items() if traits.is_schema_wrapper(value)]
+        if described:
+            methods = {name: traits.passing_on(base, name) for name in described}
+            bases.append(traits.register(type("Described", (), methods)))
+        if base in OUR_MIXINS:
+            bases.append(OUR_MIXINS[base])
+        if base is first_generic:
+            bases.append(GenericResourceViewSet)
+        bases.append(base)
+    attributes = {name: getattr(GenericResourceViewSet, name) for name in REPLACED}
+    if viewset.filter_backends:
+        attributes["filter_backends"] = viewset.filter_backends
+    return type(viewset.__name__, tuple(bases), traits.named_like(viewset) | attributes)
 
 
-def _has_our_handler(view: ReadOnlyResourceViewSet) -> bool:
-    """Whether none of the project's code, which may open a transaction, is round the write."""
-    if view.action not in OWN_ACTIONS or not isinstance(view, ResourceViewSet):
-        return False
-    return not traits.overrides(type(view), "dispatch", *HANDLERS.get(view.action, [view.action]))
+def _first_of_drfs_bases(viewset: type) -> type:
+    """Return the class that ours goes before. Refuse if ours would hide some of the project's."""
+    name = viewset.__name__
+    if not (issubclass(viewset, ViewSetMixin) and issubclass(viewset, GenericAPIView)):
+        raise ImproperlyConfigured(f"synced() takes a GenericViewSet, and {name} is not one.")
+    order = viewset.__mro__
+    first = GenericViewSet if GenericViewSet in order else ViewSetMixin
+    for base in order[order.index(first) : order.index(APIView)]:
+        if not traits.is_stock(base):
+            problem = f"synced() would hide {base.__name__}, which comes after {first.__name__}."
+            raise ImproperlyConfigured(f"{problem} List it earlier among the bases of {name}.")
+    return first
 
 
-def _database_of(view: ReadOnlyResourceViewSet, is_ours: bool) -> str:
-    """The project's own handler may have to run before ``get_queryset()`` can."""
-    if is_ours:
-        return collection_of(view).feed.using
-    if view.queryset is not None:
-        return database_of(view.queryset.all())
-    model = declared_model(view)
+def database_for(view: Any) -> str:
+    """Return the database that a view writes to, as far as its declarations show."""
+    queryset = getattr(view, "queryset", None)
+    if queryset is not None:
+        return database_of(queryset)
+    model = declared_model(view) if hasattr(view, "router_registry") else None
     return router.db_for_write(model) if model else DEFAULT_DB_ALIAS
 
 
-def _takes_partial(update: Callable[..., Any]) -> bool:
-    """An override may be written as ``update(self, request, pk)``."""
-    parameters = inspect.signature(update).parameters.values()
-    return any(item.kind is item.VAR_KEYWORD or item.name == "partial" for item in parameters)
-
-
-def describe_action(view: ReadOnlyResourceViewSet) -> RecordAction:
+def describe_action(view: GenericResourceViewSet) -> RecordAction:
     model = collection_of(view).model
     return RecordAction(
         name=view.action,

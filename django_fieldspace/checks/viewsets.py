@@ -1,6 +1,5 @@
 """System checks on the viewsets and actions that the project's URLs lead to."""
 
-import inspect
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -9,13 +8,14 @@ from django.core.checks import CheckMessage, Error, Warning
 from django.core.exceptions import ImproperlyConfigured
 from django.db import models
 from django.urls import URLResolver, get_resolver
-from rest_framework import serializers
+from rest_framework import renderers, serializers
 from rest_framework.permissions import DjangoModelPermissions
 
 from django_fieldspace.api import options, traits
 from django_fieldspace.api.actions import ActionView, blind_references, describe_blind, model_of
 from django_fieldspace.api.collection import names_a_guard
 from django_fieldspace.api.filters import search_fields_of
+from django_fieldspace.api.http import media
 from django_fieldspace.api.options import ResourceOptions, declared_model, serves
 from django_fieldspace.api.pagination import FieldSpacePagination
 from django_fieldspace.api.serializers.outputs import (
@@ -26,7 +26,7 @@ from django_fieldspace.api.serializers.outputs import (
     references_of,
 )
 from django_fieldspace.api.serializers.public_ids import use_public_ids
-from django_fieldspace.api.traits import original_of
+from django_fieldspace.api.traits import original_of, traits_of
 from django_fieldspace.api.write.relations import is_private, scopes_tell
 from django_fieldspace.checks.serializers import (
     Finding,
@@ -53,10 +53,10 @@ ViewSet = type[ResourceOptions]
 def revealed_ids(viewset: ViewSet, rows: models.QuerySet[Any]) -> Iterator[Finding]:
     if viewset.reveal_excluded_ids:
         return
-    is_e302 = traits.overrides(viewset, "get_queryset") or narrows(rows) or names_a_guard(viewset)
+    is_e302 = traits_of(viewset).get_queryset or narrows(rows) or names_a_guard(viewset)
     if scope_field(rows.model):
         who = "a caller with ALL_SCOPES"
-        is_exposed = "ALL_SCOPES" in _names_in(viewset, "get_scopes")
+        is_exposed = "ALL_SCOPES" in traits.names_used_by(viewset, "get_scopes")
         is_exposed &= is_e302 or _filters_can_hide(viewset)
     else:
         who = "any caller"
@@ -70,13 +70,13 @@ def revealed_ids(viewset: ViewSet, rows: models.QuerySet[Any]) -> Iterator[Findi
 
 
 def _filters_can_hide(viewset: ViewSet) -> bool:
-    if traits.overrides(viewset, "filter_queryset", "paginate_queryset"):
+    if traits_of(viewset).filter_queryset or traits_of(viewset).paginate_queryset:
         return True
     return options.any_can_hide(viewset)
 
 
 def unhonoured_hooks(viewset: ViewSet) -> Iterator[Finding]:
-    if traits.overrides_paging(viewset, "get_paginated_response"):
+    if traits_of(viewset).get_paginated_response:
         yield Finding(
             "W312",
             "Only the records of get_paginated_response() are sent, since the protocols fix the "
@@ -84,12 +84,39 @@ def unhonoured_hooks(viewset: ViewSet) -> Iterator[Finding]:
             "Add to meta in the paginator's get_meta().",
         )
     for name in ("list", "finalize_response"):
-        if {"data", name} <= _names_in(viewset, name):
+        if {"data", name} <= traits.names_used_by(viewset, name):
             yield Finding(
                 "W313",
                 f"{name}() looks at a response's data. If it reads or edits the records there, "
                 "streams are refused, because theirs pass through no response.",
                 "Hide rows in get_queryset(), and fields in the serializer.",
+            )
+
+
+def drf_handlers(viewset: ViewSet) -> Iterator[Finding]:
+    for name in sorted(traits_of(viewset).drf_handlers):
+        mixin = f"{name.capitalize()}ModelMixin"
+        problem = "answers without the envelope, so clients that sync cannot use it"
+        remedy = f"Use django_fieldspace.mixins.{mixin} in place of DRF's."
+        if name in ("list", "retrieve"):
+            problem = "knows nothing of the feed, so clients get no ETags or deletions from it"
+            remedy = f"Remove DRF's {mixin}."
+        yield Finding(
+            "W317",
+            f"{name}() is DRF's. It {problem}.",
+            f"{remedy} If a class decorator wraps it, decorate a {name}() that calls super().",
+        )
+
+
+def own_renderers(viewset: ViewSet) -> Iterator[Finding]:
+    usual = (media.JSONRenderer, renderers.JSONRenderer)
+    for renderer in viewset.renderer_classes:
+        if renderer not in usual and getattr(renderer, "format", None) == "json":
+            yield Finding(
+                "W318",
+                f"sync, batches and streams do not use {renderer.__name__}, so their records "
+                "can differ from this viewset's.",
+                "Remove it. To rename fields, declare them in the serializer with source=.",
             )
 
 
@@ -118,7 +145,7 @@ def probed_fields(
 def unchecked_relations(
     viewset: ViewSet, serializer: Any, model: type[models.Model], peers: Sequence[type]
 ) -> Iterator[Finding]:
-    if not hasattr(viewset, "create"):
+    if not (hasattr(viewset, "create") or hasattr(viewset, "update")):
         return
     for reference in references_of(serializer, model):
         related = reference.related
@@ -134,15 +161,6 @@ def unchecked_relations(
                 f"Register a viewset for {related.__name__} on the same router. Or narrow the "
                 f"field's queryset yourself, and add {reference.name!r} to unscoped_relations.",
             )
-
-
-def _names_in(viewset: type, method: str) -> set[str]:
-    """The names, and the strings, that the project's versions of a method use."""
-    own = [vars(base).get(method) for base in viewset.__mro__ if not traits.is_stock(base)]
-    functions = [inspect.unwrap(function) for function in own if inspect.isfunction(function)]
-    codes = [function.__code__ for function in functions]
-    used = [item for code in codes for item in (*code.co_names, *code.co_consts)]
-    return {item for item in used if isinstance(item, str)}
 
 
 # Checks on the viewsets that the project's URLs lead to.
@@ -191,6 +209,8 @@ def _findings(viewset: ViewSet, peers: Sequence[type]) -> Iterator[Finding]:
     yield from _options(viewset, rows.model)
     yield from revealed_ids(viewset, rows)
     yield from unhonoured_hooks(viewset)
+    yield from drf_handlers(viewset)
+    yield from own_renderers(viewset)
     try:
         serializer: Any = use_public_ids(viewset.serializer_class())  # type: ignore[misc]
         serializer.fields  # noqa: B018
@@ -202,20 +222,23 @@ def _findings(viewset: ViewSet, peers: Sequence[type]) -> Iterator[Finding]:
     yield from primary_keys_shown(serializer, rows.model)
     yield from probed_fields(viewset, serializer, rows.model)
     yield from unchecked_relations(viewset, serializer, rows.model, peers)
-    if not traits.overrides(viewset, "get_queryset"):  # Otherwise it may add annotations.
+    if not traits_of(viewset).get_queryset:  # Otherwise it may add annotations.
         yield from _query_fields(viewset, serializer, rows)
 
 
 def _declared_rows(viewset: ViewSet) -> models.QuerySet[Any] | None:
-    if viewset.queryset is not None:
-        return viewset.queryset.all()
     model = declared_model(viewset)
-    return model._default_manager.all() if model else None
+    if model is None:
+        return None
+    try:
+        return (model._default_manager if viewset.queryset is None else viewset.queryset).all()
+    except Exception:  # The manager needs a request, as django-scopes' does.
+        return models.QuerySet(model)
 
 
 def _access(viewset: ViewSet, rows: models.QuerySet[Any]) -> Iterator[Finding]:
     scope = origin_field(rows.model)
-    has_scopes = traits.overrides(viewset, "get_scopes")
+    has_scopes = traits_of(viewset).get_scopes
     if scope and not has_scopes and not is_owner(scope):
         hint = "Define get_scopes(), to return the caller's."
         yield Finding("E303", f"The scope {scope.name!r} is not a user.", hint)
@@ -234,7 +257,7 @@ def _access(viewset: ViewSet, rows: models.QuerySet[Any]) -> Iterator[Finding]:
 
 
 def _can_narrow(viewset: ViewSet, rows: models.QuerySet[Any]) -> bool:
-    if traits.overrides(viewset, "get_queryset") or narrows(rows):
+    if traits_of(viewset).get_queryset or narrows(rows):
         return True
     return names_a_guard(viewset)
 

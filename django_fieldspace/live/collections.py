@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextvars
 import copy
-import functools
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field, replace
@@ -21,19 +20,17 @@ from django_fieldspace.api.filters import limiting_filters
 from django_fieldspace.api.http import media
 from django_fieldspace.api.http.messages import Record
 from django_fieldspace.api.read import pages
-from django_fieldspace.api.read.pages import load_changes
+from django_fieldspace.api.read.pages import Budget, PreparedCollection, read_page
 from django_fieldspace.api.serializers.outputs import Output, is_uniform
 from django_fieldspace.api.serializers.presenter import Presenter
 from django_fieldspace.api.sync.shapes import shape_of
 from django_fieldspace.conf import get_settings
 from django_fieldspace.feed import Change, ResyncRequired
 from django_fieldspace.feed.activity import readers_moved
-from django_fieldspace.feed.cursor import Cursor, Selection
+from django_fieldspace.feed.cursor import Cursor
 from django_fieldspace.feed.head import Standing, note_sighting
 from django_fieldspace.live.sources import Source, Subscription, Update, event
 from django_fieldspace.query.expressions import statement_key
-from django_fieldspace.query.filters import for_tombstones
-from django_fieldspace.query.keyset import Gone
 from django_fieldspace.query.parameters import PAGING, SORTING, QueryError
 
 # Tells whether the request that opened a stream can shape its records, and by what.
@@ -54,7 +51,7 @@ def is_impersonal(collection: Collection, presenter: Presenter, rows: models.Que
         return False
     if compat.prefetches_of(rows) or compat.has_known_related_objects(rows):
         return False
-    has_own_context = traits.overrides(collection.hooks.viewset, "get_serializer_context")
+    has_own_context = collection.hooks.traits.get_serializer_context
     return all(_is_impersonal_output(output, has_own_context) for output in presenter.outputs)
 
 
@@ -105,9 +102,6 @@ NOT_FOR_STREAMS = PAGING | SORTING | {"_before"}
 #: How many of the newest records a recheck presents both ways.
 SAMPLE = 10
 
-#: The records, the cursor after them, and whether there are more.
-Page = tuple[Sequence[Record], Cursor, bool]
-
 
 @dataclass(frozen=True)
 class Progress:
@@ -125,7 +119,7 @@ class Progress:
 
 
 @dataclass
-class Changes(Update):
+class CollectionChanges(Update):
     progress: Progress
     #: None when there is nothing to say.
     records: Sequence[Record] | None = None
@@ -168,11 +162,10 @@ class CollectionSource(Source):
         self.feed = copy.copy(collection.feed)
         self.feed.visibility = copy.copy(collection.feed.visibility)
         self.feed.visibility.reader = None
-        matching = collection.matching()
+        self.selection = pages.select_changes(collection)
         self.presenter = collection.page_presenter()
         self.parameters = collection.parameters
-        self.rows = self.presenter.narrow(matching.order_by())
-        self.evicts = compat.conditions_of(matching) != compat.conditions_of(self.feed.rows())
+        self.rows = self.presenter.narrow(self.selection.rows)
         self.zone = timezone.get_current_timezone()
         self.language = translation.get_language()
         sql, values = compat.compile_select(self.rows)
@@ -208,7 +201,7 @@ class CollectionSource(Source):
         # The rows that an earlier change gave are counted again, with those of this one.
         cursor = replace(progress.cursor, audience=self.feed.cursor().audience, filled=0)
         standing = Standing(reader, joined, streamed=streamed)
-        return Changes(replace(progress, cursor=cursor, standing=standing), has_more=True)
+        return CollectionChanges(replace(progress, cursor=cursor, standing=standing), has_more=True)
 
     def shows_otherwise(self, earlier: CollectionSource) -> bool:
         if (self.shape, self.standing) != (earlier.shape, earlier.standing):
@@ -234,19 +227,25 @@ class CollectionSource(Source):
         newest = self.rows.order_by("-sync_position")
         with self._limiting_filters():
             changes = [Change.of(row) for row in newest[: pages.how_many_to_load(newest, SAMPLE)]]
+        with self._as_requested():
+            records = pages.present_changes(self.presenter, changes)
         return {
             (change.position, name): hash(media.dumps(value))
-            for change, record in zip(changes, self._present(changes), strict=True)
+            for change, record in zip(changes, records, strict=True)
             for name, value in record.items()
         }
 
     def _read(self, progress: Progress) -> Update:
-        narrow = functools.partial(for_tombstones, filters=self.filters)
-        selection = Selection(self.rows, self.evicts, narrow, skips_old_tombstones=progress.fresh)
+        selection = replace(self.selection, rows=self.rows, skips_old_tombstones=progress.fresh)
+        prepared = PreparedCollection(self.feed, self.presenter, self.parameters, selection)
+        budget = Budget.of(get_settings().POLL_PAGE_SIZE)
         try:
-            records, cursor, has_more = self._page_that_fits(progress, selection)
+            with self._as_requested():
+                head = self.feed.head().held_by(progress.standing)
+                page = read_page(prepared, progress.cursor, budget, head)
         except ResyncRequired as error:
             return self.restart(error.reason, progress.standing.joined)
+        records, cursor, has_more = page.records, page.cursor, page.has_more
         # Read last: a change of audience that is not found here is later than the cursor.
         moved = self._readers_moved(progress.position)
         reached = Progress(cursor)
@@ -256,26 +255,8 @@ class CollectionSource(Source):
         # Until it has this cursor, a client that reconnects is sent the change again.
         ends_shift = 0 < progress.position < progress.standing.joined and not has_more
         if records or progress.opening or ends_first_pass or ends_shift:
-            return Changes(reached, has_more, moved, records)
-        return Changes(reached, has_more, moved)
-
-    def _page_that_fits(self, progress: Progress, selection: Selection) -> Page:
-        limit = get_settings().POLL_PAGE_SIZE
-        while True:
-            try:
-                return self._page(progress, limit, selection)
-            except pages.TooLarge as excess:
-                limit = min(excess.fitting, limit - 1)
-
-    def _page(self, progress: Progress, limit: int, selection: Selection) -> Page:
-        is_least = limit == 1  # It is sent whatever its size, with any change at its position.
-        if not is_least:
-            selection = replace(selection, load=functools.partial(load_changes, self.presenter))
-        with self._limiting_filters(), self._as_requested():
-            head = self.feed.head().held_by(progress.standing)
-            changes, reached, has_more = self.feed.read(progress.cursor, limit, selection, head)
-        records = self._present(changes)
-        return records if is_least else pages.sendable(records), reached, has_more
+            return CollectionChanges(reached, has_more, moved, records)
+        return CollectionChanges(reached, has_more, moved)
 
     def _limiting_filters(self) -> AbstractContextManager[None]:
         return limiting_filters(self.parameters, self.feed.using)
@@ -283,11 +264,6 @@ class CollectionSource(Source):
     def restart(self, reason: str, joined: int) -> Update:
         start = Progress(self.feed.cursor(), True, fresh=True, standing=Standing(joined=joined))
         return Resync(start, has_more=True, reason=reason)
-
-    def _present(self, changes: list[Change[Any]]) -> Sequence[Record]:
-        items = [change.row or Gone(change.id, change.last_modified) for change in changes]
-        with self._as_requested():
-            return self.presenter.present(items)
 
     @contextmanager
     def _as_requested(self) -> Iterator[None]:
@@ -309,7 +285,7 @@ class CollectionSource(Source):
             self.shape,
             self.selected,
             self.statement,
-            self.evicts,
+            self.selection.evicts,
         )
 
 

@@ -20,15 +20,15 @@ from django_fieldspace.api.http import media
 from django_fieldspace.api.http.errors import Refusal, invalid
 from django_fieldspace.api.http.media import accepts
 from django_fieldspace.api.http.messages import absolute_url, parameters_of
-from django_fieldspace.api.media_types import EVENT_STREAM, JSON
+from django_fieldspace.api.media_types import EVENT_STREAM
 from django_fieldspace.api.openapi.records import SINCE
 from django_fieldspace.api.openapi.vocabulary import STRING, Operation, parameter
 from django_fieldspace.api.sync.query import SyncQuery, parse_cursor, parse_query
 from django_fieldspace.api.sync.reader import read_changes
-from django_fieldspace.api.sync.views import HEADERS, PARAMETERS, MembersView
+from django_fieldspace.api.sync.views import HEADERS, PARAMETERS, BaseSyncView
 from django_fieldspace.api.traits import variant_of
 from django_fieldspace.api.views import EnvelopeView
-from django_fieldspace.api.viewsets import ReadOnlyResourceViewSet, describe_action
+from django_fieldspace.api.viewsets import GenericResourceViewSet, describe_action
 from django_fieldspace.live import connection_context
 from django_fieldspace.live.admission import (
     SCOPE_KEY,
@@ -85,7 +85,7 @@ class Admitting(Base):
         if self.websocket:  # OpenAPI has no words for one.
             return {}
         parameters = list(STREAM_PARAMETERS)
-        if isinstance(self, ReadOnlyResourceViewSet):
+        if isinstance(self, GenericResourceViewSet):
             parameters += [SINCE, *describe_action(self).filter_parameters()]
         follow = Operation(
             "Follow as server-sent events",
@@ -130,18 +130,16 @@ class StateStreamView(Admitting, StateView):
 
 
 @traits.register
-class CollectionStream(ReadOnlyResourceViewSet):
-    """Takes the place of the list, below the user's class, so that their ``list()`` still runs."""
+class CollectionStream(Admitting):
+    """Goes in front of a viewset, and opens a stream in place of its list."""
 
-    websocket: bool
-
-    def list(self, request: Request, *args: Any, **kwargs: Any) -> HttpResponse:
+    def _answer_list(self: Any) -> HttpResponse:
         subscribe = functools.partial(subscribe_to_collection, collection_of(self))
-        return _admit(request, self.websocket, subscribe)
+        return _admit(self.request, self.websocket, subscribe)
 
 
-def stream_viewset(viewset: type[ReadOnlyResourceViewSet]) -> Any:
-    bases = (Admitting, viewset, CollectionStream)
+def stream_viewset(viewset: type[GenericResourceViewSet]) -> Any:
+    bases = (CollectionStream, viewset)
     return variant_of(viewset, bases, extra_query_params=[*viewset.extra_query_params, "ticket"])
 
 
@@ -209,8 +207,9 @@ def _last_event_id(request: Request) -> int | None:
 # The view behind ``sync/stream`` and ``sync/ws``. It runs once for each event.
 
 
-class SyncStreamView(Admitting, MembersView):
-    inner_headers = {"Accept": JSON}
+class SyncStreamView(Admitting, BaseSyncView):
+    def get_inner_headers(self) -> dict[str, str]:
+        return {"Accept": self.request.accepted_media_type}
 
     def get_operations(self) -> dict[str, Operation]:
         return {
@@ -225,21 +224,17 @@ class SyncStreamView(Admitting, MembersView):
     def get(self, request: Request, *args: Any, **kwargs: Any) -> Any:
         admission = require_admission(request, self.websocket)
         query = _query_of(request)
-        members = self.members_of(query)
-        self.admit(members, is_throttled=admission.opening)
+        with self.admitting(query, is_throttled=admission.opening) as collections:
+            page = read_changes(collections, query.cursors, query.limit)
+        cursors = {item.feed: page.cursors.get(item.key) for item in collections}
         if admission.opening:
-            for member in members:
-                connection_context.require_usual(
-                    member.feed.model, member.feed.using, poll_url(request)
-                )
-        read = read_changes(members, query.places, query.limit)
-        changes = SyncChanges(read.cursor, read.has_more, data=read.data)
+            for feed in cursors:
+                connection_context.require_usual(feed.model, feed.using, poll_url(request))
+        changes = SyncChanges(page.cursor, page.has_more, data=page.data)
         # Encoding can translate a text or run a query, which belongs in the request.
         _ = changes.messages if self.websocket else changes.events
-        user = self.user_among(members)
-        caller = str(user.pk) if callers.is_known(user) else None
-        places = {member.feed: read.places.get(member.key) for member in members}
-        admission.subscription = SyncSubscription(caller, places, changes)
+        caller = str(self.caller.pk) if callers.is_known(self.caller) else None
+        admission.subscription = SyncSubscription(caller, cursors, changes)
         return Opening()
 
 
@@ -249,7 +244,7 @@ def _query_of(request: Request) -> SyncQuery:
     if not resume:
         return query
     try:
-        return replace(query, places=parse_cursor(resume))
+        return replace(query, cursors=parse_cursor(resume))
     except QueryError as error:
         problem = "Last-Event-ID is not the id of an event of this stream."
         raise Refusal(400, problem, header="Last-Event-ID") from error

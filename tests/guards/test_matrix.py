@@ -9,16 +9,15 @@ from rest_framework import pagination, viewsets
 from rest_framework.response import Response
 from rest_framework.routers import SimpleRouter
 
+from django_fieldspace import mixins
 from django_fieldspace.contrib.kinto.urls import kinto_urls
 from django_fieldspace.routers import FieldSpaceRouter
 from django_fieldspace.testing import Replica, SyncReplica
-from django_fieldspace.viewsets import ResourceViewSet
+from django_fieldspace.viewsets import ReadOnlyResourceViewSet, ResourceViewSet, synced
 from tests.guards import ways
 from tests.guards.styles import SECRET, STYLES, DocSerializer, OwnRows, Unguarded
 from tests.support.consumers import event_source, on_event_loop
 from tests.testapp.models import Doc
-
-pytestmark = pytest.mark.slow
 
 #: Where a way gives more than the DRF action shows, and the security page says so.
 DOCUMENTED = {
@@ -71,9 +70,7 @@ class Theirs(viewsets.ModelViewSet):
     pagination_class = Bare
 
 
-class Ours(ResourceViewSet):
-    queryset = Doc.objects.all()
-    serializer_class = DocSerializer
+class EveryScope:
     allow_collection_delete = True
 
     def get_scopes(self):
@@ -81,15 +78,45 @@ class Ours(ResourceViewSet):
         return User.objects.all()
 
 
+class Ours(EveryScope, ResourceViewSet):
+    queryset = Doc.objects.all()
+    serializer_class = DocSerializer
+
+
+class FromMixins(
+    EveryScope, mixins.CreateModelMixin, mixins.UpdateModelMixin, mixins.DestroyModelMixin, ReadOnlyResourceViewSet
+):
+    queryset = Doc.objects.all()
+    serializer_class = DocSerializer
+
+
+#: The ways to make one of our viewsets with a style's guards.
+KINDS = {
+    "subclass": lambda body: type("Docs", (body, Ours), {}),
+    "mixins": lambda body: type("Docs", (body, FromMixins), {}),
+    "synced": lambda body: type("Docs", (EveryScope, synced(type("Docs", (body, Theirs), {}))), {}),
+}
+#: `make test` has these: a guard in a queryset, a permission, a handler and a hook.
+QUICK = {"QuerysetByUser", "ObjectPermission", "ListThatSifts", "PerformHooks"}
+
+
+def cases(kinds, styles):
+    return [
+        pytest.param(kind, style, marks=() if style in QUICK else pytest.mark.slow)
+        for kind in kinds
+        for style in styles
+    ]
+
+
 @pytest.fixture
 def serve(use_urls, ann, bob):
     Doc.objects.create(pk="hers", owner=ann.user, title=SECRET, slug="taken")
     Doc.objects.create(pk="his", owner=bob.user, title="open")
 
-    def serve(body):
+    def serve(body, kind="subclass"):
         theirs, ours = SimpleRouter(trailing_slash=False), FieldSpaceRouter()
         theirs.register("docs", type("Docs", (body, Theirs), {}))
-        ours.register("docs", type("Docs", (body, Ours), {}))
+        ours.register("docs", KINDS[kind](body))
         use_urls({"drf/": theirs.urls, "api/": ours.urls, "v1/": kinto_urls(ours)})
 
     return serve
@@ -119,19 +146,20 @@ def allowed_by_drf(caller):
     return allowed
 
 
-def successes(caller):
+def successes(caller, transports=ways.TRANSPORTS):
     """Each way that got through, with its transport."""
     found = set()
-    for transport, connect in ways.TRANSPORTS.items():
+    for transport in transports:
         for name, (attempt, _) in ways.WAYS.items():
             with undone():
-                if attempt(connect(caller)):
+                if attempt(ways.TRANSPORTS[transport](caller)):
                     found.add((name, transport))
     return found
 
 
-def test_every_way_gets_through_when_nothing_guards(serve, bob):
-    serve(Unguarded)
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_way_gets_through_when_nothing_guards(serve, bob, kind):
+    serve(Unguarded, kind)
     assert len(allowed_by_drf(bob)) == 5
     assert successes(bob) == {(name, transport) for name in ways.WAYS for transport in ways.TRANSPORTS}
 
@@ -143,16 +171,17 @@ def needed_by(name, style):
     return needed
 
 
-@pytest.mark.parametrize("style", STYLES)
-def test_what_drf_refuses_or_hides_we_do(serve, bob, style):
-    serve(STYLES[style])
+@pytest.mark.parametrize(("kind", "style"), cases(["subclass", "synced"], STYLES) + cases(["mixins"], sorted(QUICK)))
+def test_what_drf_refuses_or_hides_we_do(serve, bob, kind, style):
+    serve(STYLES[style], kind)
+    transports = ways.TRANSPORTS if kind == "subclass" else ["direct", "atomic batch"]
     allowed = allowed_by_drf(bob)
     assert len(allowed) < 5, "This style guards nothing."
-    got_through = successes(bob)
+    got_through = successes(bob, transports)
     leaks = {item for item in got_through if not needed_by(item[0], style) <= allowed}
     assert {item for item in leaks if (style, item[0]) not in DOCUMENTED} == set()
     due = {name for name, (_, actions) in ways.WAYS.items() if allowed.issuperset(actions)}
-    assert {(name, transport) for name in due for transport in ways.TRANSPORTS} - got_through == set()
+    assert {(name, transport) for name in due for transport in transports} - got_through == set()
 
 
 def test_projects_default_backend_hides_rows_too(serve, bob, settings):
@@ -182,9 +211,9 @@ def test_row_that_a_guard_comes_to_hide_is_dropped_by_pollers(serve, ann, bob, s
     assert replica.records == {}
 
 
-@pytest.mark.parametrize("style", ["Unguarded", *STYLES])
-def test_sync_shows_what_drfs_list_shows(serve, bob, style):
-    serve(STYLES.get(style, Unguarded))
+@pytest.mark.parametrize(("kind", "style"), cases(["subclass", "synced"], ["Unguarded", *STYLES]))
+def test_sync_shows_what_drfs_list_shows(serve, bob, kind, style):
+    serve(STYLES.get(style, Unguarded), kind)
     is_listed = "list" in allowed_by_drf(bob)
     for query in ("", "&docs.fields=title", f"&docs.title={SECRET}"):
         response = bob.get(f"/api/sync?collections=docs{query}")
@@ -192,8 +221,9 @@ def test_sync_shows_what_drfs_list_shows(serve, bob, style):
         assert (SECRET in response.content.decode()) == is_listed
 
 
+@pytest.mark.slow
 @pytest.mark.django_db(transaction=True)
-def test_guard_that_comes_to_refuse_ends_a_lull_in_syncing(serve, bob, settings):
+def test_guard_that_comes_to_refuse_refuses_an_idle_sync_with_or_without_fast_paths(serve, bob, settings):
     differing = []
     for style, body in STYLES.items():
         serve(Unguarded)
@@ -229,11 +259,13 @@ async def first_event(caller):
         return str((await stream.next()).data) if stream.status == 200 else await stream.chunk()
 
 
+@pytest.mark.slow
 @pytest.mark.django_db(transaction=True)
-def test_stream_shows_what_drfs_list_shows(serve, bob):
+@pytest.mark.parametrize("kind", ["subclass", "synced"])
+def test_stream_shows_what_drfs_list_shows(serve, bob, kind):
     differing = []
     for style, body in {"Unguarded": Unguarded, **STYLES}.items():
-        serve(body)
+        serve(body, kind)
         if (SECRET in first_event(bob)) != ("list" in allowed_by_drf(bob)):
             differing.append(style)
     assert differing == []
@@ -251,11 +283,13 @@ async def live_sync_events(caller):
         return [str(first.data), str((await stream.next()).data)]
 
 
+@pytest.mark.slow
 @pytest.mark.django_db(transaction=True)
-def test_sync_stream_shows_what_drfs_list_shows(serve, bob):
+@pytest.mark.parametrize("kind", ["subclass", "synced"])
+def test_sync_stream_shows_what_drfs_list_shows(serve, bob, kind):
     differing = []
     for style, body in {"Unguarded": Unguarded, **STYLES}.items():
-        serve(body)
+        serve(body, kind)
         if {SECRET in text for text in live_sync_events(bob)} != {"list" in allowed_by_drf(bob)}:
             differing.append(style)
     assert differing == []

@@ -5,20 +5,19 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
-from urllib.parse import SplitResult, unquote, urlsplit
+from urllib.parse import SplitResult, parse_qsl, unquote, urlencode, urlsplit
 
-from django.db import DEFAULT_DB_ALIAS, models, router
+from django.db import models
 from django.urls import ResolverMatch, URLPattern
+from rest_framework.request import Request
+from rest_framework.versioning import QueryParameterVersioning
 
-from django_fieldspace.api import traits
 from django_fieldspace.api.http import media
 from django_fieldspace.api.http.errors import Refusal, invalid
 from django_fieldspace.api.ids import key_or_none
 from django_fieldspace.api.openapi.vocabulary import IDEMPOTENCY_KEY
-from django_fieldspace.api.options import declared_model
-from django_fieldspace.api.viewsets import ResourceViewSet
-from django_fieldspace.api.write.transactions import HANDLERS
-from django_fieldspace.compat import database_of
+from django_fieldspace.api.traits import traits_of
+from django_fieldspace.api.viewsets import GenericResourceViewSet, database_for
 from django_fieldspace.conf import get_settings
 
 # The requests in a batch's body.
@@ -136,9 +135,6 @@ def _parse_headers(where: str, given: Any) -> dict[str, str]:
 
 # Finds where each of a batch's requests goes, before any of them runs.
 
-#: What runs round a handler.
-WRAPPERS = ("as_view", "dispatch", "finalize_response")
-
 
 @dataclass(frozen=True, eq=False)
 class Step:
@@ -159,6 +155,19 @@ class Step:
         """Whether nothing needs the record before the batch's own answer does."""
         behavior = self.call.headers.get("response-behavior", "full")
         return self.is_direct and self.call.method != "DELETE" and behavior == "full"
+
+    def query_for(self, batch: Request) -> str:
+        """Return the request's query string, after the batch's own version parameter."""
+        viewset = self.match and getattr(self.match.func, "cls", None)
+        scheme: Any = getattr(viewset, "versioning_class", None) or object
+        if not issubclass(scheme, QueryParameterVersioning):
+            return self.call.query
+        name = scheme.version_param
+        if name not in batch.query_params or name in dict(parse_qsl(self.call.query)):
+            return self.call.query
+        return "&".join(
+            filter(None, [urlencode({name: batch.query_params[name]}), self.call.query])
+        )
 
     def goes_to(self, kind: type) -> bool:
         return self.match is not None and issubclass(getattr(self.match.func, "cls", object), kind)
@@ -187,29 +196,18 @@ def _resolve(path: str, mount: str, patterns: Sequence[URLPattern]) -> ResolverM
     return next(filter(None, matches), None)
 
 
-def database_for(viewset: Any) -> str:
-    """Return the database that a view writes to, as far as its class shows."""
-    queryset = getattr(viewset, "queryset", None)
-    if queryset is not None:
-        return database_of(queryset)
-    model = declared_model(viewset) if issubclass(viewset or object, ResourceViewSet) else None
-    return router.db_for_write(model) if model else DEFAULT_DB_ALIAS
-
-
 def _route_write(call: Call, path: str, match: ResolverMatch) -> Step:
-    viewset: Any = getattr(match.func, "cls", None)
+    viewset: Any = getattr(match.func, "cls", object)
     using = database_for(viewset)
-    queryset = getattr(viewset, "queryset", None)
-    if queryset is None:
+    if not issubclass(viewset, GenericResourceViewSet) or viewset.queryset is None:
         return Step(call, path, match, using)
+    model = viewset.queryset.model
     in_url = match.kwargs.get(viewset.lookup_url_kwarg or viewset.lookup_field)
-    key = key_or_none(queryset.model, in_url or _id_in(call.body))
+    key = key_or_none(model, in_url or _id_in(call.body))
     action = getattr(match.func, "actions", {}).get(call.method.lower(), "")
-    handlers = HANDLERS.get(action)
-    is_standard = handlers is not None and issubclass(viewset, ResourceViewSet)
-    is_direct = is_standard and not traits.overrides(viewset, *handlers or (), *WRAPPERS)
-    deletes_many = action == "destroy_collection"
-    return Step(call, path, match, using, queryset.model, key, is_direct, deletes_many)
+    own = traits_of(viewset)
+    is_direct = action in own.plain_writes and not own.wraps_view
+    return Step(call, path, match, using, model, key, is_direct, action == "destroy_collection")
 
 
 def _id_in(body: Any) -> Any:

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import functools
 import json
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import dataclass
 from typing import Any
@@ -16,25 +15,21 @@ from django.http import HttpResponseBase
 from rest_framework.request import Request
 from rest_framework.response import Response
 
-from django_fieldspace import compat
-from django_fieldspace.api import subrequests
 from django_fieldspace.api.batch import locking
 from django_fieldspace.api.batch.locking import Transactions
 from django_fieldspace.api.batch.own_stamps import OwnStamps
 from django_fieldspace.api.batch.requests import Step
-from django_fieldspace.api.batch.together import Creates
 from django_fieldspace.api.http import errors
 from django_fieldspace.api.http.errors import Refusal
 from django_fieldspace.api.http.media import weight_of
 from django_fieldspace.api.http.messages import Record, tombstone, validators
 from django_fieldspace.api.idempotency import handling
-from django_fieldspace.api.idempotency.handling import FIRST_ANSWER, NOTE_VIEW
 from django_fieldspace.api.idempotency.receipts import Kept, Ledger, Repeated
-from django_fieldspace.api.subrequests import Goal, SubRequest
+from django_fieldspace.api.mixins import UnstampedResponse
+from django_fieldspace.api.subrequests import Address, Context, InBatch, StopAfter, SubRequest
 from django_fieldspace.api.views import EnvelopeView
-from django_fieldspace.api.viewsets import ReadOnlyResourceViewSet, UnstampedResponse
+from django_fieldspace.api.viewsets import GenericResourceViewSet
 from django_fieldspace.api.write import orphaned_files
-from django_fieldspace.api.write.transactions import NO_SAVEPOINT
 from django_fieldspace.api.write.writer import Unstamped
 from django_fieldspace.backends.deadlines import OutOfTime
 from django_fieldspace.backends.transactions import tracker_for
@@ -162,7 +157,6 @@ class Runner:
         self,
         steps: list[Step],
         outer: Request,
-        url_kwargs: Mapping[str, Any],
         error_body: Callable[[errors.Problem], dict[str, Any]],
         *,
         is_atomic: bool = False,
@@ -173,7 +167,6 @@ class Runner:
         """``reported`` has the labels of the models whose stamps a keyed batch tells of."""
         self.steps = steps
         self.outer = outer
-        self.url_kwargs = url_kwargs
         self.error_body = error_body
         self.transactions = Transactions({step.using for step in steps if step.using})
         self.answers = Answers()
@@ -184,9 +177,6 @@ class Runner:
         self._has_claimed = False
         self._has_savepoints = True
         self._views: dict[Step, object] = {}
-        self._creates = Creates(self._admit)
-        #: The responses of requests that were made together with an earlier one.
-        self._made: dict[Step, UnstampedResponse] = {}
 
     def run(self, *, in_lock_order: bool, has_savepoints: bool) -> list[Answer]:
         """``in_lock_order`` first locks the rows of the writes that are authorised."""
@@ -199,7 +189,7 @@ class Runner:
                     self.transactions.wait_for_other_retries()
                 if in_lock_order and step is first_write:
                     locked = self._lock_authorised()
-                response = self._answer_in_turn(index)
+                response = self._answer(step)
                 if response.status_code >= (400 if self.is_atomic else 500):
                     raise Abandoned(index, response)
                 if response.status_code == 403 and step in locked:
@@ -256,27 +246,10 @@ class Runner:
         return locked.rows
 
     def _is_authorised(self, step: Step) -> bool:
-        if self.probe(step, Goal.AUTHORISATION) is not None:
+        if self.probe(step, StopAfter.GUARDS) is not None:
             return False
         self._open(step.using)
         return True
-
-    def _admit(self, step: Step) -> Request | None:
-        """The request as it stands after authentication and permissions, unless they refuse it."""
-        try:
-            self.dispatch(step, Goal.ADMISSION)
-        except subrequests.Allowed as allowed:
-            return allowed.request
-        return None
-
-    def _answer_in_turn(self, index: int) -> HttpResponseBase:
-        step = self.steps[index]
-        if step in self._made:
-            self._views[step] = self._made[step].view
-            return self._made.pop(step)
-        response = self._answer(step)
-        self._made = self._creates.follow(response, self.steps[index:])
-        return response
 
     def _answer(self, step: Step) -> HttpResponseBase:
         if self._needs_earlier_stamps(step):
@@ -305,19 +278,20 @@ class Runner:
 
     def _write(self, step: Step) -> HttpResponseBase:
         if step.is_direct:  # It opens the transaction once it is authorised, and undoes itself.
-            marks = None if self._has_savepoints else {NO_SAVEPOINT: True}
-            return self.dispatch(step, Goal.ANSWER, marks)
+            return self.dispatch(step)
         must_claim = self.ledger and not self._has_claimed
         if must_claim or step.using not in self.transactions.databases:
             # An ordinary DRF view would not stop at the goal, and so would write here and now.
-            refusal = self.probe(step, Goal.ADMISSION) if step.goes_to(EnvelopeView) else None
+            refusal = (
+                self.probe(step, StopAfter.PERMISSIONS) if step.goes_to(EnvelopeView) else None
+            )
             if refusal is not None:
                 return refusal
             self._open(step.using)
         if step.deletes_many:
             return self._read(step)  # Its filters are the client's.
         if self.is_atomic:
-            return self.dispatch(step, Goal.ANSWER)
+            return self.dispatch(step)
         return self._undoing_refusal(step, nullcontext())
 
     def _undoing_refusal(self, step: Step, limit: AbstractContextManager[None]) -> HttpResponseBase:
@@ -327,43 +301,41 @@ class Runner:
             for using in databases:
                 savepoints.enter_context(transaction.atomic(using))
             with limit:
-                response = self.dispatch(step, Goal.ANSWER)
+                response = self.dispatch(step)
             if response.status_code >= 400:
                 for using in databases:
                     transaction.set_rollback(True, using)
         return response
 
-    def probe(self, step: Step, goal: Goal) -> HttpResponseBase | None:
-        """Run a request only so far. Return its response, if it ends before that."""
-        try:
-            return self.dispatch(step, goal)
-        except subrequests.Allowed:
-            return None
+    def dispatch(self, step: Step, first_response: Kept | None = None) -> HttpResponseBase:
+        response = self.probe(step, None, first_response)
+        assert response is not None
+        return response
 
-    def dispatch(
-        self, step: Step, goal: Goal, marks: Mapping[str, object] | None = None
-    ) -> HttpResponseBase:
-        """``marks`` become attributes of the request."""
+    def probe(
+        self, step: Step, stop_after: StopAfter | None, first_response: Kept | None = None
+    ) -> HttpResponseBase | None:
+        """Run a request only so far. Return its response, if it ends before that."""
         call = step.call
         if step.match is None:
-            return self._refuse(
-                errors.Refusal(404, f"A batch cannot reach {shorten(call.path)!r}.")
-            )
-        outer = compat.django_request(self.outer)
+            return self._refuse(Refusal(404, f"A batch cannot reach {shorten(call.path)!r}."))
+        batch = InBatch(
+            # Inside the project's own code, no transaction can be opened that is to outlive it.
+            before_writing=self._open if step.is_direct else self._require_foreseen,
+            stamps_later=step.stamps_later,
+            has_savepoint=self._has_savepoints or not step.is_direct,
+            first_response=first_response,
+        )
+        context = Context(self.outer, stop_after, is_throttled=stop_after is None, batch=batch)
+        address = Address(
+            call.method, step.path, step.query_for(self.outer), call.headers, call.body
+        )
         try:
-            request = SubRequest(outer, call.method, step.path, call.query, call.headers, call.body)
+            subrequest = SubRequest.to_route(step.match, context, address)
         except SuspiciousOperation as error:
             return self._refuse(error)
-        request.resolver_match = step.match
-        vars(request).update(marks or {})
-        if self.ledger:
-            setattr(request, NOTE_VIEW, functools.partial(self._views.__setitem__, step))
-        # Inside the project's own code, no transaction can be opened that is to outlive it.
-        before_writing = self._open if step.is_direct else self._require_foreseen
-        batched = subrequests.Batched(self.outer, goal, step.stamps_later, before_writing)
-        setattr(request, subrequests.BATCHED, batched)
-        kwargs = {**self.url_kwargs, **step.match.kwargs}
-        response: HttpResponseBase = step.match.func(request, *step.match.args, **kwargs)
+        response = subrequest.run()
+        self._views[step] = subrequest.view
         return response
 
     def _refuse(self, error: Exception) -> Response:
@@ -399,17 +371,17 @@ def _again(runner: Runner, step: Step, kept: Kept) -> Kept | HttpResponseBase:
         return kept
     if not step.call.writes:
         return _read_again(runner, step, kept)
-    if not step.goes_to(ReadOnlyResourceViewSet):
-        return runner.probe(step, Goal.ADMISSION) or kept
+    if not step.goes_to(GenericResourceViewSet):
+        return runner.probe(step, StopAfter.PERMISSIONS) or kept
     try:
-        return runner.dispatch(step, Goal.ANSWER, {FIRST_ANSWER: kept})
+        return runner.dispatch(step, kept)
     except Repeated as repeated:
         return repeated.answers[0]
 
 
 def _read_again(runner: Runner, step: Step, kept: Kept) -> Kept | HttpResponseBase:
     """The first answer stands if the caller would still be shown all its records."""
-    response = runner.dispatch(step, Goal.ANSWER)
+    response = runner.dispatch(step)
     if response.status_code != kept.status or kept.status >= 400:
         return response
     is_still_shown = handling.ids_in(kept.body) <= handling.ids_in(Answer.of(response).body)

@@ -15,7 +15,7 @@ from rest_framework.response import Response
 
 from django_fieldspace.api import callers
 from django_fieldspace.api.batch import own_stamps
-from django_fieldspace.api.batch.requests import METHODS, Step, database_for, parse_batch, route
+from django_fieldspace.api.batch.requests import METHODS, Step, parse_batch, route
 from django_fieldspace.api.batch.runner import (
     Abandoned,
     Answer,
@@ -40,6 +40,7 @@ from django_fieldspace.api.openapi.vocabulary import (
     record,
 )
 from django_fieldspace.api.views import EnvelopeView, RouterWideView, without_atomic_requests
+from django_fieldspace.api.viewsets import database_for
 from django_fieldspace.api.write.transactions import Unexplained, refused_at_commit
 from django_fieldspace.backends.sql import DEADLOCK, sqlstate
 from django_fieldspace.backends.transactions import is_supported
@@ -118,7 +119,7 @@ class BatchView(RouterWideView):
             return Response({"responses": [], **cancel(request, self.patterns)})
         steps = [route(call, self.patterns, request.path) for call in batch.calls]
         ledger = _ledger_for(steps, parse_key(request), batch.is_atomic)
-        arguments = (steps, request, self.kwargs, self.error_body)
+        arguments = (steps, request, self.error_body)
         labels = own_stamps.labels_to_report(request, self.patterns) if batch.is_atomic else []
         runner = functools.partial(
             Runner, *arguments, is_atomic=batch.is_atomic, ledger=ledger, reported=labels

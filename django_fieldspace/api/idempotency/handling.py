@@ -17,8 +17,7 @@ from rest_framework.request import Request
 from rest_framework.response import Response
 
 from django_fieldspace import compat
-from django_fieldspace.api import subrequests, traits
-from django_fieldspace.api.collection import AboutDeleted, Collection, collection_of
+from django_fieldspace.api.collection import Collection, collection_of
 from django_fieldspace.api.http import errors, media
 from django_fieldspace.api.http.errors import DENIED
 from django_fieldspace.api.http.messages import tombstone
@@ -34,11 +33,11 @@ from django_fieldspace.api.idempotency.receipts import (
 from django_fieldspace.api.ids import key_or_none
 from django_fieldspace.api.openapi.vocabulary import REPLAYED
 from django_fieldspace.api.options import ResourceOptions
-from django_fieldspace.api.subrequests import Goal
+from django_fieldspace.api.subrequests import Purpose, StopAfter, context_of
 from django_fieldspace.api.views import EnvelopeView
 from django_fieldspace.api.write import orphaned_files
 from django_fieldspace.api.write.keys import peek
-from django_fieldspace.api.write.transactions import BEFORE_WRITING, HANDLERS, refused_at_commit
+from django_fieldspace.api.write.transactions import BEFORE_WRITING, refused_at_commit
 from django_fieldspace.backends.transactions import writing
 from django_fieldspace.declarations import with_id
 from django_fieldspace.models.deletion import ids_of
@@ -105,8 +104,8 @@ def _may_see(kept: Kept, collection: Collection) -> bool:
     if kept.was_hidden:
         stored = collection.model._base_manager.using(feed.using).filter(pk=holder.pk)
         return any(map(feed.visibility.reads, stored))
-    brief = AboutDeleted() if holder.deleted else None
-    if collection.hooks.ask("retrieve", key, Goal.AUTHORISATION, brief=brief).is_allowed():
+    purpose = Purpose.DELETED_ROW if holder.deleted else None
+    if collection.hooks.ask("retrieve", key, StopAfter.GUARDS, purpose).is_allowed():
         return True
     return _may_still_write(collection, key)
 
@@ -114,7 +113,7 @@ def _may_see(kept: Kept, collection: Collection) -> bool:
 def _may_still_write(collection: Collection, key: object) -> bool:
     """For one who may write and not read. A project's own handler cannot be asked: it would run."""
     action = collection.hooks.option("action")
-    if action not in HANDLERS or traits.overrides(collection.hooks.viewset, *HANDLERS[action]):
+    if action not in collection.hooks.traits.plain_writes:
         return False
     if action == "create":
         return collection.feed.find(key) is not None
@@ -172,10 +171,6 @@ LastStep = Callable[[HttpResponseBase], HttpResponseBase]
 
 #: Holds what remains to be done once the project's ``dispatch()`` has returned.
 LAST_STEPS = "fieldspace_last_steps"
-#: Holds the first answer to one of a repeated batch's requests.
-FIRST_ANSWER = "fieldspace_first_answer"
-#: Holds a function through which a batch learns the view that serves one of its writes.
-NOTE_VIEW = "fieldspace_note_view"
 #: These tell of the server now, and not of the write.
 NOT_KEPT = ("Alert", "Backoff")
 
@@ -193,15 +188,12 @@ def honour_key(view: EnvelopeView, database: Callable[[], str], *, is_ours: bool
     request = view.request
     method = str(request.method).lower()
     handler = getattr(view, method, None)
-    if request.method in SAFE_METHODS or handler is None or subrequests.errand_of(request):
+    if request.method in SAFE_METHODS or handler is None or context_of(request).is_internal:
         return
-    if subrequests.batch_of(request):  # The key is the batch's.
-        note_view = getattr(request, NOTE_VIEW, None)
-        if note_view:
-            note_view(view)
-        first = getattr(request, FIRST_ANSWER, None)
-        if first:
-            setattr(view, method, functools.partial(_hand_back, view, first))
+    batch = context_of(request).batch
+    if batch:  # The key is the batch's.
+        if batch.first_response:
+            setattr(view, method, functools.partial(_hand_back, view, batch.first_response))
         return
     if not is_ours:
         keep_raw_body(request)

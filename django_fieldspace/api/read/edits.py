@@ -12,15 +12,12 @@ from typing import Any, TypeVar, cast
 
 from django.http import HttpResponseBase
 
-from django_fieldspace.api import traits
 from django_fieldspace.api.http.messages import Record, is_tombstone, tombstone
 from django_fieldspace.api.serializers.presenter import Presenter
 from django_fieldspace.query.sorting import Projection
 
 ViewT = TypeVar("ViewT", bound=Callable[..., Any])
 
-#: The methods through which a read's response passes.
-WAYS_OUT = ("list", "retrieve", "finalize_response", "dispatch")
 ATTRIBUTE = "_fieldspace_unfinished"
 
 
@@ -56,10 +53,6 @@ class Unfinished:
             return []
         kept = {str(record["id"]) for record in records}
         return [tombstone(key, stamp) for key, stamp in self._polled.items() if key not in kept]
-
-
-def can_edit(viewset: type) -> bool:
-    return traits.overrides(viewset, *WAYS_OUT)
 
 
 def postpone(request: Any, presenter: Presenter) -> Unfinished | None:

@@ -24,7 +24,7 @@ from django_fieldspace.api.http.messages import (
 )
 from django_fieldspace.api.read import edits, pages
 from django_fieldspace.api.serializers.presenter import Presenter
-from django_fieldspace.api.subrequests import Goal, stop_at
+from django_fieldspace.api.subrequests import StopAfter, reach
 from django_fieldspace.declarations import id_of
 from django_fieldspace.feed.cursor import Selection, Span
 from django_fieldspace.feed.head import Head
@@ -35,7 +35,7 @@ from django_fieldspace.query.keyset import Walk
 
 
 def list_records(collection: Collection) -> Reply:
-    stop_at(Goal.AUTHORISATION, collection.request)
+    reach(StopAfter.GUARDS, collection.request)
     preconditions = collection.preconditions
     unchanged = caches.unchanged_position(collection)
     if unchanged is not None:
@@ -99,11 +99,16 @@ def _rows_after(collection: Collection, presenter: Presenter, after: int) -> mod
 def _page_that_fits(
     collection: Collection, presenter: Presenter, walk: Walk, until: int
 ) -> Sequence[Record]:
-    while True:
-        try:
-            return pages.sendable(presenter.present(_read(collection, walk, until)))
-        except pages.TooLarge as excess:
-            collection.hooks.get_paginator().shorten(excess.fitting)
+    paginator = collection.hooks.get_paginator()
+
+    def read(size: int) -> Sequence[Record]:
+        if size < paginator.size:
+            paginator.shorten(size)
+        records = presenter.present(_read(collection, walk, until))
+        pages.require_sendable(records)
+        return records
+
+    return pages.shrinking(read, paginator.size)
 
 
 def _read(collection: Collection, walk: Walk, until: int) -> list[Any]:
@@ -127,7 +132,7 @@ def retrieve_record(collection: Collection) -> Reply:
         if preconditions.match == ANY:
             raise record_changed(None, exists=False) from None
         raise
-    stop_at(Goal.AUTHORISATION, collection.request)
+    reach(StopAfter.GUARDS, collection.request)
     headers = validators(row.last_modified)
     if preconditions.fails_match(row.last_modified):
         raise record_changed(collection.readable(id_of(row)), exists=True)

@@ -6,7 +6,6 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from django_fieldspace.api.read.pages import IN_ORDER
 from django_fieldspace.conf import get_settings
 from django_fieldspace.feed.cursor import Cursor
 from django_fieldspace.query.paging import Style, parse_paging
@@ -25,17 +24,18 @@ from django_fieldspace.query.parameters import (
 
 VERSION = "s1"
 KEY_LENGTH = 12
+IN_ORDER = "a sync sends all changes after its cursor, in the order that they were made."
 ENTRY = re.compile(rf"([0-9a-f]{{{KEY_LENGTH}}})\.(.+)")
 
-#: How far each collection has been read, by ``Member.key``.
-Places = Mapping[str, str]
+#: How far each collection has been read, by ``SyncedCollection.key``.
+Cursors = Mapping[str, str]
 
 
-def write_cursor(places: Places) -> str:
-    return "~".join([VERSION, *(f"{key}.{place}" for key, place in places.items())])
+def write_cursor(cursors: Cursors) -> str:
+    return "~".join([VERSION, *(f"{key}.{cursor}" for key, cursor in cursors.items())])
 
 
-def parse_cursor(text: str) -> Places:
+def parse_cursor(text: str) -> Cursors:
     if not text:
         return {}
     version, *entries = text.split("~")
@@ -68,7 +68,7 @@ NOT_FOR_SYNC = PAGING | SORTING | POLLING
 class SyncQuery:
     #: Each collection's name, and the parameters for its list.
     collections: dict[str, Parameters]
-    places: Places
+    cursors: Cursors
     limit: int
 
 

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
+from urllib.parse import urlencode
 
 from django.db import models
 from rest_framework.request import Request
@@ -27,10 +30,10 @@ from django_fieldspace.api.openapi.vocabulary import (
     parameter,
     record,
 )
-from django_fieldspace.api.sync import lulls
-from django_fieldspace.api.sync.collections import CollectionRefused, Member, find_listing
+from django_fieldspace.api.subrequests import Address
+from django_fieldspace.api.sync.collections import CollectionRefused, SyncedCollection, find_listing
 from django_fieldspace.api.sync.query import SyncQuery, parse_query
-from django_fieldspace.api.sync.reader import Changes, read_changes
+from django_fieldspace.api.sync.reader import read_changes
 from django_fieldspace.api.views import RouterWideView, without_atomic_requests
 from django_fieldspace.api.write.fields import is_file_field
 from django_fieldspace.conf import get_settings
@@ -105,76 +108,76 @@ def _id_kind(model: type[models.Model]) -> str:
 # The ``sync`` and ``sync/collections`` endpoints.
 
 
-class MembersView(RouterWideView):
-    """Its ``patterns`` are the router's listings."""
+class BaseSyncView(RouterWideView):
+    """Reaches collections through ``patterns``, which are the router's list routes."""
 
     permission_classes = throttle_classes = ()  # Each collection has its own.
     resource_type = "Sync"
     cache_control: str | None = "no-store"
-    #: Replace the request's own, in what each collection is asked.
-    inner_headers: Mapping[str, str] = {}
 
     @classmethod
     def as_view(cls, **initkwargs: Any) -> Any:
         return without_atomic_requests(super().as_view(**initkwargs))
 
-    def members_of(self, query: SyncQuery) -> list[Member]:
-        request = self.request
-        mount = request.path.rpartition("/sync")[0] + "/"
-        members = []
-        for name, parameters in query.collections.items():
-            listing = find_listing(name, self.patterns)
-            members.append(Member(name, parameters, listing, mount, request, self.inner_headers))
-        return members
-
-    def admit(self, members: list[Member], *, is_throttled: bool = True) -> None:
+    @contextmanager
+    def admitting(
+        self, query: SyncQuery, *, is_throttled: bool = True
+    ) -> Iterator[list[SyncedCollection]]:
         """Admit each collection. A refusal names the caller, to show that they are logged in."""
-        for count, member in enumerate(members):
-            try:
-                member.admit(is_throttled=is_throttled)
-            except CollectionRefused:
-                user = self.user_among(members[:count])
-                if callers.is_known(user):
-                    self.identify(user)
-                raise
-        self.identify(self.user_among(members))
+        mount = self.request.path.rpartition("/sync")[0] + "/"
+        headers = self.get_inner_headers()
+        collections = []
+        for name, parameters in query.collections.items():
+            address = Address("GET", mount + name, urlencode(parameters.pairs), headers)
+            route = find_listing(name, self.patterns)
+            collections.append(SyncedCollection(name, route, address, self.request))
+        self.caller = self.request.user
+        try:
+            for collection in collections:
+                collection.admit(is_throttled=is_throttled)
+                # A viewset's get_authenticators() can know someone whom this view does not.
+                if not callers.is_known(self.caller) and callers.is_known(collection.user):
+                    self.caller = collection.user
+            self._identify()
+            yield collections
+        except CollectionRefused:
+            if callers.is_known(self.caller):
+                self._identify()
+            raise
 
-    def identify(self, user: Any) -> None:
-        callers.require_same(self.request, user)
-        self.headers[callers.HEADER] = callers.caller_id(user)
+    def get_inner_headers(self) -> dict[str, str]:
+        """Return the headers that replace the request's own, in what each collection is asked."""
+        return {}
 
-    def user_among(self, members: list[Member]) -> Any:
-        """A viewset's ``get_authenticators()`` can know someone whom this view does not."""
-        users = [self.request.user, *(member.user for member in members)]
-        return next(filter(callers.is_known, users), self.request.user)
+    def _identify(self) -> None:
+        callers.require_same(self.request, self.caller)
+        self.headers[callers.HEADER] = callers.caller_id(self.caller)
 
 
-class SyncView(MembersView):
+class SyncView(BaseSyncView):
     operations = {"get": SYNC}
 
     def get(self, request: Request, *args: Any, **kwargs: Any) -> Response:
         query = parse_query(parameters_of(request))
-        members = self.members_of(query)
-        if lulls.is_unchanged(request, members):
-            self.identify(request.user)
-            changes = Changes({}, query.places, has_more=False)
-        else:
-            self.admit(members)
-            changes = read_changes(members, query.places, query.limit)
-            lulls.remember(request, members, changes)
-        body = self.envelope(changes.data, cursor=changes.cursor, has_more=changes.has_more)
-        return Response(body)
+        with self.admitting(query) as collections:
+            page = read_changes(collections, query.cursors, query.limit)
+        return Response(self.envelope(page.data, cursor=page.cursor, has_more=page.has_more))
 
 
-class SyncCollectionsView(MembersView):
+class SyncCollectionsView(BaseSyncView):
     operations = {"get": DESCRIBE}
 
     def get(self, request: Request, *args: Any, **kwargs: Any) -> Response:
-        members = self.members_of(parse_query(parameters_of(request)))
-        self.admit(members)
-        data = {member.name: member.ask(describe_collection) for member in members}
-        feeds = {member.name: feed_id(label_of(member.feed.model)) for member in members}
+        data = {}
+
+        def describe(name: str, collection: Collection) -> None:
+            data[name] = describe_collection(collection)
+
+        with self.admitting(parse_query(parameters_of(request))) as collections:
+            for item in collections:
+                item.visit(functools.partial(describe, item.name))
+        feeds = {item.name: feed_id(label_of(item.feed.model)) for item in collections}
         # Several edits can share a key only if `batch` knows the user, and so can cancel it.
-        can_cancel = self.user_among(members) is request.user
+        can_cancel = self.caller is request.user
         limit = get_settings().MAX_BATCH_REQUESTS if can_cancel else 1
         return Response(self.envelope(data, feeds=feeds, batch_limit=limit))

@@ -12,14 +12,13 @@ from rest_framework import exceptions
 from django_fieldspace.api.collection import Collection
 from django_fieldspace.api.filters import limiting_filters
 from django_fieldspace.api.http.messages import Reply, collection_changed, tombstone, validators
-from django_fieldspace.api.subrequests import Declined
+from django_fieldspace.api.subrequests import Declined, Purpose
 from django_fieldspace.api.write.transactions import (
     announce,
     check_collection,
     stamp,
     write_transaction,
 )
-from django_fieldspace.api.write.writer import InBulk
 from django_fieldspace.declarations import id_of, with_id
 from django_fieldspace.models import deletion
 from django_fieldspace.query import keyset, parameters
@@ -139,7 +138,7 @@ def _delete(collection: Collection, keys: list[Any]) -> list[Any]:
     """Return the keys of those that are gone, some perhaps with another's cascade."""
     for key in keys:
         try:
-            response = collection.hooks.go_on_as("destroy", key, InBulk())
+            response = collection.hooks.continue_as("destroy", key, Purpose.BULK_DELETE)
         except (exceptions.NotFound, Http404):
             continue
         if response.status_code >= 400:

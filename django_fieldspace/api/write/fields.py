@@ -15,7 +15,7 @@ from rest_framework.fields import SkipField
 from django_fieldspace.api import traits
 from django_fieldspace.api.http.errors import Refusal, invalid
 from django_fieldspace.api.serializers.outputs import are_plain, outputs_of
-from django_fieldspace.api.subrequests import batch_of
+from django_fieldspace.api.subrequests import context_of
 from django_fieldspace.api.write.uploads import NOT_IN_A_BATCH
 from django_fieldspace.declarations import AnyField, has_sync_key, id_field, placing_field
 from django_fieldspace.models.documents import same
@@ -151,7 +151,7 @@ def prepare(serializer: Any, model: type[models.Model], row: models.Model | None
         if target is not None and target.blank and not field.required:
             field.allow_null = True
         if traits.is_stock(type(field)):
-            in_batch = batch_of(serializer.context.get("request"))
+            in_batch = context_of(serializer.context.get("request")).batch
             advice = NOT_IN_A_BATCH if in_batch else AS_A_PART
             field.error_messages["invalid"] = f"{NOT_A_FILE} {advice}"
         if row is not None and target is not None:

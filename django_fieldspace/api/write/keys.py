@@ -10,11 +10,11 @@ from django.core.exceptions import ValidationError
 from django.db import IntegrityError, models
 from rest_framework.validators import UniqueTogetherValidator, UniqueValidator
 
-from django_fieldspace.api.collection import AboutDeleted, Collection
+from django_fieldspace.api.collection import Collection
 from django_fieldspace.api.http.errors import Refusal, invalid
 from django_fieldspace.api.ids import parse_id, require_addressable
 from django_fieldspace.api.serializers.public_ids import PublicIdField
-from django_fieldspace.api.subrequests import Goal
+from django_fieldspace.api.subrequests import Purpose, Stop, StopAfter, context_of
 from django_fieldspace.api.write.fields import fields_writing, model_field_of, validated_value
 from django_fieldspace.backends.transactions import tracker_for
 from django_fieldspace.declarations import (
@@ -104,10 +104,23 @@ def may_replace_deleted(collection: Collection, key: Any, body: Any) -> bool:
     So the caller must be one who could have read it, and then overwritten or deleted it.
     """
     hooks = collection.hooks
-    action = "update" if hooks.allows("PUT") else "destroy"
-    reading = hooks.ask("retrieve", key, Goal.AUTHORISATION, brief=AboutDeleted())
-    writing = hooks.ask(action, key, Goal.AUTHORISATION, brief=AboutDeleted())
-    return reading.is_allowed() and writing.is_allowed(body)
+    action = "update" if hooks.offers("update") else "destroy"
+    reading = hooks.ask("retrieve", key, StopAfter.GUARDS, Purpose.DELETED_ROW)
+    writing = hooks.ask(action, key, StopAfter.GUARDS, Purpose.DELETED_ROW, body)
+    return reading.is_allowed() and writing.is_allowed()
+
+
+def stop_if_about_deleted_row(collection: Collection) -> None:
+    """Answer ``may_replace_deleted()``, if that is why this write's handler runs.
+
+    Someone whom the row was only shared with cannot make it anew, in a scope of their own.
+    """
+    if context_of(collection.request).purpose is not Purpose.DELETED_ROW:
+        return
+    row = collection.writable_row()
+    if collection.writable.field and not collection.writable.in_scope(row):
+        raise taken(collection.model)
+    raise Stop
 
 
 def claim(collection: Collection, key: Any, deleted: Holder | None) -> int | None:

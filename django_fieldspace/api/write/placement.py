@@ -145,6 +145,16 @@ def place_new(collection: Collection, serializer: Any) -> Destination:
     return LeftToHooks(visibility, field)
 
 
+def any_writable_scope(collection: Collection) -> Destination:
+    """Return the destination of a new row whose scope only the project's code chooses."""
+    visibility = collection.writable
+    field = placing_field(collection.model)
+    if field is None:
+        return Destination()
+    kind = BelowOwnScope if scope_path(collection.model) else OwnScope
+    return kind(visibility, field)
+
+
 def place_changed(collection: Collection, serializer: Any, row: Any) -> Destination:
     visibility = collection.writable
     field = placing_field(collection.model)
@@ -294,9 +304,11 @@ def _scope_below(collection: Collection, branch: Branch, pk: Any) -> Any:
 def _writable(collection: Collection, model: type[models.Model]) -> list[Visibility]:
     """What the model's viewsets on the same router say, or else the caller's own scopes."""
     hooks = collection.hooks
-    visits = [hooks.ask_peer(peer, "list", None) for peer in hooks.peers_serving(model)]
-    if visits:
-        return [collection_of(visit.view).writable for visit in visits if visit.is_allowed()]
+    listings = [hooks.ask_peer(peer, "list") for peer in hooks.peers_serving(model)]
+    if listings:
+        return [
+            collection_of(listing.view).writable for listing in listings if listing.is_allowed()
+        ]
     if has_same_kind_of_scope(collection.model, model):
         return [collection.writable]
     user = collection.request.user

@@ -74,8 +74,10 @@ class Sight:
         """The rows that a list would show."""
         if not self.peers:
             return self._by_scopes.rows()
-        visits = [self.collection.hooks.ask_peer(peer, "list", None) for peer in self.peers]
-        lists = [collection_of(visit.view).feed.rows() for visit in visits if visit.is_allowed()]
+        listings = [self.collection.hooks.ask_peer(peer, "list") for peer in self.peers]
+        lists = [
+            collection_of(listing.view).feed.rows() for listing in listings if listing.is_allowed()
+        ]
         return any_of(models.Q(pk__in=rows.order_by().values("pk")) for rows in lists)
 
     def can_retrieve(self, key: Any) -> bool:

@@ -12,23 +12,14 @@ from django.db import IntegrityError, transaction
 from django_fieldspace.api.collection import Collection
 from django_fieldspace.api.http.errors import PROTECTED, Refusal
 from django_fieldspace.api.http.messages import collection_changed
-from django_fieldspace.api.subrequests import Goal, batch_of, stop_at
+from django_fieldspace.api.subrequests import StopAfter, context_of, reach
 from django_fieldspace.api.write import orphaned_files
 from django_fieldspace.api.write.keys import explain
 from django_fieldspace.backends.transactions import tracker_for, writing
 from django_fieldspace.signals import records_committed
 
-#: The standard writes of one record, and the handlers that each can pass through.
-HANDLERS = {
-    "create": ("create",),
-    "update": ("update", "create"),
-    "partial_update": ("partial_update", "update"),
-    "destroy": ("destroy",),
-}
 #: Holds a function that is told the database of an authorised write, before it takes any lock.
 BEFORE_WRITING = "fieldspace_before_writing"
-#: Marks a request whose failure undoes the whole transaction that it is in.
-NO_SAVEPOINT = "fieldspace_no_savepoint"
 
 
 class Unexplained(BaseException):
@@ -38,15 +29,15 @@ class Unexplained(BaseException):
 @contextmanager
 def write_transaction(collection: Collection) -> Iterator[None]:
     """Open this once the write is authorised: on SQLite it takes the one lock there is."""
-    stop_at(Goal.AUTHORISATION, collection.request)
+    reach(StopAfter.GUARDS, collection.request)
     using = collection.feed.using
-    batched = batch_of(collection.request)
-    if batched:
-        batched.before_writing(using)
+    batch = context_of(collection.request).batch
+    if batch:
+        batch.before_writing(using)
     before_writing = getattr(collection.request, BEFORE_WRITING, None)
     if before_writing:
         before_writing(using)
-    has_savepoint = not hasattr(collection.request, NO_SAVEPOINT)
+    has_savepoint = batch is None or batch.has_savepoint
     try:
         with ExitStack() as undoing:
             if has_savepoint:

@@ -16,7 +16,7 @@ from django_fieldspace.api import traits
 from django_fieldspace.api.collection import Collection, collection_of
 from django_fieldspace.api.http import media
 from django_fieldspace.api.http.messages import Record, is_tombstone
-from django_fieldspace.api.subrequests import Goal
+from django_fieldspace.api.subrequests import StopAfter
 from django_fieldspace.api.write import fields
 from django_fieldspace.api.write.fields import is_file_field, model_field_of
 from django_fieldspace.api.write.submission import Submission
@@ -271,13 +271,13 @@ def translate(collection: Collection, serializer: Any, sent: Submission, before:
 def _other_readings(collection: Collection, serializer: Any) -> Iterator[Reading]:
     row = serializer.instance
     hooks = collection.hooks
-    if not traits.overrides(hooks.viewset, "get_serializer_class", "get_serializer"):
+    if not (hooks.traits.get_serializer_class or hooks.traits.get_serializer):
         return
     for action, key in (("retrieve", id_of(row)), ("list", None)):
-        visit = hooks.ask(action, key, Goal.AUTHORISATION)
-        if not visit.is_allowed():
+        read = hooks.ask(action, key, StopAfter.GUARDS)
+        if not read.is_allowed():
             continue
-        reader = collection_of(visit.view)
+        reader = collection_of(read.view)
         other = reader.hooks.get_serializer(row)
         if type(other) is type(serializer) and other.fields.keys() == serializer.fields.keys():
             continue
@@ -288,7 +288,7 @@ def _other_readings(collection: Collection, serializer: Any) -> Iterator[Reading
 
 def _listed(reader: Collection, key: Any) -> Record | None:
     """None also if the project's code may edit the list's response, which could hide a field."""
-    if reader.hooks.edits_responses:
+    if reader.hooks.traits.wraps_list:
         return None
     row = reader.feed.find(key)
     if row is None:

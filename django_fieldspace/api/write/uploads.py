@@ -23,7 +23,7 @@ from django_fieldspace.api.http.bodies import Body, OnlyFiles, Retired, with_cur
 from django_fieldspace.api.http.errors import Refusal, invalid
 from django_fieldspace.api.http.media import media_type_of
 from django_fieldspace.api.media_types import MULTIPART
-from django_fieldspace.api.subrequests import FORWARDED, IS_UPLOAD, batch_of, errand_of
+from django_fieldspace.api.subrequests import FORWARDED, IS_UPLOAD, context_of
 from django_fieldspace.conf import get_settings
 from django_fieldspace.models import documents
 from django_fieldspace.query.parameters import shorten
@@ -211,7 +211,7 @@ class UploadParser(parsers.BaseParser):
         forwarded = getattr(request, FORWARDED, None)
         if forwarded is not None:
             return _with_files(FormBody(forwarded))
-        if batch_of(request):
+        if context_of(request).batch:
             raise Refusal(415, NOT_IN_A_BATCH)
         return _assemble(request, read_parts(request, stream), self.retired)
 
@@ -232,7 +232,7 @@ def refuse_forgery(request: Request) -> None:
 
     JSON, another method, or one more header would need the consent of CORS.
     """
-    if request.method != "POST" or not _is_multipart(request) or errand_of(request):
+    if request.method != "POST" or not _is_multipart(request) or context_of(request).is_internal:
         return
     if not isinstance(request.successful_authenticator, authentication.BasicAuthentication):
         return

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 from rest_framework import exceptions, serializers
 
@@ -35,13 +34,6 @@ class Draft:
         return {name: value for name, value in validated.items() if name not in self.untouched}
 
 
-class New(NamedTuple):
-    """A record to create. ``key`` is None if the server assigns it."""
-
-    sent: Submission
-    key: Any
-
-
 def validate_new(
     collection: Collection, sent: Submission, key: Any, below: dict[placement.Branch, Any]
 ) -> Draft:
@@ -52,28 +44,6 @@ def validate_new(
     placement.relax_for_new(collection, serializer)
     fields.prepare(serializer, collection.model, None)
     _fit_checks(collection, serializer, None)
-    return _draft_new(collection, serializer, key, below)
-
-
-def validate_all_new(collection: Collection, wanted: Sequence[New]) -> list[Draft]:
-    """The serializers share their fields, as with ``many=True``. None may be a file's."""
-    shared = _serializer(collection, Submission(None), None, partial=False)
-    shared.initial_data = [new.sent.fields for new in wanted]  # One query finds the related rows.
-    placement.relax_for_new(collection, shared)
-    _fit_checks(collection, shared, None)
-    drafts = []
-    for sent, key in wanted:
-        serializer = copy.copy(shared)
-        serializer.initial_data = dict(sent.fields or {})
-        _require_known(serializer, sent, shown=())
-        keys.supply(serializer, collection.model, key)
-        drafts.append(_draft_new(collection, serializer, key, {}))
-    return drafts
-
-
-def _draft_new(
-    collection: Collection, serializer: Any, key: Any, below: dict[placement.Branch, Any]
-) -> Draft:
     serializer.is_valid(raise_exception=True)
     keys.fix_for_new(serializer, collection.model, key)
     destination = placement.place_new(collection, serializer)

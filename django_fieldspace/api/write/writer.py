@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 from django.http import Http404, HttpRequest, HttpResponseBase
 from rest_framework import exceptions
 
-from django_fieldspace.api.collection import AboutDeleted, Collection
+from django_fieldspace.api.collection import Collection
 from django_fieldspace.api.http import media
 from django_fieldspace.api.http.errors import Refusal, invalid
 from django_fieldspace.api.http.messages import (
@@ -25,7 +25,7 @@ from django_fieldspace.api.http.messages import (
 )
 from django_fieldspace.api.ids import key_or_none, require_addressable
 from django_fieldspace.api.serializers.presenter import Presenter
-from django_fieldspace.api.subrequests import Allowed, batch_of, brief_of, errand_of
+from django_fieldspace.api.subrequests import Purpose, context_of
 from django_fieldspace.api.write import fields, keys, placement, validation
 from django_fieldspace.api.write.keys import Holder, Overtaken, is_live
 from django_fieldspace.api.write.submission import SHAPE, Submission, forced_stamp, parse_patch
@@ -87,7 +87,7 @@ def whole_reply(outcome: Outcome, request: HttpRequest) -> Reply:
         # The project's own retrieve() may have made it.
         record_id = record.get("id", "")
         headers = validators(record["last_modified"]) if "last_modified" in record else {}
-    if outcome.created and errand_of(request) is None:
+    if outcome.created and not context_of(request).is_internal:
         headers["Location"] = absolute_url(request, f"{request.path.rstrip('/')}/{record_id}")
     return Reply(record, headers, 201 if outcome.created else 200, outcome.permissions)
 
@@ -122,18 +122,6 @@ class Terms:
     read_only: dict[str, Any] = field(default_factory=dict)
 
 
-@dataclass(frozen=True)
-class ForPut:
-    """Briefs a create that a PUT has sent: it has found no record to replace."""
-
-    holder: Holder | None
-
-
-@dataclass(frozen=True)
-class InBulk:
-    """Briefs a destroy that is one of many, which are locked, stamped and announced together."""
-
-
 class Writer:
     def __init__(self, collection: Collection) -> None:
         self.collection = collection
@@ -142,7 +130,7 @@ class Writer:
         self.model = collection.model
         self.sharing = collection.sharing
         self.preconditions = collection.preconditions
-        self.brief = brief_of(collection.request)
+        self.context = context_of(collection.request)
 
     def post(self, body: Any) -> Outcome:
         sent = Submission.parse(body)
@@ -150,8 +138,8 @@ class Writer:
             with write_transaction(self.collection):
                 return self._create(sent, None, None)
         key = keys.parse(self.model, sent.id)
-        if isinstance(self.brief, ForPut):
-            return self._create_under(key, self.brief.holder, sent, body)
+        if self.context.purpose is Purpose.PUT:
+            return self._create_under(key, self.context.found, sent, body)
         return self._despite_races(key, lambda: self._post(key, sent, body))
 
     def put(self, body: Any) -> Outcome | HttpResponseBase:
@@ -159,18 +147,16 @@ class Writer:
         sent = Submission.parse(body)
         key = keys.parse(self.model, self.hooks.record_id)
         keys.require_as_in_url(self.model, key, sent.id)
-        if isinstance(self.brief, AboutDeleted):
-            self._answer_about_deleted()
+        keys.stop_if_about_deleted_row(self.collection)
         return self._despite_races(key, lambda: self._put(key, sent, body))
 
     def patch(self, body: Any, media_type: str) -> Outcome:
         return self._despite_races(self._key_in_url, lambda: self._patch(body, media_type))
 
     def delete(self, last_modified: int | None) -> Outcome:
-        if isinstance(self.brief, AboutDeleted):
-            self._answer_about_deleted()
+        keys.stop_if_about_deleted_row(self.collection)
         key = self._key_in_url
-        if isinstance(self.brief, InBulk):
+        if self.context.purpose is Purpose.BULK_DELETE:
             row = self.collection.writable_row()
             before = row.last_modified
             self.hooks.perform_destroy(row)
@@ -221,10 +207,10 @@ class Writer:
         if row is not None:
             with self._locked(key, holder):
                 return self._replace(row, sent)
-        if not self.hooks.allows("POST"):
+        if not self.hooks.offers("create"):
             raise Refusal(403, "Records cannot be created in this collection.")
         with_id = {**body, "data": {**body.get("data", {}), "id": self.hooks.record_id}}
-        return self.hooks.go_on_as("create", None, ForPut(holder), with_id)
+        return self.hooks.continue_as("create", None, Purpose.PUT, holder, with_id)
 
     def _create_under(
         self, key: Any, holder: Holder | None, sent: Submission, body: Any
@@ -282,14 +268,6 @@ class Writer:
             return Overtaken()
         return keys.taken(self.model)
 
-    def _answer_about_deleted(self) -> None:
-        """Someone whom it was only shared with cannot make it anew, in a scope of their own."""
-        row = self.collection.writable_row()
-        writable = self.collection.writable
-        if writable.field and not writable.in_scope(row):
-            raise keys.taken(self.model)
-        raise Allowed
-
     # Validate, and run the hook
 
     def _create(self, sent: Submission, key: Any, deleted: Holder | None) -> Outcome:
@@ -302,7 +280,10 @@ class Writer:
             keys.inherit(draft.serializer, self.model, deleted)
         terms = self._terms_for_new(draft, sent, key, tombstone_stamp)
         self.hooks.perform_create(draft.serializer)
-        return self.finish_new(draft, sent, replace(terms, head=head))
+        row = draft.serializer.instance
+        require_addressable(id_of(row))
+        self.sharing.assign_to_new(row, sent.permissions)
+        return replace(self._finish("create", draft, replace(terms, head=head)), created=True)
 
     def _terms_for_new(
         self, draft: validation.Draft, sent: Submission, key: Any, tombstone_stamp: int | None
@@ -347,13 +328,6 @@ class Writer:
 
     # Stamp and present
 
-    def finish_new(self, draft: validation.Draft, sent: Submission, terms: Terms) -> Outcome:
-        """For a draft whose row has been inserted."""
-        row = draft.serializer.instance
-        require_addressable(id_of(row))
-        self.sharing.assign_to_new(row, sent.permissions)
-        return replace(self._finish("create", draft, terms), created=True)
-
     def _finish(self, action: str, draft: validation.Draft, terms: Terms) -> Outcome:
         """The record is read back: hooks, defaults and the database have all had their say."""
         row = draft.serializer.instance
@@ -363,7 +337,8 @@ class Writer:
         announce(self.collection, action, [key])
         presenter = self.collection.presenter_through(draft.serializer)
         mark_read(row)
-        if self._batch_stamps_later() and terms == Terms() and presenter.is_plain:
+        batch = self.context.batch
+        if batch and batch.stamps_later and terms == Terms() and presenter.is_plain:
             return Outcome(Unstamped(presenter, key), self.sharing.shown(row))
 
         self._stamp(key, terms)
@@ -373,10 +348,6 @@ class Writer:
             shown = media.as_sent(record)
             fields.require_unchanged(draft.serializer, self.model, terms.read_only, shown)
         return Outcome(record, self.sharing.shown(row))
-
-    def _batch_stamps_later(self) -> bool:
-        batched = batch_of(self.collection.request)
-        return batched is not None and batched.stamps_later
 
     def _stamp(self, key: Any, terms: Terms) -> None:
         stamp(self.collection, terms.head)

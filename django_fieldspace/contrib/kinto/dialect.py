@@ -23,7 +23,7 @@ from django_fieldspace.api.http.errors import Problem
 from django_fieldspace.api.http.messages import parameters_of
 from django_fieldspace.api.openapi.vocabulary import INTEGER, STRING, Schema, record
 from django_fieldspace.api.pagination import FieldSpacePagination
-from django_fieldspace.api.subrequests import errand_of
+from django_fieldspace.api.subrequests import context_of
 from django_fieldspace.api.views import EnvelopeView
 from django_fieldspace.conf import get_settings
 from django_fieldspace.query import values
@@ -209,8 +209,8 @@ class KintoRecords(KintoErrors):
         if request.query_params:
             _set_query(request, translated(request.query_params, own))
         super().initial(request, *args, **kwargs)
-        # The errand of a DELETE must refuse these filters: it does not page through our paginator.
-        if request.method == "GET" and not errand_of(request):
+        # The list that a DELETE runs must refuse these filters: it does not use our paginator.
+        if request.method == "GET" and not context_of(request).is_internal:
             _take_deleted_parameters(self)
 
     def envelope(self, data: Any, permissions: Any = None, **meta: Any) -> dict[str, Any]:

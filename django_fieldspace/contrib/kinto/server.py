@@ -13,10 +13,9 @@ from rest_framework.response import Response
 
 from django_fieldspace.api.batch.requests import Step
 from django_fieldspace.api.batch.view import BatchView
-from django_fieldspace.api.collection import collection_for_listing
 from django_fieldspace.api.endpoints.health import HealthView, health_checks
 from django_fieldspace.api.endpoints.routes import UnknownRoute
-from django_fieldspace.api.http.errors import DENIED, Refusal, invalid
+from django_fieldspace.api.http.errors import Refusal, invalid
 from django_fieldspace.api.http.messages import (
     Preconditions,
     absolute_url,
@@ -25,7 +24,7 @@ from django_fieldspace.api.http.messages import (
 )
 from django_fieldspace.api.openapi.vocabulary import OBJECT, Operation, record
 from django_fieldspace.api.options import default_principals
-from django_fieldspace.api.subrequests import batch_of
+from django_fieldspace.api.subrequests import Address, Context, StopAfter, SubRequest, context_of
 from django_fieldspace.api.views import RouterWideView
 from django_fieldspace.conf import get_settings
 from django_fieldspace.contrib.kinto.dialect import MISSING_PARENT, KintoErrors
@@ -104,7 +103,7 @@ class Unknown(KintoErrors, UnknownRoute):
     def initial(self, request: Request, *args: Any, **kwargs: Any) -> None:
         self.format_kwarg = None
         # kinto.js deletes its own copy of a record whose write gets a 404.
-        if batch_of(request) and request.method not in ("GET", "HEAD"):
+        if context_of(request).batch and request.method not in ("GET", "HEAD"):
             raise Refusal(403, f"There is no collection at {shorten(request.path)!r} to write to.")
         raise Refusal(404, f"There is nothing at {shorten(request.path)!r}.", errno=MISSING_PARENT)
 
@@ -166,11 +165,9 @@ class Containers(KintoErrors, RouterWideView):
         return names
 
     def _may_list(self, viewset: Any) -> bool:
-        try:
-            collection_for_listing(viewset, self.request).hooks.check_permissions()
-        except DENIED:
-            return False
-        return True
+        context = Context.internal(self.request, StopAfter.PERMISSIONS)
+        address = Address("GET", self.request.path, self.request.GET.urlencode())
+        return SubRequest.to_action(viewset(), "list", {}, context, address).is_allowed()
 
 
 def _object(name: str) -> dict[str, Any]:

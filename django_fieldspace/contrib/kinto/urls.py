@@ -8,14 +8,13 @@ from typing import Any
 from django.core.exceptions import ImproperlyConfigured
 from django.urls import re_path
 
-from django_fieldspace.api import traits
 from django_fieldspace.api.endpoints.routes import Fallback
 from django_fieldspace.api.pagination import FieldSpacePagination
-from django_fieldspace.api.traits import variant_of
+from django_fieldspace.api.traits import traits_of, variant_of
+from django_fieldspace.api.viewsets import GenericResourceViewSet
 from django_fieldspace.contrib.kinto import server
 from django_fieldspace.contrib.kinto.dialect import KintoPagination, KintoRecords
 from django_fieldspace.routers import RecordRouter
-from django_fieldspace.viewsets import ReadOnlyResourceViewSet
 
 __all__ = ["kinto_urls"]
 
@@ -40,7 +39,7 @@ def kinto_urls(router: Any, bucket: str = "default") -> list[Any]:
     collections = {
         prefix: viewset
         for prefix, viewset, _ in router.registry
-        if issubclass(viewset, ReadOnlyResourceViewSet) and re.fullmatch(NAME, prefix)
+        if issubclass(viewset, GenericResourceViewSet) and re.fullmatch(NAME, prefix)
     }
     mounted = MountRouter(router)
     for name, viewset in collections.items():
@@ -69,7 +68,7 @@ def kinto_urls(router: Any, bucket: str = "default") -> list[Any]:
 def _speaking_kinto(viewset: Any) -> Any:
     paginator: Any = KintoPagination
     own = viewset.pagination_class or FieldSpacePagination
-    if issubclass(own, FieldSpacePagination) and traits.overrides(own, "paginate_queryset"):
+    if issubclass(own, FieldSpacePagination) and traits_of(viewset).paginate_queryset:
         paginator = type("KintoPagination", (KintoPagination, own), {})  # It may hide rows.
     return variant_of(viewset, (KintoRecords, viewset), pagination_class=paginator)
 

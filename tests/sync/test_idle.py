@@ -1,4 +1,4 @@
-"""A repeated sync that is answered from the clocks gets the answer that it would otherwise."""
+"""A sync that is repeated while nothing changes costs one statement, and still asks every guard."""
 
 from datetime import timedelta
 
@@ -34,18 +34,18 @@ def reads_heads(replica):
 
 
 @pytest.fixture
-def lulled(monkeypatch):
-    """A replica whose next request can be answered from the clocks."""
+def idle(monkeypatch):
+    """A replica that has found nothing new several times."""
     monkeypatch.setattr(PostgreSQLTracker, "fetch_often", Tracker.fetch)  # A prepared statement's text is hidden.
 
-    def lulled(caller, *collections, expected=True):
+    def idle(caller, *collections):
         replica = SyncReplica(caller, "/api/sync", collections)
         for _ in range(3):
             replica.poll()
-        assert reads_heads(replica) != expected
+        assert reads_heads(replica)
         return replica
 
-    return lulled
+    return idle
 
 
 def ask(caller, replica, **headers):
@@ -53,9 +53,9 @@ def ask(caller, replica, **headers):
     return caller.get("/api/sync", query, headers=headers)
 
 
-def test_answer_is_the_same_without_the_fast_path(ann, lulled, settings):
+def test_answer_is_the_same_without_the_fast_path(ann, idle, settings):
     ann.join("red")
-    replica = lulled(ann, "tags", "notes", "tasks", "docs")
+    replica = idle(ann, "tags", "notes", "tasks", "docs")
     quick = ask(ann, replica)
     refusal(ask(ann, replica, fieldspace_caller="another"), 409)
     settings.FIELDSPACE = {"FAST_PATHS": False}
@@ -65,7 +65,7 @@ def test_answer_is_the_same_without_the_fast_path(ann, lulled, settings):
     assert quick.json()["meta"]["cursor"] == usual.json()["meta"]["cursor"] == replica.cursor
 
 
-def test_write_resync_and_change_of_access_each_end_a_lull(ann, bob, lulled):
+def test_write_resync_and_change_of_access_each_reach_an_idle_client(ann, bob, idle):
     Task.objects.create(team="red")
     ann.join("blue")
     shared = {"read": [f"group:{ann.user.groups.get().pk}"]}
@@ -79,24 +79,24 @@ def test_write_resync_and_change_of_access_each_end_a_lull(ann, bob, lulled):
         ("docs", lambda: ann.join("red", "blue")),
     ]
     for name, event in events:
-        replica = lulled(ann, "tags", "notes", "tasks", "docs")
+        replica = idle(ann, "tags", "notes", "tasks", "docs")
         event()
         assert list(replica.poll()) == [name]
         replica.assert_exact()
     assert list(replica.records["docs"]) == [Doc.objects.get().pk]
 
 
-def test_purge_leaves_a_lull_right(ann, lulled):
+def test_purge_leaves_an_idle_client_right(ann, idle):
     Tag.objects.create(code="a").delete()
-    replica = lulled(ann, "tags")
+    replica = idle(ann, "tags")
     feed.purge(Tag, older_than=timedelta(days=-1))
     Tag.objects.create(code="b")
     replica.assert_exact()
     assert replica.resyncs == 0
 
 
-def test_heads_are_read_in_one_statement_while_others_keep_writing(ann, bob, lulled):
-    replica = lulled(ann, "notes")
+def test_heads_are_read_in_one_statement_while_others_keep_writing(ann, bob, idle):
+    replica = idle(ann, "notes")
     Note.objects.create(owner=bob.user)
     replica.step()
     for _ in range(2):
@@ -104,14 +104,14 @@ def test_heads_are_read_in_one_statement_while_others_keep_writing(ann, bob, lul
         assert reads_heads(replica)
 
 
-def test_permissions_are_asked_during_a_lull(root, mount_all, lulled):
+def test_permissions_are_asked_while_idle(root, mount_all, idle):
     mount_all(tags=viewset_for(Tag, permission_classes=[permissions.IsAdminUser]))
-    replica = lulled(root, "tags")
+    replica = idle(root, "tags")
     User.objects.update(is_staff=False)
     assert refusal(ask(root, replica), 403)["details"] == {"collection": "tags"}
 
 
-def test_authenticator_is_asked_about_each_path_during_a_lull(ann, mount_all, lulled):
+def test_authenticator_is_asked_about_each_path_while_idle(ann, mount_all, idle):
     closed = set()
 
     class ByPath(authentication.BaseAuthentication):
@@ -121,16 +121,16 @@ def test_authenticator_is_asked_about_each_path_during_a_lull(ann, mount_all, lu
             return ann.user, None
 
     mount_all(tags=viewset_for(Tag, authentication_classes=[ByPath]))
-    replica = lulled(Caller(), "tags")
+    replica = idle(Caller(), "tags")
     closed.add("/api/tags")
     refusal(ask(Caller(), replica), 403)
 
 
-def test_throttled_viewset_has_no_lull(ann, mount_all, lulled):
+def test_idle_sync_is_throttled(ann, mount_all, idle):
     class FourTimes(throttling.UserRateThrottle):
         rate = "4/day"
 
     cache.clear()
     mount_all(tags=viewset_for(Tag, throttle_classes=[FourTimes]))
-    refusal(ask(ann, lulled(ann, "tags", expected=False)), 429)
+    refusal(ask(ann, idle(ann, "tags")), 429)
     cache.clear()
