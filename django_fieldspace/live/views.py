@@ -20,7 +20,7 @@ from django_fieldspace.api.http import media
 from django_fieldspace.api.http.errors import Refusal, invalid
 from django_fieldspace.api.http.media import accepts
 from django_fieldspace.api.http.messages import absolute_url, parameters_of
-from django_fieldspace.api.media_types import EVENT_STREAM
+from django_fieldspace.api.media_types import EVENT_STREAM, JSON
 from django_fieldspace.api.openapi.records import SINCE
 from django_fieldspace.api.openapi.vocabulary import STRING, Operation, parameter
 from django_fieldspace.api.sync.query import SyncQuery, parse_cursor, parse_query
@@ -113,7 +113,9 @@ class Admitting(Base):
     def perform_content_negotiation(self, request: Request, force: bool = False) -> Any:
         """Refusals are JSON, which a client that asks for an event stream has not listed."""
         if self.websocket or accepts(request, EVENT_STREAM):
-            return media.JSONRenderer(), media.JSON
+            return media.JSONRenderer(), JSON + media.accepted_parameters(
+                request, EVENT_STREAM, JSON
+            )
         return super().perform_content_negotiation(request, force)
 
     def check_throttles(self, request: Request) -> None:

@@ -73,7 +73,7 @@ def test_description_for_openapi_is_no_override(ann, mount_all):
 
 
 def test_method_that_is_patched_on_after_a_request_is_honoured(ann, mount, monkeypatch):
-    viewset = viewset_for(Note)
+    viewset = viewset_for(Note, ["text"])
     url = mount(viewset)
     ann.create(url)
     monkeypatch.setattr(viewset, "get_writable_scopes", lambda self: [])

@@ -7,7 +7,6 @@ from rest_framework import serializers
 
 from django_fieldspace import mixins
 from django_fieldspace.checks.viewsets import check_viewset
-from django_fieldspace.models import principal_of
 from django_fieldspace.viewsets import ReadOnlyResourceViewSet, ResourceViewSet
 from tests.guards import ways
 from tests.guards.models import Sticker

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import json
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from operator import attrgetter
@@ -30,6 +31,7 @@ from django_fieldspace.models import documents
 from django_fieldspace.query.parameters import shorten
 
 CONTENT_TYPE = f"{JSON}; charset=utf-8"
+PARAMETER = re.compile(r';\s*([\w.-]+)="?([\w.+-]+)', re.ASCII)
 #: How many records are encoded together to measure them.
 AT_A_TIME = 10
 
@@ -184,6 +186,15 @@ def accepts(request: HttpRequest, media_type: str) -> bool:
     return bool(covering) and max(covering, key=attrgetter("specificity")).quality > 0
 
 
+def accepted_parameters(request: HttpRequest, *media_types: str) -> str:
+    """Return what ``Accept`` adds to one of the types, such as ``; version=2``."""
+    for text in request.META.get("HTTP_ACCEPT", "").split(","):
+        found = [f"; {name}={value}" for name, value in PARAMETER.findall(text) if name != "q"]
+        if found and any(map(_parse_range(text).match, media_types)):
+            return "".join(found)
+    return ""
+
+
 def _parse_range(text: str) -> MediaType:
     """Parse a media range, keeping only ``q``: a charset does not make it another type."""
     name = media_type_of(text)
@@ -224,7 +235,7 @@ class Negotiation(negotiation.DefaultContentNegotiation):
             raise exceptions.NotAcceptable(
                 f"The Accept header does not allow {renderer.media_type}, the only type served."
             )
-        return renderer, renderer.media_type
+        return renderer, renderer.media_type + accepted_parameters(request, renderer.media_type)
 
 
 # Sizes in bytes
