@@ -266,6 +266,10 @@ def spooled_length(request: HttpRequest) -> int | None:
     return int(length)
 
 
+def has_read_body(request: Request) -> bool:
+    return bool(vars(django_request(request)).get("_read_started"))
+
+
 def was_read_as_form(request: HttpRequest) -> bool:
     """Whether ``request.POST`` has used up the body, after which DRF asks no parser."""
     state = vars(request)

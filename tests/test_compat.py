@@ -17,6 +17,7 @@ from drf_spectacular.openapi import AutoSchema
 from drf_spectacular.plumbing import ComponentRegistry
 from drf_spectacular.utils import OpenApiParameter
 from rest_framework import permissions, serializers
+from rest_framework.parsers import JSONParser
 from rest_framework.request import Request
 from rest_framework.views import APIView
 
@@ -220,3 +221,8 @@ def test_another_servers_send_is_left_alone():
     output = compat.daphne_output(lambda message: None)
     compat.release_daphne_output(output, object())
     assert output is None
+
+
+def test_has_read_body_turns_true_when_data_is_parsed():
+    request = Request(RequestFactory().post("/", b"{}", "application/json"), parsers=[JSONParser()])
+    assert (compat.has_read_body(request), request.data, compat.has_read_body(request)) == (False, {}, True)

@@ -14,6 +14,7 @@ from django.http import HttpResponseBase
 from django.utils.functional import cached_property
 from rest_framework.request import Request
 
+from django_fieldspace import compat
 from django_fieldspace.api import options, subrequests
 from django_fieldspace.api.filters import FieldSpaceFilter, FieldSpaceOrdering, guards_only
 from django_fieldspace.api.http.messages import parameters_of
@@ -27,6 +28,7 @@ from django_fieldspace.api.subrequests import (
     StopAfter,
     SubRequest,
     context_of,
+    memo_of,
 )
 from django_fieldspace.api.traits import traits_of
 from django_fieldspace.declarations import is_owner, is_shareable, scope_field
@@ -262,7 +264,19 @@ class Hooks:
             return [] if is_shareable(model) else ALL_SCOPES
         if not is_owner(field) and not self.traits.get_scopes:
             raise ImproperlyConfigured(f"{self.viewset.__name__} needs get_scopes() for {field}.")
-        return _listed(self._view.get_scopes())
+        memo = memo_of(self.request)
+        if memo is None or context_of(self.request).is_internal or self.request.method != "POST":
+            return _listed(self._view.get_scopes())
+        state = (self._view, self.request, compat.django_request(self.request))
+        sizes = [len(vars(item)) for item in state]
+
+        def is_reusable() -> bool:
+            """Whether the scopes cannot have come from the body, and left nothing for a hook."""
+            is_unchanged = sizes == [len(vars(item)) for item in state]
+            return is_unchanged and not compat.has_read_body(self.request)
+
+        key = ("scopes", self.request.path, getattr(self.request.user, "pk", None))
+        return memo.result(key, lambda: _listed(self._view.get_scopes()), is_reusable)
 
     def _as_given_to_paginator(self, rows: models.QuerySet[Any]) -> models.QuerySet[Any]:
         given = [rows]

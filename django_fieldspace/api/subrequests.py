@@ -20,6 +20,7 @@ from rest_framework import authentication
 from rest_framework.request import Request
 
 from django_fieldspace import compat
+from django_fieldspace.api.fastpath.batches import RunMemo
 from django_fieldspace.api.http import media
 from django_fieldspace.api.http.authentication import (
     BearerTokenAuthentication,
@@ -90,6 +91,10 @@ class InBatch:
     has_savepoint: bool
     #: When a batch is repeated, the stored response to this request.
     first_response: Any
+    #: The record's id, if the batch has locked it already.
+    locked_id: Any
+    #: What this request shares with the like ones before it. None without fast paths.
+    memo: RunMemo | None
 
 
 @dataclass(frozen=True)
@@ -122,6 +127,13 @@ FROM_CLIENT = Context()
 
 def context_of(request: HttpRequest | None) -> Context:
     return getattr(request, CONTEXT, FROM_CLIENT)
+
+
+def memo_of(request: HttpRequest | None) -> RunMemo | None:
+    """Return the memo of one of a batch's own requests. Their sub-requests have none."""
+    context = context_of(request)
+    is_batchs_own = not context.is_internal or context.purpose is Purpose.PUT
+    return context.batch.memo if context.batch and is_batchs_own else None
 
 
 class Stop(BaseException):

@@ -27,6 +27,7 @@ from django_fieldspace.api.openapi.vocabulary import Schema, record
 from django_fieldspace.api.options import ResourceOptions, backends_of, declared_model
 from django_fieldspace.api.read import edits
 from django_fieldspace.api.serializers.public_ids import use_public_ids
+from django_fieldspace.api.subrequests import memo_of
 from django_fieldspace.api.traits import traits_of
 from django_fieldspace.api.views import EnvelopeView
 from django_fieldspace.api.write import uploads
@@ -131,7 +132,11 @@ class GenericResourceViewSet(ViewSetMixin, ResourceOptions):
         return queryset
 
     def get_serializer(self, *args: Any, **kwargs: Any) -> Any:
-        return use_public_ids(super().get_serializer(*args, **kwargs))
+        serializer = super().get_serializer(*args, **kwargs)
+        memo = memo_of(self.request)
+        if memo:
+            memo.share_fields(serializer)
+        return use_public_ids(serializer)
 
     def get_resource_type(self) -> str:
         return self.resource_type or str(collection_of(self).model._meta.object_name)

@@ -5,9 +5,10 @@ import re
 import uuid
 
 import pytest
-from django.contrib.auth.models import User
-from django.db import transaction
+from django.contrib.auth.models import Group, User
+from django.db import connection, transaction
 from django.db.models.signals import post_save, pre_save
+from django.test.utils import CaptureQueriesContext
 from hypothesis import given
 from hypothesis import settings as hypothesis_settings
 from hypothesis import strategies as st
@@ -18,7 +19,8 @@ from tests.keys.api import serializer_for, viewset_for
 from tests.keys.models import Board, Card, Label
 from tests.support.callers import Caller
 from tests.support.signals import connected
-from tests.testapp.models import Doc, Folder, Memo, Note, Tag
+from tests.support.stamping import sql
+from tests.testapp.models import Doc, Folder, Memo, Note, Tag, Task
 
 IDS = [str(uuid.UUID(int=number)) for number in range(1, 13)]
 TAKEN, DELETED, BOBS = IDS[:3]
@@ -304,3 +306,82 @@ def test_related_viewset_with_code_sees_each_earlier_create(world, ann, mount_al
         cards=viewset_for(serializer_for(Card, ["board", "title"])),
     )
     assert statuses(send(ann, run_of("cards", "put", "/cards"))) == [201] * 3 + [400] * 3
+
+
+def tasks(get_scopes, **options):
+    return viewset_for(serializer_for(Task, ["team", "title"]), get_scopes=get_scopes, **options)
+
+
+def groups_of(view):
+    return view.request.user.groups.values_list("name", flat=True)
+
+
+@pytest.mark.parametrize("ids", [False, True])
+def test_longer_run_asks_for_scopes_and_related_rows_no_more_often(world, ann, mount_all, settings, ids):
+    settings.FIELDSPACE = {"FAST_PATHS": True}
+    ann.join("red")
+    mount_all(
+        tasks=tasks(groups_of, perform_create=lambda self, serializer: serializer.save(title="hooked")),
+        boards=viewset_for(serializer_for(Board, ["name"])),
+        cards=viewset_for(serializer_for(Card, ["board", "title"])),
+    )
+
+    def reads(count):
+        requests = [post("/tasks", team="red", **({"id": str(uuid.uuid4())} if ids else {})) for _ in range(count)]
+        requests += [post("/cards", id=str(count * 100 + n), board=TAKEN) for n in range(count)]
+        with CaptureQueriesContext(connection) as queries:
+            assert statuses(send(ann, requests)) == [201] * len(requests)
+        return [sum(text in query["sql"] for query in queries) for text in ('"auth_group"', '"keys_board"."name"')]
+
+    assert reads(12) == reads(3)
+
+
+@pytest.mark.parametrize("change", ["join", "leave", "join by SQL"])
+def test_change_of_scopes_by_a_hook_reaches_the_next_create(ann, mount_all, change):
+    ann.join("red")
+    blue = Group.objects.create(name="blue")
+
+    def perform_create(self, serializer):
+        if serializer.save().title != "last":
+            return
+        if change == "leave":
+            ann.user.groups.clear()
+        elif change == "join":
+            ann.user.groups.add(blue)
+        else:
+            sql(f"insert into auth_user_groups (user_id, group_id) values ({ann.user.pk}, {blue.pk})")
+
+    mount_all(tasks=tasks(groups_of, perform_create=perform_create))
+    teams = [("red", ""), ("red", "last"), ("red", ""), ("blue", "")]
+    found = statuses(send(ann, [post("/tasks", team=team, title=title) for team, title in teams]))
+    assert found == [201, 201, *([403, 403] if change == "leave" else [201, 201])]
+
+
+def test_scopes_that_come_from_the_body_or_leave_something_for_a_hook_are_asked_each_time(ann, mount_all):
+    ann.join("red", "blue")
+
+    def leaving_them(self):
+        self.teams = list(groups_of(self))
+        return self.teams
+
+    mount_all(
+        by_body=tasks(lambda self: groups_of(self).filter(name=self.request.data["team"])),
+        leaving=tasks(leaving_them, perform_create=lambda self, serializer: serializer.save(title=len(self.teams))),
+    )
+    requests = [post(path, team=team) for path in ("/by_body", "/leaving") for team in ("red", "blue", "red")]
+    assert statuses(send(ann, requests)) == [201] * 6
+
+
+def test_related_row_that_a_hook_changes_is_read_again(ann, mount_all):
+    folder = Folder.objects.create(name="")
+
+    def perform_create(self, serializer):
+        parent = serializer.validated_data["folder"]
+        serializer.save(text=parent.name)
+        parent.name += "x"
+        if Note.objects.count() == 3:
+            parent.save()
+
+    mount_all(notes=viewset_for(serializer_for(Note, ["text", "folder"]), perform_create=perform_create))
+    answers = send(ann, [post("/notes", folder=folder.pk)] * 4).json()["responses"]
+    assert [answer["body"]["data"]["text"] for answer in answers] == ["", "", "", "x"]

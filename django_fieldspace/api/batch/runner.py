@@ -19,6 +19,7 @@ from django_fieldspace.api.batch import locking
 from django_fieldspace.api.batch.locking import Transactions
 from django_fieldspace.api.batch.own_stamps import OwnStamps
 from django_fieldspace.api.batch.requests import Step
+from django_fieldspace.api.fastpath.batches import RunMemo
 from django_fieldspace.api.http import errors
 from django_fieldspace.api.http.errors import Refusal
 from django_fieldspace.api.http.media import weight_of
@@ -176,6 +177,8 @@ class Runner:
         self._after_deadlock = after_deadlock
         self._has_claimed = False
         self._has_savepoints = True
+        self._locked_ids: list[Step] = []
+        self._memo = RunMemo()
         self._views: dict[Step, object] = {}
 
     def run(self, *, in_lock_order: bool, has_savepoints: bool) -> list[Answer]:
@@ -183,7 +186,7 @@ class Runner:
         self._has_savepoints = has_savepoints
         locked: list[Step] = []
         first_write = next((step for step in self.steps if step.using), None)
-        with orphaned_files.removed_on_failure(), self.transactions:
+        with orphaned_files.removed_on_failure(), self._memo.watching(), self.transactions:
             for index, step in enumerate(self.steps):
                 if self._after_deadlock and step is first_write:
                     self.transactions.wait_for_other_retries()
@@ -243,6 +246,7 @@ class Runner:
     def _lock_authorised(self) -> list[Step]:
         locked = locking.lock_authorised(self.steps, self._is_authorised)
         self.transactions.hold_locks |= bool(locked.rows or locked.ids)
+        self._locked_ids = locked.ids
         return locked.rows
 
     def _is_authorised(self, step: Step) -> bool:
@@ -319,12 +323,15 @@ class Runner:
         call = step.call
         if step.match is None:
             return self._refuse(Refusal(404, f"A batch cannot reach {shorten(call.path)!r}."))
+        self._memo.begin_request((step.match.func, call.method, call.query, call.headers))
         batch = InBatch(
             # Inside the project's own code, no transaction can be opened that is to outlive it.
             before_writing=self._open if step.is_direct else self._require_foreseen,
             stamps_later=step.stamps_later,
             has_savepoint=self._has_savepoints or not step.is_direct,
             first_response=first_response,
+            locked_id=step.key if step in self._locked_ids else None,
+            memo=self._memo if step.is_direct and get_settings().FAST_PATHS else None,
         )
         context = Context(self.outer, stop_after, is_throttled=stop_after is None, batch=batch)
         address = Address(

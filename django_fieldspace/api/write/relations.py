@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -13,8 +14,10 @@ from rest_framework import serializers
 
 from django_fieldspace.api import traits
 from django_fieldspace.api.collection import Collection, collection_of
+from django_fieldspace.api.fastpath.batches import RunMemo
 from django_fieldspace.api.http.errors import invalid
 from django_fieldspace.api.serializers.outputs import Reference, field_behind, references_of
+from django_fieldspace.api.subrequests import memo_of
 from django_fieldspace.conf import get_settings
 from django_fieldspace.declarations import (
     concrete,
@@ -122,19 +125,22 @@ def guard(collection: Collection, serializer: Any, row: Any) -> None:
     opted_out = collection.hooks.option("unscoped_relations")
     for reference in references_of(serializer, collection.model):
         is_checked = is_private(reference.related) and reference.name not in opted_out
-        guard_reference(reference, serializer, row, collection if is_checked else None)
+        offered = guard_reference(reference, serializer, row, collection if is_checked else None)
+        if offered and row is None:
+            offered.share_with_run(collection, serializer)
 
 
 def guard_reference(
     reference: Reference, serializer: Any, row: Any, collection: Collection | None
-) -> None:
-    """``collection`` tells what the caller can see. With None, they may point at any row."""
+) -> Offered | None:
+    """Guard one field. With no ``collection`` to tell what the caller sees, any row will do."""
     given = list(_values_at(serializer.initial_data, reference.name.split(".")))
-    if given:
-        sight = Sight(collection, reference.related) if collection else None
-        targets = Targets(reference, row, sight if sight and sight.is_known else None)
-        _require_few(reference, given, targets)
-        _install(reference, given, targets)
+    if not given:
+        return None
+    sight = Sight(collection, reference.related) if collection else None
+    targets = Targets(reference, row, sight if sight and sight.is_known else None)
+    _require_few(reference, given, targets)
+    return _install(reference, given, targets)
 
 
 class Targets:
@@ -200,6 +206,8 @@ class Offered:
         self.targets = targets
         self.given = given
         self._found: dict[Any, models.Model] | None = None
+        self._memo: RunMemo | None = None
+        self._key: object = None
 
     def get(self, **lookup: Any) -> models.Model:
         [(name, value)] = lookup.items()
@@ -210,7 +218,18 @@ class Offered:
             found = self._found.get(_as_stored(field, value))
             if found is not None:
                 return found
-        return self.targets.get(self.rows, **lookup)
+        read = functools.partial(self.targets.get, self.rows, **lookup)
+        return self._memo.result((self._key, repr(lookup)), read) if self._memo else read()
+
+    def share_with_run(self, collection: Collection, serializer: Any) -> None:
+        """Let a batch's like creates find the row once, if they have the same field to ask."""
+        request = collection.request
+        memo = memo_of(request)
+        is_same_field = memo and memo.has_fields_of(serializer)
+        if is_same_field and len(self.given) == 1 and not collection.hooks.traits.get_serializer:
+            self._memo = memo
+            caller = (getattr(request.user, "pk", None), collection.feed.visibility.values)
+            self._key = (request.path, caller, type(serializer), self.targets.reference.name)
 
     def _find_all(self, field: Any) -> dict[Any, models.Model]:
         """Less the values that several rows have, which ``get()`` refuses."""
@@ -255,7 +274,7 @@ def _require_few(reference: Reference, given: list[Any], targets: Targets) -> No
         raise invalid(reference.name, problem)
 
 
-def _install(reference: Reference, given: list[Any], targets: Targets) -> None:
+def _install(reference: Reference, given: list[Any], targets: Targets) -> Offered | None:
     item_field = reference.item_field
     has_own_lookup = traits.overrides(type(item_field), "to_internal_value", "get_object")
     if isinstance(item_field, LOOKING_UP) and not has_own_lookup:
@@ -263,9 +282,10 @@ def _install(reference: Reference, given: list[Any], targets: Targets) -> None:
         if isinstance(rows, models.QuerySet):
             offered = Offered(rows, targets, given)
             vars(item_field)["get_queryset"] = lambda: offered
-            return
+            return offered
     if targets.sight is None:
-        return
+        return None
     if reference.takes_instances and item_field.queryset is not None:
         item_field.queryset = targets.narrow(item_field.queryset.all())
     reference.field.validators.append(targets.validate)
+    return None

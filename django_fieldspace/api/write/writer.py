@@ -183,8 +183,11 @@ class Writer:
 
     @contextmanager
     def _locked(self, key: Any, checked: Holder | None) -> Iterator[None]:
+        batch = self.context.batch
+        # An id that was found free while the batch had it locked is still free.
+        is_free = checked is None and batch is not None and batch.locked_id == key
         with write_transaction(self.collection):
-            if keys.lock(self.collection, key) != checked:
+            if not is_free and keys.lock(self.collection, key) != checked:
                 raise Overtaken
             yield
 
