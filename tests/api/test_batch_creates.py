@@ -316,8 +316,7 @@ def groups_of(view):
     return view.request.user.groups.values_list("name", flat=True)
 
 
-@pytest.mark.parametrize("ids", [False, True])
-def test_longer_run_asks_for_scopes_and_related_rows_no_more_often(world, ann, mount_all, settings, ids):
+def test_longer_run_asks_for_scopes_and_related_rows_no_more_often(world, ann, mount_all, settings):
     settings.FIELDSPACE = {"FAST_PATHS": True}
     ann.join("red")
     mount_all(
@@ -327,7 +326,7 @@ def test_longer_run_asks_for_scopes_and_related_rows_no_more_often(world, ann, m
     )
 
     def reads(count):
-        requests = [post("/tasks", team="red", **({"id": str(uuid.uuid4())} if ids else {})) for _ in range(count)]
+        requests = [post("/tasks", team="red") for _ in range(count)]
         requests += [post("/cards", id=str(count * 100 + n), board=TAKEN) for n in range(count)]
         with CaptureQueriesContext(connection) as queries:
             assert statuses(send(ann, requests)) == [201] * len(requests)

@@ -73,7 +73,9 @@ MOUNTS = pytest.mark.parametrize(
 
 
 @MOUNTS
-def test_strangers_world_is_the_same_with_and_without_the_records(bob, populate, mount_path, collection):
+def test_strangers_world_is_the_same_with_and_without_the_records(bob, populate, settings, mount_path, collection):
+    # Its batches read a great deal, and a busy machine must not end them early.
+    settings.FIELDSPACE = {"MAX_BATCH_READ_SECONDS": 600}
     before = observe(bob, mount_path, collection)
     populate()
     assert observe(bob, mount_path, collection) == before

@@ -19,7 +19,7 @@ SCHEMES = {
     versioning.URLPathVersioning: lambda version: (f"/by/{version}", "", {}),
     versioning.QueryParameterVersioning: lambda version: ("/api", f"version={version}", {}),
     versioning.AcceptHeaderVersioning: lambda version: ("/api", "", {"Accept": f"application/json; version={version}"}),
-    versioning.HostNameVersioning: lambda version: ("/api", "", {"Host": f"{version}.example.com"}),
+    versioning.HostNameVersioning: lambda version: ("/api", "", {"host": f"{version}.example.com"}),
 }
 
 

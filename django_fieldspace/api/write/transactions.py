@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from django.db import IntegrityError, transaction
+from django.db import IntegrityError, connections, transaction
 
 from django_fieldspace.api.collection import Collection
 from django_fieldspace.api.http.errors import PROTECTED, Refusal
@@ -42,7 +42,8 @@ def write_transaction(collection: Collection) -> Iterator[None]:
         with ExitStack() as undoing:
             if has_savepoint:
                 undoing.enter_context(orphaned_files.removed_on_failure())
-                undoing.enter_context(writing(using))
+                is_open = batch is not None and connections[using].in_atomic_block
+                undoing.enter_context(transaction.atomic(using) if is_open else writing(using))
             yield
     except PROTECTED:
         raise
