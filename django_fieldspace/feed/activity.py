@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 from django.db import connections, models
@@ -19,8 +19,6 @@ from django_fieldspace.models.tables import Clock, Horizon, Reader, Tombstone
 
 CLOCK = "SELECT head, origin, floor FROM fieldspace_clock WHERE model = {label}"
 MOST_CHANGES = 2000
-
-CLOCKS = "SELECT model, head, origin, floor FROM fieldspace_clock WHERE model IN ({labels})"
 
 
 class ClockReading(NamedTuple):
@@ -113,9 +111,3 @@ def readers_moved(model: type[models.Model], using: str, after: int) -> Collecti
     """Return the readers whose audience has changed after a position, and where."""
     moved = Reader.objects.using(using).filter(model=label_of(model), position__gt=after)
     return list(moved.values_list("key", "position"))
-
-
-def read_clocks(labels: Iterable[str], using: str) -> dict[str, ClockReading]:
-    sql = CLOCKS.format(labels=", ".join(map(literal, labels)))
-    rows = tracker_for(using).fetch_often(sql, [])
-    return {label: ClockReading(*marks) for label, *marks in rows}
