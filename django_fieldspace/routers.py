@@ -13,7 +13,12 @@ from rest_framework.routers import Route, SimpleRouter
 from django_fieldspace.api.actions import ActionView
 from django_fieldspace.api.batch.view import BatchView
 from django_fieldspace.api.endpoints.health import HealthView
-from django_fieldspace.api.endpoints.routes import Fallback, Yielding, action_urls, validate_action
+from django_fieldspace.api.endpoints.routes import (
+    CatchAllPattern,
+    OverridablePattern,
+    action_urls,
+    validate_action,
+)
 from django_fieldspace.api.endpoints.state import StateView
 from django_fieldspace.api.sync.collections import listings_among
 from django_fieldspace.api.sync.views import SyncCollectionsView, SyncView
@@ -47,7 +52,7 @@ class RecordRouter(SimpleRouter):
         return [collection, *others]
 
     def get_peers(self) -> list[tuple[str, Any, str]]:
-        """The viewsets that tell which related rows a caller can see."""
+        """Return the viewsets that tell which related rows a caller can see."""
         return self.registry
 
 
@@ -96,7 +101,7 @@ class FieldSpaceRouter(RecordRouter):
             ),
             re_path(r"^health/?$", HealthView.as_view(), name="fieldspace-health"),
             *action_urls(self.actions, self.registry),
-            Fallback(),
+            CatchAllPattern(),
         ]
 
     def _sync_urls(self, listings: list[URLPattern]) -> Iterator[URLPattern]:
@@ -108,7 +113,9 @@ class FieldSpaceRouter(RecordRouter):
             views[f"sync/{name}"] = SyncStreamView.as_view(patterns=listings, websocket=websocket)
         for path, view in views.items():
             name = f"fieldspace-{path.replace('/', '-')}"
-            yield Yielding(RegexPattern(rf"^{path}/?$", name, is_endpoint=True), view, name=name)
+            yield OverridablePattern(
+                RegexPattern(rf"^{path}/?$", name, is_endpoint=True), view, name=name
+            )
 
     def _stream_urls(self) -> Iterator[URLPattern]:
         for prefix, viewset, basename in self.registry:

@@ -252,21 +252,21 @@ def guard_relations(serializer: Any, view: Any) -> None:
         if _is_scoped(reference, view):
             viewset = _viewset_for(reference, view)
             if viewset is None:
-                raise ImproperlyConfigured(describe_blind(reference, view))
+                raise ImproperlyConfigured(describe_unguarded(reference, view))
             collection = collection_for_listing(
                 viewset, view.request, router_registry=view.router_registry, kwargs=view.kwargs
             )
         relations.guard_reference(reference, serializer, None, collection)
 
 
-def blind_references(serializer: Any, view: Any) -> Iterator[Reference]:
+def unguarded_references(serializer: Any, view: Any) -> Iterator[Reference]:
     """Yield the references to scoped models for which the router has no viewset."""
     for reference in references_of(serializer, model_of(serializer)):
         if _is_scoped(reference, view) and _viewset_for(reference, view) is None:
             yield reference
 
 
-def describe_blind(reference: Reference, view: Any) -> str:
+def describe_unguarded(reference: Reference, view: Any) -> str:
     return (
         f"{type(view).__name__} takes a {reference.related.__name__} as {reference.name!r}, "
         "and no viewset on its router tells which of those a caller can see."

@@ -1,4 +1,7 @@
-"""Checks that a request is from the user whom its client expects, and words the 401 if not."""
+"""Checks that a request is from the user whom its client expects, and words the 401 if not.
+
+``Fieldspace-Caller`` keeps one user's copy and unsent edits from passing for another's.
+"""
 
 from __future__ import annotations
 
@@ -13,14 +16,12 @@ from django_fieldspace.api.http.errors import DENIED, Refusal
 from django_fieldspace.api.subrequests import context_of
 from django_fieldspace.crypto import digest
 
-# ``Fieldspace-Caller`` keeps one user's copy and unsent edits from passing for another's.
-
 HEADER = "Fieldspace-Caller"
 IN_META = "HTTP_FIELDSPACE_CALLER"
 
 
 def caller_id(user: Any) -> str:
-    """It is no credential. It must outlive a new ``SECRET_KEY``, so that has no part in it."""
+    """Return an opaque id for a user. It is no credential, and outlives a new ``SECRET_KEY``."""
     return digest(f"caller {getattr(user, 'pk', None)}", 16)
 
 
@@ -43,7 +44,7 @@ def require_same(request: Request, user: Any) -> None:
 
 @contextmanager
 def checking(request: Request, *, admits_anonymous: bool) -> Iterator[None]:
-    """Goes round a view's authentication and permissions.
+    """Check ``Fieldspace-Caller`` round a view's authentication and permissions.
 
     Another user gets the 409 in place of a 403, which a client would blame on its edit. Someone who
     is logged out gets the 401, if there is one.
@@ -61,14 +62,14 @@ def checking(request: Request, *, admits_anonymous: bool) -> Iterator[None]:
         require_same(request, request.user)
 
 
-# Chooses the ``WWW-Authenticate`` header of a 401.
+# The ``WWW-Authenticate`` header of a 401
 
 #: No browser knows this scheme, so none asks for a password.
 SESSION = 'Session realm="api"'
 
 
 def challenge_for(request: Request, authenticators: Sequence[BaseAuthentication]) -> str | None:
-    """The first of any authenticator, so that a session listed first still gives 401.
+    """Return the first challenge of any authenticator, so that a session gives a 401 too.
 
     A browser answers Basic with a box of its own, and keeps the script that asked waiting. A page
     whose session has ended needs to hear of that.
@@ -81,5 +82,8 @@ def challenge_for(request: Request, authenticators: Sequence[BaseAuthentication]
 
 
 def _is_from_script(request: Request) -> bool:
-    """Browsers send ``Sec-Fetch-Dest`` only to secure origins. Our client's header stands in."""
+    """Whether a page's script sent the request.
+
+    Browsers send ``Sec-Fetch-Dest`` only to secure origins, so our client's header counts too.
+    """
     return request.META.get("HTTP_SEC_FETCH_DEST") == "empty" or IN_META in request.META

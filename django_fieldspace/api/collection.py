@@ -35,17 +35,18 @@ from django_fieldspace.models.managers import narrows, with_deleted
 from django_fieldspace.query.filters import Filters
 from django_fieldspace.query.parameters import Parameters, shorten
 
-# Says so when pollers would learn the ids of strangers' rows that a viewset leaves out.
-
 logger = logging.getLogger("django_fieldspace")
 
 _reported: weakref.WeakSet[type] = weakref.WeakSet()
 
 
-def report(
+def _report_revealed_ids(
     viewset: Any, action: str, visibility: Visibility, declared: models.QuerySet[Any]
 ) -> None:
-    """For a viewset that has left rows out, and has not set ``reveal_excluded_ids``."""
+    """Raise or warn if pollers would learn the ids of strangers' rows that a viewset leaves out.
+
+    Call this for a viewset that has left rows out, and has not set ``reveal_excluded_ids``.
+    """
     if visibility.values is not None:
         return
     is_partitioned = visibility.field is not None or visibility.shareable
@@ -69,11 +70,11 @@ def names_a_guard(viewset: Any) -> bool:
     return not all(issubclass(backend, QUERY_BACKENDS) for backend in viewset.filter_backends)
 
 
-# One caller's view of one viewset. Lists, writes, batches and streams work on this.
-
-
 class Collection:
-    """Each part is worked out when it is first needed, by running the project's hooks once."""
+    """One request's model, audience, feed and presenters.
+
+    Each part is worked out when it is first needed, by running the project's hooks once.
+    """
 
     def __init__(self, hooks: Hooks) -> None:
         self.hooks = hooks
@@ -115,7 +116,9 @@ class Collection:
         declared = self.hooks.get_queryset()
         feed = Feed(self.hooks.apply_guards(declared), self.audience)
         if feed.narrowed and not self.hooks.option("reveal_excluded_ids"):
-            report(self.hooks.viewset, self.hooks.option("action"), feed.visibility, declared)
+            _report_revealed_ids(
+                self.hooks.viewset, self.hooks.option("action"), feed.visibility, declared
+            )
         return feed
 
     @cached_property
@@ -135,7 +138,7 @@ class Collection:
         return Sharing(self.writable, self.request.user)
 
     def within_audience(self, rows: models.QuerySet[Any]) -> models.QuerySet[Any]:
-        """What the viewset's ``get_queryset()`` gives the project's own code."""
+        """Narrow rows to the caller's, for the project's own calls of ``get_queryset()``."""
         if self.hooks.is_asking_for_feed:
             return rows
         if self._is_about_deleted_row:
@@ -143,14 +146,14 @@ class Collection:
         return rows.filter(Visibility(self.audience, rows.model, database_of(rows)).rows())
 
     def matching(self, head: Head | None = None, after: int = 0) -> models.QuerySet[Any]:
-        """The caller's rows that match the request's filters other than ``_since``, in order.
+        """Return the caller's rows that match the filters other than ``_since``, in order.
 
         Those at or before the position ``after`` may be left out.
         """
         return self.hooks.apply_filters(self.feed.rows(after, head), self.filters)
 
     def addressed_row(self) -> Any:
-        """The row that the URL names, if the caller sees it and object permissions allow."""
+        """Return the row that the URL names, if the caller sees it and object permissions allow."""
         key = key_or_none(self.model, self.hooks.record_id)
         row = None if key is None else self._find(key)
         if row is None:
@@ -178,7 +181,7 @@ class Collection:
     # How a record is presented
 
     def presenter(self, row: Any = None, parameters: Parameters | None = None) -> Presenter:
-        """``parameters`` may ask for a projection."""
+        """Return the presenter for one record. ``parameters`` may ask for a projection."""
 
         def make_serializer() -> Any:
             return self.hooks.get_serializer(row)
@@ -186,11 +189,11 @@ class Collection:
         return self._presenter(make_serializer, parameters)
 
     def presenter_through(self, serializer: Any) -> Presenter:
-        """For what a serializer has just saved."""
+        """Return the presenter for the row that this serializer has just saved."""
         return self._presenter(lambda: serializer, None)
 
     def page_presenter(self) -> Presenter:
-        """For a list or a stream, whose hooks can hide rows of a page."""
+        """Return the presenter for a list or a stream, whose hooks can hide rows of a page."""
         presenter = self._page_presenter()
         if get_settings().FAST_PATHS:
             presenter.show_page = show_page
@@ -204,12 +207,12 @@ class Collection:
         if self.hooks.traits.get_paginated_response:
             respond = functools.partial(self.hooks.get_paginated_data, self.feed.rows())
         get_serializer = self.hooks.get_serializer
-        return ListPresenter(self.feed, get_serializer, self._sift, respond, self.parameters)
+        return ListPresenter(self.feed, get_serializer, self._filter_page, respond, self.parameters)
 
     # What the caller would get from another request
 
     def retrieved(self, key: Any) -> Reply | None:
-        """What a GET of this record would give, or None if it would be refused."""
+        """Return what a GET of this record would give, or None if it would be refused."""
         _, response = self.hooks.ask("retrieve", key).attempt()
         body = getattr(response, "data", None)
         if not isinstance(body, Mapping):
@@ -223,7 +226,7 @@ class Collection:
         return reply.data if reply else None
 
     def as_listed(self) -> Collection:
-        """The collection that a GET of this URL would have. Raises that request's refusal."""
+        """Return the collection that a GET of this URL would have, or raise its refusal."""
         listing = self.hooks.ask("list", stop_after=StopAfter.GUARDS)
         listing.require()
         return collection_of(listing.view)
@@ -238,9 +241,11 @@ class Collection:
         rows = with_deleted(self.feed.given).using(self.feed.using).filter(with_id(self.model, key))
         return next(filter(self.feed.visibility.reads, rows[:1]), None)
 
-    def _sift(self, page: list[Any]) -> list[Any]:
+    def _filter_page(self, page: list[Any]) -> list[Any]:
         return (
-            self.hooks.sift(self.feed.rows(), page) if self.hooks.traits.paginate_queryset else page
+            self.hooks.filter_page(self.feed.rows(), page)
+            if self.hooks.traits.paginate_queryset
+            else page
         )
 
     def _presenter(

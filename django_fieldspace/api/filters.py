@@ -38,8 +38,6 @@ from django_fieldspace.query.parameters import (
 )
 from django_fieldspace.query.sorting import parse_sort
 
-# DRF filter backends for the filter, search and sort grammars. They work in any generic view.
-
 RowsT = TypeVar("RowsT", bound=models.QuerySet[Any])
 
 _guarding: ContextVar[bool] = ContextVar("guarding", default=False)
@@ -47,7 +45,7 @@ _guarding: ContextVar[bool] = ContextVar("guarding", default=False)
 
 @contextmanager
 def guards_only() -> Iterator[None]:
-    """Have these backends leave out what the client asks in our grammars, which comes later."""
+    """Make these backends skip the client's filters and sorting, which are applied later."""
     token = _guarding.set(True)
     try:
         yield
@@ -66,7 +64,7 @@ def refusing_bad_queries() -> Iterator[None]:
 
 
 def catalog_for(view: Any, queryset: models.QuerySet[Any], option: str | None = None) -> Catalog:
-    """What the view's serializer shows, narrowed by one of the view's options."""
+    """Return the attributes that the view's serializer shows, narrowed by one of its options."""
     serializer = _list_serializer(view)
     is_ours = isinstance(view, EnvelopeView)
     if is_ours:
@@ -77,7 +75,7 @@ def catalog_for(view: Any, queryset: models.QuerySet[Any], option: str | None = 
 
 
 def _list_serializer(view: Any) -> Any:
-    """The one for a row of a list, which can show less than the one for a record."""
+    """Return the serializer for a row of a list, which can show less than that for one record."""
     if not traits_of(view).get_serializer and is_uniform(view.get_serializer_class()):
         return view.get_serializer()
     many = view.get_serializer(many=True)
@@ -85,7 +83,7 @@ def _list_serializer(view: Any) -> Any:
 
 
 def search_fields_of(names: Sequence[str], catalog: Catalog) -> list[SearchField]:
-    """Each of ``search_fields`` is a record's field, or the ORM path behind one, as in DRF."""
+    """Resolve ``search_fields``: each is a record's field or the ORM path behind one, as in DRF."""
     by_lookup = {item.lookup: Target(item) for item in catalog.attributes.values()}
     found = []
     for name in names:
@@ -167,7 +165,7 @@ def _search_fields(view: Any, queryset: models.QuerySet[Any]) -> list[SearchFiel
 
 
 def _other_parameters(view: Any) -> Iterator[str]:
-    """Those that the view, its other backends, its paginator and DRF itself read."""
+    """Yield the parameters that the view, its other backends, its paginator and DRF itself read."""
     yield from getattr(view, "extra_query_params", ())
     versioning = getattr(view.request, "versioning_scheme", None)
     drfs = [api_settings.URL_FORMAT_OVERRIDE, getattr(versioning, "version_param", None)]
@@ -225,7 +223,7 @@ def _asked_ordering(
     return ordering
 
 
-# Holds a client's filters to ``MAX_QUERY_SECONDS``.
+# The time limit on a client's filters
 
 #: With these alone, the query is the viewset's own.
 NOT_FILTERS = PAGING | PROJECTION | IGNORED | {"_since", "ticket"}
@@ -233,6 +231,7 @@ NOT_FILTERS = PAGING | PROJECTION | IGNORED | {"_since", "ticket"}
 
 @contextmanager
 def limiting_filters(parameters: Parameters, using: str) -> Iterator[None]:
+    """Hold the block's queries to ``MAX_QUERY_SECONDS``, if the client has sent filters."""
     with ExitStack() as stack:
         if not parameters.names <= NOT_FILTERS:
             if connections[using].in_atomic_block:  # An interruption must not spoil it.

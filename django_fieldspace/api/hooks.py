@@ -1,4 +1,4 @@
-"""Runs a project's code on its viewset. Nothing else in the API holds the view."""
+"""Runs a project's code on its viewset, so that reads and writes need not hold the view."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from django_fieldspace.api import options, subrequests
 from django_fieldspace.api.filters import FieldSpaceFilter, FieldSpaceOrdering, guards_only
 from django_fieldspace.api.http.messages import parameters_of
 from django_fieldspace.api.options import COLLECTION, ResourceOptions, serves
-from django_fieldspace.api.pagination import FieldSpacePagination, standing_in
+from django_fieldspace.api.pagination import FieldSpacePagination, replacing_page
 from django_fieldspace.api.serializers.public_ids import use_public_ids
 from django_fieldspace.api.subrequests import (
     Address,
@@ -61,7 +61,7 @@ class Hooks:
         return str(self._view.kwargs[_lookup_kwarg(self._view)])
 
     def option(self, name: str) -> Any:
-        """One of ``ResourceOptions``, which ``as_view()`` or the project's code may have set."""
+        """Return an attribute of the view, which ``as_view()`` or a hook may have set."""
         return getattr(self._view, name)
 
     def offers(self, action: str) -> bool:
@@ -103,13 +103,16 @@ class Hooks:
         return self._view.get_sync_context()
 
     def get_writable_scopes(self) -> Scopes | None:
-        """None if they are all the caller's scopes."""
+        """Return the scopes that the caller may write, or None if that is all of theirs."""
         if not self.traits.get_writable_scopes:
             return None
         return _listed(self._view.get_writable_scopes())
 
     def get_queryset(self) -> models.QuerySet[Any]:
-        """Less the scopes, which shows whether it leaves anything else out, and in no order."""
+        """Return the view's queryset, unordered and without the scope filter.
+
+        Any filter that it still has shows that the viewset leaves out other rows.
+        """
         self.is_asking_for_feed = True
         try:
             rows = self._view.get_queryset()
@@ -120,7 +123,7 @@ class Hooks:
         return rows if rows.query.standard_ordering else rows.reverse()
 
     def apply_guards(self, rows: models.QuerySet[Any]) -> models.QuerySet[Any]:
-        """All else that can hide rows: backends, a FilterSet, and the view's own methods."""
+        """Apply all else that can hide rows: backends, a FilterSet, and the view's own methods."""
         view = self._view
         self.is_asking_for_feed = True
         try:
@@ -136,15 +139,15 @@ class Hooks:
         return rows
 
     def get_paginated_data(self, rows: models.QuerySet[Any], records: list[Any]) -> Any:
-        """The body that the project's ``get_paginated_response()`` would send."""
+        """Return the body that the project's ``get_paginated_response()`` would send."""
         paginator = self.get_paginator()
         if not paginator.has_begun:  # A stream does not page.
             paginator.begin(self.request, rows, for_sync=True)
         return getattr(self._view.get_paginated_response(records), "data", None)
 
-    def sift(self, rows: models.QuerySet[Any], page: list[Any]) -> list[Any]:
-        """Those of a page that the project's ``paginate_queryset()`` leaves in."""
-        with standing_in(lambda queryset: list(page)):
+    def filter_page(self, rows: models.QuerySet[Any], page: list[Any]) -> list[Any]:
+        """Return the rows of a page that the project's ``paginate_queryset()`` leaves in."""
+        with replacing_page(lambda queryset: list(page)):
             kept = self._view.paginate_queryset(rows)
         if kept is None:
             return page
@@ -228,7 +231,7 @@ class Hooks:
         return response
 
     def peers_serving(self, model: type[models.Model]) -> Iterator[Any]:
-        """The router's viewsets for a model, if this request's URL has all that theirs need."""
+        """Yield the router's viewsets for a model, if this URL has the kwargs that they need."""
         for prefix, viewset, _ in self._view.router_registry:
             needed = re.compile(prefix).groupindex.keys()
             if serves(viewset, model) and needed <= self._view.kwargs.keys():
@@ -240,7 +243,7 @@ class Hooks:
         return use_public_ids(self._view.get_serializer(*args, **kwargs))
 
     def get_serializer_class(self) -> type | None:
-        """None if the viewset has a say in a page beyond choosing the class."""
+        """Return the serializer class, or None if the viewset shapes a page in other ways too."""
         if self.traits.get_serializer:
             return None
         if self.traits.paginate_queryset or self.traits.get_paginated_response:
@@ -285,7 +288,7 @@ class Hooks:
             given.append(queryset)
             return []
 
-        with standing_in(note):
+        with replacing_page(note):
             self._view.paginate_queryset(rows)
         return given[-1]
 
@@ -311,12 +314,15 @@ class Hooks:
         return kwargs
 
     def _query_for_guards(self) -> str:
-        """What authenticators and the project's code may read, without what shapes a page."""
+        """Return the query string without what shapes a page, for authenticators and guards."""
         return urlencode(parameters_of(self.request).without(RESERVED).pairs)
 
     @cached_property
     def _backends(self) -> list[Any]:
-        """Ours run even if ``filter_backends`` omits them: ignoring a filter widens a DELETE."""
+        """The view's filter backends, always with ours.
+
+        Ours run even if ``filter_backends`` omits them, since ignoring a filter widens a DELETE.
+        """
         found = [backend() for backend in options.backends_of(self._view)]
         for ours in (FieldSpaceFilter, FieldSpaceOrdering):
             if not any(isinstance(backend, ours) for backend in found):
@@ -329,7 +335,7 @@ class Hooks:
 
     @cached_property
     def _guarding_backends(self) -> list[Any]:
-        """For one record that is all of them, as in DRF."""
+        """The backends that can hide rows. For one record that is all of them, as in DRF."""
         if self._view.action not in ("list", "create", "destroy_collection"):
             return self._backends
         return [item for item in self._backends if options.can_hide(type(item), self._view)]

@@ -16,7 +16,7 @@ RESERVED_IDS = ("stream", "ws")
 
 
 def parse_id(model: type[models.Model], given: Any) -> Any:
-    """An id as its column has it. The ValueError says what an id must be."""
+    """Return an id as its column holds it, or raise a ValueError that says what an id must be."""
     if isinstance(given, bool) or not isinstance(given, str | int) or "\0" in str(given):
         raise ValueError("a string")
     return values.of_field(value_field(id_field(model)), str(given))
@@ -30,7 +30,7 @@ def key_or_none(model: type[models.Model], given: Any) -> Any:
 
 
 def require_addressable(key: Any) -> None:
-    """A record's URL ends with its id."""
+    """Refuse an id that could not be the last step of a record's URL."""
     text = str(key)
     if text in (*RESERVED_IDS, ".", "..") or "/" in text or not text.strip():
         reserved = ", ".join(RESERVED_IDS)

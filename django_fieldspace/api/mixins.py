@@ -170,7 +170,7 @@ class DRFWriteGuard:
             collection = collection_of(self._view)
             if serializer.instance is not None:
                 collection.require_writable(serializer.instance)
-            relations.guard(collection, serializer, serializer.instance)
+            relations.guard_relations(collection, serializer, serializer.instance)
         return serializer
 
     def perform_create(self, own: Callable[[Any], None], serializer: Any) -> None:
@@ -189,7 +189,7 @@ class DRFWriteGuard:
             destination = placement.place_changed(collection, serializer, row)
             below = placement.scopes_below(collection, row.pk)
             own(serializer)
-            placement.guard(collection, destination, below).confirm(row)
+            placement.with_descendants(collection, destination, below).confirm(row)
 
     def perform_destroy(self, own: Callable[[Any], None], row: Any) -> None:
         collection = collection_of(self._view)

@@ -21,10 +21,9 @@ from django_fieldspace.declarations import concrete
 from django_fieldspace.feed.audience import Scopes
 from django_fieldspace.models.sharing import AUTHENTICATED, EVERYONE, principal_of
 
-# The principals that a caller has, unless a viewset adds others.
-
 
 def default_principals(user: Any) -> list[str]:
+    """Return the principals that a caller has, unless a viewset adds others."""
     if not getattr(user, "is_authenticated", False):
         return [EVERYONE]
     of_groups = [f"group:{key}" for key in _group_keys(user)]
@@ -39,8 +38,6 @@ def _group_keys(user: Any) -> Iterable[Any]:
         return ()
     return list(user.groups.values_list("pk", flat=True))
 
-
-# What a project can set and override on a viewset, beyond what DRF offers.
 
 if TYPE_CHECKING:
     Generic = GenericAPIView[Any]
@@ -89,7 +86,7 @@ class ResourceOptions(compat.WithModelPermissions, EnvelopeView, Generic):
         self.initkwargs = initkwargs
 
     def get_scopes(self) -> Scopes:
-        """The values of the model's ``sync_scope`` that the caller has, or ``ALL_SCOPES``.
+        """Return the values of the model's ``sync_scope`` that the caller has, or ``ALL_SCOPES``.
 
         Override this unless the scope is a foreign key to the user model. When the answer changes
         for a caller, their next poll has the rows gained and lost.
@@ -98,19 +95,19 @@ class ResourceOptions(compat.WithModelPermissions, EnvelopeView, Generic):
         return [user] if getattr(user, "is_authenticated", False) else []
 
     def get_writable_scopes(self) -> Scopes:
-        """Those of ``get_scopes()`` that the caller may write. Override it for mere readers."""
+        """Return the scopes that the caller may write. Override this if some are read-only."""
         return self.get_scopes()
 
     def can_share_with(self, principal: str) -> bool:
-        """Asked for each principal that a request adds to a record's permissions."""
+        """Whether the caller may add this principal to a record's permissions."""
         return True
 
     def get_principals(self) -> Iterable[str]:
-        """What a record can be shared with to reach this caller. Extend this to add your own."""
+        """Return the principals through which records reach this caller. You can add your own."""
         return default_principals(self.request.user)
 
     def get_sync_context(self) -> Any:
-        """Whatever else decides the caller's records. When it changes, ``sync`` sends them anew.
+        """Return whatever else decides the caller's records. On a change, ``sync`` resends them.
 
         Override this if ``get_queryset()`` or the serializer depends on something that no write to
         the records changes, such as the user's active workspace.
@@ -118,9 +115,9 @@ class ResourceOptions(compat.WithModelPermissions, EnvelopeView, Generic):
         return None
 
     def get_reader(self) -> str:
-        """Names the holder of a cursor, so that a change in their scopes or principals is noticed.
+        """Return a name for a cursor's owner, by which a change in their access is noticed.
 
-        Override this if those depend on more than the user and the URL's path, such as a token.
+        Override this if access depends on more than the user and the URL's path, such as a token.
         """
         caller = str(getattr(self.request.user, "pk", None))
         kwargs = sorted((name, str(value)) for name, value in self.kwargs.items())
@@ -128,7 +125,7 @@ class ResourceOptions(compat.WithModelPermissions, EnvelopeView, Generic):
 
 
 def declared_model(viewset: Any) -> type[models.Model] | None:
-    """The model of a viewset's ``queryset``, or else of its serializer."""
+    """Return the model of a viewset's ``queryset``, or else of its serializer."""
     declaring = viewset.queryset
     if declaring is None:
         declaring = getattr(viewset.serializer_class, "Meta", None)
@@ -141,7 +138,7 @@ def serves(viewset: type, model: type[models.Model]) -> bool:
     return declared is not None and concrete(declared) is concrete(model)
 
 
-# Sorts a viewset's filter backends into those that can hide rows and those that serve a client.
+# Filter backends: those that can hide rows, and those that only serve a client
 
 #: The backends that do what a client asks. Any other is taken to decide what the client may see.
 QUERY_BACKENDS = (DjangoFilterBackend, FieldSpaceOrdering, SearchFilter, OrderingFilter)
@@ -150,7 +147,7 @@ FILTERSET_HOOKS = ("__init__", "qs", "filter_queryset")
 
 
 def backends_of(view: Any) -> Sequence[type]:
-    """The view's, and if it names none, those of the project's defaults that can hide rows."""
+    """Return the view's backends. If it names none, add the global defaults that can hide rows."""
     if view.filter_backends is not ResourceOptions.filter_backends:
         return list(view.filter_backends)
     defaults: Any = api_settings.DEFAULT_FILTER_BACKENDS
@@ -158,6 +155,7 @@ def backends_of(view: Any) -> Sequence[type]:
 
 
 def can_hide(backend: type, view: Any) -> bool:
+    """Whether a backend, or the FilterSet that it runs, has code of the project's."""
     if _has_own_code(backend):
         return True
     filterset = getattr(view, "filterset_class", None)

@@ -36,19 +36,19 @@ from django_fieldspace.query.parameters import IGNORED, PAGING, PROJECTION, Quer
 STARTS = ("page", "offset", "cursor", "_token")
 
 #: Takes the queryset that is to be paged, and gives a page.
-StandIn = Callable[[models.QuerySet[Any]], list[Any]]
+PageSource = Callable[[models.QuerySet[Any]], list[Any]]
 
-_stand_in: ContextVar[StandIn | None] = ContextVar("stand_in", default=None)
+_page_source: ContextVar[PageSource | None] = ContextVar("page_source", default=None)
 
 
 @contextmanager
-def standing_in(page_of: StandIn) -> Iterator[None]:
-    """Answer ``paginate_queryset()`` in its place, to learn what an override does round it."""
-    token = _stand_in.set(page_of)
+def replacing_page(page_of: PageSource) -> Iterator[None]:
+    """Have ``page_of`` answer our ``paginate_queryset()``, to learn what an override does."""
+    token = _page_source.set(page_of)
     try:
         yield
     finally:
-        _stand_in.reset(token)
+        _page_source.reset(token)
 
 
 @traits.register
@@ -64,13 +64,13 @@ class FieldSpacePagination(BasePagination):
 
     @property
     def _token_prefix(self) -> str:
-        """Lets an adapter that orders rows in two ways tell which of them a token is for."""
+        """A prefix by which an adapter that orders rows in two ways tells its tokens apart."""
         return ""
 
     def paginate_queryset(self, queryset: Any, request: Request, view: Any = None) -> list[Any]:
-        stand_in = _stand_in.get()
-        if stand_in:
-            return stand_in(queryset)
+        page_source = _page_source.get()
+        if page_source:
+            return page_source(queryset)
         with refusing_bad_queries():
             self.begin(request, queryset)
             with limiting_filters(self.parameters, queryset.db):
@@ -159,7 +159,7 @@ class FieldSpacePagination(BasePagination):
         return count(walk.rows, head, (*caller, request.META.get("HTTP_HOST"), request.path))
 
     def _query(self) -> str:
-        """What a token is valid for. Clients hold digests of this text."""
+        """Return the text that a token is bound to. Clients hold digests of it."""
         request = self.request
         asked = sorted(self.parameters.without(PAGING | PROJECTION | IGNORED).pairs)
         caller = str(getattr(request.user, "pk", None))

@@ -22,7 +22,7 @@ from django_fieldspace.models.sharing import (
 
 
 def parse_permissions(given: Any) -> Permissions | None:
-    """None when there is nothing to change. A list that is null is an empty one."""
+    """Validate the lists that were sent, or return None if none were. Null is an empty list."""
     if given in (None, {}):
         return None
     if isinstance(given, dict):
@@ -35,9 +35,10 @@ def parse_permissions(given: Any) -> Permissions | None:
 
 
 class Sharing:
-    """A writer is shown under ``write``, and stored there only if they have no other way in.
+    """Shows and changes the permissions of rows, for one caller.
 
-    So their access ends with their ownership, their team or their group.
+    A writer is shown under ``write``, and stored there only if they have no other way in. So their
+    access ends with their ownership, their team or their group.
     """
 
     def __init__(self, writable: Visibility, user: Any) -> None:
@@ -45,7 +46,7 @@ class Sharing:
         self.user = user
 
     def shown(self, row: Any) -> Permissions | None:
-        """Only writers see who has access. None if the model is not shareable."""
+        """Return the lists, which are empty unless the caller may write. None if not shareable."""
         if not self.writable.shareable:
             return None
         if not self.writable.writes(row):
@@ -58,11 +59,11 @@ class Sharing:
             raise invalid("permissions", "The records of this collection cannot be shared.")
 
     def changes(self, row: Any, sent: Permissions | None) -> bool:
-        """``sent`` has the lists to replace."""
+        """Whether replacing the lists in ``sent`` would change the row's permissions."""
         return sent is not None and self._wanted(row, sent) != self._wanted(row, None)
 
     def additions(self, row: Any, sent: Permissions | None) -> list[str]:
-        """The principals that gain a permission, other than the caller and the owner."""
+        """Return the principals that gain a permission, other than the caller and the owner."""
         implied = self._caller() | (self._owner(row) if row else set())
         gaining: set[str] = set()
         for name, listed in (sent or {}).items():
@@ -75,7 +76,7 @@ class Sharing:
             row.sync_permissions = self._wanted(row, sent)
 
     def assign_to_new(self, row: Any, sent: Permissions | None) -> None:
-        """After ``perform_create()``, whose own grants are kept."""
+        """Add the lists that were sent to the grants that ``perform_create()`` made."""
         if self.writable.shareable:
             added = sent or {}
             both = {name: [*holders(row, name), *added.get(name, ())] for name in PERMISSIONS}

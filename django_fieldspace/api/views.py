@@ -71,8 +71,6 @@ def _key_of(throttle: BaseThrottle, request: Request, view: APIView) -> str | No
     return throttle.get_cache_key(request, view)
 
 
-# What every endpoint shares: its defaults, the envelopes, and the headers from settings.
-
 ValueT = TypeVar("ValueT")
 VARY = ("Accept", "Authorization", "Cookie")
 
@@ -88,13 +86,13 @@ class FromSettings(Generic[ValueT]):
 
 
 def default_permission_classes() -> list[Any]:
-    """A project's default can make our endpoints stricter, and never opens them."""
+    """Return ``IsAuthenticated`` and the project's defaults, which so can only be stricter."""
     classes = [permissions.IsAuthenticated, *api_settings.DEFAULT_PERMISSION_CLASSES]
     return list(dict.fromkeys(classes))
 
 
 def without_atomic_requests(view: ValueT) -> ValueT:
-    """For a view that opens its own transactions, or that must answer with the database away."""
+    """Exempt a view that opens its own transactions, or must answer with the database away."""
     for alias in connections:
         view = transaction.non_atomic_requests(alias)(view)  # type: ignore[type-var]
     return view
@@ -102,7 +100,7 @@ def without_atomic_requests(view: ValueT) -> ValueT:
 
 @dataclass(frozen=True)
 class Arrival:
-    """How things stood when a request reached its view."""
+    """The time, and the open transactions, when a request reached its view."""
 
     epoch_seconds: float
     counter: float
@@ -176,7 +174,7 @@ class EnvelopeView(compat.WithoutModelPermissions, APIView):
         return self.resource_type or type(self).__name__
 
     def envelope(self, data: Any, permissions: Any = None, **meta: Any) -> dict[str, Any]:
-        """The body of a successful response."""
+        """Return the body of a successful response."""
         meta["resourceType"] = self.get_resource_type()
         meta["responseTime"] = round((time.perf_counter() - self._arrival.counter) * 1000)
         meta["date"] = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(self._arrival.epoch_seconds))
@@ -202,7 +200,7 @@ class EnvelopeView(compat.WithoutModelPermissions, APIView):
             cache_control = self.cache_control or get_settings().CACHE_CONTROL
         add_standard_headers(response, cache_control)
         if isinstance(response, Response):
-            response.add_post_render_callback(self._let_go)
+            response.add_post_render_callback(self._break_cycles)
         return response
 
     def _respond_to(self, error: Exception, context: Any) -> Response:
@@ -222,8 +220,8 @@ class EnvelopeView(compat.WithoutModelPermissions, APIView):
             _roll_back_atomic_requests(request, self._arrival)
         return response
 
-    def _let_go(self, response: Any) -> None:
-        """DRF ties a response into cycles, where large pages pile up until they are collected."""
+    def _break_cycles(self, response: Any) -> None:
+        """Break DRF's reference cycles, in which large pages pile up until they are collected."""
         response.renderer_context.pop("response", None)
         vars(self).pop("response", None)
 
@@ -253,7 +251,7 @@ def add_standard_headers(response: HttpResponseBase, cache_control: str) -> None
 
 
 def _roll_back_atomic_requests(request: HttpRequest, arrival: Arrival) -> None:
-    """No exception will reach the transactions that ``ATOMIC_REQUESTS`` opened round the view."""
+    """Roll back what ``ATOMIC_REQUESTS`` opened round the view, as no exception will reach it."""
     view = request.resolver_match and request.resolver_match.func
     for alias in arrival.atomic - compat.non_atomic_databases(view):
         connections[alias].set_rollback(True)

@@ -20,8 +20,8 @@ from rest_framework.viewsets import GenericViewSet, ViewSetMixin
 from django_fieldspace.api import mixins, traits
 from django_fieldspace.api.collection import collection_of
 from django_fieldspace.api.filters import catalog_for
-from django_fieldspace.api.http.bodies import ReachingParser
-from django_fieldspace.api.idempotency.handling import honour_key, keeping_edits
+from django_fieldspace.api.http.bodies import EnvelopeParser
+from django_fieldspace.api.idempotency.handling import honour_key, storing_dispatch_edits
 from django_fieldspace.api.openapi.records import RecordAction
 from django_fieldspace.api.openapi.vocabulary import Schema, record
 from django_fieldspace.api.options import ResourceOptions, backends_of, declared_model
@@ -56,7 +56,7 @@ class GenericResourceViewSet(ViewSetMixin, ResourceOptions):
     def as_view(cls, actions: dict[str, Any] | None = None, **initkwargs: Any) -> Any:
         view = super().as_view(actions, **initkwargs)
         if traits_of(cls).dispatch:
-            view = keeping_edits(view)
+            view = storing_dispatch_edits(view)
         if not OWN_ACTIONS.issuperset((actions or {}).values()):
             return view
         if traits_of(cls).wraps_reads:
@@ -106,9 +106,9 @@ class GenericResourceViewSet(ViewSetMixin, ResourceOptions):
     def _prepare_parsers(self, request: Request) -> None:
         retired = self.retired_fields
         by_default = self.parser_classes is EnvelopeView.parser_classes
-        uploads.accept(request, retired, by_default=by_default)
+        uploads.accept_uploads(request, retired, by_default=by_default)
         plain = django_request(request)
-        request.parsers = [ReachingParser(item, plain, retired) for item in request.parsers or ()]
+        request.parsers = [EnvelopeParser(item, plain, retired) for item in request.parsers or ()]
 
     def get_queryset(self) -> models.QuerySet[Any]:
         """Return DRF's queryset within the caller's scopes. Extra actions can rely on that."""
@@ -121,7 +121,7 @@ class GenericResourceViewSet(ViewSetMixin, ResourceOptions):
         return collection_of(self).addressed_row()
 
     def get_writable_object(self) -> Any:
-        """``get_object()`` for an extra action that changes the record."""
+        """Return ``get_object()`` if the caller may write it. For actions that change it."""
         return collection_of(self).writable_row()
 
     def filter_queryset(self, queryset: Any) -> Any:

@@ -12,7 +12,12 @@ from rest_framework import renderers, serializers
 from rest_framework.permissions import DjangoModelPermissions
 
 from django_fieldspace.api import options, traits
-from django_fieldspace.api.actions import ActionView, blind_references, describe_blind, model_of
+from django_fieldspace.api.actions import (
+    ActionView,
+    describe_unguarded,
+    model_of,
+    unguarded_references,
+)
 from django_fieldspace.api.collection import names_a_guard
 from django_fieldspace.api.filters import search_fields_of
 from django_fieldspace.api.http import media
@@ -45,7 +50,7 @@ from django_fieldspace.declarations import (
 )
 from django_fieldspace.models.managers import narrows
 
-# Warns where a viewset's guards hide less than they would seem to.
+# Guards that hide less than they seem to
 
 ViewSet = type[ResourceOptions]
 
@@ -163,7 +168,7 @@ def unchecked_relations(
             )
 
 
-# Checks on the viewsets that the project's URLs lead to.
+# Viewsets
 
 Model = type[models.Model]
 
@@ -192,7 +197,7 @@ def _viewsets(patterns: Iterable[Any]) -> Iterator[tuple[ViewSet, Sequence[Any]]
 
 
 def check_viewset(viewset: ViewSet, peers: Sequence[type] = ()) -> Iterator[CheckMessage]:
-    """``peers`` are the viewsets of its router."""
+    """Yield the messages for one viewset. ``peers`` are the viewsets of its router."""
     name = f"{viewset.__module__}.{viewset.__qualname__}"
     for finding in _findings(viewset, peers):
         level = Warning if finding.number.startswith("W") else Error
@@ -328,7 +333,7 @@ def _query_fields(
                 yield Finding("E307", message, hint)
 
 
-# Checks on the actions that the project's URLs lead to.
+# Actions
 
 
 def check_actions(**kwargs: Any) -> list[CheckMessage]:
@@ -352,7 +357,7 @@ def _actions(patterns: Iterable[Any]) -> Iterator[ActionView]:
 def _check_relations(view: ActionView) -> Iterator[CheckMessage]:
     try:
         serializer = use_public_ids(view.serializer_class())
-        references = list(blind_references(serializer, view))
+        references = list(unguarded_references(serializer, view))
     except Exception:  # It is built for each request, so it cannot be examined here.
         return
     for reference in references:
@@ -360,7 +365,7 @@ def _check_relations(view: ActionView) -> Iterator[CheckMessage]:
             f"Register a viewset for {reference.related.__name__} on the same router. Or narrow "
             f"the field's queryset yourself, and add {reference.name!r} to unscoped_relations."
         )
-        yield Error(describe_blind(reference, view), hint, _name_of(view), "fieldspace.E330")
+        yield Error(describe_unguarded(reference, view), hint, _name_of(view), "fieldspace.E330")
     for finding in primary_keys_taken(serializer, model_of(serializer)):
         yield Warning(finding.message, finding.hint, _name_of(view), "fieldspace.W321")
 
@@ -374,7 +379,7 @@ def _check_permissions(view: ActionView) -> Iterator[CheckMessage]:
 
 
 def _needs_a_model(permission: Any) -> bool:
-    """A class, or several that are joined by ``&``, ``|`` and ``~``."""
+    """Whether a permission class, or any joined by ``&``, ``|`` or ``~``, needs a model."""
     if isinstance(permission, type):
         return issubclass(permission, DjangoModelPermissions)
     operands = (getattr(permission, name, None) for name in ("op1_class", "op2_class"))

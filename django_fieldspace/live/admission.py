@@ -212,7 +212,7 @@ class NoRecords(UserList[Any]):
         return self._records
 
 
-class Opening(HttpResponse):
+class StreamResponse(HttpResponse):
     """The response with which a stream opens.
 
     A stream's records are sent later, and never pass through the view. So code that would hide or

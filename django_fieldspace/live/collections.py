@@ -33,14 +33,14 @@ from django_fieldspace.live.sources import Source, Subscription, Update, event
 from django_fieldspace.query.expressions import statement_key
 from django_fieldspace.query.parameters import PAGING, SORTING, QueryError
 
-# Tells whether the request that opened a stream can shape its records, and by what.
+# Whether the request that opened a stream can shape its records
 
 #: Stock fields that ask the request for its API version, or a model for its ``__str__()``.
 UNPREDICTABLE_FIELDS = (serializers.HyperlinkedRelatedField, serializers.StringRelatedField)
 
 
 def is_impersonal(collection: Collection, presenter: Presenter, rows: models.QuerySet[Any]) -> bool:
-    """Whether a statement and a serializer class are all that make the records.
+    """Whether records depend only on the SQL and the serializer class, so streams can share them.
 
     That is so only if none of the project's code runs between the database and the client.
     """
@@ -55,8 +55,11 @@ def is_impersonal(collection: Collection, presenter: Presenter, rows: models.Que
     return all(_is_impersonal_output(output, has_own_context) for output in presenter.outputs)
 
 
-def standing_of(user: Any) -> Hashable:
-    """What code commonly asks about a user. Times are left out, since visits change them."""
+def _user_fingerprint(user: Any) -> Hashable:
+    """Return a hash of what code commonly asks about a user: columns, groups and permissions.
+
+    Dates and times are left out, since each visit can change them.
+    """
     if not isinstance(user, models.Model):
         return None
     columns = [
@@ -96,7 +99,7 @@ def _relation_loads_plainly(model: type[models.Model] | None) -> bool:
     return not any(traits.overrides(type(manager), "get_queryset") for manager in managers)
 
 
-# A viewset's collection as a source.
+# The source
 
 NOT_FOR_STREAMS = PAGING | SORTING | {"_before"}
 #: How many of the newest records a recheck presents both ways.
@@ -105,6 +108,8 @@ SAMPLE = 10
 
 @dataclass(frozen=True)
 class Progress:
+    """How far one stream has read."""
+
     cursor: Cursor
     #: The first read is reported even if it finds nothing: the client learns that it is caught up.
     opening: bool = False
@@ -175,11 +180,11 @@ class CollectionSource(Source):
         self.selected = (self.feed.visibility.fingerprint, sql)
         if is_impersonal(collection, self.presenter, self.rows):
             self.key = self._key(collection)
-            self.standing = None
+            self.user_fingerprint = None
             self.context = contextvars.Context()
         else:
             self.key = object()
-            self.standing = standing_of(collection.request.user)
+            self.user_fingerprint = _user_fingerprint(collection.request.user)
             self.context = contextvars.copy_context()
 
     def read(self, progress: Progress) -> Update:
@@ -189,7 +194,7 @@ class CollectionSource(Source):
         return self.selected != earlier.selected or self.shows_otherwise(earlier)
 
     def carries_on_from(self, earlier: CollectionSource) -> bool:
-        """The rows that both audiences have must be the same, and look the same."""
+        """Whether the rows that both audiences have are the same, and look the same."""
         now = copy.copy(self)
         before = copy.copy(earlier)
         now.rows = self.rows.filter(earlier.feed.visibility.rows())
@@ -204,7 +209,8 @@ class CollectionSource(Source):
         return CollectionChanges(replace(progress, cursor=cursor, standing=standing), has_more=True)
 
     def shows_otherwise(self, earlier: CollectionSource) -> bool:
-        if (self.shape, self.standing) != (earlier.shape, earlier.standing):
+        """Whether this source has other rows than the earlier one, or presents them differently."""
+        if (self.shape, self.user_fingerprint) != (earlier.shape, earlier.user_fingerprint):
             return True
         with self._limiting_filters():
             if self.statement != earlier.statement and _hold_other_rows(self.rows, earlier.rows):
@@ -220,7 +226,7 @@ class CollectionSource(Source):
         return any(before.get(cell) == again.get(cell) != now.get(cell) for cell in cells)
 
     def sample(self) -> dict[tuple[Hashable, str], int]:
-        """A hash of each field of the newest records, by the record's position and the name."""
+        """Return a hash of each field of the newest records, by position and field name."""
         return self.context.copy().run(self._sample)
 
     def _sample(self) -> dict[tuple[Hashable, str], int]:
@@ -253,8 +259,8 @@ class CollectionSource(Source):
             reached = replace(progress, cursor=cursor, opening=False)
         ends_first_pass = bool(progress.cursor.began) and not has_more
         # Until it has this cursor, a client that reconnects is sent the change again.
-        ends_shift = 0 < progress.position < progress.standing.joined and not has_more
-        if records or progress.opening or ends_first_pass or ends_shift:
+        ends_access_change = 0 < progress.position < progress.standing.joined and not has_more
+        if records or progress.opening or ends_first_pass or ends_access_change:
             return CollectionChanges(reached, has_more, moved, records)
         return CollectionChanges(reached, has_more, moved)
 
@@ -313,7 +319,7 @@ def subscribe_to_collection(
     except ResyncRequired as error:
         greeting = source.restart(error.reason, joined)
         return Subscription(source, greeting.progress, caller, reader, joined, greeting)
-    # Callers at one place share a read, unless one has a change of audience to catch up with.
+    # Callers at one cursor share a read, unless one has a change of audience to catch up with.
     standing = Standing()
     if not since:
         standing = Standing(joined=joined)

@@ -34,7 +34,7 @@ from django_fieldspace.live.admission import (
     SCOPE_KEY,
     Admission,
     Message,
-    Opening,
+    StreamResponse,
     origin_is_allowed,
     refusal_to_edit,
 )
@@ -43,8 +43,6 @@ from django_fieldspace.live.sources import StateSource, Subscription, SyncChange
 from django_fieldspace.live.tickets import TicketAuthentication
 from django_fieldspace.query import values
 from django_fieldspace.query.parameters import QueryError, shorten
-
-# The views that let a stream in. They run as ordinary requests, behind the middleware.
 
 if TYPE_CHECKING:
     Base = EnvelopeView
@@ -61,7 +59,9 @@ STREAM_PARAMETERS = (
 
 
 @traits.register
-class Admitting(Base):
+class StreamViewMixin(Base):
+    """Makes a view authorise a stream: tickets, content negotiation and throttling."""
+
     #: Whether this is the route for WebSockets or the one for server-sent events.
     websocket = False
     cache_control: str | None = "no-cache, no-store, no-transform"
@@ -70,7 +70,7 @@ class Admitting(Base):
         response = super().dispatch(request, *args, **kwargs)
         if request.method != "GET" or response.status_code != 200:
             return response
-        if isinstance(response, Opening) and response.is_untouched:
+        if isinstance(response, StreamResponse) and response.is_untouched:
             return response
         refusal = refusal_to_edit(poll_url(self.request))
         # Not the project's own, which has run already and expects records.
@@ -92,7 +92,7 @@ class Admitting(Base):
             {200: STRING},
             parameters=parameters,
             media_type=EVENT_STREAM,
-            takes_handlers_words=False,
+            uses_handler_summary=False,
         )
         return {"get": follow}
 
@@ -103,7 +103,7 @@ class Admitting(Base):
         return [TicketAuthentication(own, opening=opening, can_stream=can_stream), *own]
 
     def perform_authentication(self, request: Request) -> None:
-        """Permissions must see the authenticator that a ticket stands for."""
+        """Authenticate, and let permissions see the authenticator that a ticket stands for."""
         if "ticket" in request.query_params:
             authenticator: Any = request.successful_authenticator
             if isinstance(authenticator, TicketAuthentication):
@@ -111,7 +111,7 @@ class Admitting(Base):
         super().perform_authentication(request)
 
     def perform_content_negotiation(self, request: Request, force: bool = False) -> Any:
-        """Refusals are JSON, which a client that asks for an event stream has not listed."""
+        """Choose JSON for refusals, although an event stream's client has not listed it."""
         if self.websocket or accepts(request, EVENT_STREAM):
             return media.JSONRenderer(), JSON + media.accepted_parameters(
                 request, EVENT_STREAM, JSON
@@ -123,7 +123,7 @@ class Admitting(Base):
             super().check_throttles(request)
 
 
-class StateStreamView(Admitting, StateView):
+class StateStreamView(StreamViewMixin, StateView):
     def get(self, request: Request, *args: Any, **kwargs: Any) -> Any:
         def subscribe(resume: int | None, caller: str | None) -> Subscription:
             return Subscription(StateSource(owner_for(request)), resume, caller)
@@ -132,7 +132,7 @@ class StateStreamView(Admitting, StateView):
 
 
 @traits.register
-class CollectionStream(Admitting):
+class CollectionStream(StreamViewMixin):
     """Goes in front of a viewset, and opens a stream in place of its list."""
 
     def _answer_list(self: Any) -> HttpResponse:
@@ -153,7 +153,7 @@ def is_stream(scope: Message) -> bool:
         match = resolve(scope["path"].removeprefix(get_script_prefix(scope).rstrip("/")))
     except Resolver404:
         return False
-    return issubclass(getattr(match.func, "cls", object), Admitting)
+    return issubclass(getattr(match.func, "cls", object), StreamViewMixin)
 
 
 def _admission_of(request: Request) -> Admission | None:
@@ -188,7 +188,7 @@ def _admit(request: Request, websocket: bool, subscribe: Subscribe) -> HttpRespo
     feed = subscription.source.feed
     connection_context.require_usual(feed.model, feed.using, poll_url(request))
     admission.subscription = subscription
-    return Opening()
+    return StreamResponse()
 
 
 def poll_url(request: Request) -> str:
@@ -206,10 +206,9 @@ def _last_event_id(request: Request) -> int | None:
         raise Refusal(400, problem, header="Last-Event-ID") from error
 
 
-# The view behind ``sync/stream`` and ``sync/ws``. It runs once for each event.
+class SyncStreamView(StreamViewMixin, BaseSyncView):
+    """Serves ``sync/stream`` and ``sync/ws``. It runs once for each event."""
 
-
-class SyncStreamView(Admitting, BaseSyncView):
     def get_inner_headers(self) -> dict[str, str]:
         return {"Accept": self.request.accepted_media_type}
 
@@ -237,7 +236,7 @@ class SyncStreamView(Admitting, BaseSyncView):
         _ = changes.messages if self.websocket else changes.events
         caller = str(self.caller.pk) if callers.is_known(self.caller) else None
         admission.subscription = SyncSubscription(caller, cursors, changes)
-        return Opening()
+        return StreamResponse()
 
 
 def _query_of(request: Request) -> SyncQuery:

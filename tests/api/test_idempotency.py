@@ -18,7 +18,7 @@ from rest_framework.decorators import action
 from rest_framework.response import Response
 
 from django_fieldspace.api.idempotency.handling import honour_key
-from django_fieldspace.api.idempotency.receipts import Ledger
+from django_fieldspace.api.idempotency.receipts import ReceiptStore
 from django_fieldspace.api.views import EnvelopeView
 from django_fieldspace.models.tables import Receipt
 from django_fieldspace.viewsets import ResourceViewSet
@@ -82,11 +82,11 @@ def test_repeat_writes_nothing_and_gives_the_first_answer(ann, name):
 @pytest.mark.django_db(transaction=True)
 @pytest.mark.parametrize("name", ["post", "put that creates", "patch", "delete", "batch of a delete", "atomic batch"])
 @pytest.mark.parametrize("second_waits", [False, True])
-def test_twins_that_race_write_once(ann, monkeypatch, name, second_waits):
+def test_concurrent_retries_write_once(ann, monkeypatch, name, second_waits):
     """Both find no receipt. Then they run side by side, or one runs after the other's commit."""
     Note.objects.create(pk=NOTE, owner=ann.user)
     both_looked, one_ended = threading.Barrier(2), threading.Event()
-    begin = Ledger.begin
+    begin = ReceiptStore.begin
 
     def begin_together(self):
         begin(self)
@@ -98,9 +98,9 @@ def test_twins_that_race_write_once(ann, monkeypatch, name, second_waits):
         one_ended.set()
         return response
 
-    monkeypatch.setattr(Ledger, "begin", begin_together)
-    twin = Caller(ann.user)
-    responses = in_parallel(lambda: send(ann), lambda: send(twin))
+    monkeypatch.setattr(ReceiptStore, "begin", begin_together)
+    retry = Caller(ann.user)
+    responses = in_parallel(lambda: send(ann), lambda: send(retry))
     assert_replays(*sorted(responses, key=lambda response: "Idempotent-Replayed" in response))
     assert Note.all_objects.count() == 1 + (name in ("post", "atomic batch"))
 

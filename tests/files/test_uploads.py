@@ -69,7 +69,7 @@ def test_an_image_must_be_one(serve, media, ann):
 
 @pytest.mark.parametrize("field", [None, serializers.FileField(), serializers.FileField(use_url=False)])
 @pytest.mark.parametrize("method", ["PUT", "PATCH"])
-def test_a_file_that_is_echoed_or_omitted_is_kept(paper, serve, media, ann, method, field):
+def test_a_file_that_is_sent_back_or_omitted_is_kept(paper, serve, media, ann, method, field):
     if field:
         serve(serializer_class=serializer_with(scan=field))
     shown = ann.data(ONE)

@@ -18,7 +18,7 @@ from django_fieldspace.declarations import concrete, label_of
 from django_fieldspace.models import deletion
 from django_fieldspace.models.tables import Clock
 
-# A batch's transactions, and how long it may read while they hold others up.
+# Transactions, and how long a batch may read while they hold others up
 
 
 def has_one_writer(using: str) -> bool:
@@ -27,7 +27,10 @@ def has_one_writer(using: str) -> bool:
 
 
 class Transactions:
-    """One for each database. Where that is a lock, it is opened for the first authorised write."""
+    """A batch's transactions, one for each database.
+
+    Where a transaction locks the whole database, it is opened only for the first authorised write.
+    """
 
     def __init__(self, databases: Iterable[str]) -> None:
         self._databases = sorted(databases)
@@ -73,15 +76,15 @@ class Transactions:
             tracker_for(using).lock_records(label_of(Clock), ["retry"])
         self.hold_locks = True
 
-    def let_go(self) -> None:
-        """After a refused write. If it was the only reason for a lock, give that up."""
+    def release_unused(self) -> None:
+        """Release a database-wide lock that was taken only for a write which was then refused."""
         if not self.hold_locks:
             for using in filter(has_one_writer, self.databases):
                 self._open.pop(using).close()
 
     @contextmanager
     def reading(self) -> Iterator[None]:
-        """Once locks are held, all reads together have ``MAX_BATCH_READ_SECONDS``."""
+        """Limit the reads made under locks to ``MAX_BATCH_READ_SECONDS`` in total."""
         if not self.hold_locks:
             yield
             return
@@ -100,13 +103,13 @@ class Transactions:
             self._read_seconds += time.monotonic() - started
 
     def require_sound(self) -> None:
-        """A commit after a statement has failed is a rollback, and raises nothing."""
+        """Raise if a transaction has failed. Its commit would roll back, and raise nothing."""
         for using in self._open:
             with connections[using].cursor() as cursor:
                 cursor.execute("SELECT 1")
 
 
-# Locks a batch's records in a fixed order, so that two batches wait and do not deadlock.
+# Locking rows in a fixed order, so that two batches wait and do not deadlock
 
 Table = tuple[str, type[models.Model]]
 
@@ -118,7 +121,7 @@ class Locked(NamedTuple):
 
 
 def lock_authorised(steps: Iterable[Step], is_authorised: Callable[[Step], bool]) -> Locked:
-    """Lock what the direct writes will, if there is more than one.
+    """Lock the records of the batch's direct writes in advance, if there is more than one.
 
     A row is locked only if its own write is authorised. An id with no row is nobody's yet, so one
     authorised write to its table is enough for all such.

@@ -29,6 +29,11 @@ def labels_to_report(request: Request, patterns: Sequence[URLPattern]) -> list[s
 
 
 class OwnStamps:
+    """Tells a syncing client which stamps its batch gave, through hooks and dependencies too.
+
+    The client can then tell a change that its own edit caused from someone else's.
+    """
+
     def __init__(self, labels: Sequence[str]) -> None:
         self._labels = labels
         self._read: Callable[[], Spans] = dict

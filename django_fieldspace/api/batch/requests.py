@@ -20,7 +20,7 @@ from django_fieldspace.api.traits import traits_of
 from django_fieldspace.api.viewsets import GenericResourceViewSet, database_for
 from django_fieldspace.conf import get_settings
 
-# The requests in a batch's body.
+# Parsing
 
 METHODS = ("GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS")
 #: The only headers that a request can set. Any other could pose as the caller's, or as a proxy's.
@@ -29,6 +29,8 @@ OWN_HEADERS = ("accept", "content-type", "if-match", "if-none-match", "response-
 
 @dataclass(frozen=True)
 class Call:
+    """One of a batch's requests, as the body gives it."""
+
     method: str
     #: As it was given, and its two parts.
     target: str
@@ -43,7 +45,7 @@ class Call:
 
 
 @dataclass(frozen=True)
-class Batch:
+class BatchBody:
     calls: list[Call]
     #: Whether one refusal undoes them all.
     is_atomic: bool
@@ -51,7 +53,7 @@ class Batch:
     cancels: bool
 
 
-def parse_batch(body: Any) -> Batch:
+def parse_batch(body: Any) -> BatchBody:
     requests = body.get("requests") if isinstance(body, dict) else None
     if not isinstance(requests, list):
         example = '[{"method": "GET", "path": "/notes"}]'
@@ -72,7 +74,7 @@ def parse_batch(body: Any) -> Batch:
         _parse_call(f"requests.{index}", _with_defaults(item, defaults))
         for index, item in enumerate(requests)
     ]
-    return Batch(calls, is_atomic, cancels)
+    return BatchBody(calls, is_atomic, cancels)
 
 
 def _flag(body: dict[str, Any], name: str) -> bool:
@@ -133,11 +135,13 @@ def _parse_headers(where: str, given: Any) -> dict[str, str]:
     return {name.lower(): value for name, value in given.items() if name.lower() in OWN_HEADERS}
 
 
-# Finds where each of a batch's requests goes, before any of them runs.
+# Routing
 
 
 @dataclass(frozen=True, eq=False)
 class Step:
+    """One of a batch's requests, with the view that it goes to."""
+
     call: Call
     #: From the site's root.
     path: str
@@ -174,7 +178,7 @@ class Step:
 
 
 def route(call: Call, patterns: Sequence[URLPattern], batch_path: str) -> Step:
-    """A path is from the site's root, or else from the mount that the batch's own path is below."""
+    """Resolve a request's path, from the site's root or else from the batch's own mount."""
     batch_path = batch_path.rstrip("/")
     mount = batch_path.rpartition("/")[0] + "/"
     path = call.path

@@ -22,10 +22,10 @@ from django_fieldspace.api.batch.requests import Step
 from django_fieldspace.api.fastpath.batches import RunMemo
 from django_fieldspace.api.http import errors
 from django_fieldspace.api.http.errors import Refusal
-from django_fieldspace.api.http.media import weight_of
+from django_fieldspace.api.http.media import body_size
 from django_fieldspace.api.http.messages import Record, tombstone, validators
 from django_fieldspace.api.idempotency import handling
-from django_fieldspace.api.idempotency.receipts import Kept, Ledger, Repeated
+from django_fieldspace.api.idempotency.receipts import ReceiptStore, Repeated, StoredResponse
 from django_fieldspace.api.mixins import UnstampedResponse
 from django_fieldspace.api.subrequests import Address, Context, InBatch, StopAfter, SubRequest
 from django_fieldspace.api.views import EnvelopeView
@@ -38,7 +38,7 @@ from django_fieldspace.conf import get_settings
 from django_fieldspace.declarations import concrete
 from django_fieldspace.query.parameters import shorten
 
-# What a batch says of each of its requests.
+# Gathering answers
 
 #: The batch's own response says these.
 LEFT_OUT = ("Allow", "Vary", "Content-Type")
@@ -46,6 +46,8 @@ LEFT_OUT = ("Allow", "Vary", "Content-Type")
 
 @dataclass(frozen=True)
 class Answer:
+    """What a batch's response says of one request."""
+
     status: int
     headers: dict[str, str]
     body: Any
@@ -69,17 +71,17 @@ class Answers:
     def __init__(self) -> None:
         self.settled: list[Answer] = []
         self._waiting: list[HttpResponseBase] = []
-        self._weight = 0
+        self._size = 0
 
     def add(self, response: HttpResponseBase) -> None:
-        """Refuses the whole batch once its answers are too many bytes."""
+        """Add a response. Refuse the whole batch once its answers exceed ``MAX_PAGE_BYTES``."""
         limit = get_settings().MAX_PAGE_BYTES
         is_first = not self.settled and not self._waiting
         self._waiting.append(response)
-        self._weight += weight_of(_body_of(response), limit)
+        self._size += body_size(_body_of(response), limit)
         if isinstance(response, UnstampedResponse):
-            self._weight += response.unstamped.weight
-        if self._weight > limit and not is_first:
+            self._size += response.unstamped.size
+        if self._size > limit and not is_first:
             problem = f"The responses would be more than {limit} bytes (MAX_PAGE_BYTES)."
             raise Refusal(413, f"Nothing was written. {problem} Send fewer requests.", limit=limit)
 
@@ -127,10 +129,10 @@ def _body_of(response: HttpResponseBase) -> Any:
         return None
 
 
-# Runs a batch's requests in one transaction for each database.
+# Running the requests
 
 
-class Abandoned(Exception):
+class BatchAborted(Exception):
     """A request's failure ends the batch: a 5xx, or any refusal in an atomic one."""
 
     def __init__(self, index: int, response: HttpResponseBase, was_applied: bool = False) -> None:
@@ -140,8 +142,8 @@ class Abandoned(Exception):
         self.was_applied = was_applied
 
 
-class WronglyLocked(Exception):
-    """A hook has forbidden a write whose row was locked beforehand. Only a rollback frees it."""
+class LockedRowRefused(Exception):
+    """A hook refused a write whose row was locked in advance. Only a rollback frees the row."""
 
 
 class KeyRefused(BaseException):
@@ -161,7 +163,7 @@ class Runner:
         error_body: Callable[[errors.Problem], dict[str, Any]],
         *,
         is_atomic: bool = False,
-        ledger: Ledger | None = None,
+        receipts: ReceiptStore | None = None,
         reported: Sequence[str] = (),
         after_deadlock: bool = False,
     ) -> None:
@@ -172,7 +174,7 @@ class Runner:
         self.transactions = Transactions({step.using for step in steps if step.using})
         self.answers = Answers()
         self.is_atomic = is_atomic
-        self.ledger = ledger
+        self.receipts = receipts
         self._own_stamps = OwnStamps(reported)
         self._after_deadlock = after_deadlock
         self._has_claimed = False
@@ -182,7 +184,7 @@ class Runner:
         self._views: dict[Step, object] = {}
 
     def run(self, *, in_lock_order: bool, has_savepoints: bool) -> list[Answer]:
-        """``in_lock_order`` first locks the rows of the writes that are authorised."""
+        """Run every request. ``in_lock_order`` first locks the rows of the authorised writes."""
         self._has_savepoints = has_savepoints
         locked: list[Step] = []
         first_write = next((step for step in self.steps if step.using), None)
@@ -194,15 +196,15 @@ class Runner:
                     locked = self._lock_authorised()
                 response = self._answer(step)
                 if response.status_code >= (400 if self.is_atomic else 500):
-                    raise Abandoned(index, response)
+                    raise BatchAborted(index, response)
                 if response.status_code == 403 and step in locked:
-                    raise WronglyLocked
+                    raise LockedRowRefused
                 self.answers.add(response)
             self.answers.settle()
             if self._may_be_unsound():
                 self.transactions.require_sound()
-            if self.ledger:
-                self._leave_receipt(self.ledger)
+            if self.receipts:
+                self._leave_receipt(self.receipts)
         return self.answers.settled
 
     def _may_be_unsound(self) -> bool:
@@ -210,36 +212,36 @@ class Runner:
             return any(step.using and not step.is_direct for step in self.steps)
         return any(answer.status >= 400 for answer in self.answers.settled)
 
-    def _leave_receipt(self, ledger: Ledger) -> None:
+    def _leave_receipt(self, receipts: ReceiptStore) -> None:
         self.answers.settled[-1].headers.update(self._own_stamps.headers())
-        made: list[handling.Made] = []
+        responses: list[handling.ViewResponse] = []
         has_written = False
         for step, answer in zip(self.steps, self.answers.settled, strict=True):
             view = None
             if step.call.writes and answer.status < 400:
                 has_written = True
                 view = self._views.get(step)
-            made.append((Kept(answer.status, answer.headers, answer.body), view))
-        if not has_written:  # The refusals may be the work of a twin.
-            ledger.stop_if_repeated()
+            responses.append((StoredResponse(answer.status, answer.headers, answer.body), view))
+        if not has_written:  # A concurrent retry that has committed may be why.
+            receipts.stop_if_repeated()
             return
-        self._open(ledger.using)
-        ledger.store(handling.note_records(made))
+        self._open(receipts.using)
+        receipts.store(handling.note_records(responses))
 
     def _open(self, using: str) -> None:
-        """For a write that is authorised. The key is locked before any row is."""
+        """Open the transaction for an authorised write, and lock the key before any row."""
         self._require_foreseen(using)
         self.transactions.open(using)
-        if self.ledger and not self._has_claimed:
+        if self.receipts and not self._has_claimed:
             try:
-                self.ledger.claim()
+                self.receipts.claim()
             except errors.Refusal as refusal:
                 raise KeyRefused(refusal) from None
             self._has_claimed = True
             self._own_stamps.begin(using)
 
     def _require_foreseen(self, using: str) -> None:
-        is_one_transaction = self.is_atomic or self.ledger
+        is_one_transaction = self.is_atomic or self.receipts
         if is_one_transaction and not any(step.using == using for step in self.steps):
             raise several_databases()
 
@@ -264,12 +266,12 @@ class Runner:
         if response.status_code < 400:
             self.transactions.hold_locks |= step.using in self.transactions.databases
         elif not self.is_atomic:  # There nothing has undone the write yet, and letting go commits.
-            self.transactions.let_go()
+            self.transactions.release_unused()
             self._has_claimed &= bool(self.transactions.databases)
         return response
 
     def _needs_earlier_stamps(self, step: Step) -> bool:
-        """Anything but a direct write to another record could see or change what is unstamped."""
+        """Whether the step could see or change an unstamped row, as all but direct writes can."""
         if not step.stamps_later or step.model is None:
             return True
         return step.key is not None and self.answers.is_unstamped(step.model, step.key)
@@ -283,9 +285,9 @@ class Runner:
     def _write(self, step: Step) -> HttpResponseBase:
         if step.is_direct:  # It opens the transaction once it is authorised, and undoes itself.
             return self.dispatch(step)
-        must_claim = self.ledger and not self._has_claimed
+        must_claim = self.receipts and not self._has_claimed
         if must_claim or step.using not in self.transactions.databases:
-            # An ordinary DRF view would not stop at the goal, and so would write here and now.
+            # An ordinary DRF view would ignore stop_after, and so would write here and now.
             refusal = (
                 self.probe(step, StopAfter.PERMISSIONS) if step.goes_to(EnvelopeView) else None
             )
@@ -299,7 +301,10 @@ class Runner:
         return self._undoing_refusal(step, nullcontext())
 
     def _undoing_refusal(self, step: Step, limit: AbstractContextManager[None]) -> HttpResponseBase:
-        """The project's own code could leave half of its work, or a failed transaction."""
+        """Run a request in savepoints, and roll them back if it is refused.
+
+        The project's own code could leave half of its work, or a failed transaction.
+        """
         databases = self.transactions.databases
         with ExitStack() as savepoints:
             for using in databases:
@@ -311,15 +316,17 @@ class Runner:
                     transaction.set_rollback(True, using)
         return response
 
-    def dispatch(self, step: Step, first_response: Kept | None = None) -> HttpResponseBase:
+    def dispatch(
+        self, step: Step, first_response: StoredResponse | None = None
+    ) -> HttpResponseBase:
         response = self.probe(step, None, first_response)
         assert response is not None
         return response
 
     def probe(
-        self, step: Step, stop_after: StopAfter | None, first_response: Kept | None = None
+        self, step: Step, stop_after: StopAfter | None, first_response: StoredResponse | None = None
     ) -> HttpResponseBase | None:
-        """Run a request only so far. Return its response, if it ends before that."""
+        """Run a request up to ``stop_after``. Return its response, or None if it got there."""
         call = step.call
         if step.match is None:
             return self._refuse(Refusal(404, f"A batch cannot reach {shorten(call.path)!r}."))
@@ -356,40 +363,45 @@ def several_databases() -> errors.Refusal:
     return errors.Refusal(400, f"{problem} {advice}", reason="several_databases")
 
 
-# Answers a batch that has been applied before, as far as its caller is still let in.
+# Repeating a batch that has a receipt
 
 
-def repeat(runner: Runner, first: list[Kept]) -> list[Answer]:
-    """No write's handler runs. If one that was applied would be refused now, so is the batch."""
+def repeat(runner: Runner, first: list[StoredResponse]) -> list[Answer]:
+    """Answer a batch from its receipt, without running any write's handler.
+
+    If a write that was applied would be refused now, so is the batch.
+    """
     answers = []
-    for index, (step, kept) in enumerate(zip(runner.steps, first, strict=True)):
-        again = _again(runner, step, kept)
-        if isinstance(again, Kept):
+    for index, (step, stored) in enumerate(zip(runner.steps, first, strict=True)):
+        again = _again(runner, step, stored)
+        if isinstance(again, StoredResponse):
             answers.append(Answer(again.status, again.headers, again.body))
-        elif again.status_code >= 500 or (step.call.writes and kept.status < 400):
-            raise Abandoned(index, again, was_applied=True)
+        elif again.status_code >= 500 or (step.call.writes and stored.status < 400):
+            raise BatchAborted(index, again, was_applied=True)
         else:
             answers.append(Answer.of(again))
     return answers
 
 
-def _again(runner: Runner, step: Step, kept: Kept) -> Kept | HttpResponseBase:
-    if kept.status >= 400 and handling.existing_in(kept.body) is None:
-        return kept
+def _again(runner: Runner, step: Step, stored: StoredResponse) -> StoredResponse | HttpResponseBase:
+    if stored.status >= 400 and handling.existing_in(stored.body) is None:
+        return stored
     if not step.call.writes:
-        return _read_again(runner, step, kept)
+        return _read_again(runner, step, stored)
     if not step.goes_to(GenericResourceViewSet):
-        return runner.probe(step, StopAfter.PERMISSIONS) or kept
+        return runner.probe(step, StopAfter.PERMISSIONS) or stored
     try:
-        return runner.dispatch(step, kept)
+        return runner.dispatch(step, stored)
     except Repeated as repeated:
         return repeated.answers[0]
 
 
-def _read_again(runner: Runner, step: Step, kept: Kept) -> Kept | HttpResponseBase:
-    """The first answer stands if the caller would still be shown all its records."""
+def _read_again(
+    runner: Runner, step: Step, stored: StoredResponse
+) -> StoredResponse | HttpResponseBase:
+    """Repeat a read, and return its first answer if the caller still sees all of its records."""
     response = runner.dispatch(step)
-    if response.status_code != kept.status or kept.status >= 400:
+    if response.status_code != stored.status or stored.status >= 400:
         return response
-    is_still_shown = handling.ids_in(kept.body) <= handling.ids_in(Answer.of(response).body)
-    return kept if is_still_shown else response
+    is_still_shown = handling.ids_in(stored.body) <= handling.ids_in(Answer.of(response).body)
+    return stored if is_still_shown else response

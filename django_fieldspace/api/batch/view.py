@@ -1,4 +1,4 @@
-"""The ``batch`` endpoint."""
+"""The ``batch`` endpoint, which can also cancel an ``Idempotency-Key``."""
 
 from __future__ import annotations
 
@@ -17,17 +17,23 @@ from django_fieldspace.api import callers
 from django_fieldspace.api.batch import own_stamps
 from django_fieldspace.api.batch.requests import METHODS, Step, parse_batch, route
 from django_fieldspace.api.batch.runner import (
-    Abandoned,
     Answer,
+    BatchAborted,
     KeyRefused,
+    LockedRowRefused,
     Runner,
-    WronglyLocked,
     repeat,
     several_databases,
 )
 from django_fieldspace.api.http import errors, media
 from django_fieldspace.api.http.errors import Refusal
-from django_fieldspace.api.idempotency.receipts import Key, Ledger, Repeated, parse_key, refuse_key
+from django_fieldspace.api.idempotency.receipts import (
+    IdempotencyKey,
+    ReceiptStore,
+    Repeated,
+    parse_key,
+    refuse_key,
+)
 from django_fieldspace.api.openapi.vocabulary import (
     BOOLEAN,
     INTEGER,
@@ -41,19 +47,18 @@ from django_fieldspace.api.openapi.vocabulary import (
 )
 from django_fieldspace.api.views import EnvelopeView, RouterWideView, without_atomic_requests
 from django_fieldspace.api.viewsets import database_for
-from django_fieldspace.api.write.transactions import Unexplained, refused_at_commit
+from django_fieldspace.api.write.transactions import NeedsSavepoint, refused_at_commit
 from django_fieldspace.backends.sql import DEADLOCK, sqlstate
 from django_fieldspace.backends.transactions import is_supported
 from django_fieldspace.models.tables import Receipt
 from django_fieldspace.query.parameters import shorten
 
-# Cancels an ``Idempotency-Key``, for a client that cannot send the key's request again.
-
 
 def cancel(request: Request, patterns: Sequence[URLPattern]) -> dict[str, Any]:
-    """Say whether the key's write was applied. If it was not, it never will be.
+    """Cancel the request's key, and say whether its write was applied. If not, it never will be.
 
-    No viewset's guards are asked, so this shows no record: only the ids that the caller wrote.
+    This is for a client that cannot send the key's request again. No viewset's guards are asked, so
+    it shows no record: only the ids that the caller wrote.
     """
     key = parse_key(request)
     if key is None:
@@ -62,9 +67,9 @@ def cancel(request: Request, patterns: Sequence[URLPattern]) -> dict[str, Any]:
     if not is_known and not callers.is_same(request, request.user):
         raise Refusal(401, "Log in to cancel one of your keys.")
     for using in _databases(patterns):
-        ledger = Ledger(key, using)
+        receipts = ReceiptStore(key, using)
         # Anonymous callers share one allowance of keys, which a stranger must not use up.
-        answers = ledger.cancel() if is_known else ledger.find()
+        answers = receipts.cancel() if is_known else receipts.find()
         if answers:
             ids = [answer.record_id for answer in answers]
             return {"applied": True, "ids": ids, "stamps": answers[-1].headers.get(OWN_STAMPS)}
@@ -81,8 +86,6 @@ def _databases(patterns: Sequence[URLPattern]) -> list[str]:
     ]
 
 
-# The ``batch`` endpoint.
-
 logger = logging.getLogger("django_fieldspace")
 
 RETRIES = 3
@@ -98,7 +101,10 @@ ANSWER = record({"status": INTEGER, "path": STRING, "headers": OBJECT, "body": {
 
 
 class BatchView(RouterWideView):
-    """A refusal leaves the other requests standing, unless it is atomic. A 5xx undoes them all."""
+    """Runs several requests in one transaction.
+
+    A refusal leaves the other requests standing, unless it is atomic. A 5xx undoes them all.
+    """
 
     permission_classes = throttle_classes = ()  # Each request has its own.
     operations = {
@@ -118,37 +124,37 @@ class BatchView(RouterWideView):
         if batch.cancels:
             return Response({"responses": [], **cancel(request, self.patterns)})
         steps = [route(call, self.patterns, request.path) for call in batch.calls]
-        ledger = _ledger_for(steps, parse_key(request), batch.is_atomic)
+        receipts = _receipt_store_for(steps, parse_key(request), batch.is_atomic)
         arguments = (steps, request, self.error_body)
         labels = own_stamps.labels_to_report(request, self.patterns) if batch.is_atomic else []
         runner = functools.partial(
-            Runner, *arguments, is_atomic=batch.is_atomic, ledger=ledger, reported=labels
+            Runner, *arguments, is_atomic=batch.is_atomic, receipts=receipts, reported=labels
         )
         headers = {}
         try:
             try:
-                answers = _run_once(runner, ledger)
+                answers = _run_once(runner, receipts)
             except Repeated as repeated:
                 answers = repeat(runner(), repeated.answers)
                 headers[REPLAYED] = "true"
-        except Abandoned as failure:
-            return self._abandoned(failure)
+        except BatchAborted as failure:
+            return self._aborted(failure)
         return Response({"responses": list(map(self._describe, steps, answers))}, headers=headers)
 
-    def get_echoed_path(self, step: Step) -> str:
+    def get_response_path(self, step: Step) -> str:
         return step.call.target
 
     def _describe(self, step: Step, answer: Answer) -> dict[str, Any]:
         has_body = answer.body is not None and step.call.method != "HEAD"
         return {
             "status": answer.status,
-            "path": self.get_echoed_path(step),
+            "path": self.get_response_path(step),
             "headers": answer.headers,
             "body": answer.body if has_body else {},
         }
 
-    def _abandoned(self, failure: Abandoned) -> Response:
-        """A refusal keeps its own body, if that is one of our errors."""
+    def _aborted(self, failure: BatchAborted) -> Response:
+        """Respond for an aborted batch. A refusal in our error format keeps its body."""
         status = failure.response.status_code
         message = f"Nothing was written: request {failure.index} failed."
         if failure.was_applied:
@@ -168,8 +174,10 @@ class BatchView(RouterWideView):
         return Response(body, status, headers={name: failure.response[name] for name in passed_on})
 
 
-def _ledger_for(steps: list[Step], key: Key | None, is_atomic: bool) -> Ledger | None:
-    """None if there is no key, or nothing to write."""
+def _receipt_store_for(
+    steps: list[Step], key: IdempotencyKey | None, is_atomic: bool
+) -> ReceiptStore | None:
+    """Return the store for the batch's receipt, or None if it has no key or writes nothing."""
     writes = [step for step in steps if step.using]
     databases = {step.using for step in writes}
     if len(databases) > 1 and (is_atomic or key):
@@ -180,24 +188,27 @@ def _ledger_for(steps: list[Step], key: Key | None, is_atomic: bool) -> Ledger |
         if not step.goes_to(EnvelopeView):
             view = f"{shorten(step.call.path)!r} is an ordinary view"
             raise refuse_key(400, f"{view}, whose guards cannot be asked about a repeat.")
-    return Ledger(key, databases.pop())
+    return ReceiptStore(key, databases.pop())
 
 
-def _run_once(runner: Callable[[], Runner], ledger: Ledger | None) -> list[Answer]:
-    """Raises ``Repeated`` if the key has a receipt. A refusal may be the work of a twin."""
-    if ledger:
-        ledger.begin()
+def _run_once(runner: Callable[[], Runner], receipts: ReceiptStore | None) -> list[Answer]:
+    """Run the batch, or raise ``Repeated`` if its key has a receipt.
+
+    On a 4xx, look for a receipt again: a concurrent retry may have committed.
+    """
+    if receipts:
+        receipts.begin()
     try:
         return _run_past_deadlocks(runner)
     except KeyRefused as refused:
         raise refused.refusal from None
-    except Abandoned as failure:
-        if ledger and failure.response.status_code < 500:
-            ledger.stop_if_repeated()
+    except BatchAborted as failure:
+        if receipts and failure.response.status_code < 500:
+            receipts.stop_if_repeated()
         raise
     except IntegrityError as error:
-        if ledger:
-            ledger.stop_if_repeated()
+        if receipts:
+            receipts.stop_if_repeated()
         raise refused_at_commit() from error
 
 
@@ -214,22 +225,26 @@ def _run_past_deadlocks(runner: Callable[..., Runner]) -> list[Answer]:
 
 
 def _run(runner: Callable[[], Runner]) -> list[Answer]:
-    """An atomic batch needs savepoints only to explain a write that the database refuses."""
+    """Run the batch, and run it again more cautiously if it meets a case that needs that.
+
+    An atomic batch needs savepoints only to explain a write that the database refuses.
+    """
     first = runner()
-    with suppress(WronglyLocked, Unexplained):
+    with suppress(LockedRowRefused, NeedsSavepoint):
         return first.run(in_lock_order=True, has_savepoints=not first.is_atomic)
     return runner().run(in_lock_order=first.is_atomic, has_savepoints=True)
 
 
 def _is_like(body: object, error: dict[str, Any]) -> bool:
+    """Whether a body has the keys and types of one of our errors."""
     if not isinstance(body, dict):
         return False
-    members = [name for name in error if name != "details"]
-    return all(isinstance(body.get(name), type(error[name])) for name in members)
+    names = [name for name in error if name != "details"]
+    return all(isinstance(body.get(name), type(error[name])) for name in names)
 
 
 def _add_details(body: dict[str, Any], more: dict[str, Any]) -> None:
-    """Kinto's details are at the top, and those of its 400 are a list."""
+    """Add to an error's details. Kinto's are at the top, and those of its 400 are a list."""
     error = body["error"] if isinstance(body["error"], dict) else body
     details = error.get("details", {})
     if not isinstance(details, dict):

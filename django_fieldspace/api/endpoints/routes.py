@@ -57,7 +57,7 @@ class UnknownRoute(EnvelopeView):
         raise exceptions.NotFound(f"There is no endpoint at {shorten(request.path)!r}.")
 
 
-class Yielding(URLPattern):
+class OverridablePattern(URLPattern):
     """Gives way to a route of the project's own, even one that is listed after it."""
 
     def resolve(self, path: str) -> ResolverMatch | None:
@@ -99,7 +99,7 @@ class Yielding(URLPattern):
                 yield from self._mounts(pattern.url_patterns, prefix + step)
 
 
-class Fallback(Yielding):
+class CatchAllPattern(OverridablePattern):
     """Matches only what nothing else in the project does, so it hides no route listed after it."""
 
     def __init__(self, view: Any = None, regex: str = r"^[\s\S]*$") -> None:
@@ -116,7 +116,7 @@ class Fallback(Yielding):
 
 
 @lru_cache(maxsize=256)
-def _is_claimed_cached(pattern: Yielding, path: str, cache_key: Hashable) -> bool:
+def _is_claimed_cached(pattern: OverridablePattern, path: str, cache_key: Hashable) -> bool:
     return pattern.is_claimed(path)
 
 
@@ -177,4 +177,4 @@ def action_urls(
         yield re_path(
             rf"^{ACTIONS_PREFIX}/{action_id}/?$", view, name=f"fieldspace-action-{action_id}"
         )
-    yield Fallback(UnknownAction.as_view(), rf"^{ACTIONS_PREFIX}/[\s\S]*$")
+    yield CatchAllPattern(UnknownAction.as_view(), rf"^{ACTIONS_PREFIX}/[\s\S]*$")

@@ -12,9 +12,7 @@ from rest_framework.parsers import BaseParser
 from django_fieldspace.api.http.errors import Refusal
 from django_fieldspace.models.documents import same
 
-# Rewrites a write's body for a viewset's ``retired_fields``.
-#
-# This happens as the body is parsed, so that guards and hooks only ever see today's names.
+# Retired fields are renamed as the body is parsed, so guards and hooks see only current names
 
 #: The new name of each retired field, or None if it has been removed.
 Retired = Mapping[str, str | None]
@@ -59,26 +57,26 @@ def _renamed_operation(operation: Any, retired: Retired) -> Any:
     if not isinstance(operation, dict):
         return operation
     renamed = dict(operation)
-    for member in ("path", "from"):
-        steps = str(operation.get(member)).split("/")
+    for pointer in ("path", "from"):
+        steps = str(operation.get(pointer)).split("/")
         if steps[:2] != ["", "data"] or len(steps) < 3 or steps[2] not in retired:
             continue
         current = retired[steps[2]]
         if current is not None:
-            renamed[member] = "/".join(["", "data", current, *steps[3:]])
-        elif member == "path":
+            renamed[pointer] = "/".join(["", "data", current, *steps[3:]])
+        elif pointer == "path":
             return _DROPPED
     return renamed
 
 
-# ``request.data`` for a record's write, so that a guard written for DRF finds the fields there.
+# ``request.data``, in which a guard written for DRF must find the record's fields
 
 #: "meta" is let through so that a response can be sent back as it came.
-MEMBERS = ("data", "permissions", "meta")
+ENVELOPE_KEYS = ("data", "permissions", "meta")
 
 
 class Body(MutableMapping[str, Any], dict[str, Any]):  # type: ignore[misc, metaclass]
-    """The envelope's members, and beside them the record's fields. Edits reach the write."""
+    """``request.data``: the envelope's keys, and the record's fields too. Edits reach the write."""
 
     def __init__(self, envelope: dict[str, Any]) -> None:
         # For code in C, which goes past the methods below.
@@ -86,16 +84,16 @@ class Body(MutableMapping[str, Any], dict[str, Any]):  # type: ignore[misc, meta
         self.envelope = envelope
 
     def __getitem__(self, name: str) -> Any:
-        return self._holder_of(name)[name]
+        return self._dict_for(name)[name]
 
     def __setitem__(self, name: str, value: Any) -> None:
-        if name not in MEMBERS:
+        if name not in ENVELOPE_KEYS:
             self.envelope.setdefault("data", {})
-        holder = self.envelope if name in MEMBERS else self._holder_of(name)
-        holder[name] = value
+        target = self.envelope if name in ENVELOPE_KEYS else self._dict_for(name)
+        target[name] = value
 
     def __delitem__(self, name: str) -> None:
-        del self._holder_of(name)[name]
+        del self._dict_for(name)[name]
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._fields | self.envelope)
@@ -114,7 +112,7 @@ class Body(MutableMapping[str, Any], dict[str, Any]):  # type: ignore[misc, meta
         fields = self.envelope.get("data")
         return fields if isinstance(fields, dict) else {}
 
-    def _holder_of(self, name: str) -> dict[str, Any]:
+    def _dict_for(self, name: str) -> dict[str, Any]:
         return self.envelope if name in self.envelope else self._fields
 
 
@@ -123,7 +121,7 @@ class OnlyFiles(dict[str, Any]):
 
 
 class Operations(list[Any]):
-    """A JSON Patch. It cannot say which fields it sets until it is applied: asking refuses it."""
+    """A JSON Patch as ``request.data``. Looking a field up in it is a 400: it cannot say yet."""
 
     def __contains__(self, item: object) -> bool:
         if isinstance(item, str):
@@ -152,8 +150,8 @@ class Operations(list[Any]):
     get = keys = items = values = _refuse
 
 
-class ReachingParser(BaseParser):
-    """Gives what another parser reads as one of these."""
+class EnvelopeParser(BaseParser):
+    """Wraps a parser, to rename retired fields and return a ``Body`` or ``Operations``."""
 
     def __init__(self, parser: BaseParser, request: HttpRequest, retired: Retired) -> None:
         self.parser = parser
@@ -170,7 +168,7 @@ class ReachingParser(BaseParser):
 
 
 def envelope_of(data: Any) -> Any:
-    """The body as it was sent, with any edits."""
+    """Return ``request.data`` as the plain body that was sent, with any edits."""
     if isinstance(data, Operations):
         return list(data)
     return data.envelope if isinstance(data, Body) else data

@@ -241,18 +241,18 @@ class Negotiation(negotiation.DefaultContentNegotiation):
 # Sizes in bytes
 
 
-def weights_of(records: Sequence[Any]) -> Iterator[int]:
+def sizes_of(records: Sequence[Any]) -> Iterator[int]:
     """Yield each record's size, so that the caller can stop before a huge total is encoded."""
     for record in records:
         yield len(dumps(record)) + len(",")
 
 
-def are_within(records: Sequence[Any], limit: int) -> bool:
+def fit_within(records: Sequence[Any], limit: int) -> bool:
     """Whether the records fit. Quicker than measuring each, but may refuse a close fit."""
-    return total_weight(records, limit) <= limit
+    return total_size(records, limit) <= limit
 
 
-def total_weight(records: Sequence[Any], limit: int) -> int:
+def total_size(records: Sequence[Any], limit: int) -> int:
     """Return the records' size, a few bytes over. Counting stops once it passes the limit."""
     total = 0
     for start in range(0, len(records), AT_A_TIME):
@@ -262,14 +262,14 @@ def total_weight(records: Sequence[Any], limit: int) -> int:
     return total
 
 
-def weight_of(body: Any, limit: int) -> int:
+def body_size(body: Any, limit: int) -> int:
     """Return a response body's size. Counting stops once it passes the limit."""
     records = body.get("data") if isinstance(body, dict) else None
     if not isinstance(records, list):
         return len(dumps(body))
     total = 0
-    for weight in weights_of(records):
-        total += weight
+    for size in sizes_of(records):
+        total += size
         if total > limit:
             break
     return total

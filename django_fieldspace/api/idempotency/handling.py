@@ -22,10 +22,10 @@ from django_fieldspace.api.http import errors, media
 from django_fieldspace.api.http.errors import DENIED
 from django_fieldspace.api.http.messages import tombstone
 from django_fieldspace.api.idempotency.receipts import (
-    Kept,
-    Key,
-    Ledger,
+    IdempotencyKey,
+    ReceiptStore,
     Repeated,
+    StoredResponse,
     keep_raw_body,
     parse_key,
     refuse_key,
@@ -36,27 +36,27 @@ from django_fieldspace.api.options import ResourceOptions
 from django_fieldspace.api.subrequests import Purpose, StopAfter, context_of
 from django_fieldspace.api.views import EnvelopeView
 from django_fieldspace.api.write import orphaned_files
-from django_fieldspace.api.write.keys import peek
+from django_fieldspace.api.write.keys import find_stored_row
 from django_fieldspace.api.write.transactions import BEFORE_WRITING, refused_at_commit
 from django_fieldspace.backends.transactions import writing
 from django_fieldspace.declarations import with_id
 from django_fieldspace.models.deletion import ids_of
 
-# Keeps a repeat from showing a record that the caller has lost since the write.
+# Replays must not show a record that the caller has lost since the write
 
 #: A write's response, and the view that made it.
-Made = tuple[Kept, object]
+ViewResponse = tuple[StoredResponse, object]
 
 
-def note_records(made: Sequence[Made]) -> list[Kept]:
-    """Say which record each response shows. It takes one query for each collection and action."""
-    noted = [replace(kept, record_id=_record_in(kept, view)) for kept, view in made]
+def note_records(responses: Sequence[ViewResponse]) -> list[StoredResponse]:
+    """Return the responses, each marked with its record. One query per collection and action."""
+    noted = [replace(stored, record_id=_record_in(stored, view)) for stored, view in responses]
     alike: defaultdict[str, list[int]] = defaultdict(list)
-    for index, (_, view) in enumerate(made):
+    for index, (_, view) in enumerate(responses):
         if noted[index].record_id is not None:
             alike[_kind_of(view)].append(index)
     for indexes in alike.values():
-        first: Any = made[indexes[0]][1]
+        first: Any = responses[indexes[0]][1]
         collection = collection_of(first)
         model = collection.model
         keys = {index: key_or_none(model, noted[index].record_id) for index in indexes}
@@ -67,51 +67,57 @@ def note_records(made: Sequence[Made]) -> list[Kept]:
     return noted
 
 
-def as_allowed_now(kept: Kept, view: EnvelopeView) -> Kept:
-    """The caller must learn that the write was applied. A lost record shows as in the feed."""
+def as_allowed_now(stored: StoredResponse, view: EnvelopeView) -> StoredResponse:
+    """Return the stored response, without any record that the caller can no longer see.
+
+    The caller must still learn that the write was applied, so a lost record becomes a tombstone.
+    """
     if not isinstance(view, ResourceOptions):
-        return kept
+        return stored
     collection = collection_of(view)
-    if kept.status >= 400:
-        return _with_existing_if_readable(kept, collection)
-    if kept.record_id is None or _may_see(kept, collection):
-        return kept
-    stamp = _member(kept.body, "data", "last_modified") or 0
-    headers = {**kept.headers, "Content-Type": media.CONTENT_TYPE}
+    if stored.status >= 400:
+        return _with_existing_if_readable(stored, collection)
+    if stored.record_id is None or _may_see(stored, collection):
+        return stored
+    stamp = _value_at(stored.body, "data", "last_modified") or 0
+    headers = {**stored.headers, "Content-Type": media.CONTENT_TYPE}
     headers.pop("Content-Length", None)
-    status = 201 if kept.status == 201 else 200
-    return Kept(status, headers, view.envelope(tombstone(kept.record_id, stamp)))
+    status = 201 if stored.status == 201 else 200
+    return StoredResponse(status, headers, view.envelope(tombstone(stored.record_id, stamp)))
 
 
 def existing_in(body: object) -> Any:
-    """The record in a 409 or a 412."""
-    return _member(_details_of(body), "existing")
+    """Return the ``existing`` record of a 409 or a 412."""
+    return _value_at(_details_of(body), "existing")
 
 
 def ids_in(body: object) -> set[str]:
-    """Those of a record or a page."""
-    data = _member(body, "data")
+    """Return the ids of the live records in a response's body."""
+    data = _value_at(body, "data")
     records = data if isinstance(data, list) else [data]
-    return {str(_member(item, "id")) for item in records if not _member(item, "deleted")}
+    return {str(_value_at(item, "id")) for item in records if not _value_at(item, "deleted")}
 
 
-def _may_see(kept: Kept, collection: Collection) -> bool:
-    key = key_or_none(collection.model, kept.record_id)
+def _may_see(stored: StoredResponse, collection: Collection) -> bool:
+    key = key_or_none(collection.model, stored.record_id)
     feed = collection.feed
-    holder = peek(collection, key)
-    if holder is None:  # Then the caller is one who gets its tombstone.
+    row = find_stored_row(collection, key)
+    if row is None:  # Then the caller is one who gets its tombstone.
         return key in feed.last_stamps([key])
-    if kept.was_hidden:
-        stored = collection.model._base_manager.using(feed.using).filter(pk=holder.pk)
-        return any(map(feed.visibility.reads, stored))
-    purpose = Purpose.DELETED_ROW if holder.deleted else None
+    if stored.was_hidden:
+        rows = collection.model._base_manager.using(feed.using).filter(pk=row.pk)
+        return any(map(feed.visibility.reads, rows))
+    purpose = Purpose.DELETED_ROW if row.deleted else None
     if collection.hooks.ask("retrieve", key, StopAfter.GUARDS, purpose).is_allowed():
         return True
     return _may_still_write(collection, key)
 
 
 def _may_still_write(collection: Collection, key: object) -> bool:
-    """For one who may write and not read. A project's own handler cannot be asked: it would run."""
+    """Whether a caller who may not read the record could still write it.
+
+    A project's own handler cannot be asked, since it would run.
+    """
     action = collection.hooks.option("action")
     if action not in collection.hooks.traits.plain_writes:
         return False
@@ -124,47 +130,49 @@ def _may_still_write(collection: Collection, key: object) -> bool:
     return True
 
 
-def _with_existing_if_readable(kept: Kept, collection: Collection) -> Kept:
-    key = key_or_none(collection.model, _member(existing_in(kept.body), "id"))
+def _with_existing_if_readable(stored: StoredResponse, collection: Collection) -> StoredResponse:
+    key = key_or_none(collection.model, _value_at(existing_in(stored.body), "id"))
     if key is not None and collection.retrieved(key):
-        return kept
-    body = copy.deepcopy(kept.body)
+        return stored
+    body = copy.deepcopy(stored.body)
     del _details_of(body)["existing"]
-    return replace(kept, body=body)
+    return replace(stored, body=body)
 
 
-def _record_in(kept: Kept, view: object) -> str | None:
-    if not isinstance(view, ResourceOptions) or kept.status >= 400:
+def _record_in(stored: StoredResponse, view: object) -> str | None:
+    if not isinstance(view, ResourceOptions) or stored.status >= 400:
         return None
     if view.action in ("destroy", "destroy_collection"):  # These show only tombstones.
         return None
     record_id = view.kwargs.get(view.lookup_url_kwarg or view.lookup_field)
     if record_id is None and view.action == "create":
-        in_location = kept.headers.get("Location", "").rpartition("/")[2]
-        record_id = _member(kept.body, "data", "id") or _member(kept.body, "id") or in_location
+        in_location = stored.headers.get("Location", "").rpartition("/")[2]
+        record_id = (
+            _value_at(stored.body, "data", "id") or _value_at(stored.body, "id") or in_location
+        )
     if not record_id or key_or_none(collection_of(view).model, record_id) is None:
         return None
     return str(record_id)
 
 
 def _kind_of(view: Any) -> str:
-    """Views of one kind have the same rows."""
+    """Return a key that is the same for views which have the same rows."""
     kwargs = {**view.kwargs, view.lookup_url_kwarg or view.lookup_field: None}
     return repr((id(type(view)), view.action, kwargs, view.request.GET.urlencode()))
 
 
 def _details_of(body: object) -> Any:
-    """Kinto's errors have theirs at the top."""
-    return _member(body, "error", "details") or _member(body, "details")
+    """Return an error's details. Kinto's errors have theirs at the top."""
+    return _value_at(body, "error", "details") or _value_at(body, "details")
 
 
-def _member(body: object, *path: str) -> Any:
+def _value_at(body: object, *path: str) -> Any:
     for name in path:
         body = body.get(name) if isinstance(body, Mapping) else None
     return body
 
 
-# Runs a view's handler at most once for each ``Idempotency-Key``.
+# Running the handler
 
 ViewT = TypeVar("ViewT", bound=Callable[..., Any])
 LastStep = Callable[[HttpResponseBase], HttpResponseBase]
@@ -172,11 +180,13 @@ LastStep = Callable[[HttpResponseBase], HttpResponseBase]
 #: Holds what remains to be done once the project's ``dispatch()`` has returned.
 LAST_STEPS = "fieldspace_last_steps"
 #: These tell of the server now, and not of the write.
-NOT_KEPT = ("Alert", "Backoff")
+NOT_STORED = ("Alert", "Backoff")
 
 
 def honour_key(view: EnvelopeView, database: Callable[[], str], *, is_ours: bool = False) -> None:
-    """Call this at the end of ``initial()``. ``database`` gives the alias that is written to.
+    """Make the view honour ``Idempotency-Key``. Call this at the end of ``initial()``.
+
+    ``database`` gives the alias that is written to.
 
     If the request has a key, its handler runs in a transaction that also stores its response, of
     whatever shape. A response of 400 or more rolls that back. A repeat passes through all of
@@ -193,7 +203,7 @@ def honour_key(view: EnvelopeView, database: Callable[[], str], *, is_ours: bool
     batch = context_of(request).batch
     if batch:  # The key is the batch's.
         if batch.first_response:
-            setattr(view, method, functools.partial(_hand_back, view, batch.first_response))
+            setattr(view, method, functools.partial(_raise_repeated, view, batch.first_response))
         return
     if not is_ours:
         keep_raw_body(request)
@@ -202,7 +212,7 @@ def honour_key(view: EnvelopeView, database: Callable[[], str], *, is_ours: bool
         setattr(view, method, functools.partial(_handle, view, handler, key, database, is_ours))
 
 
-def keeping_edits(view: ViewT) -> ViewT:
+def storing_dispatch_edits(view: ViewT) -> ViewT:
     """Wrap the view function of a class with its own ``dispatch()``, which edits after the commit.
 
     What that sends is added to the receipt. A repeat that comes sooner is edited anew.
@@ -220,14 +230,16 @@ def keeping_edits(view: ViewT) -> ViewT:
     return cast(ViewT, keep)
 
 
-def _hand_back(view: EnvelopeView, first: Kept, /, *args: Any, **kwargs: Any) -> None:
+def _raise_repeated(
+    view: EnvelopeView, first: StoredResponse, /, *args: Any, **kwargs: Any
+) -> None:
     raise Repeated([as_allowed_now(first, view)])
 
 
 def _handle(
     view: EnvelopeView,
     handler: Callable[..., Response],
-    key: Key,
+    key: IdempotencyKey,
     database: Callable[[], str],
     is_ours: bool,
     request: Request,
@@ -238,12 +250,12 @@ def _handle(
     def respond() -> HttpResponseBase:
         return view.finalize_response(request, handler(request, *args, **kwargs), *args, **kwargs)
 
-    ledger = Ledger(key, database())
+    receipts = ReceiptStore(key, database())
     last_steps: list[LastStep] = getattr(request, LAST_STEPS, [])
     try:
-        response = FirstTime(view, ledger).run(respond, is_ours=is_ours)
+        response = KeyedWrite(view, receipts).run(respond, is_ours=is_ours)
         if response.status_code < 400:
-            last_steps.append(functools.partial(_keep_edition, ledger))
+            last_steps.append(functools.partial(_store_edited, receipts))
     except Repeated as repeated:
         first, *edited = repeated.answers
         allowed = as_allowed_now(first, view)
@@ -255,7 +267,7 @@ def _handle(
 
 
 def _skip_next_finalizing(view: EnvelopeView) -> None:
-    """Its edits are in the response already."""
+    """Skip the view's next ``finalize_response()``, whose edits are in the response already."""
 
     def skip(request: Request, response: Response, /, *args: Any, **kwargs: Any) -> Response:
         del vars(view)["finalize_response"]
@@ -264,66 +276,66 @@ def _skip_next_finalizing(view: EnvelopeView) -> None:
     vars(view)["finalize_response"] = skip
 
 
-def _keep_edition(ledger: Ledger, response: HttpResponseBase) -> HttpResponseBase:
+def _store_edited(receipts: ReceiptStore, response: HttpResponseBase) -> HttpResponseBase:
     if isinstance(response, HttpResponse):
-        ledger.add_edition(_keep(response))
+        receipts.add_edited_response(_to_stored(response))
     return response
 
 
-class FirstTime:
-    """A write, and its receipt, in one transaction. Raises ``Repeated`` if it is not the first."""
+class KeyedWrite:
+    """Runs a write and stores its receipt, in one transaction. Raises ``Repeated`` for a repeat."""
 
-    def __init__(self, view: EnvelopeView, ledger: Ledger) -> None:
+    def __init__(self, view: EnvelopeView, receipts: ReceiptStore) -> None:
         self.view = view
-        self.ledger = ledger
+        self.receipts = receipts
         self._transaction = ExitStack()
         self._is_open = False
 
     def run(self, respond: Callable[[], HttpResponseBase], *, is_ours: bool) -> HttpResponseBase:
-        """A refusal may be the work of a twin, such as a DELETE that has just got there first."""
-        self.ledger.begin()
+        """Run the write. On a 4xx, look for a receipt again: a retry may have just committed."""
+        self.receipts.begin()
         setattr(compat.django_request(self.view.request), BEFORE_WRITING, self._open)
         try:
             response = self._write(respond, is_ours=is_ours)
         except errors.PROTECTED:
-            self.ledger.stop_if_repeated()
+            self.receipts.stop_if_repeated()
             raise
         except IntegrityError as error:
-            self.ledger.stop_if_repeated()
+            self.receipts.stop_if_repeated()
             raise refused_at_commit() from error
         except Exception as error:
             if errors.describe(error).status < 500:
-                self.ledger.stop_if_repeated()
+                self.receipts.stop_if_repeated()
             raise
         if response.status_code >= 400:
-            self.ledger.stop_if_repeated()
+            self.receipts.stop_if_repeated()
         return response
 
     def _write(self, respond: Callable[[], HttpResponseBase], *, is_ours: bool) -> HttpResponseBase:
-        using = self.ledger.using
+        using = self.receipts.using
         with orphaned_files.removed_on_failure(), self._transaction:
             if not is_ours:
                 self._open(using)
             response = respond()
             if response.status_code < 400:
                 self._open(using)  # A success that changed nothing must not change something later.
-                self.ledger.store(note_records([(_keep(response), self.view)]))
+                self.receipts.store(note_records([(_to_stored(response), self.view)]))
             elif self._is_open:
                 transaction.set_rollback(True, using)
         return response
 
     def _open(self, using: str) -> None:
-        if using != self.ledger.using:
+        if using != self.receipts.using:
             problem = "this view chooses its database as it goes, so no receipt can be kept there."
             raise refuse_key(400, f"{problem} Nothing was written. Send the request without a key.")
         if not self._is_open:
             self._transaction.enter_context(writing(using))
             self._is_open = True
-            self.ledger.claim()
+            self.receipts.claim()
 
 
-def _keep(response: HttpResponseBase) -> Kept:
-    """The response stays unrendered, since middleware may yet edit its ``data``."""
+def _to_stored(response: HttpResponseBase) -> StoredResponse:
+    """Return the response's stored form. It stays unrendered: middleware may edit ``data``."""
     if not isinstance(response, HttpResponse):
         problem = "this action streams its response, which cannot be stored."
         raise refuse_key(400, f"{problem} Nothing was written. Send the request without a key.")
@@ -336,19 +348,19 @@ def _keep(response: HttpResponseBase) -> Kept:
         body = response.data
     else:
         body = bytes(response.rendered_content).decode("latin-1")
-    headers = {name: value for name, value in response.items() if name not in NOT_KEPT}
-    return Kept(response.status_code, headers, body, is_json)
+    headers = {name: value for name, value in response.items() if name not in NOT_STORED}
+    return StoredResponse(response.status_code, headers, body, is_json)
 
 
-def _replay(view: EnvelopeView, kept: Kept) -> HttpResponseBase:
+def _replay(view: EnvelopeView, stored: StoredResponse) -> HttpResponseBase:
     response: Any
-    if kept.is_json:
-        response = Response(kept.body, kept.status)
+    if stored.is_json:
+        response = Response(stored.body, stored.status)
     else:
-        response = HttpResponse(kept.body.encode("latin-1"), status=kept.status)
+        response = HttpResponse(stored.body.encode("latin-1"), status=stored.status)
     response = EnvelopeView.finalize_response(view, view.request, response)
     response.accepted_renderer = media.JSONRenderer()
-    for name, value in {**kept.headers, REPLAYED: "true"}.items():
+    for name, value in {**stored.headers, REPLAYED: "true"}.items():
         response[name] = value
     replayed: HttpResponseBase = response
     return replayed

@@ -35,7 +35,7 @@ from django_fieldspace.declarations import label_of
 from django_fieldspace.models.deletion import BATCH
 from django_fieldspace.models.tables import Receipt
 
-# A request's ``Idempotency-Key``: whose it is, and which request it stands for.
+# Keys
 
 #: Visible ASCII, less the quote, the backslash, and the comma that would join two headers.
 SYNTAX = re.compile(r"[!#-+\--\[\]-~]+")
@@ -46,8 +46,8 @@ DECISIVE = ("If-Match", "If-None-Match", "Response-Behavior")
 
 
 @dataclass(frozen=True)
-class Key:
-    """Each part is a digest."""
+class IdempotencyKey:
+    """An ``Idempotency-Key``, its caller and its request, each as a digest."""
 
     caller: str
     name: str
@@ -58,8 +58,11 @@ def refuse_key(status: int, problem: str, **details: object) -> Refusal:
     return Refusal(status, f"{IDEMPOTENCY_KEY}: {problem}", header=IDEMPOTENCY_KEY, **details)
 
 
-def parse_key(request: Request) -> Key | None:
-    """This reads the body, so that a slow client is waited for before any lock is taken."""
+def parse_key(request: Request) -> IdempotencyKey | None:
+    """Return the request's key, if it has one.
+
+    This reads the body, so that a slow client is waited for before any lock is taken.
+    """
     name = request.headers.get(IDEMPOTENCY_KEY)
     if name is None:
         return None
@@ -76,11 +79,11 @@ def parse_key(request: Request) -> Key | None:
             length = f"at least {SHORTEST_SHARED} random characters"
             raise refuse_key(400, f"callers with no user id share their keys, so send {length}.")
         caller = "unnamed" if request.successful_authenticator else "anonymous"
-    return Key(digest(caller, 32), digest(name, 32), _fingerprint(request))
+    return IdempotencyKey(digest(caller, 32), digest(name, 32), _fingerprint(request))
 
 
 def keep_raw_body(request: Request) -> None:
-    """For a project's own handler, which may read ``request.body`` after we have parsed it."""
+    """Cache ``request.body``, which a project's own handler may read after we have parsed it."""
     if IDEMPOTENCY_KEY not in request.headers or media_type_of(request.content_type) == MULTIPART:
         return
     limit = settings.DATA_UPLOAD_MAX_MEMORY_SIZE
@@ -99,7 +102,7 @@ def _identity_of(user: object) -> str | None:
 
 
 def _fingerprint(request: Request) -> str:
-    """JSON's spacing and order of names, and a multipart boundary, make no difference."""
+    """Digest the request, ignoring JSON's spacing and order of names, and a multipart boundary."""
     parts = [
         request.method,
         request.path.rstrip("/"),
@@ -108,7 +111,7 @@ def _fingerprint(request: Request) -> str:
         [request.headers.get(name) for name in DECISIVE],
         _content_of(request),
     ]
-    return digest(json.dumps(parts, sort_keys=True, default=_stand_in), 64)
+    return digest(json.dumps(parts, sort_keys=True, default=_json_default), 64)
 
 
 def _content_of(request: Request) -> object:
@@ -128,7 +131,7 @@ def _has_parser(request: Request) -> bool:
         return False
 
 
-def _stand_in(value: object) -> object:
+def _json_default(value: object) -> object:
     if isinstance(value, bytes):
         return hashlib.sha256(value).hexdigest()
     if not isinstance(value, UploadedFile):
@@ -140,11 +143,11 @@ def _stand_in(value: object) -> object:
     return [value.name, content.hexdigest()]
 
 
-# Finds, stores and purges receipts.
+# Receipts
 
 
 @dataclass(frozen=True)
-class Kept:
+class StoredResponse:
     """One response, as a receipt holds it."""
 
     status: int
@@ -160,7 +163,7 @@ class Kept:
 class Repeated(BaseException):
     """Ends a request that turns out to have a receipt. No handler should catch this."""
 
-    def __init__(self, answers: list[Kept]) -> None:
+    def __init__(self, answers: list[StoredResponse]) -> None:
         self.answers = answers
 
 
@@ -172,10 +175,10 @@ class Usage(NamedTuple):
     total_size: int = 0
 
 
-class Ledger:
-    """One key's place among the receipts of the database that its request writes to."""
+class ReceiptStore:
+    """Finds and stores one key's receipt, in the database that its request writes to."""
 
-    def __init__(self, key: Key, using: str) -> None:
+    def __init__(self, key: IdempotencyKey, using: str) -> None:
         if not is_supported(using):
             raise refuse_key(400, "this request writes to a database that cannot keep receipts.")
         self.key = key
@@ -186,7 +189,10 @@ class Ledger:
         self._stored = b""
 
     def begin(self) -> None:
-        """Before any lock. So requests that run side by side can each take the last free place."""
+        """Raise ``Repeated`` if there is a receipt, and otherwise measure the caller's usage.
+
+        This runs before any lock, so concurrent requests can each take the last of the allowance.
+        """
         self.stop_if_repeated()
         self._measure_from_newest()
 
@@ -202,17 +208,20 @@ class Ledger:
             raise Repeated(answers)
 
     def claim(self) -> None:
-        """In the write's transaction, before its other locks: wait for a twin that is under way."""
+        """Lock the key, which waits for a concurrent retry, and look for a receipt again.
+
+        Call this in the write's transaction, before its other locks.
+        """
         self._lock()
         self.stop_if_repeated()
         self._require_room(0)
 
-    def find(self) -> list[Kept] | None:
+    def find(self) -> list[StoredResponse] | None:
         """Return the key's answers, whatever its request was. A cancelled key has none."""
         stored = self._receipt.values_list("answers", flat=True).first()
         return None if stored is None else _unpacked(stored)
 
-    def cancel(self) -> list[Kept]:
+    def cancel(self) -> list[StoredResponse]:
         """Return the key's answers. If it is unused, keep any write from using it."""
         with writing(self.using):
             self._lock()
@@ -222,7 +231,7 @@ class Ledger:
                 self.store([])
         return answers or []
 
-    def store(self, answers: Sequence[Kept]) -> None:
+    def store(self, answers: Sequence[StoredResponse]) -> None:
         stored = _packed(answers)
         self._require_room(len(stored))
         Receipt.objects.using(self.using).create(
@@ -236,8 +245,11 @@ class Ledger:
         )
         self._stored = stored
 
-    def add_edition(self, edited: Kept) -> None:
-        """After the commit. It is no part of the write, so it is left out if there is no room."""
+    def add_edited_response(self, edited: StoredResponse) -> None:
+        """Add the response as the project's ``dispatch()`` edited it after the commit.
+
+        It is no part of the write, so it is left out if there is no room.
+        """
         [first] = _unpacked(self._stored)
         stored = _packed([first, edited])
         as_stored = _unpacked(stored)[1]
@@ -250,7 +262,7 @@ class Ledger:
         tracker_for(self.using).lock_records(label_of(Receipt), [self.key.caller + self.key.name])
 
     def _measure_from_newest(self) -> None:
-        """Go on from the totals in the newest receipt. Usually only that one is not in them."""
+        """Measure usage from the newest receipt's totals, which usually lack only that receipt."""
         newest = list(self._own.order_by("-pk").values_list("pk", "size", *Usage._fields)[:2])
         if not newest:
             return
@@ -272,7 +284,10 @@ class Ledger:
         self._usage = Usage(later["last"], count, known.total_size + later["bytes"])
 
     def _require_room(self, size: int) -> None:
-        """A receipt is never dropped early to make room: its write could then be applied twice."""
+        """Refuse a receipt that would exceed the caller's limits, after purging expired ones.
+
+        A receipt is never dropped early to make room: its write could then be applied twice.
+        """
         settings = get_settings()
         most = settings.MAX_IDEMPOTENCY_BYTES_PER_USER
         if size > most:
@@ -300,7 +315,7 @@ class Ledger:
 
 
 def purge_receipts(using: str, *, dry_run: bool = False) -> int:
-    """Remove those that have expired, in short transactions, and return how many."""
+    """Delete expired receipts, in short transactions, and return how many."""
     expired = _expired(Receipt.objects.using(using))
     if dry_run:
         return expired.count()
@@ -313,12 +328,12 @@ def purge_receipts(using: str, *, dry_run: bool = False) -> int:
         total += count
 
 
-def _packed(answers: Sequence[Kept]) -> bytes:
+def _packed(answers: Sequence[StoredResponse]) -> bytes:
     return zlib.compress(media.dumps([vars(answer) for answer in answers]), 1)
 
 
-def _unpacked(stored: bytes | memoryview) -> list[Kept]:
-    return [Kept(**item) for item in json.loads(zlib.decompress(stored))]
+def _unpacked(stored: bytes | memoryview) -> list[StoredResponse]:
+    return [StoredResponse(**item) for item in json.loads(zlib.decompress(stored))]
 
 
 def _expired(receipts: models.QuerySet[Receipt]) -> models.QuerySet[Receipt]:

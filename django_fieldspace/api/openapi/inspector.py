@@ -95,7 +95,7 @@ class EnvelopeSchema(AutoSchema):
         return [item for index, item in enumerate(found) if item not in found[:index]]
 
     def _document(self, operation: Operation) -> Schema:
-        namer: Any = type(self) if operation.takes_handlers_words else EnvelopeSchema
+        namer: Any = type(self) if operation.uses_handler_summary else EnvelopeSchema
         document = {"operationId": namer.get_operation_id(self), "summary": namer.get_summary(self)}
         if self.get_description():
             document["description"] = self.get_description()

@@ -83,7 +83,7 @@ class Operation:
     headers: Mapping[str, str] = field(default_factory=dict)
     media_type: str = "application/json"
     #: False for a stream. It runs the viewset's ``list()``, whose name and summary are not its own.
-    takes_handlers_words: bool = True
+    uses_handler_summary: bool = True
 
     def with_key(self) -> Operation:
         """Return a copy that takes ``Idempotency-Key``."""

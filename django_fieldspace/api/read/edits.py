@@ -18,11 +18,15 @@ from django_fieldspace.query.sorting import Projection
 
 ViewT = TypeVar("ViewT", bound=Callable[..., Any])
 
-ATTRIBUTE = "_fieldspace_unfinished"
+DEFERRED_EDITS = "_fieldspace_deferred_edits"
 
 
-class Unfinished:
-    """What remains to be done to a response, once the project's code has had it."""
+class DeferredEdits:
+    """What is done to a response after the project's own code has edited it.
+
+    That code may hide a record by any of its fields, so it gets them all, and the client's
+    projection is applied afterwards. A record that it takes out of a poll becomes a tombstone.
+    """
 
     def __init__(self, projection: Projection | None) -> None:
         self._projection = projection
@@ -55,23 +59,23 @@ class Unfinished:
         return [tombstone(key, stamp) for key, stamp in self._polled.items() if key not in kept]
 
 
-def postpone(request: Any, presenter: Presenter) -> Unfinished | None:
+def postpone(request: Any, presenter: Presenter) -> DeferredEdits | None:
     """Have the presenter make whole records, if the request came through ``finishing()``."""
-    waiting: list[Unfinished] | None = getattr(request, ATTRIBUTE, None)
+    waiting: list[DeferredEdits] | None = getattr(request, DEFERRED_EDITS, None)
     if waiting is None:
         return None
-    waiting[:] = [Unfinished(presenter.projection)]
+    waiting[:] = [DeferredEdits(presenter.projection)]
     presenter.projection = None
     return waiting[0]
 
 
 def finishing(view: ViewT) -> ViewT:
-    """Wrap a view function, so that this comes after all of the viewset's own code."""
+    """Wrap a view function, to apply ``DeferredEdits`` after all of the viewset's own code."""
 
     @functools.wraps(view)
     def finish(request: Any, *args: Any, **kwargs: Any) -> HttpResponseBase:
-        waiting: list[Unfinished] = []
-        setattr(request, ATTRIBUTE, waiting)
+        waiting: list[DeferredEdits] = []
+        setattr(request, DEFERRED_EDITS, waiting)
         response: HttpResponseBase = view(request, *args, **kwargs)
         body = getattr(response, "data", None)
         is_enveloped = isinstance(body, MutableMapping) and "data" in body

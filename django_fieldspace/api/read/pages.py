@@ -14,7 +14,7 @@ from django_fieldspace.api.collection import Collection
 from django_fieldspace.api.fastpath.fetching import PlanFetcher
 from django_fieldspace.api.fastpath.printing import Printed
 from django_fieldspace.api.filters import limiting_filters
-from django_fieldspace.api.http.media import are_within, total_weight, weights_of
+from django_fieldspace.api.http.media import fit_within, sizes_of, total_size
 from django_fieldspace.api.http.messages import Record
 from django_fieldspace.api.serializers.presenter import Presenter
 from django_fieldspace.conf import get_settings
@@ -189,7 +189,7 @@ def require_sendable(records: Sequence[Record]) -> None:
 def _size_of(records: Sequence[Record], budget: Budget, is_least: bool) -> int:
     """Return the records' bytes. Raise ``TooLarge`` if that is too many, and can be fewer."""
     if not isinstance(records, Printed):
-        total = total_weight(records, budget.size)
+        total = total_size(records, budget.size)
         if total <= budget.size:
             return total
     total = 0
@@ -204,9 +204,9 @@ def _sizes(records: Sequence[Record], limit: int = 0) -> Iterable[int]:
     """Return the bytes of each record. There may be none if together they cannot pass the limit."""
     if isinstance(records, Printed):
         return records.weights(limit)
-    if limit and are_within(records, limit):
+    if limit and fit_within(records, limit):
         return ()
-    return weights_of(records)
+    return sizes_of(records)
 
 
 def _require_fit(measured: Iterable[int], most_bytes: int) -> None:

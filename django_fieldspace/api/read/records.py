@@ -31,10 +31,9 @@ from django_fieldspace.feed.head import Head
 from django_fieldspace.query.filters import Filters, for_tombstones
 from django_fieldspace.query.keyset import Walk
 
-# Lists and polls: one head, then the rows and tombstones up to it.
-
 
 def list_records(collection: Collection) -> Reply:
+    """Answer a list or a poll: read one head, then the rows and tombstones up to it."""
     reach(StopAfter.GUARDS, collection.request)
     preconditions = collection.preconditions
     unchanged = caches.unchanged_position(collection)
@@ -51,7 +50,7 @@ def list_records(collection: Collection) -> Reply:
 
     rows = collection.matching(head, since)
     presenter = collection.page_presenter()
-    unfinished = edits.postpone(collection.request, presenter)
+    deferred = edits.postpone(collection.request, presenter)
     paginator = collection.hooks.get_paginator()
     paginator.begin(collection.request, rows, for_sync=filters.polling)
     if changed:  # After all that could be a 400.
@@ -73,13 +72,16 @@ def list_records(collection: Collection) -> Reply:
         records = _page_that_fits(collection, presenter, walk, until)
     if not filters.polling and presenter.can_hide:
         records = [record for record in records if not is_tombstone(record)]
-    if unfinished:
-        unfinished.note(records, polling=filters.polling)
+    if deferred:
+        deferred.note(records, polling=filters.polling)
     return Reply(records, paginator.get_headers() | validators(until), meta=paginator.get_meta())
 
 
 def _prepare(collection: Collection, presenter: Presenter, walk: Walk, head: Head | None) -> None:
-    """``head`` is given if the walk has all the rows that match, with no bound on positions."""
+    """Choose how the walk fetches its rows.
+
+    ``head`` is given if the walk has all the rows that match, with no bound on positions.
+    """
     presenter.prepare(walk)
     log_way(collection.hooks.viewset, presenter, walk)
     walk.fetcher = pages.FittingFetcher(walk.fetcher)
@@ -121,9 +123,6 @@ def _selection(rows: models.QuerySet[Any], filters: Filters) -> Selection:
     return Selection(rows, filters.evict, narrow, by_position=False)
 
 
-# GET on one record.
-
-
 def retrieve_record(collection: Collection) -> Reply:
     preconditions = collection.preconditions
     try:
@@ -139,8 +138,8 @@ def retrieve_record(collection: Collection) -> Reply:
     if preconditions.fails_none_match(row.last_modified):
         return Reply(None, headers, 304)
     presenter = collection.presenter(row, collection.parameters)
-    unfinished = edits.postpone(collection.request, presenter)
+    deferred = edits.postpone(collection.request, presenter)
     record = presenter.record(row)
-    if unfinished:
-        unfinished.note([record], polling=False)
+    if deferred:
+        deferred.note([record], polling=False)
     return Reply(record, headers, permissions=collection.sharing.shown(row))

@@ -202,13 +202,13 @@ class ListPresenter(Presenter):
         self,
         feed: Feed[Any],
         get_serializer: Callable[..., Any],
-        sift: Callable[[list[Any]], list[Any]],
+        filter_page: Callable[[list[Any]], list[Any]],
         respond: Respond | None,
         parameters: Parameters,
     ) -> None:
         self._respond = respond
         self._get_serializer = get_serializer
-        self._filter_rows = sift
+        self._filter_rows = filter_page
         super().__init__(feed, lambda: self._empty_list.child, parameters)
 
     def records(self, rows: list[Any]) -> Sequence[Record]:

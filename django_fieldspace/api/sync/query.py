@@ -20,7 +20,7 @@ from django_fieldspace.query.parameters import (
     split_names,
 )
 
-# A sync's cursor, which holds one cursor of the feed for each collection.
+# The cursor, which holds one feed cursor for each collection
 
 VERSION = "s1"
 KEY_LENGTH = 12
@@ -56,7 +56,7 @@ def _parse_entry(entry: str) -> tuple[str, str]:
     return match[1], match[2]
 
 
-# What a sync's query string asks for.
+# The query string
 
 MOST_COLLECTIONS = 100
 OWN = frozenset({"collections", "cursor", "limit", "ticket"})
@@ -97,7 +97,7 @@ def _names(parameters: Parameters) -> list[str]:
 
 
 def _addressees(parameter: str, names: list[str]) -> tuple[list[str], str]:
-    """The collections that a parameter is for, and what their lists call it.
+    """Return the collections that a parameter is for, and what their lists call it.
 
     One with no dot is for all of them, since an authenticator or a version may be read from it.
     """

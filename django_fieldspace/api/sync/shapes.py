@@ -19,7 +19,10 @@ from django_fieldspace.crypto import digest
 
 
 def shape_of(collection: Collection) -> str:
-    """Return a digest of the records' fields, the API's version, the language and the context."""
+    """Return a digest of all that decides what a client's copy holds, besides the rows.
+
+    That is the records' fields, the API's version, the language and ``get_sync_context()``.
+    """
     version = getattr(collection.request, "version", None)
     facts = (_fields_of(collection), str(version), translation.get_language())
     return digest(repr((facts, _context_of(collection))), 32)
@@ -54,19 +57,21 @@ def _fields_of(collection: Collection) -> str:
     blueprint = blueprint_of(kind, collection.model) if kind else None
     if blueprint:
         return _blueprint_fields(blueprint)
-    return _describe(outputs_of(collection.page_presenter().example, collection.model))
+    return _describe_outputs(outputs_of(collection.page_presenter().example, collection.model))
 
 
 @lru_cache(maxsize=1024)
 def _blueprint_fields(blueprint: Blueprint) -> str:
-    return _describe(blueprint.outputs)
+    return _describe_outputs(blueprint.outputs)
 
 
-def _describe(outputs: Iterable[Output]) -> str:
-    return repr(sorted((item.name, str(item.field.source), _kind(item.field)) for item in outputs))
+def _describe_outputs(outputs: Iterable[Output]) -> str:
+    return repr(
+        sorted((item.name, str(item.field.source), _field_type(item.field)) for item in outputs)
+    )
 
 
-def _kind(field: Any) -> str:
+def _field_type(field: Any) -> str:
     """Name a field's class, and that of its items. Nested fields are outputs of their own."""
     item = getattr(field, "child_relation", None) or getattr(field, "child", None)
-    return type(field).__name__ + ("" if item is None else f" of {_kind(item)}")
+    return type(field).__name__ + ("" if item is None else f" of {_field_type(item)}")

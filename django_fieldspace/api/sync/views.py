@@ -39,7 +39,7 @@ from django_fieldspace.api.write.fields import is_file_field
 from django_fieldspace.conf import get_settings
 from django_fieldspace.declarations import id_field, label_of, value_field
 
-# The sync's requests and responses, for OpenAPI.
+# OpenAPI descriptions
 
 
 def _by_name(schema: Schema) -> Schema:
@@ -84,10 +84,11 @@ DESCRIBE = Operation(
 )
 
 
-# What a client must know of a collection to write to it.
+# Views
 
 
 def describe_collection(collection: Collection) -> dict[str, Any]:
+    """Return what a client must know of a collection to write to it."""
     model = collection.model
     fields = collection.hooks.get_serializer().fields.items()
     files = [name for name, field in fields if not field.read_only and is_file_field(field, model)]
@@ -97,15 +98,12 @@ def describe_collection(collection: Collection) -> dict[str, Any]:
 
 
 def _id_kind(model: type[models.Model]) -> str:
-    """``uuid`` if a client may make one up, and ``client`` if its user has to choose one."""
+    """Say who chooses ids: the ``server``, the ``client``'s user, or a client making a ``uuid``."""
     field = id_field(model)
     if isinstance(field, models.AutoField):
         return "server"
     is_uuid = isinstance(value_field(field), models.UUIDField) and not field.is_relation
     return "uuid" if is_uuid else "client"
-
-
-# The ``sync`` and ``sync/collections`` endpoints.
 
 
 class BaseSyncView(RouterWideView):
@@ -123,7 +121,10 @@ class BaseSyncView(RouterWideView):
     def admitting(
         self, query: SyncQuery, *, is_throttled: bool = True
     ) -> Iterator[list[SyncedCollection]]:
-        """Admit each collection. A refusal names the caller, to show that they are logged in."""
+        """Yield the collections, once each one's viewset has authorised the caller.
+
+        A refusal names the caller, to show that they are logged in.
+        """
         mount = self.request.path.rpartition("/sync")[0] + "/"
         headers = self.get_inner_headers()
         collections = []

@@ -1,1 +1,1 @@
-"""The one write path."""
+"""Creates, updates and deletes records for a viewset."""

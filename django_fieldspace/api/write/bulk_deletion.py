@@ -14,9 +14,9 @@ from django_fieldspace.api.filters import limiting_filters
 from django_fieldspace.api.http.messages import Reply, collection_changed, tombstone, validators
 from django_fieldspace.api.subrequests import Declined, Purpose
 from django_fieldspace.api.write.transactions import (
-    announce,
     check_collection,
-    stamp,
+    send_committed,
+    stamp_writes,
     write_transaction,
 )
 from django_fieldspace.declarations import id_of, with_id
@@ -38,7 +38,7 @@ HARMLESS = (
 
 
 @dataclass(frozen=True)
-class Portion:
+class DeletionPage:
     """The records that one request deletes."""
 
     keys: list[Any]
@@ -49,7 +49,7 @@ class Portion:
 
 
 def delete_records(collection: Collection) -> Reply:
-    """It amounts to a list, and then to a destroy of each record.
+    """Delete one page of matching records, as a list and then a destroy of each would.
 
     The token for the next page fixes where it starts and ends, and the first page's head. So
     sending it twice deletes nothing more, and a record written in the meantime is spared.
@@ -67,19 +67,19 @@ def delete_records(collection: Collection) -> Reply:
         head = token.head
     # The client's filters run before any lock is taken.
     with limiting_filters(collection.parameters, feed.using):
-        portion = _portion(Walk(rows.filter(sync_position__lte=head)), paginator.size, token)
+        page = _page_to_delete(Walk(rows.filter(sync_position__lte=head)), paginator.size, token)
 
     with write_transaction(collection):
         checked_head = check_collection(collection)
-        keys = _delete(collection, _lock_unchanged(collection, portion.keys, head))
-        stamp(collection, checked_head)
-        announce(collection, "delete", keys)
+        keys = _delete(collection, _lock_unchanged(collection, page.keys, head))
+        stamp_writes(collection, checked_head)
+        send_committed(collection, "delete", keys)
         stamps = feed.last_stamps(keys)
         etag = feed.head().position
 
-    paginator.total = portion.total
-    if portion.following:
-        paginator.continue_at(portion.following, head)
+    paginator.total = page.total
+    if page.following:
+        paginator.continue_at(page.following, head)
     meta = paginator.get_meta()
     meta.pop("page", None)
     headers = paginator.get_headers() | validators(etag)
@@ -88,6 +88,7 @@ def delete_records(collection: Collection) -> Reply:
 
 
 def _refuse_what_could_widen(asked: Parameters) -> None:
+    """Refuse parameters that could make a DELETE match more than the client meant."""
     for name in ("page", "offset"):
         if asked.get(name) is not None:
             problem = "a DELETE shifts the records that it counts."
@@ -100,7 +101,7 @@ def _refuse_what_could_widen(asked: Parameters) -> None:
 
 
 def _deletable(collection: Collection) -> models.QuerySet[Any]:
-    """What the caller may only read is no part of what they ask to delete."""
+    """Return the matching rows, without those that the caller may only read."""
     listed = collection.as_listed()
     rows = listed.matching().filter(sync_position__gt=listed.filters.since or 0)
     if collection.feed.narrowed:
@@ -108,7 +109,8 @@ def _deletable(collection: Collection) -> models.QuerySet[Any]:
     return rows.filter(collection.writable.rows(writable=True))
 
 
-def _portion(walk: Walk, size: int, token: Token | None) -> Portion:
+def _page_to_delete(walk: Walk, size: int, token: Token | None) -> DeletionPage:
+    """Return the ids to delete now, and the bounds of the next page."""
     walk.fetch_only_keys()
     start, end = token.places if token else (None, None)
     within = walk.rows.filter(keyset.up_to(walk.keys, end)) if end else walk.rows
@@ -123,7 +125,7 @@ def _portion(walk: Walk, size: int, token: Token | None) -> Portion:
     else:
         total = len(page)
     following = (end, walk.place_of(next_page[-1])) if next_page else None
-    return Portion([id_of(row) for row in page], total, following)
+    return DeletionPage([id_of(row) for row in page], total, following)
 
 
 def _lock_unchanged(collection: Collection, keys: list[Any], head: int) -> list[Any]:
@@ -135,7 +137,7 @@ def _lock_unchanged(collection: Collection, keys: list[Any], head: int) -> list[
 
 
 def _delete(collection: Collection, keys: list[Any]) -> list[Any]:
-    """Return the keys of those that are gone, some perhaps with another's cascade."""
+    """Destroy each record, and return the ids that are gone, perhaps by another's cascade."""
     for key in keys:
         try:
             response = collection.hooks.continue_as("destroy", key, Purpose.BULK_DELETE)

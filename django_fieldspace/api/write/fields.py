@@ -20,11 +20,11 @@ from django_fieldspace.api.write.uploads import NOT_IN_A_BATCH
 from django_fieldspace.declarations import AnyField, has_sync_key, id_field, placing_field
 from django_fieldspace.models.documents import same
 
-# What validated data does to a row: the fields that return to defaults, and what changes.
+# Defaults and changes
 
 
 def model_field_of(model: type[models.Model], source: Any) -> Any:
-    """The column or many-to-many field that a serializer field's ``source`` names, or None."""
+    """Return the column or many-to-many field that a serializer field's ``source`` names."""
     for field in (*model._meta.fields, *model._meta.many_to_many):
         if source in (field.name, field.attname):
             return field
@@ -38,7 +38,7 @@ def is_file_field(field: Any, model: type[models.Model]) -> bool:
 
 
 def fill_defaults(serializer: Any, model: type[models.Model], names: Iterable[str]) -> None:
-    """Return these fields of a valid serializer to their defaults, unless they were given values.
+    """Reset these fields of a valid serializer to their defaults, unless they were given values.
 
     The key and the scope stay, and so do files and write-only fields, which a client cannot send
     back.
@@ -59,7 +59,7 @@ def fill_defaults(serializer: Any, model: type[models.Model], names: Iterable[st
 
 
 def _default_of(field: Any, target: Any) -> Any:
-    """The serializer's default, else the model's. DRF's ``empty`` if there is none."""
+    """Return the serializer's default, else the model's, else DRF's ``empty``."""
     if target.many_to_many:
         return [] if isinstance(field, serializers.ManyRelatedField) else serializers.empty
     if field.default is not serializers.empty:
@@ -75,7 +75,7 @@ def _default_of(field: Any, target: Any) -> Any:
 
 
 def _serializer_default(field: Any) -> Any:
-    """``field.get_default()`` gives none in a partial update."""
+    """Return the field's default, which ``get_default()`` withholds in a partial update."""
     try:
         if getattr(field.default, "requires_context", False):
             return field.default(field)
@@ -96,11 +96,11 @@ def _related_default(field: Any, target: Any, key: Any) -> models.Model:
 def changes_something(serializer: Any, row: models.Model) -> bool:
     """Whether saving the validated data could change the row."""
     validated = serializer.validated_data
-    return not all(_holds(row, source, value) for source, value in validated.items())
+    return not all(_has_value(row, source, value) for source, value in validated.items())
 
 
-def _holds(row: models.Model, source: str, value: Any) -> bool:
-    """False also for what cannot be compared."""
+def _has_value(row: models.Model, source: str, value: Any) -> bool:
+    """Whether the row already has this value. False if they cannot be compared."""
     target = model_field_of(row._meta.model, source)
     if target is None or isinstance(value, File):  # Files are equal if their names are.
         return False
@@ -114,7 +114,7 @@ def _holds(row: models.Model, source: str, value: Any) -> bool:
 
 
 def fields_writing(serializer: Any, target: AnyField | None) -> dict[str, Any]:
-    """The serializer's writable fields for one of the model's, by name."""
+    """Return the serializer's writable fields for a model field, by name."""
     if target is None:
         return {}
     return {
@@ -125,7 +125,7 @@ def fields_writing(serializer: Any, target: AnyField | None) -> dict[str, Any]:
 
 
 def validated_value(serializer: Any, target: AnyField, default: Any) -> Any:
-    """What saving would put in a column, as the column holds it."""
+    """Return what saving would put in a column, as the column holds it."""
     validated = serializer.validated_data
     value = validated.get(target.name, validated.get(target.attname, default))
     if isinstance(target, models.ForeignKey) and isinstance(value, models.Model):
@@ -133,14 +133,16 @@ def validated_value(serializer: Any, target: AnyField, default: Any) -> Any:
     return value
 
 
-# A serializer's file fields: a file that is omitted or sent back is kept, and null clears it.
+# File fields: a file that is omitted or sent back is kept, and null clears it
 
 NOT_A_FILE = "This is neither the record's present file, nor null."
 AS_A_PART = "Send a new file as a part of multipart/form-data."
 
 
-def prepare(serializer: Any, model: type[models.Model], row: models.Model | None) -> None:
-    """Before validation. ``row`` is None for a new record."""
+def prepare_file_fields(
+    serializer: Any, model: type[models.Model], row: models.Model | None
+) -> None:
+    """Adapt the serializer's file fields before validation. ``row`` is None for a new record."""
     for name, value in serializer.initial_data.items():
         if isinstance(value, UploadedFile):
             _require_takes_file(serializer.fields.get(name), name)
@@ -155,11 +157,11 @@ def prepare(serializer: Any, model: type[models.Model], row: models.Model | None
             advice = NOT_IN_A_BATCH if in_batch else AS_A_PART
             field.error_messages["invalid"] = f"{NOT_A_FILE} {advice}"
         if row is not None and target is not None:
-            _keep(field, row)
+            _keep_stored_file(field, row)
 
 
 def is_same_file(sent: Any, shown: Any) -> bool:
-    """A signed URL has another query each time that it is shown."""
+    """Whether two URLs name one file. The query is ignored, since a signed URL's changes."""
     if isinstance(sent, str) and isinstance(shown, str):
         return sent.partition("?")[0] == shown.partition("?")[0]
     return sent is None and shown is None
@@ -172,8 +174,8 @@ def _require_takes_file(field: Any, name: str) -> None:
         raise invalid(name, "This is not a file field. It belongs in the JSON of the data part.")
 
 
-def _keep(field: Any, row: models.Model) -> None:
-    """The field is left out of the validated data, so that no hook takes it for a new file."""
+def _keep_stored_file(field: Any, row: models.Model) -> None:
+    """Skip a file that is omitted or sent back, so that no hook takes it for a new one."""
     field.required = False
     field.default = serializers.empty
     if field.write_only:  # Nobody has been shown its name, or whether it has one.
@@ -191,7 +193,7 @@ def _keep(field: Any, row: models.Model) -> None:
     vars(field)["run_validation"] = run_validation
 
 
-# Read-only fields may be sent back as they came, in any spelling of the same value.
+# Read-only fields: they may be sent back, in any spelling of the same value
 
 #: What a field raises for a value that it cannot read, or for reading at all.
 UNREADABLE = (
@@ -204,7 +206,7 @@ UNREADABLE = (
 
 
 def read_only_part(serializer: Any, sent: Mapping[str, Any]) -> dict[str, Any]:
-    """With what ``to_representation()`` adds, which no field stands for."""
+    """Return the sent values that no writable field takes, such as ``to_representation()`` adds."""
     writable = {name for name, field in serializer.fields.items() if not field.read_only}
     return {name: value for name, value in sent.items() if name not in writable}
 
@@ -217,7 +219,10 @@ def require_unchanged(
     *,
     is_copy: bool = False,
 ) -> None:
-    """``is_copy`` says that the values came from an earlier copy of the record."""
+    """Raise a ValidationError if a read-only value differs from the record's.
+
+    ``is_copy`` says that the values came from an earlier copy of the record.
+    """
     problems = {
         name: ["This field is read-only."]
         for name, value in sent.items()
@@ -229,7 +234,7 @@ def require_unchanged(
 
 
 def _is_computed(serializer: Any, model: type[models.Model], name: str) -> bool:
-    """What the project's code works out can differ each time that it is shown, as an age does."""
+    """Whether the project's code computes this value, which may then vary, as an age does."""
     outputs = [item for item in outputs_of(serializer, model) if item.top_name == name]
     return not outputs or not are_plain(outputs)
 

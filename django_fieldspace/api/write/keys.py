@@ -1,4 +1,8 @@
-"""Locks and claims a record's id, and explains a uniqueness conflict."""
+"""Locks and claims a record's id, and explains a uniqueness conflict.
+
+A write is authorised on the row as it is found, and only then locks it. So nobody holds, or waits
+for, a lock on a row that they may not write.
+"""
 
 from __future__ import annotations
 
@@ -33,17 +37,13 @@ from django_fieldspace.models.deletion import vacate
 from django_fieldspace.models.managers import inherited_key
 from django_fieldspace.query.parameters import shorten
 
-# A write is authorised on the row as it is found, and only then locks it.
-#
-# So nobody holds, or waits for, a lock on a row that they may not write.
 
-
-class Overtaken(BaseException):
+class RowChanged(BaseException):
     """The row changed between the check and the lock. No handler should catch this."""
 
 
 @dataclass(frozen=True)
-class Holder:
+class StoredRow:
     """The row that has an id, whether or not the caller may see it."""
 
     pk: Any
@@ -51,18 +51,19 @@ class Holder:
     deleted: bool = False
 
 
-def is_live(holder: Holder | None) -> bool:
-    return holder is not None and not holder.deleted
+def is_live(stored: StoredRow | None) -> bool:
+    return stored is not None and not stored.deleted
 
 
-def peek(collection: Collection, key: Any) -> Holder | None:
-    return _holder(_own_row(collection, key))
+def find_stored_row(collection: Collection, key: Any) -> StoredRow | None:
+    """Return the row that has this id, without locking it."""
+    return _stored_row(_own_row(collection, key))
 
 
-def lock(collection: Collection, key: Any) -> Holder | None:
-    """Keep other writers off this id until the commit."""
+def lock_id(collection: Collection, key: Any) -> StoredRow | None:
+    """Lock this id until the commit, and return the row that has it."""
     tracker_for(collection.feed.using).lock_records(label_of(collection.model), [str(key)])
-    return _holder(_own_row(collection, key).select_for_update(no_key=True, of=["self"]))
+    return _stored_row(_own_row(collection, key).select_for_update(no_key=True, of=["self"]))
 
 
 def _own_row(collection: Collection, key: Any) -> models.QuerySet[Any]:
@@ -70,15 +71,15 @@ def _own_row(collection: Collection, key: Any) -> models.QuerySet[Any]:
     return rows.filter(with_id(collection.model, key)).order_by()
 
 
-def _holder(rows: models.QuerySet[Any]) -> Holder | None:
+def _stored_row(rows: models.QuerySet[Any]) -> StoredRow | None:
     columns = ["sync_position", "deleted"] if is_soft(rows.model) else ["sync_position"]
-    return next((Holder(*values) for values in rows.values_list("pk", *columns)), None)
+    return next((StoredRow(*values) for values in rows.values_list("pk", *columns)), None)
 
 
-# Decides under which id a write may put a row.
+# Which id a write may use
 
 
-def parse(model: type[models.Model], record_id: Any) -> Any:
+def parse_record_id(model: type[models.Model], record_id: Any) -> Any:
     try:
         return parse_id(model, record_id)
     except ValueError as error:
@@ -86,12 +87,12 @@ def parse(model: type[models.Model], record_id: Any) -> Any:
 
 
 def require_as_in_url(model: type[models.Model], key: Any, in_body: Any) -> None:
-    if in_body is not None and parse(model, in_body) != key:
+    if in_body is not None and parse_record_id(model, in_body) != key:
         raise invalid("id", "This differs from the id in the URL. A record's id cannot change.")
 
 
-def taken(model: type[models.Model]) -> Exception:
-    """For an id that a row holds out of the caller's reach."""
+def id_taken(model: type[models.Model]) -> Exception:
+    """Return the error for an id that belongs to a row out of the caller's reach."""
     if isinstance(id_field(model), models.AutoField):  # The same answer as if nobody held it.
         problem = "The server assigns the ids of this collection. POST the record without one."
         return invalid("id", problem)
@@ -99,9 +100,10 @@ def taken(model: type[models.Model]) -> Exception:
 
 
 def may_replace_deleted(collection: Collection, key: Any, body: Any) -> bool:
-    """A new record under this id destroys one that could be restored, and takes its children.
+    """Whether the caller may create a record under the id of a soft-deleted one.
 
-    So the caller must be one who could have read it, and then overwritten or deleted it.
+    That destroys a record which could be restored, and takes its children. So the caller must be
+    one who could have read it, and then overwritten or deleted it.
     """
     hooks = collection.hooks
     action = "update" if hooks.offers("update") else "destroy"
@@ -119,11 +121,11 @@ def stop_if_about_deleted_row(collection: Collection) -> None:
         return
     row = collection.writable_row()
     if collection.writable.field and not collection.writable.in_scope(row):
-        raise taken(collection.model)
+        raise id_taken(collection.model)
     raise Stop
 
 
-def claim(collection: Collection, key: Any, deleted: Holder | None) -> int | None:
+def claim_id(collection: Collection, key: Any, deleted: StoredRow | None) -> int | None:
     """Clear the way for a new record under a locked id, which a deleted row may hold.
 
     Return the stamp of the caller's tombstone for it, if that had to be looked up. Looking takes
@@ -139,7 +141,7 @@ def claim(collection: Collection, key: Any, deleted: Holder | None) -> int | Non
     if isinstance(key_field, models.AutoField):
         tombstone_stamp = feed.last_stamps([key]).get(key)
         if tombstone_stamp is None:
-            raise taken(collection.model)
+            raise id_taken(collection.model)
     require_addressable(key)
     try:
         value_field(key_field).run_validators(key)
@@ -148,8 +150,8 @@ def claim(collection: Collection, key: Any, deleted: Holder | None) -> int | Non
     return tombstone_stamp
 
 
-def supply(serializer: Any, model: type[models.Model], key: Any) -> None:
-    """Before validation: a field for the key gets the record's id."""
+def supply_id(serializer: Any, model: type[models.Model], key: Any) -> None:
+    """Give the record's id to the serializer's field for it, before validation."""
     if key is None:
         return
     for name, field in fields_writing(serializer, id_field(model)).items():
@@ -158,40 +160,40 @@ def supply(serializer: Any, model: type[models.Model], key: Any) -> None:
             serializer.initial_data.setdefault(name, key if isinstance(key, int) else str(key))
 
 
-def fix_for_new(serializer: Any, model: type[models.Model], key: Any) -> None:
-    """After validation: the id is among what is saved."""
+def set_new_id(serializer: Any, model: type[models.Model], key: Any) -> None:
+    """Add the record's id to the validated data."""
     if key is None:
         return
-    require_same(serializer, model, key)
+    _require_same_id(serializer, model, key)
     field = id_field(model)
     if field.name not in serializer.validated_data:
         serializer.validated_data[field.attname] = key
 
 
-def inherit(serializer: Any, model: type[models.Model], deleted: Holder) -> None:
-    """After validation: the rows that referred to the deleted one will refer to the new one."""
+def inherit_primary_key(serializer: Any, model: type[models.Model], deleted: StoredRow) -> None:
+    """Add the deleted row's primary key to the validated data, so that references to it hold."""
     validated = serializer.validated_data
     validated.update(inherited_key(model, deleted.pk, validated))
 
 
-def require_unmoved(serializer: Any, row: models.Model) -> None:
-    """After validation. With another primary key, ``save()`` would write another row."""
+def require_same_keys(serializer: Any, row: models.Model) -> None:
+    """Refuse validated data that changes a key: ``save()`` would write another row."""
     model = type(row)
-    require_same(serializer, model, id_of(row))
+    _require_same_id(serializer, model, id_of(row))
     if validated_value(serializer, model._meta.pk, row.pk) != row.pk:
         raise invalid(model._meta.pk.name, "This is the row's primary key, which cannot change.")
 
 
-def require_same(serializer: Any, model: type[models.Model], key: Any) -> None:
+def _require_same_id(serializer: Any, model: type[models.Model], key: Any) -> None:
     if validated_value(serializer, id_field(model), key) != key:
         raise invalid("id", "This differs from the record's id, which cannot change.")
 
 
-# Leaves uniqueness to the database, which alone can decide a race, and explains its refusals.
+# Uniqueness: only the database can decide a race, so its refusals are explained afterwards
 
 
 def unique_keys(model: type[models.Model]) -> Iterator[tuple[Sequence[str], models.Q | None]]:
-    """Each set of fields that the table keeps unique, and among which rows."""
+    """Yield each set of fields that the table keeps unique, with its condition."""
     meta = concrete(model)._meta
     for field in meta.fields:
         if field.unique:
@@ -204,9 +206,12 @@ def unique_keys(model: type[models.Model]) -> Iterator[tuple[Sequence[str], mode
 
 
 def drop_unique_validators(serializer: Any, model: type[models.Model]) -> None:
-    """DRF would answer 400, before the write. Validators that no constraint backs are kept."""
+    """Remove the uniqueness validators that a database constraint backs.
+
+    With them DRF would answer 400 before the write, where the constraint gives a 409.
+    """
     backed = {frozenset(names) for names, _ in unique_keys(model)}
-    if has_sync_key(model):  # No lock is taken on it, and save() would overwrite its holder.
+    if has_sync_key(model):  # No lock is taken on it, and save() would overwrite that row.
         backed.discard(frozenset([model._meta.pk.name]))
 
     def is_backed_together(check: Any) -> bool:
@@ -226,8 +231,8 @@ def _is_exact_unique(check: Any) -> bool:
     return type(check) is UniqueValidator and check.lookup == "exact"
 
 
-def explain(collection: Collection, error: IntegrityError) -> Exception:
-    """Find out why the database refused a write. Call this after the rollback."""
+def explain_integrity_error(collection: Collection, error: IntegrityError) -> Exception:
+    """Return the error that says why the database refused a write. Call this after the rollback."""
     row = getattr(error, "refused_instance", None)
     if isinstance(row, concrete(collection.model)):
         public = _public_names(collection)
@@ -248,7 +253,7 @@ def explain(collection: Collection, error: IntegrityError) -> Exception:
 
 
 def _public_names(collection: Collection) -> dict[str, str]:
-    """What records call each of the model's fields."""
+    """Map the model's field names to those that records use."""
     public = {}
     for name, field in collection.hooks.get_serializer().fields.items():
         target = model_field_of(collection.model, field.source)
@@ -262,13 +267,13 @@ def _duplicate(collection: Collection, row: Any, public: dict[str, str]) -> Exce
     model = collection.model
     scope = getattr(scope_field(model), "name", None)
     for names, condition in unique_keys(model):
-        rival = rivals(model, row, names, condition, collection.feed.using).first()
-        if rival is None:
+        duplicate = rivals(model, row, names, condition, collection.feed.using).first()
+        if duplicate is None:
             continue
-        telling = [name for name in names if name != scope] or list(names)
-        shown = [public[name] for name in telling if name in public]
-        name = (shown or telling)[-1]
-        existing = collection.readable(id_of(rival))
+        distinguishing = [name for name in names if name != scope] or list(names)
+        shown = [public[name] for name in distinguishing if name in public]
+        name = (shown or distinguishing)[-1]
+        existing = collection.readable(id_of(duplicate))
         return Refusal(409, f"Another record has this {name}.", field=name, existing=existing)
     return None
 

@@ -1,7 +1,7 @@
 """Deletes the files that a write has stored, if it is rolled back.
 
 A storage knows nothing of transactions, and Django tells only of commits. So each new file is
-noted until its commit. One that is still noted when its write has failed, or when its request
+tracked until its commit. One that is still tracked when its write has failed, or when its request
 has ended, is deleted unless a row refers to it.
 """
 
@@ -33,8 +33,8 @@ class NewFile:
     using: str
 
 
-class Notes(threading.local):
-    """A request's transactions, and its end, are all on one thread."""
+class TrackedFiles(threading.local):
+    """The files that this thread tracks. A request's transactions and its end share a thread."""
 
     def __init__(self) -> None:
         self.uncommitted: list[NewFile] = []
@@ -42,11 +42,11 @@ class Notes(threading.local):
         self.watched: list[FieldFile] | None = None
 
 
-_notes = Notes()
+_tracked = TrackedFiles()
 
 
-class NotingStorage:
-    """Takes the place of one ``FieldFile``'s storage, for the length of a write."""
+class TrackingStorage:
+    """Wraps one ``FieldFile``'s storage during a write, and records each file that it saves."""
 
     def __init__(self, file: FieldFile, using: str) -> None:
         self.real = file.storage
@@ -59,7 +59,7 @@ class NotingStorage:
         was_overwritten = existed and stored == name
         if not was_overwritten:
             new = NewFile(self.real, stored, self._field, self._using)
-            _notes.uncommitted.append(new)
+            _tracked.uncommitted.append(new)
             transaction.on_commit(functools.partial(_forget, new), self._using)
         return stored
 
@@ -69,26 +69,26 @@ class NotingStorage:
 
 @contextmanager
 def removed_on_failure() -> Iterator[None]:
-    """Goes round a write's transaction."""
+    """Delete the files that the block stores, if it raises. Enter this before the transaction."""
     _listen()
-    earlier = list(_notes.uncommitted)
-    outer = _notes.watched
+    earlier = list(_tracked.uncommitted)
+    outer = _tracked.watched
     watched: list[Any] = []
-    _notes.watched = watched
+    _tracked.watched = watched
     try:
         yield
     except BaseException:
-        _remove([new for new in _notes.uncommitted if new not in earlier])
+        _remove([new for new in _tracked.uncommitted if new not in earlier])
         raise
     finally:
-        _notes.watched = outer
+        _tracked.watched = outer
         for file in watched:
             file.storage = file.storage.real
 
 
 @functools.cache
 def _listen() -> None:
-    """Saving a model that has no file field costs nothing more."""
+    """Connect the signals, only for models with a file field, so that other saves cost nothing."""
     for model in apps.get_models():
         if _file_fields(model):
             pre_save.connect(_watch, model)
@@ -100,26 +100,29 @@ def _file_fields(model: type[models.Model]) -> list[models.FileField]:
 
 
 def _watch(instance: models.Model, using: str, **kwargs: Any) -> None:
-    if _notes.watched is None:
+    if _tracked.watched is None:
         return
     deferred = instance.get_deferred_fields()
     for field in _file_fields(type(instance)):
         file: Any = None if field.attname in deferred else getattr(instance, field.attname)
-        if isinstance(file, FieldFile) and not isinstance(file.storage, NotingStorage):
-            vars(file)["storage"] = NotingStorage(file, using)
-            _notes.watched.append(file)
+        if isinstance(file, FieldFile) and not isinstance(file.storage, TrackingStorage):
+            vars(file)["storage"] = TrackingStorage(file, using)
+            _tracked.watched.append(file)
 
 
 def _forget(new: NewFile) -> None:
-    if new in _notes.uncommitted:
-        _notes.uncommitted.remove(new)
+    if new in _tracked.uncommitted:
+        _tracked.uncommitted.remove(new)
 
 
 def _remove_the_rest(**kwargs: Any) -> None:
-    """A transaction round the write, such as the project's own, may have been rolled back."""
-    databases = {connections[new.using] for new in _notes.uncommitted}
+    """Delete the files that are still uncommitted when the request ends.
+
+    An outer transaction, such as the project's own, may have been rolled back.
+    """
+    databases = {connections[new.using] for new in _tracked.uncommitted}
     closed = [database for database in databases if database.connection is None]
-    _remove(list(_notes.uncommitted))
+    _remove(list(_tracked.uncommitted))
     for database in closed:  # Django has done with this request's connections.
         database.close()
 

@@ -35,19 +35,19 @@ from django_fieldspace.feed.tombstones import former_principals
 from django_fieldspace.models.sharing import PERMISSIONS, holders
 from django_fieldspace.query.parameters import shorten
 
-# Decides in which scope a write may put a row.
+# The row's own scope
 
 
 class Destination:
-    """Where a row is to end up. This one is for a model with no scope."""
+    """The scopes in which a written row may end up. This base class is for a model with none."""
 
     def confirm(self, row: Any) -> None:
-        """Runs after the write, since a hook or ``save()`` can set the scope too."""
+        """Check the row's scope after the write, since a hook or ``save()`` can set it too."""
 
 
 @dataclass
 class OwnScope(Destination):
-    """Any of the caller's."""
+    """The row may be in any scope that the caller can write."""
 
     visibility: Visibility
     field: AnyField
@@ -58,7 +58,7 @@ class OwnScope(Destination):
 
 
 class LeftToHooks(OwnScope):
-    """The caller has several scopes, and named none."""
+    """The caller has several scopes and named none, so a hook must set one."""
 
     def confirm(self, row: Any) -> None:
         if not self.visibility.in_scope(row):
@@ -67,7 +67,7 @@ class LeftToHooks(OwnScope):
 
 
 class BelowOwnScope(OwnScope):
-    """Below any parent whose path leads to one of the caller's. ``field`` is the key to it."""
+    """The row may have any parent whose path leads to a writable scope. ``field`` is its key."""
 
     def confirm(self, row: Any) -> None:
         # Read through the path, since a hook may have moved an ancestor as well.
@@ -81,7 +81,7 @@ class BelowOwnScope(OwnScope):
             raise _foreign_scope(self.field)
 
     def require_open(self, parent: Any) -> None:
-        """Refuse before any hook runs. ``parent`` is the value for the key's column."""
+        """Refuse a parent in another scope, before any hook. ``parent`` is the column's value."""
         key, *onward = steps_of(self.visibility.model)
         assert isinstance(key, models.ForeignKey)
         parents = onward[0].model._base_manager.using(self.visibility.using)
@@ -92,8 +92,8 @@ class BelowOwnScope(OwnScope):
 
 
 @dataclass
-class Borrowed(Destination):
-    """The scope of a row that the caller writes only because it is shared with them."""
+class UnchangedScope(Destination):
+    """The row keeps its scope, since the caller writes it only through sharing."""
 
     field: AnyField
     scope: Any
@@ -106,7 +106,7 @@ class Borrowed(Destination):
 
 
 def relax_for_new(collection: Collection, serializer: Any) -> None:
-    """Before validation: a scope that can be inferred is optional."""
+    """Make the scope's field optional if the scope can be inferred. Call this before validation."""
     for field in fields_writing(serializer, collection.writable.field).values():
         if _inferred_scope(collection) is not None:
             field.required = False
@@ -115,7 +115,7 @@ def relax_for_new(collection: Collection, serializer: Any) -> None:
 
 
 def relax_for_change(collection: Collection, serializer: Any) -> None:
-    """Before validation: the key and the scope stay as they are unless they are sent."""
+    """Make the key and the scope optional, before validation: they stay unless sent."""
     model = collection.model
     for target in (model._meta.pk, id_field(model), placing_field(model)):
         for field in fields_writing(serializer, target).values():
@@ -124,7 +124,7 @@ def relax_for_change(collection: Collection, serializer: Any) -> None:
 
 
 def place_new(collection: Collection, serializer: Any) -> Destination:
-    """After validation: check the scope that was sent, or add one to what is saved."""
+    """Check the validated scope of a new row, or add one to the validated data."""
     visibility = collection.writable
     field = visibility.field
     if field is None:
@@ -156,12 +156,13 @@ def any_writable_scope(collection: Collection) -> Destination:
 
 
 def place_changed(collection: Collection, serializer: Any, row: Any) -> Destination:
+    """Check the validated scope of an existing row."""
     visibility = collection.writable
     field = placing_field(collection.model)
     if field is None:
         return Destination()
     if not visibility.in_scope(row):
-        return _keep_borrowed(field, serializer, row)
+        return _keep_scope(field, serializer, row)
     if scope_path(collection.model):
         return _place_by_path(visibility, serializer)
     if _names_scope(serializer, field):
@@ -175,7 +176,7 @@ def _names_scope(serializer: Any, field: AnyField) -> bool:
 
 
 def _is_nested(serializer: Any, field: AnyField) -> bool:
-    """A nested serializer or a dotted source gives data for the project's own code to save."""
+    """Whether a nested serializer or a dotted source leaves the scope for the project to save."""
     return isinstance(validated_value(serializer, field, None), Mapping)
 
 
@@ -193,21 +194,21 @@ def _place_by_path(visibility: Visibility, serializer: Any) -> Destination:
     return destination
 
 
-def _keep_borrowed(field: AnyField, serializer: Any, row: Any) -> Destination:
+def _keep_scope(field: AnyField, serializer: Any, row: Any) -> Destination:
     scope = getattr(row, field.attname)
     if _is_nested(serializer, field):
-        return Borrowed(field, scope)
+        return UnchangedScope(field, scope)
     was_sent = any(name in serializer.initial_data for name in fields_writing(serializer, field))
     if was_sent and validated_value(serializer, field, scope) != scope:
         problem = f"This record is only shared with you: its {field.name} stays."
         raise Refusal(403, problem, field=field.name)
     serializer.validated_data.pop(field.name, None)
     serializer.validated_data.pop(field.attname, None)
-    return Borrowed(field, scope)
+    return UnchangedScope(field, scope)
 
 
 def _inferred_scope(collection: Collection) -> Any:
-    """Where a new row goes when the client does not say: their own scope, or their only one."""
+    """Return a new row's scope when the client names none: their own, or their only one."""
     visibility = collection.writable
     user = collection.request.user
     if is_owner(visibility.field) and isinstance(user, models.Model) and visibility.includes(user):
@@ -218,7 +219,7 @@ def _inferred_scope(collection: Collection) -> Any:
 
 
 def _as_field_value(field: AnyField, scope: Any) -> Any:
-    """A foreign key is assigned an instance."""
+    """Return the scope as the field is assigned it: an instance, for a foreign key."""
     if not isinstance(field, models.ForeignKey) or isinstance(scope, models.Model):
         return scope
     target = field.target_field
@@ -229,7 +230,7 @@ def _foreign_scope(field: AnyField) -> Refusal:
     return Refusal(403, f"You may not place a record in this {field.name}.", field=field.name)
 
 
-# A write moves the rows whose scope is a path through its record. They stay in writable scopes.
+# Descendants: rows whose scope is a path through the written one must stay in writable scopes
 #
 # Those whose path goes on as the record's own scope does follow it, and so are checked with it.
 
@@ -246,6 +247,8 @@ class Branch:
 
 @dataclass
 class WithDescendants(Destination):
+    """Also checks that the write moves descendants only between writable scopes."""
+
     collection: Collection
     own: Destination
     #: The scope that each branch had before the write.
@@ -263,7 +266,7 @@ class WithDescendants(Destination):
                 raise _refusal(branch)
 
     def _has_rows(self, branch: Branch, pk: Any) -> bool:
-        """Soft-deleted ones count, since they can be restored."""
+        """Whether the row has descendants. Soft-deleted ones count, since they can be restored."""
         rows = branch.model._base_manager.using(self.collection.feed.using)
         return rows.filter(**{f"{_lookup(branch.below)}{LOOKUP_SEP}pk": pk}).exists()
 
@@ -272,7 +275,10 @@ class WithDescendants(Destination):
 
 
 def scopes_below(collection: Collection, pk: Any) -> dict[Branch, Any]:
-    """Before the write, and before a deleted row makes way for a new one."""
+    """Return the scope that each branch has through this row.
+
+    Call this before the write, and before a deleted row makes way for a new one.
+    """
     return {
         branch: _scope_below(collection, branch, pk)
         for branch in _branches(collection.model)
@@ -280,7 +286,9 @@ def scopes_below(collection: Collection, pk: Any) -> dict[Branch, Any]:
     }
 
 
-def guard(collection: Collection, own: Destination, before: dict[Branch, Any]) -> Destination:
+def with_descendants(
+    collection: Collection, own: Destination, before: dict[Branch, Any]
+) -> Destination:
     return WithDescendants(collection, own, before) if before else own
 
 
@@ -302,7 +310,7 @@ def _scope_below(collection: Collection, branch: Branch, pk: Any) -> Any:
 
 
 def _writable(collection: Collection, model: type[models.Model]) -> list[Visibility]:
-    """What the model's viewsets on the same router say, or else the caller's own scopes."""
+    """Return what the caller may write of a model, by its viewsets or else by their own scopes."""
     hooks = collection.hooks
     listings = [hooks.ask_peer(peer, "list") for peer in hooks.peers_serving(model)]
     if listings:
@@ -328,11 +336,11 @@ def _refusal(branch: Branch) -> Refusal:
     return Refusal(403, problem, field=branch.onward[0].name)
 
 
-# Checks the principals that a write adds to a record's permissions.
+# Principals that a write adds to a record's permissions
 
 
-def unless_echoed(collection: Collection, sent: Submission, row: Any) -> Permissions | None:
-    """The lists that were sent. None if they are those that the caller is shown."""
+def changed_permissions(collection: Collection, sent: Submission, row: Any) -> Permissions | None:
+    """Return the permissions that were sent, or None if they are those that the caller is shown."""
     shown = None if sent.permissions is None else collection.sharing.shown(row)
     if sent.permissions is None or shown is None:
         return sent.permissions
@@ -343,7 +351,10 @@ def unless_echoed(collection: Collection, sent: Submission, row: Any) -> Permiss
 
 
 def check_additions(collection: Collection, sent: Permissions | None, key: Any, row: Any) -> None:
-    """``row`` is None for a new record, and ``key`` too if the server assigns it."""
+    """Refuse principals that the caller may not share with, or too many of them.
+
+    ``row`` is None for a new record, and ``key`` too if the server assigns it.
+    """
     parse_permissions(sent)
     collection.sharing.require_shareable(sent)
     added = collection.sharing.additions(row, sent)
@@ -356,7 +367,7 @@ def check_additions(collection: Collection, sent: Permissions | None, key: Any, 
 
 
 def _check_number(collection: Collection, added: list[str], key: Any, row: Any) -> None:
-    """Each principal that a record has ever had can leave a tombstone."""
+    """Limit the principals that a record has ever had, since each can leave a tombstone."""
     known = former_principals(collection.model, key, collection.feed.using)
     if row is not None:
         known |= holders(row, *PERMISSIONS)

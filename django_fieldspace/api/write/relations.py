@@ -33,7 +33,7 @@ from django_fieldspace.feed import Audience
 from django_fieldspace.feed.audience import Scopes, Visibility
 from django_fieldspace.query.filters import any_of
 
-# Which rows of a related model a caller can see, and so may point a record at.
+# Which related rows the caller can see
 
 
 def is_private(model: type[models.Model]) -> bool:
@@ -60,8 +60,11 @@ def _target(field: Any) -> type[models.Model]:
     return concrete(field.related_model)
 
 
-class Sight:
-    """What the related model's viewsets on the same router show, or else the caller's scopes."""
+class VisibleRows:
+    """The rows of a related model that the caller can see.
+
+    The model's viewsets on the same router decide that, or else the caller's scopes.
+    """
 
     def __init__(self, collection: Collection, related: type[models.Model]) -> None:
         self.collection = collection
@@ -74,7 +77,7 @@ class Sight:
 
     @cached_property
     def listed(self) -> models.Q:
-        """The rows that a list would show."""
+        """A filter for the rows that a list would show."""
         if not self.peers:
             return self._by_scopes.rows()
         listings = [self.collection.hooks.ask_peer(peer, "list") for peer in self.peers]
@@ -84,9 +87,10 @@ class Sight:
         return any_of(models.Q(pk__in=rows.order_by().values("pk")) for rows in lists)
 
     def can_retrieve(self, key: Any) -> bool:
-        """A viewset may serve a record that its list leaves out.
+        """Whether the caller could GET this record.
 
-        Nor does a list have what was shared in this transaction, until that is stamped.
+        A viewset may serve a record that its list leaves out. Nor does a list have what was shared
+        in this transaction, until that is stamped.
         """
         if not self.peers:
             rows = self.related._base_manager.using(self.collection.feed.using)
@@ -109,10 +113,10 @@ class Sight:
         return []
 
 
-# A write may point only at rows that the caller can see. Any other looks like a missing one.
+# Guarding a serializer's relation fields
 
 #: These ask their queryset for nothing but ``get()``.
-LOOKING_UP = (
+LOOKUP_FIELDS = (
     serializers.PrimaryKeyRelatedField,
     serializers.SlugRelatedField,
     serializers.HyperlinkedRelatedField,
@@ -120,8 +124,8 @@ LOOKING_UP = (
 MISSING = serializers.PrimaryKeyRelatedField.default_error_messages["does_not_exist"]
 
 
-def guard(collection: Collection, serializer: Any, row: Any) -> None:
-    """Before validation. ``row`` is None for a new record."""
+def guard_relations(collection: Collection, serializer: Any, row: Any) -> None:
+    """Guard each relation field, before validation. ``row`` is None for a new record."""
     opted_out = collection.hooks.option("unscoped_relations")
     for reference in references_of(serializer, collection.model):
         is_checked = is_private(reference.related) and reference.name not in opted_out
@@ -132,24 +136,24 @@ def guard(collection: Collection, serializer: Any, row: Any) -> None:
 
 def guard_reference(
     reference: Reference, serializer: Any, row: Any, collection: Collection | None
-) -> Offered | None:
+) -> GuardedQuerySet | None:
     """Guard one field. With no ``collection`` to tell what the caller sees, any row will do."""
     given = list(_values_at(serializer.initial_data, reference.name.split(".")))
     if not given:
         return None
-    sight = Sight(collection, reference.related) if collection else None
-    targets = Targets(reference, row, sight if sight and sight.is_known else None)
+    visible = VisibleRows(collection, reference.related) if collection else None
+    targets = Targets(reference, row, visible if visible and visible.is_known else None)
     _require_few(reference, given, targets)
     return _install(reference, given, targets)
 
 
 class Targets:
-    """The rows that one field may point at: those it does already, and those in sight."""
+    """The rows that one field may point at: its current ones, and those that the caller can see."""
 
-    def __init__(self, reference: Reference, row: Any, sight: Sight | None) -> None:
+    def __init__(self, reference: Reference, row: Any, visible: VisibleRows | None) -> None:
         self.reference = reference
         self.row = row
-        self.sight = sight
+        self.visible = visible
 
     @cached_property
     def current(self) -> models.QuerySet[Any]:
@@ -161,22 +165,22 @@ class Targets:
         return everything.using(self.row._state.db).filter(pk__in=own.values(f"{lookup}__pk"))
 
     def narrow(self, offered: models.QuerySet[Any]) -> models.QuerySet[Any]:
-        if self.sight is None or not self.sight.listed:
+        if self.visible is None or not self.visible.listed:
             return offered
-        return offered.filter(self.sight.listed | models.Q(pk__in=self.current.values("pk")))
+        return offered.filter(self.visible.listed | models.Q(pk__in=self.current.values("pk")))
 
     def get(self, offered: models.QuerySet[Any], **lookup: Any) -> models.Model:
-        """As ``offered.get()``, for which a row out of sight does not exist."""
+        """Return ``offered.get()``, as if the rows that the caller cannot see did not exist."""
         try:
             return self.narrow(offered).get(**lookup)  # type: ignore[no-any-return]
         except ObjectDoesNotExist:
             for candidate in offered.filter(**lookup)[:1]:
-                if self.sight and self.sight.can_retrieve(id_of(candidate)):
+                if self.visible and self.visible.can_retrieve(id_of(candidate)):
                     return candidate  # type: ignore[no-any-return]
             raise
 
     def validate(self, value: Any) -> None:
-        """For a field that finds its rows in a way of its own, or writes the key itself."""
+        """Refuse hidden rows, for a field that has its own lookup or writes the key itself."""
         everything = self.reference.related._base_manager.all()
         for item in value if isinstance(value, list | tuple | set) else [value]:
             lookup = self._lookup_for(item)
@@ -198,7 +202,7 @@ class Targets:
         return {name: item}
 
 
-class Offered:
+class GuardedQuerySet:
     """Takes the place of a stock field's queryset. One query finds all of a list's rows."""
 
     def __init__(self, rows: models.QuerySet[Any], targets: Targets, given: list[Any]) -> None:
@@ -232,7 +236,7 @@ class Offered:
             self._key = (request.path, caller, type(serializer), self.targets.reference.name)
 
     def _find_all(self, field: Any) -> dict[Any, models.Model]:
-        """Less the values that several rows have, which ``get()`` refuses."""
+        """Fetch the rows of all the given values. ``get()`` refuses the ambiguous ones."""
         values = {_as_stored(field, value) for value in self.given} - {None}
         rows = list(self.targets.narrow(self.rows).filter(**{f"{field.attname}__in": values}))
         counts = Counter(getattr(row, field.attname) for row in rows)
@@ -241,7 +245,7 @@ class Offered:
 
 
 def _as_stored(field: Any, value: Any) -> Any:
-    """None for what the field's own lookup should judge."""
+    """Return the value as its column holds it, or None to leave it to the field's own lookup."""
     if isinstance(value, bool) or not isinstance(value, str | int):
         return None
     try:
@@ -253,7 +257,7 @@ def _as_stored(field: Any, value: Any) -> Any:
 
 
 def _values_at(data: Any, path: list[str]) -> Iterator[Any]:
-    """What was sent for a field, item by item, in each of the nested objects that have it."""
+    """Yield each item that was sent for a field, in each of the nested objects that have it."""
     if isinstance(data, list):
         for item in data:
             yield from _values_at(item, path) if path else [item]
@@ -267,23 +271,24 @@ def _values_at(data: Any, path: list[str]) -> Iterator[Any]:
 
 
 def _require_few(reference: Reference, given: list[Any], targets: Targets) -> None:
-    """A record that has more already can still be sent back."""
+    """Enforce ``MAX_LIST_VALUES``. A record that has more already can still be sent back."""
     limit = get_settings().MAX_LIST_VALUES
     if len(given) > limit and len(given) > targets.current.count():
         problem = f"This has {len(given)} values, and the limit is {limit} (MAX_LIST_VALUES)."
         raise invalid(reference.name, problem)
 
 
-def _install(reference: Reference, given: list[Any], targets: Targets) -> Offered | None:
+def _install(reference: Reference, given: list[Any], targets: Targets) -> GuardedQuerySet | None:
+    """Restrict the field to ``targets``, through its queryset or else with a validator."""
     item_field = reference.item_field
     has_own_lookup = traits.overrides(type(item_field), "to_internal_value", "get_object")
-    if isinstance(item_field, LOOKING_UP) and not has_own_lookup:
+    if isinstance(item_field, LOOKUP_FIELDS) and not has_own_lookup:
         rows = item_field.get_queryset()
         if isinstance(rows, models.QuerySet):
-            offered = Offered(rows, targets, given)
+            offered = GuardedQuerySet(rows, targets, given)
             vars(item_field)["get_queryset"] = lambda: offered
             return offered
-    if targets.sight is None:
+    if targets.visible is None:
         return None
     if reference.takes_instances and item_field.queryset is not None:
         item_field.queryset = targets.narrow(item_field.queryset.all())

@@ -12,7 +12,7 @@ import jsonpatch
 import jsonpointer
 
 from django_fieldspace.api.http import media
-from django_fieldspace.api.http.bodies import MEMBERS, OnlyFiles
+from django_fieldspace.api.http.bodies import ENVELOPE_KEYS, OnlyFiles
 from django_fieldspace.api.http.errors import Refusal, invalid
 from django_fieldspace.api.http.messages import Permissions, Record
 from django_fieldspace.api.media_types import JSON_PATCH, MERGE_PATCH
@@ -22,13 +22,13 @@ from django_fieldspace.models import documents
 from django_fieldspace.models.sharing import PERMISSIONS
 from django_fieldspace.query import values
 
-# What a client sends for one record.
-
 SHAPE = 'Send an object such as {"data": {...}}.'
 
 
 @dataclass(frozen=True)
 class Submission:
+    """What a client sent for one record."""
+
     #: The fields other than ``id`` and ``last_modified``, or None if the body has no ``data``.
     fields: dict[str, Any] | None
     id: Any = None
@@ -50,7 +50,7 @@ class Submission:
         if not isinstance(body, Mapping):
             raise Refusal(400, f"The body is not a JSON object. {SHAPE}")
         for name in body:
-            if name not in MEMBERS:
+            if name not in ENVELOPE_KEYS:
                 raise invalid(name, f"This is not a member of the body. {SHAPE}")
         permissions = _permissions_in(body.get("permissions"))
         if "data" not in body:
@@ -66,7 +66,10 @@ class Submission:
 
 
 def _permissions_in(given: Any) -> Permissions | None:
-    """Lists of text are held to the limits later, since one that is sent back may be past them."""
+    """Parse the body's ``permissions``.
+
+    Lists of text are held to the limits later, since one that is sent back may be past them.
+    """
     if isinstance(given, dict) and given.keys() <= set(PERMISSIONS):
         are_lists = all(isinstance(listed, list) for listed in given.values())
         if are_lists and all(isinstance(item, str) for listed in given.values() for item in listed):
@@ -84,7 +87,7 @@ def parse_forced(given: Any) -> int | None:
 
 
 def forced_stamp(given: int | None, current: int | None) -> int | None:
-    """The stamp to force. One no newer than the record's is an echo, or stale, and is ignored."""
+    """Return the stamp to force, or None if it is no newer than the record's."""
     if given is None or (current is not None and given <= current):
         return None
     ahead = get_settings().MAX_FORCED_AHEAD_SECONDS
@@ -94,7 +97,7 @@ def forced_stamp(given: int | None, current: int | None) -> int | None:
     return given
 
 
-# The three kinds of PATCH body, each reduced to the fields that it sets and removes.
+# The three kinds of PATCH body, each reduced to the fields that it sets and removes
 
 #: What the libraries raise for an operation that is malformed, or does not fit the document.
 INAPPLICABLE = (
@@ -145,7 +148,7 @@ def _parse_json_patch(operations: Any, record: Record, permissions: Permissions)
 
 
 def _changed_lists(before: dict[str, dict[str, bool]], after: Any) -> Any:
-    """Whatever is not a list of principals is left in, for the submission to refuse."""
+    """Return the lists that a patch changed. Malformed ones stay, for ``Submission`` to refuse."""
     if not isinstance(after, dict):
         return after
     changed = {}

@@ -14,7 +14,7 @@ from django_fieldspace.api.http.errors import PROTECTED, Refusal
 from django_fieldspace.api.http.messages import collection_changed
 from django_fieldspace.api.subrequests import StopAfter, context_of, reach
 from django_fieldspace.api.write import orphaned_files
-from django_fieldspace.api.write.keys import explain
+from django_fieldspace.api.write.keys import explain_integrity_error
 from django_fieldspace.backends.transactions import tracker_for, writing
 from django_fieldspace.signals import records_committed
 
@@ -22,13 +22,16 @@ from django_fieldspace.signals import records_committed
 BEFORE_WRITING = "fieldspace_before_writing"
 
 
-class Unexplained(BaseException):
-    """The database refused a write that had no savepoint, and so cannot be asked why."""
+class NeedsSavepoint(BaseException):
+    """The database refused a write that had no savepoint. Run it again with one to learn why."""
 
 
 @contextmanager
 def write_transaction(collection: Collection) -> Iterator[None]:
-    """Open this once the write is authorised: on SQLite it takes the one lock there is."""
+    """Run a write in a transaction, and turn an IntegrityError into a refusal.
+
+    Enter this only once the write is authorised: on SQLite it takes the one lock there is.
+    """
     reach(StopAfter.GUARDS, collection.request)
     using = collection.feed.using
     batch = context_of(collection.request).batch
@@ -49,18 +52,18 @@ def write_transaction(collection: Collection) -> Iterator[None]:
         raise
     except IntegrityError as error:
         if not has_savepoint:
-            raise Unexplained from error
-        raise explain(collection, error) from error
+            raise NeedsSavepoint from error
+        raise explain_integrity_error(collection, error) from error
 
 
 def refused_at_commit() -> Refusal:
-    """For a deferred constraint, which judges all of a transaction's writes together."""
+    """Return the error for a deferred constraint, which judges all writes together."""
     problem = "a record refers to one that is gone, or breaks a constraint that is checked last."
     return Refusal(409, f"Nothing was written: {problem}", reason="deferred_constraint")
 
 
 def check_collection(collection: Collection) -> int | None:
-    """Check the preconditions on the collection. Return the head that ``stamp()`` must confirm."""
+    """Check the preconditions on the collection. Return the head that ``stamp_writes()`` must confirm."""
     preconditions = collection.preconditions.on_stamps()
     if preconditions.match is None and preconditions.none_match is None:
         return None
@@ -70,14 +73,18 @@ def check_collection(collection: Collection) -> int | None:
     return None if preconditions.match is None else head
 
 
-def stamp(collection: Collection, head: int | None = None) -> None:
-    """Only now is the clock held, so only now is it sure that ``head`` still stood."""
+def stamp_writes(collection: Collection, head: int | None = None) -> None:
+    """Stamp the transaction's writes, and refuse if the collection has moved on from ``head``.
+
+    Only now is the clock held, so only now is that check sure.
+    """
     tracker_for(collection.feed.using).stamp_now(check_keys=True)
     if head is not None and collection.feed.changed_before_own_writes(head):
         raise collection_changed()
 
 
-def announce(collection: Collection, action: str, keys: list[Any]) -> None:
+def send_committed(collection: Collection, action: str, keys: list[Any]) -> None:
+    """Send ``records_committed`` after the commit."""
     if not keys or not records_committed.has_listeners(collection.model):
         return
     send = functools.partial(

@@ -1,4 +1,8 @@
-"""Keeps the stored value of a field that a client sends back as it was shown."""
+"""Keeps the stored value of a field that a client sends back as it was shown.
+
+Such a value is not validated again. It is compared with what the caller is shown, never with what
+is stored, so it reveals nothing.
+"""
 
 from __future__ import annotations
 
@@ -23,22 +27,19 @@ from django_fieldspace.api.write.submission import Submission
 from django_fieldspace.declarations import id_of
 from django_fieldspace.models.documents import same
 
-# A value that is sent back as it was shown stands for the stored one, and is not validated again.
-#
-# It is compared with what the caller is shown, never with what is stored, so it reveals nothing.
-
 REFUSALS = (exceptions.ValidationError, django_exceptions.ValidationError)
 ROWS = (models.Model, models.Manager, models.QuerySet)
 #: Stands for a stored value that cannot be put in the form that its field's validation gives.
 UNKNOWN = object()
 
 
-def keep(
+def keep_unchanged(
     serializer: Any, row: models.Model, shown: Mapping[str, Any], *, is_copy: bool
 ) -> set[str]:
-    """Before validation. Return the names of the writable fields that were sent back.
+    """Keep the stored values of the writable fields that were sent back, and return their names.
 
-    Null can stand for what cannot be shown. Unless it came in a copy of the record, it clears that.
+    Call this before validation. Null can stand for what cannot be shown. Unless it came in a copy
+    of the record, it clears that.
     """
     model = type(row)
     sent = serializer.initial_data
@@ -47,27 +48,29 @@ def keep(
         for name, field in serializer.fields.items()
         if name in sent and not field.read_only
     }
-    echoed = {
+    unchanged = {
         name
         for name, field in writable.items()
-        if name in shown and _is_echo(field, row, sent[name], shown[name])
+        if name in shown and _is_unchanged(field, row, sent[name], shown[name])
     }
     if not is_copy:
-        echoed -= {name for name in echoed if sent[name] is None and writable[name].allow_null}
-    if not echoed:
-        return echoed
-    changed = [_target(model, field) for name, field in writable.items() if name not in echoed]
-    for name in echoed:
+        unchanged -= {
+            name for name in unchanged if sent[name] is None and writable[name].allow_null
+        }
+    if not unchanged:
+        return unchanged
+    changed = [_target(model, field) for name, field in writable.items() if name not in unchanged]
+    for name in unchanged:
         field = writable[name]
         is_overruled = field.source != "*" and _target(model, field) in changed
         # A hook would take a file in the validated data for a new one.
         is_left_out = is_overruled or is_file_field(field, model)
-        Echo(field, row, sent[name], shown, is_left_out).install()
-    return echoed
+        UnchangedValue(field, row, sent[name], shown, is_left_out).install()
+    return unchanged
 
 
-class Echo:
-    """Takes the place of one field's validation, and of the serializer's method for it."""
+class UnchangedValue:
+    """Replaces a field's validation and its ``validate_<name>()``, to yield the stored value."""
 
     def __init__(
         self, field: Any, owner: Any, sent: Any, record: Mapping[str, Any], is_left_out: bool
@@ -99,7 +102,7 @@ class Echo:
         if self.is_left_out:
             raise SkipField
         if isinstance(self.field, serializers.BaseSerializer) and data is not None:
-            self._reach_into_nested()
+            self._keep_nested()
             return self.validate(data)
         value = _stored(self.field, self.owner, is_shown_as_null=data is None)
         if value is UNKNOWN:
@@ -118,7 +121,7 @@ class Echo:
         return value
 
     def _check(self, check: Callable[..., Any], *arguments: Any) -> None:
-        """A check that can see other fields still refuses what their new values have made wrong."""
+        """Run a check, and raise only if new values of other fields are what make it fail."""
         try:
             check(*arguments)
         except REFUSALS:
@@ -137,8 +140,8 @@ class Echo:
             root.initial_data = sent
         return True
 
-    def _reach_into_nested(self) -> None:
-        """One serializer validates each item in turn, so it is given each item's echoes in turn."""
+    def _keep_nested(self) -> None:
+        """Keep nested values too. One child validates every item, so patch it for each in turn."""
         stored = _attribute(self.field, self.owner)
         if stored is None or stored is UNKNOWN:
             return
@@ -156,18 +159,18 @@ class Echo:
 
         def run_validation(data: Any = serializers.empty) -> Any:
             owner, item = next(turns)
-            echoes = [
-                Echo(field, owner, item[name], self.record, is_left_out=False)
+            unchanged = [
+                UnchangedValue(field, owner, item[name], self.record, is_left_out=False)
                 for name, field in child.fields.items()
                 if isinstance(item, Mapping) and name in item and not field.read_only
             ]
-            for echo in echoes:
-                echo.install()
+            for value in unchanged:
+                value.install()
             try:
                 return validate(data)
             finally:
-                for echo in echoes:
-                    echo.remove()
+                for value in unchanged:
+                    value.remove()
 
         if child is self.field:
             self.validate = run_validation
@@ -175,7 +178,7 @@ class Echo:
             vars(child)["run_validation"] = run_validation
 
 
-def _is_echo(field: Any, row: models.Model, sent: Any, shown: Any) -> bool:
+def _is_unchanged(field: Any, row: models.Model, sent: Any, shown: Any) -> bool:
     if same(sent, shown):
         return True
     are_lists = isinstance(sent, list) and isinstance(shown, list)
@@ -192,7 +195,7 @@ def _target(model: type[models.Model], field: Any) -> Any:
 
 
 def _stored(field: Any, owner: Any, *, is_shown_as_null: bool) -> Any:
-    """The stored value, as validation would give it."""
+    """Return the stored value as validation would give it, or ``UNKNOWN``."""
     target = model_field_of(type(owner), field.source) if isinstance(owner, models.Model) else None
     if isinstance(field, serializers.ManyRelatedField):
         related = _attribute(field, _without_prefetches(owner) if target else owner)
@@ -215,7 +218,7 @@ def _stored(field: Any, owner: Any, *, is_shown_as_null: bool) -> Any:
 
 
 def _without_prefetches(row: models.Model) -> models.Model:
-    """A prefetch can hide linked rows, which ``set()`` would then unlink."""
+    """Return a bare copy of the row. A prefetch can hide links, which ``set()`` would remove."""
     return type(row).from_db(row._state.db, [row._meta.pk.attname], [row.pk])
 
 
@@ -227,7 +230,7 @@ def _attribute(field: Any, owner: Any) -> Any:
 
 
 def _related_row(owner: models.Model, target: Any) -> models.Model:
-    """Even one that a manager or a prefetch hides. If there is none, the field is left out."""
+    """Return the related row, even if a manager or a prefetch hides it. Skip the field if none."""
     related: models.Model | None = target.get_cached_value(owner, None)
     if related is None:
         rows = target.related_model._base_manager.db_manager(hints={"instance": owner})
@@ -238,37 +241,38 @@ def _related_row(owner: models.Model, target: Any) -> models.Model:
     return related
 
 
-# A viewset can read with other serializers than it updates with. Their values can come back too.
-#
-# Each such value is put as the updating serializer shows it, so that it is an echo like any other.
+# Values that a read showed through another serializer than the updating one
 
 
 @dataclass(frozen=True)
-class Reading:
+class ShownRecord:
     """A record as one of the caller's reads shows it."""
 
     serializer: Any
     record: Record
 
 
-def translate(collection: Collection, serializer: Any, sent: Submission, before: Record) -> bool:
-    """Before validation. Return whether what was sent is a copy of the record, as any read has it.
+def translate_other_reads(
+    collection: Collection, serializer: Any, sent: Submission, before: Record
+) -> bool:
+    """Rewrite values that another serializer showed as the updating one shows them.
 
-    A value is compared only with what this caller is shown, so the answer reveals nothing.
+    Call this before validation, so that they count as unchanged. Return whether what was sent is a
+    copy of the record, as any of the caller's reads shows it.
     """
     is_copy = sent.is_copy_of(before)
-    for reading in _other_readings(collection, serializer):
-        is_its_copy = sent.is_copy_of(reading.record)
+    for shown in _other_reads(collection, serializer):
+        is_its_copy = sent.is_copy_of(shown.record)
         is_copy = is_copy or is_its_copy
         for name, value in (sent.fields or {}).items():
-            if name not in reading.record:
+            if name not in shown.record:
                 continue
-            if _is_sent_back(serializer, reading, name, value, is_copy=is_its_copy):
+            if _is_sent_back(serializer, shown, name, value, is_copy=is_its_copy):
                 _put_back(serializer, name, value, before, is_copy=is_its_copy)
     return is_copy
 
 
-def _other_readings(collection: Collection, serializer: Any) -> Iterator[Reading]:
+def _other_reads(collection: Collection, serializer: Any) -> Iterator[ShownRecord]:
     row = serializer.instance
     hooks = collection.hooks
     if not (hooks.traits.get_serializer_class or hooks.traits.get_serializer):
@@ -283,11 +287,14 @@ def _other_readings(collection: Collection, serializer: Any) -> Iterator[Reading
             continue
         record = _listed(reader, id_of(row)) if key is None else collection.readable(key)
         if record is not None:
-            yield Reading(other, media.as_sent(record))
+            yield ShownRecord(other, media.as_sent(record))
 
 
 def _listed(reader: Collection, key: Any) -> Record | None:
-    """None also if the project's code may edit the list's response, which could hide a field."""
+    """Return the record as the list shows it, or None.
+
+    It is also None if the project's code may edit the list's response, which could hide a field.
+    """
     if reader.hooks.traits.wraps_list:
         return None
     row = reader.feed.find(key)
@@ -298,16 +305,16 @@ def _listed(reader: Collection, key: Any) -> Record | None:
 
 
 def _is_sent_back(
-    serializer: Any, reading: Reading, name: str, value: Any, *, is_copy: bool
+    serializer: Any, shown: ShownRecord, name: str, value: Any, *, is_copy: bool
 ) -> bool:
-    """What cannot be written is held to the rules of a read-only field."""
+    """Whether the value is as this read showed it. An unwritable one is compared as read-only."""
     field = serializer.fields.get(name)
     if field is not None and not field.read_only:
-        return same(value, reading.record[name])
+        return same(value, shown.record[name])
     model = type(serializer.instance)
     try:
         fields.require_unchanged(
-            reading.serializer, model, {name: value}, reading.record, is_copy=is_copy
+            shown.serializer, model, {name: value}, shown.record, is_copy=is_copy
         )
     except serializers.ValidationError:
         return False

@@ -1,4 +1,7 @@
-"""Parses a record's write from ``multipart/form-data``."""
+"""Parses a record's write from ``multipart/form-data``, into the envelope that JSON would give.
+
+Each file is then the value of its field, for guards and for the write alike.
+"""
 
 from __future__ import annotations
 
@@ -28,7 +31,7 @@ from django_fieldspace.conf import get_settings
 from django_fieldspace.models import documents
 from django_fieldspace.query.parameters import shorten
 
-# Reads a multipart body with Django's parser, and refuses what that would drop in silence.
+# Reading the parts with Django's parser, and refusing what that would drop in silence
 
 #: A part's name, and its content: bytes if it has no file name.
 Part = tuple[str, "bytes | UploadedFile[Any]"]
@@ -45,12 +48,12 @@ BROKEN = (MultiPartParserError, UnreadablePostError, LookupError)
 
 
 def read_parts(request: HttpRequest, stream: IO[bytes]) -> list[Part]:
-    """Files go through the project's upload handlers, a chunk at a time."""
+    """Read the body's parts. Files go through the project's upload handlers, a chunk at a time."""
     limits = get_settings()
     declared = int(request.META.get("CONTENT_LENGTH") or 0)
     if declared > limits.MAX_UPLOAD_BYTES + limits.MAX_BODY_BYTES:
         raise _too_large("MAX_UPLOAD_BYTES")
-    watched = Delimiters(stream, _boundary_of(request))
+    watched = BoundaryCounter(stream, _boundary_of(request))
     parts = _parse(request, watched)
     if watched.is_closed and len(parts) == watched.count - 1:
         return parts
@@ -61,14 +64,14 @@ def read_parts(request: HttpRequest, stream: IO[bytes]) -> list[Part]:
 
 
 def parts_read_earlier(request: HttpRequest) -> list[Part]:
-    """What Django made of the body, when a middleware asked for ``request.POST``."""
+    """Return the parts that Django parsed when a middleware asked for ``request.POST``."""
     parts: list[Part] = []
     for name, texts in request.POST.lists():
         parts += [(name, text.encode()) for text in texts]
-    meter = Meter()
+    limiter = SizeLimitHandler()
     for name, files in request.FILES.lists():
         for file in files:
-            meter.add(name, file.size or 0)
+            limiter.add(name, file.size or 0)
             parts.append((name, file))
     return parts
 
@@ -79,8 +82,8 @@ def close_all(parts: Iterable[Part]) -> None:
             content.close()
 
 
-class Delimiters:
-    """A stream that counts the boundaries that pass. Django takes a body that is cut short."""
+class BoundaryCounter:
+    """A stream that counts multipart boundaries, since Django accepts a body that is cut short."""
 
     def __init__(self, stream: IO[bytes], boundary: bytes) -> None:
         self.stream = stream
@@ -98,8 +101,8 @@ class Delimiters:
         return chunk
 
 
-class Meter(FileUploadHandler):
-    """Goes before the project's handlers, and ends an upload as soon as it passes its limit."""
+class SizeLimitHandler(FileUploadHandler):
+    """An upload handler that runs before the project's, and ends an upload at its size limit."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -119,7 +122,9 @@ class Meter(FileUploadHandler):
         return None
 
 
-class NamingParser(MultiPartParser):
+class FileNameParser(MultiPartParser):
+    """Django's parser, which here refuses a file name that is unusable or too long."""
+
     def sanitize_file_name(self, file_name: str) -> str:
         given = _as_utf8(file_name)
         name = super().sanitize_file_name(given)
@@ -132,9 +137,9 @@ class NamingParser(MultiPartParser):
 
 
 def _parse(request: HttpRequest, stream: Any) -> list[Part]:
-    handlers = [Meter(), *request.upload_handlers]
+    handlers = [SizeLimitHandler(), *request.upload_handlers]
     try:
-        texts, files = NamingParser(request.META, stream, handlers, BYTES).parse()
+        texts, files = FileNameParser(request.META, stream, handlers, BYTES).parse()
     except Exception as error:
         for handler in handlers:
             handler.upload_interrupted()
@@ -171,25 +176,26 @@ def _too_large(setting: str) -> Refusal:
     return Refusal(413, problem, limit=limit)
 
 
-# A record's write as ``multipart/form-data``. It becomes the envelope that JSON would have been.
-#
-# Each file is then the value of its field, for guards and for the write alike.
+# Making an envelope of the parts
 
 CSRF_TOKEN = "csrfmiddlewaretoken"
 NOT_IN_A_BATCH = "A batch has no files. Upload them in a request of their own."
 
 
 class FormBody(Body):
-    """DRF makes this ``request.POST``, where the CSRF check looks, and a copy ``request.data``."""
+    """An upload's envelope, with its CSRF token.
+
+    DRF makes this ``request.POST``, where the CSRF check looks, and a copy ``request.data``.
+    """
 
     def __init__(self, envelope: dict[str, Any], csrf_token: str = "") -> None:
-        super().__init__({name: copy.copy(member) for name, member in envelope.items()})
+        super().__init__({name: copy.copy(value) for name, value in envelope.items()})
         self.csrf_token = csrf_token
 
     def get(self, name: str, default: Any = None) -> Any:
         if name == CSRF_TOKEN:
             return self.csrf_token or default
-        return self._holder_of(name).get(name, default)
+        return self._dict_for(name).get(name, default)
 
     def copy(self) -> Any:
         return FormBody(self.envelope, self.csrf_token)
@@ -216,8 +222,11 @@ class UploadParser(parsers.BaseParser):
         return _assemble(request, read_parts(request, stream), self.retired)
 
 
-def accept(request: Request, retired: Retired, *, by_default: bool) -> None:
-    """A viewset with ``parser_classes`` of its own takes files if DRF's parser is among them."""
+def accept_uploads(request: Request, retired: Retired, *, by_default: bool) -> None:
+    """Let the request take an upload.
+
+    A viewset with ``parser_classes`` of its own takes one only if DRF's parser is among them.
+    """
     offered = list(request.parsers or ())
     if not by_default and not any(type(item) is parsers.MultiPartParser for item in offered):
         return
@@ -228,8 +237,9 @@ def accept(request: Request, retired: Retired, *, by_default: bool) -> None:
 
 
 def refuse_forgery(request: Request) -> None:
-    """Any site can make a browser POST a form, and the browser adds a password that it remembers.
+    """Refuse a cross-origin upload that relies on Basic authentication.
 
+    Any site can make a browser POST a form, and the browser adds a password that it remembers.
     JSON, another method, or one more header would need the consent of CORS.
     """
     if request.method != "POST" or not _is_multipart(request) or context_of(request).is_internal:
@@ -295,7 +305,7 @@ def _body_of(parts: list[Part]) -> FormBody:
 
 def _json_in(name: str, content: bytes | UploadedFile[Any]) -> Any:
     if isinstance(content, bytes):
-        Meter().add(name, len(content))
+        SizeLimitHandler().add(name, len(content))
         raw = content
     else:
         with content:

@@ -24,7 +24,7 @@ class Draft:
     serializer: Any
     destination: placement.Destination
     #: Whether each writable field that was sent is as the record shows it.
-    is_echo: bool = False
+    is_unchanged: bool = False
     #: The attributes that are in the validated data only because a whole record was sent back.
     untouched: frozenset[str] = frozenset()
 
@@ -37,24 +37,29 @@ class Draft:
 def validate_new(
     collection: Collection, sent: Submission, key: Any, below: dict[placement.Branch, Any]
 ) -> Draft:
-    """``key`` is None if the server assigns it. ``below`` is what a deleted row leaves to it."""
+    """Validate a new record.
+
+    ``key`` is None if the server assigns it. ``below`` has the scopes of the descendants that it
+    inherits from a deleted row.
+    """
     serializer = _serializer(collection, sent, None, partial=False)
     _require_known(serializer, sent, shown=())
-    keys.supply(serializer, collection.model, key)
+    keys.supply_id(serializer, collection.model, key)
     placement.relax_for_new(collection, serializer)
-    fields.prepare(serializer, collection.model, None)
-    _fit_checks(collection, serializer, None)
+    fields.prepare_file_fields(serializer, collection.model, None)
+    _adapt_validators(collection, serializer, None)
     serializer.is_valid(raise_exception=True)
-    keys.fix_for_new(serializer, collection.model, key)
+    keys.set_new_id(serializer, collection.model, key)
     destination = placement.place_new(collection, serializer)
-    return Draft(serializer, placement.guard(collection, destination, below))
+    return Draft(serializer, placement.with_descendants(collection, destination, below))
 
 
 def validate_change(
     collection: Collection, sent: Submission, row: Any, before: Record, *, partial: bool
 ) -> Draft:
+    """Validate an update of ``row``, whose record is ``before``."""
     serializer = _serializer(collection, sent, row, partial=partial)
-    is_copy = unchanged_values.translate(collection, serializer, sent, before)
+    is_copy = unchanged_values.translate_other_reads(collection, serializer, sent, before)
     translated = dict(serializer.initial_data)
     # The stored record can have more than the fields: what to_representation() adds.
     _require_known(serializer, sent, shown=before)
@@ -66,24 +71,24 @@ def validate_change(
         if field.allow_null or field.required or is_null or is_file:
             serializer.initial_data[name] = None
     placement.relax_for_change(collection, serializer)
-    fields.prepare(serializer, collection.model, row)
-    echoed = unchanged_values.keep(serializer, row, before, is_copy=is_copy)
-    _fit_checks(collection, serializer, row)
+    fields.prepare_file_fields(serializer, collection.model, row)
+    unchanged = unchanged_values.keep_unchanged(serializer, row, before, is_copy=is_copy)
+    _adapt_validators(collection, serializer, row)
     serializer.is_valid(raise_exception=True)
-    keys.require_unmoved(serializer, row)
+    keys.require_same_keys(serializer, row)
     destination = placement.place_changed(collection, serializer, row)
     below = placement.scopes_below(collection, row.pk)
-    destination = placement.guard(collection, destination, below)
+    destination = placement.with_descendants(collection, destination, below)
 
     named = dict.fromkeys(sent.removed) | translated
     unwritable = fields.read_only_part(serializer, named)
     fields.require_unchanged(serializer, collection.model, unwritable, before, is_copy=is_copy)
     replaced = removed if partial else serializer.fields
-    omitted = [name for name in replaced if name not in echoed]
+    omitted = [name for name in replaced if name not in unchanged]
     fields.fill_defaults(serializer, collection.model, omitted)
-    is_echo = named.keys() <= echoed | unwritable.keys()
-    untouched = frozenset(serializer.fields[name].source for name in echoed if is_copy)
-    return Draft(serializer, destination, is_echo, untouched)
+    is_unchanged = named.keys() <= unchanged | unwritable.keys()
+    untouched = frozenset(serializer.fields[name].source for name in unchanged if is_copy)
+    return Draft(serializer, destination, is_unchanged, untouched)
 
 
 def _serializer(collection: Collection, sent: Submission, row: Any, *, partial: bool) -> Any:
@@ -95,8 +100,8 @@ def _serializer(collection: Collection, sent: Submission, row: Any, *, partial: 
     return serializer
 
 
-def _fit_checks(collection: Collection, serializer: Any, row: Any) -> None:
-    relations.guard(collection, serializer, row)
+def _adapt_validators(collection: Collection, serializer: Any, row: Any) -> None:
+    relations.guard_relations(collection, serializer, row)
     keys.drop_unique_validators(serializer, collection.model)
 
 

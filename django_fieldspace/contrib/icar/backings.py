@@ -22,7 +22,7 @@ from django_fieldspace.api.write.fields import (
     changes_something,
     fill_defaults,
     model_field_of,
-    prepare,
+    prepare_file_fields,
 )
 from django_fieldspace.backends.transactions import join_queue, writing
 from django_fieldspace.compat import database_of
@@ -557,7 +557,7 @@ class RowWriter:
     def _serializer(self, row: models.Model | None, data: dict[str, Any]) -> Serializer:
         context = {"location": self.entry.location}
         serializer = use_public_ids(self.backing.get_serializer(row, data=data, context=context))
-        prepare(serializer, self.model, row)
+        prepare_file_fields(serializer, self.model, row)
         return cast(Serializer, serializer)
 
     def _complete(self, serializer: Serializer) -> None:

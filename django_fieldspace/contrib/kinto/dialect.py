@@ -32,7 +32,7 @@ from django_fieldspace.query.keyset import Walk
 from django_fieldspace.query.paging import Style
 from django_fieldspace.query.parameters import RESERVED, Parameters, split_names
 
-# Where Kinto's query string differs from the core's.
+# Query strings
 
 #: Kinto reserves only names with an underscore. To its clients these are fields.
 FIELD_NAMES = frozenset(name for name in RESERVED if not name.startswith("_"))
@@ -46,13 +46,16 @@ NEWEST_FIRST = "~"
 
 
 def has_ties_newest_first(query: QueryDict) -> bool:
-    """The first release broke ties by id, and a list that began under it goes on in that order."""
+    """Whether this list breaks ties newest first.
+
+    The first release broke them by id, and a list that began under it goes on in that order.
+    """
     token = query.get("_token")
     return not token or token.startswith(NEWEST_FIRST)
 
 
 def translated(query: QueryDict, own: Collection[str]) -> QueryDict:
-    """The query under the core's names. ``own`` are the parameters that the viewset reads."""
+    """Return the query under the core's names. ``own`` are those that the viewset reads."""
     result = query.copy()
     for name in query:
         if name in RENAMED and name not in own:
@@ -61,7 +64,7 @@ def translated(query: QueryDict, own: Collection[str]) -> QueryDict:
 
 
 def without_deleted_field(query: QueryDict) -> QueryDict:
-    """Kinto's clients name ``deleted`` in ``_fields`` to keep it. Our tombstones always have it."""
+    """Take ``deleted`` out of ``_fields``. Kinto's clients ask for it, and tombstones have it."""
     result = query.copy()
     projections = []
     for text in query.getlist("_fields"):
@@ -97,7 +100,7 @@ class Wanted:
         return cls(records=False, tombstones=names_true)
 
 
-# Kinto's envelopes and defaults, over the core's views.
+# Envelopes and defaults
 
 if TYPE_CHECKING:
     Base = EnvelopeView
@@ -116,6 +119,8 @@ GZIP = "django.middleware.gzip.GZipMiddleware"
 
 @traits.register
 class KintoErrors(Base):
+    """Gives a view Kinto's error format."""
+
     error_schema = (
         "KintoError",
         record({"code": INTEGER, "errno": INTEGER, "error": STRING, "message": STRING}, details={}),
@@ -156,7 +161,7 @@ def _invalid(location: str, name: str, description: str) -> dict[str, str]:
 
 @traits.register
 class KintoPagination(FieldSpacePagination):
-    """Long pages, and a count only for HEAD."""
+    """Pages as Kinto does: long pages, and a count only for HEAD."""
 
     wanted = Wanted()
 
@@ -194,6 +199,8 @@ class KintoPagination(FieldSpacePagination):
 
 @traits.register
 class KintoRecords(KintoErrors):
+    """Goes in front of a viewset, and gives it Kinto's envelopes and parameters."""
+
     sorts_true_first = False
     speaks_native = False
 
@@ -254,9 +261,9 @@ def _will_be_gzipped(request: Request) -> bool:
 
 
 def _compress(response: Any) -> None:
-    """``GZipMiddleware`` weakens the ETag of what it compresses, and kinto.js cannot read that.
+    """Compress the response here, so that ``GZipMiddleware`` leaves it alone.
 
-    It leaves alone what is compressed already.
+    The middleware weakens the ETag of what it compresses, and kinto.js cannot read that.
     """
     if len(response.content) >= SHORTEST_COMPRESSED:
         padding = GZipMiddleware.max_random_bytes

@@ -73,7 +73,7 @@ class Root(KintoErrors, RouterWideView):
         return Response(body)
 
     def _capabilities(self) -> dict[str, dict[str, str]]:
-        """kinto-admin offers the ways to log in that are named here."""
+        """Name the ways to log in, for kinto-admin to offer."""
         if any(isinstance(item, BasicAuthentication) for item in self.get_authenticators()):
             return {"basicauth": BASIC_AUTH}
         return {}
@@ -95,7 +95,7 @@ class LoadBalancerHeartbeat(KintoErrors, HealthView):
 
 
 class Batch(KintoErrors, BatchView):
-    def get_echoed_path(self, step: Step) -> str:
+    def get_response_path(self, step: Step) -> str:
         return f"{step.path}?{step.call.query}" if step.call.query else step.path
 
 
@@ -131,18 +131,20 @@ class Containers(KintoErrors, RouterWideView):
         return _found(name)
 
     def post(self, request: Request, name: str | None = None) -> Response:
-        """As in Kinto, a POST of one that exists returns it, whatever else was sent."""
+        """Return an existing bucket or collection, whatever else was sent, as Kinto does."""
         if name is not None:
             raise exceptions.MethodNotAllowed("POST")
-        return _found(self._existing(_member(request, "data").get("id")))
+        return _found(self._existing(_object_in_body(request, "data").get("id")))
 
     def put(self, request: Request, name: str | None = None) -> Response:
-        """Apps make sure of what they need at start-up. Nothing can be stored, or is dropped."""
+        """Confirm that one exists, as apps do at start-up. Refuse data, which would be lost."""
         name = self._existing(name)
-        data = _member(request, "data")
+        data = _object_in_body(request, "data")
         if data.get("id", name) != name:
             raise invalid("id", "This differs from the id in the URL.")
-        if data.keys() - {"id", "last_modified"} or any(_member(request, "permissions").values()):
+        if data.keys() - {"id", "last_modified"} or any(
+            _object_in_body(request, "permissions").values()
+        ):
             problem = "They cannot store data or permissions. Send neither."
             raise exceptions.MethodNotAllowed("PUT", f"{IN_CODE} {problem}")
         return _found(name)
@@ -178,10 +180,10 @@ def _found(name: str) -> Response:
     return Response({"data": _object(name), "permissions": {}}, headers=validators(NEVER_MODIFIED))
 
 
-def _member(request: Request, name: str) -> Mapping[str, object]:
+def _object_in_body(request: Request, name: str) -> Mapping[str, object]:
     if not isinstance(request.data, Mapping):
         raise Refusal(400, "The body is not a JSON object.")
-    member = request.data.get(name) or {}
-    if not isinstance(member, Mapping):
+    value = request.data.get(name) or {}
+    if not isinstance(value, Mapping):
         raise invalid(name, "This is not an object.")
-    return member
+    return value

@@ -8,7 +8,7 @@ from typing import Any
 from django.core.exceptions import ImproperlyConfigured
 from django.urls import re_path
 
-from django_fieldspace.api.endpoints.routes import Fallback
+from django_fieldspace.api.endpoints.routes import CatchAllPattern
 from django_fieldspace.api.pagination import FieldSpacePagination
 from django_fieldspace.api.traits import traits_of, variant_of
 from django_fieldspace.api.viewsets import GenericResourceViewSet
@@ -31,7 +31,7 @@ class MountRouter(RecordRouter):
 
 
 def kinto_urls(router: Any, bucket: str = "default") -> list[Any]:
-    """Each of the router's collections whose URL prefix is a plain name, under that name."""
+    """Return URLs that serve each of the router's collections whose prefix is a plain name."""
     if not re.fullmatch(NAME, bucket):
         raise ImproperlyConfigured(
             f"{bucket!r} cannot name a bucket. Use letters, digits, - and _."
@@ -61,7 +61,7 @@ def kinto_urls(router: Any, bucket: str = "default") -> list[Any]:
         ),
         re_path(r"^__heartbeat__$", server.Heartbeat.as_view()),
         re_path(r"^__lbheartbeat__$", server.LoadBalancerHeartbeat.as_view()),
-        Fallback(unknown),
+        CatchAllPattern(unknown),
     ]
 
 

@@ -236,7 +236,7 @@ def test_a_method_that_denies_permission_still_does(mount, ann):
     refusal(ann.send("PUT", url, ann.data(url)), 403)
 
 
-def test_a_value_that_the_serializer_forces_is_no_echo(mount, ann):
+def test_a_value_that_the_serializer_forces_is_a_change(mount, ann):
     def to_internal_value(self, data):
         return serializers.ModelSerializer.to_internal_value(self, {**data, "stars": 0})
 
@@ -271,7 +271,7 @@ def test_nested_and_dotted_values_reach_the_update_as_they_are_stored(mount, ann
         assert given == {"tags": [{"label": " a "}, {"label": " b "}], "folder": {"name": " f "}}
 
 
-def test_an_echo_needs_no_more_queries_than_a_change(mount, ann):
+def test_an_unchanged_value_needs_no_more_queries_than_a_change(mount, ann):
     folders = [Folder.objects.create() for _ in range(2)]
     note = Note.objects.create(owner=ann.user, folder=folders[0])
     url = f"{mount(notes(['text', 'folder']))}/{note.pk}"
