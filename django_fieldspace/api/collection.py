@@ -3,30 +3,40 @@
 from __future__ import annotations
 
 import functools
+import json
 import logging
 import weakref
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from functools import lru_cache
 from typing import Any
 
 from django.core.exceptions import ImproperlyConfigured
+from django.core.serializers.json import DjangoJSONEncoder
 from django.db import models
+from django.utils import translation
 from django.utils.functional import cached_property
 from rest_framework.request import Request, clone_request
 
 from django_fieldspace.api.fastpath.instances import show_page
-from django_fieldspace.api.fastpath.plans import blueprint_of
+from django_fieldspace.api.fastpath.plans import Blueprint, blueprint_of
 from django_fieldspace.api.fastpath.presenter import PlannedPresenter
 from django_fieldspace.api.hooks import Hooks
 from django_fieldspace.api.http.errors import Missing, Refusal
-from django_fieldspace.api.http.messages import Preconditions, Record, Reply, parameters_of
-from django_fieldspace.api.ids import key_or_none
+from django_fieldspace.api.http.messages import (
+    Preconditions,
+    Record,
+    Reply,
+    key_or_none,
+    parameters_of,
+)
 from django_fieldspace.api.options import COLLECTION, QUERY_BACKENDS, ResourceOptions
-from django_fieldspace.api.serializers.outputs import is_uniform
+from django_fieldspace.api.serializers.outputs import Output, is_uniform, outputs_of
 from django_fieldspace.api.serializers.presenter import ListPresenter, Presenter
 from django_fieldspace.api.sharing import Sharing
 from django_fieldspace.api.subrequests import Purpose, StopAfter, context_of
 from django_fieldspace.compat import database_of, django_request
 from django_fieldspace.conf import get_settings
+from django_fieldspace.crypto import digest
 from django_fieldspace.declarations import origin_field, with_id
 from django_fieldspace.feed import ALL_SCOPES, Audience, Feed
 from django_fieldspace.feed.audience import Visibility
@@ -38,36 +48,6 @@ from django_fieldspace.query.parameters import Parameters, shorten
 logger = logging.getLogger("django_fieldspace")
 
 _reported: weakref.WeakSet[type] = weakref.WeakSet()
-
-
-def _report_revealed_ids(
-    viewset: Any, action: str, visibility: Visibility, declared: models.QuerySet[Any]
-) -> None:
-    """Raise or warn if pollers would learn the ids of strangers' rows that a viewset leaves out.
-
-    Call this for a viewset that has left rows out, and has not set ``reveal_excluded_ids``.
-    """
-    if visibility.values is not None:
-        return
-    is_partitioned = visibility.field is not None or visibility.shareable
-    if not is_partitioned and (narrows(declared) or names_a_guard(viewset)):
-        raise ImproperlyConfigured(
-            f"{viewset.__name__} narrows a model with no sync_scope. Give the model a scope, or "
-            "set reveal_excluded_ids = True to let pollers learn the ids of the rows that are left "
-            "out."
-        )
-    if action == "list" and viewset not in _reported:
-        _reported.add(viewset)
-        logger.warning(
-            "%s leaves out rows for a caller who has every scope, so their polls get those rows' "
-            "ids as tombstones. Use scopes, or set reveal_excluded_ids = True.",
-            viewset.__name__,
-        )
-
-
-def names_a_guard(viewset: Any) -> bool:
-    """Whether ``filter_backends`` has one that can only be there to hide rows."""
-    return not all(issubclass(backend, QUERY_BACKENDS) for backend in viewset.filter_backends)
 
 
 class Collection:
@@ -280,3 +260,95 @@ def collection_for_listing(
     )
     vars(view).update(attributes)
     return collection_of(view)
+
+
+def _report_revealed_ids(
+    viewset: Any, action: str, visibility: Visibility, declared: models.QuerySet[Any]
+) -> None:
+    """Raise or warn if pollers would learn the ids of strangers' rows that a viewset leaves out.
+
+    Call this for a viewset that has left rows out, and has not set ``reveal_excluded_ids``.
+    """
+    if visibility.values is not None:
+        return
+    is_partitioned = visibility.field is not None or visibility.shareable
+    if not is_partitioned and (narrows(declared) or names_a_guard(viewset)):
+        raise ImproperlyConfigured(
+            f"{viewset.__name__} narrows a model with no sync_scope. Give the model a scope, or "
+            "set reveal_excluded_ids = True to let pollers learn the ids of the rows that are left "
+            "out."
+        )
+    if action == "list" and viewset not in _reported:
+        _reported.add(viewset)
+        logger.warning(
+            "%s leaves out rows for a caller who has every scope, so their polls get those rows' "
+            "ids as tombstones. Use scopes, or set reveal_excluded_ids = True.",
+            viewset.__name__,
+        )
+
+
+def names_a_guard(viewset: Any) -> bool:
+    """Whether ``filter_backends`` has one that can only be there to hide rows."""
+    return not all(issubclass(backend, QUERY_BACKENDS) for backend in viewset.filter_backends)
+
+
+# A collection's shape
+
+
+def shape_of(collection: Collection) -> str:
+    """Return a digest of all that decides what a client's copy holds, besides the rows.
+
+    That is the records' fields, the API's version, the language and ``get_sync_context()``.
+    """
+    version = getattr(collection.request, "version", None)
+    facts = (_fields_of(collection), str(version), translation.get_language())
+    return digest(repr((facts, _context_of(collection))), 32)
+
+
+def _context_of(collection: Collection) -> str:
+    """Return ``get_sync_context()`` as text that is the same in every process."""
+    context = collection.hooks.get_sync_context()
+    try:
+        return _ENCODER.encode(context)
+    except TypeError as error:
+        raise ImproperlyConfigured(
+            f"{collection.hooks.viewset.__name__}.get_sync_context() must return plain values, "
+            f"dates, UUIDs or model instances, or lists, sets and dicts of them: {error}."
+        ) from error
+
+
+class _ContextEncoder(DjangoJSONEncoder):
+    def default(self, value: Any) -> Any:
+        if isinstance(value, models.Model):
+            return [value._meta.label_lower, value.pk]
+        if isinstance(value, set | frozenset | models.QuerySet):
+            return sorted(map(self.encode, value))
+        return super().default(value)
+
+
+_ENCODER: json.JSONEncoder = _ContextEncoder(sort_keys=True)
+
+
+def _fields_of(collection: Collection) -> str:
+    kind = collection.hooks.get_serializer_class()
+    blueprint = blueprint_of(kind, collection.model) if kind else None
+    if blueprint:
+        return _blueprint_fields(blueprint)
+    return _describe_outputs(outputs_of(collection.page_presenter().example, collection.model))
+
+
+@lru_cache(maxsize=1024)
+def _blueprint_fields(blueprint: Blueprint) -> str:
+    return _describe_outputs(blueprint.outputs)
+
+
+def _describe_outputs(outputs: Iterable[Output]) -> str:
+    return repr(
+        sorted((item.name, str(item.field.source), _field_type(item.field)) for item in outputs)
+    )
+
+
+def _field_type(field: Any) -> str:
+    """Name a field's class, and that of its items. Nested fields are outputs of their own."""
+    item = getattr(field, "child_relation", None) or getattr(field, "child", None)
+    return type(field).__name__ + ("" if item is None else f" of {_field_type(item)}")

@@ -15,7 +15,6 @@ from rest_framework.response import Response
 from django_fieldspace.api import traits
 from django_fieldspace.api.collection import collection_of
 from django_fieldspace.api.http import media
-from django_fieldspace.api.http.bodies import envelope_of
 from django_fieldspace.api.http.errors import Refusal
 from django_fieldspace.api.http.messages import NotModified, Reply
 from django_fieldspace.api.read.records import list_records, retrieve_record
@@ -24,8 +23,7 @@ from django_fieldspace.api.views import EnvelopeView
 from django_fieldspace.api.write import placement, relations
 from django_fieldspace.api.write.bulk_deletion import delete_records
 from django_fieldspace.api.write.keys import stop_if_about_deleted_row
-from django_fieldspace.api.write.submission import parse_forced
-from django_fieldspace.api.write.transactions import write_transaction
+from django_fieldspace.api.write.submission import envelope_of, parse_forced
 from django_fieldspace.api.write.writer import (
     Outcome,
     Unstamped,
@@ -33,6 +31,7 @@ from django_fieldspace.api.write.writer import (
     parse_behavior,
     patch_reply,
     whole_reply,
+    write_transaction,
 )
 
 

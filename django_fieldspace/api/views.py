@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
+from django.apps import apps
 from django.core.signals import got_request_exception
 from django.db import connections, transaction
 from django.http import HttpRequest, HttpResponseBase
@@ -26,7 +27,6 @@ from django_fieldspace.api.callers import challenge_for
 from django_fieldspace.api.http import errors, media
 from django_fieldspace.api.http.authentication import default_authentication_classes
 from django_fieldspace.api.http.media import Negotiation
-from django_fieldspace.api.openapi.optional import OptionalSchema
 from django_fieldspace.api.openapi.vocabulary import Operation
 from django_fieldspace.api.subrequests import StopAfter, context_of
 from django_fieldspace.backends import deadlines
@@ -34,45 +34,10 @@ from django_fieldspace.backends.sql import DEADLOCK, sqlstate
 from django_fieldspace.conf import get_settings
 from django_fieldspace.feed.primary import reading_primary
 
-#: Holds the cache keys of the rate throttles that have counted a request.
-PAID = "fieldspace_paid_throttles"
-
-
-def check_throttles(view: APIView, request: Request) -> None:
-    """Charge a request to its throttles. An internal one skips those that its outer one paid."""
-    context = context_of(request)
-    if not context.is_throttled:
-        return
-    paid_by_outer = getattr(context.outer, PAID, ()) if context.is_internal else ()
-    paid = set()
-    refusing = []
-    for throttle in view.get_throttles():
-        if paid_by_outer and _key_of(throttle, request, view) in paid_by_outer:
-            continue
-        if not throttle.allow_request(request, view):
-            refusing.append(throttle)
-        paid.add(getattr(throttle, "key", None))
-    setattr(request, PAID, paid - {None})
-    if refusing:
-        waits: list[Any] = [throttle.wait() for throttle in refusing]
-        view.throttled(request, max(filter(None, waits), default=None))  # type: ignore[arg-type]
-
-
-def credit(outer: Request, inner: Request) -> None:
-    """Spare a request's later sub-requests the throttles that this one has paid."""
-    setattr(outer, PAID, {*getattr(outer, PAID, ()), *getattr(inner, PAID, ())})
-
-
-def _key_of(throttle: BaseThrottle, request: Request, view: APIView) -> str | None:
-    if not isinstance(throttle, SimpleRateThrottle):
-        return None
-    if isinstance(throttle, ScopedRateThrottle):
-        throttle.scope = getattr(view, throttle.scope_attr, None)
-    return throttle.get_cache_key(request, view)
-
-
 ValueT = TypeVar("ValueT")
 VARY = ("Accept", "Authorization", "Cookie")
+#: Holds the cache keys of the rate throttles that have counted a request.
+PAID = "fieldspace_paid_throttles"
 
 
 class FromSettings(Generic[ValueT]):
@@ -83,6 +48,31 @@ class FromSettings(Generic[ValueT]):
 
     def __get__(self, instance: Any, owner: Any = None) -> ValueT:
         return self.read()
+
+
+class OptionalSchema:
+    """A view's ``schema``: ours if drf-spectacular is installed, else the project's default."""
+
+    def __get__(self, view: Any, owner: Any = None) -> Any:
+        inspector = _default_inspector
+        if view is not None:
+            inspector = vars(view).get("schema", inspector)
+        found: Any = inspector() if callable(inspector) else inspector
+        if found is not None:
+            found.view = view
+        return found
+
+    def __set__(self, view: Any, inspector: Any) -> None:
+        """Keep the inspector that ``@extend_schema`` or ``@action`` gives a view."""
+        vars(view)["schema"] = inspector
+
+
+def _default_inspector() -> Any:
+    if not apps.is_installed("drf_spectacular"):
+        return api_settings.DEFAULT_SCHEMA_CLASS()
+    from django_fieldspace.api.openapi.inspector import EnvelopeSchema
+
+    return EnvelopeSchema()
 
 
 def default_permission_classes() -> list[Any]:
@@ -255,3 +245,39 @@ def _roll_back_atomic_requests(request: HttpRequest, arrival: Arrival) -> None:
     view = request.resolver_match and request.resolver_match.func
     for alias in arrival.atomic - compat.non_atomic_databases(view):
         connections[alias].set_rollback(True)
+
+
+# Throttling
+
+
+def check_throttles(view: APIView, request: Request) -> None:
+    """Charge a request to its throttles. An internal one skips those that its outer one paid."""
+    context = context_of(request)
+    if not context.is_throttled:
+        return
+    paid_by_outer = getattr(context.outer, PAID, ()) if context.is_internal else ()
+    paid = set()
+    refusing = []
+    for throttle in view.get_throttles():
+        if paid_by_outer and _key_of(throttle, request, view) in paid_by_outer:
+            continue
+        if not throttle.allow_request(request, view):
+            refusing.append(throttle)
+        paid.add(getattr(throttle, "key", None))
+    setattr(request, PAID, paid - {None})
+    if refusing:
+        waits: list[Any] = [throttle.wait() for throttle in refusing]
+        view.throttled(request, max(filter(None, waits), default=None))  # type: ignore[arg-type]
+
+
+def credit(outer: Request, inner: Request) -> None:
+    """Spare a request's later sub-requests the throttles that this one has paid."""
+    setattr(outer, PAID, {*getattr(outer, PAID, ()), *getattr(inner, PAID, ())})
+
+
+def _key_of(throttle: BaseThrottle, request: Request, view: APIView) -> str | None:
+    if not isinstance(throttle, SimpleRateThrottle):
+        return None
+    if isinstance(throttle, ScopedRateThrottle):
+        throttle.scope = getattr(view, throttle.scope_attr, None)
+    return throttle.get_cache_key(request, view)

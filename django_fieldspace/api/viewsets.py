@@ -20,17 +20,17 @@ from rest_framework.viewsets import GenericViewSet, ViewSetMixin
 from django_fieldspace.api import mixins, traits
 from django_fieldspace.api.collection import collection_of
 from django_fieldspace.api.filters import catalog_for
-from django_fieldspace.api.http.bodies import EnvelopeParser
 from django_fieldspace.api.idempotency.handling import honour_key, storing_dispatch_edits
 from django_fieldspace.api.openapi.records import RecordAction
 from django_fieldspace.api.openapi.vocabulary import Schema, record
 from django_fieldspace.api.options import ResourceOptions, backends_of, declared_model
-from django_fieldspace.api.read import edits
+from django_fieldspace.api.read.records import applying_deferred_edits
 from django_fieldspace.api.serializers.public_ids import use_public_ids
 from django_fieldspace.api.subrequests import memo_of
 from django_fieldspace.api.traits import traits_of
 from django_fieldspace.api.views import EnvelopeView
 from django_fieldspace.api.write import uploads
+from django_fieldspace.api.write.submission import EnvelopeParser
 from django_fieldspace.compat import database_of, django_request
 
 OWN_ACTIONS = frozenset(
@@ -60,7 +60,7 @@ class GenericResourceViewSet(ViewSetMixin, ResourceOptions):
         if not OWN_ACTIONS.issuperset((actions or {}).values()):
             return view
         if traits_of(cls).wraps_reads:
-            view = edits.finishing(view)
+            view = applying_deferred_edits(view)
         # Each write is a transaction already. Under ATOMIC_REQUESTS one more would make SQLite
         # refuse writes that should wait, and would commit after errors can be put in the envelope.
         alias = DEFAULT_DB_ALIAS if cls.queryset is None else database_for(cls)

@@ -15,7 +15,7 @@ from rest_framework import serializers
 
 from django_fieldspace import compat
 from django_fieldspace.api import traits
-from django_fieldspace.api.collection import Collection
+from django_fieldspace.api.collection import Collection, shape_of
 from django_fieldspace.api.filters import limiting_filters
 from django_fieldspace.api.http import media
 from django_fieldspace.api.http.messages import Record
@@ -23,7 +23,6 @@ from django_fieldspace.api.read import pages
 from django_fieldspace.api.read.pages import Budget, PreparedCollection, read_page
 from django_fieldspace.api.serializers.outputs import Output, is_uniform
 from django_fieldspace.api.serializers.presenter import Presenter
-from django_fieldspace.api.sync.shapes import shape_of
 from django_fieldspace.conf import get_settings
 from django_fieldspace.feed import Change, ResyncRequired
 from django_fieldspace.feed.activity import readers_moved

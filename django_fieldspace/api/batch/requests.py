@@ -14,7 +14,7 @@ from rest_framework.versioning import QueryParameterVersioning
 
 from django_fieldspace.api.http import media
 from django_fieldspace.api.http.errors import Refusal, invalid
-from django_fieldspace.api.ids import key_or_none
+from django_fieldspace.api.http.messages import key_or_none
 from django_fieldspace.api.openapi.vocabulary import IDEMPOTENCY_KEY
 from django_fieldspace.api.traits import traits_of
 from django_fieldspace.api.viewsets import GenericResourceViewSet, database_for

@@ -12,33 +12,35 @@ from typing import Any
 from django.core.exceptions import SuspiciousOperation
 from django.db import models, transaction
 from django.http import HttpResponseBase
+from django.urls import URLPattern
 from rest_framework.request import Request
 from rest_framework.response import Response
 
+from django_fieldspace.api import callers
 from django_fieldspace.api.batch import locking
 from django_fieldspace.api.batch.locking import Transactions
-from django_fieldspace.api.batch.own_stamps import OwnStamps
 from django_fieldspace.api.batch.requests import Step
 from django_fieldspace.api.fastpath.batches import RunMemo
 from django_fieldspace.api.http import errors
 from django_fieldspace.api.http.errors import Refusal
 from django_fieldspace.api.http.media import body_size
-from django_fieldspace.api.http.messages import Record, tombstone, validators
+from django_fieldspace.api.http.messages import Record, feed_id, tombstone, validators
 from django_fieldspace.api.idempotency import handling
 from django_fieldspace.api.idempotency.receipts import ReceiptStore, Repeated, StoredResponse
 from django_fieldspace.api.mixins import UnstampedResponse
+from django_fieldspace.api.openapi.vocabulary import OWN_STAMPS
+from django_fieldspace.api.options import ResourceOptions, declared_model
 from django_fieldspace.api.subrequests import Address, Context, InBatch, StopAfter, SubRequest
 from django_fieldspace.api.views import EnvelopeView
 from django_fieldspace.api.viewsets import GenericResourceViewSet
 from django_fieldspace.api.write import orphaned_files
 from django_fieldspace.api.write.writer import Unstamped
+from django_fieldspace.backends.base import Spans
 from django_fieldspace.backends.deadlines import OutOfTime
 from django_fieldspace.backends.transactions import tracker_for
 from django_fieldspace.conf import get_settings
-from django_fieldspace.declarations import concrete
+from django_fieldspace.declarations import concrete, label_of
 from django_fieldspace.query.parameters import shorten
-
-# Gathering answers
 
 #: The batch's own response says these.
 LEFT_OUT = ("Allow", "Vary", "Content-Type")
@@ -366,7 +368,7 @@ def several_databases() -> errors.Refusal:
 # Repeating a batch that has a receipt
 
 
-def repeat(runner: Runner, first: list[StoredResponse]) -> list[Answer]:
+def repeat_batch(runner: Runner, first: list[StoredResponse]) -> list[Answer]:
     """Answer a batch from its receipt, without running any write's handler.
 
     If a write that was applied would be refused now, so is the batch.
@@ -405,3 +407,40 @@ def _read_again(
         return response
     is_still_shown = handling.ids_in(stored.body) <= handling.ids_in(Answer.of(response).body)
     return stored if is_still_shown else response
+
+
+# Reporting the batch's own stamps
+
+
+def labels_to_report(request: Request, patterns: Sequence[URLPattern]) -> list[str]:
+    """List the router's models, if the request names its caller as a syncing client does."""
+    if callers.IN_META not in request.META:
+        return []
+    views = {getattr(pattern.callback, "cls", object) for pattern in patterns}
+    models = [declared_model(view) for view in views if issubclass(view, ResourceOptions)]
+    return sorted({label_of(model) for model in models if model})
+
+
+class OwnStamps:
+    """Tells a syncing client which stamps its batch gave, through hooks and dependencies too.
+
+    The client can then tell a change that its own edit caused from someone else's.
+    """
+
+    def __init__(self, labels: Sequence[str]) -> None:
+        self._labels = labels
+        self._read: Callable[[], Spans] = dict
+
+    def begin(self, using: str) -> None:
+        """Call this in the batch's transaction, before its first write."""
+        if self._labels:
+            self._read = tracker_for(using).watch_stamps(self._labels)
+
+    def headers(self) -> dict[str, str]:
+        """Give each feed's first and last stamp, as ``feed=first-last``, with commas between."""
+        spans = [
+            f"{feed_id(label)}={before + 1}-{last}"
+            for label, (before, last) in sorted(self._read().items())
+            if last > before
+        ]
+        return {OWN_STAMPS: ",".join(spans)} if spans else {}

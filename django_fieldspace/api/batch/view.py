@@ -14,7 +14,6 @@ from rest_framework.request import Request
 from rest_framework.response import Response
 
 from django_fieldspace.api import callers
-from django_fieldspace.api.batch import own_stamps
 from django_fieldspace.api.batch.requests import METHODS, Step, parse_batch, route
 from django_fieldspace.api.batch.runner import (
     Answer,
@@ -22,7 +21,8 @@ from django_fieldspace.api.batch.runner import (
     KeyRefused,
     LockedRowRefused,
     Runner,
-    repeat,
+    labels_to_report,
+    repeat_batch,
     several_databases,
 )
 from django_fieldspace.api.http import errors, media
@@ -47,7 +47,7 @@ from django_fieldspace.api.openapi.vocabulary import (
 )
 from django_fieldspace.api.views import EnvelopeView, RouterWideView, without_atomic_requests
 from django_fieldspace.api.viewsets import database_for
-from django_fieldspace.api.write.transactions import NeedsSavepoint, refused_at_commit
+from django_fieldspace.api.write.writer import NeedsSavepoint, refused_at_commit
 from django_fieldspace.backends.sql import DEADLOCK, sqlstate
 from django_fieldspace.backends.transactions import is_supported
 from django_fieldspace.models.tables import Receipt
@@ -126,7 +126,7 @@ class BatchView(RouterWideView):
         steps = [route(call, self.patterns, request.path) for call in batch.calls]
         receipts = _receipt_store_for(steps, parse_key(request), batch.is_atomic)
         arguments = (steps, request, self.error_body)
-        labels = own_stamps.labels_to_report(request, self.patterns) if batch.is_atomic else []
+        labels = labels_to_report(request, self.patterns) if batch.is_atomic else []
         runner = functools.partial(
             Runner, *arguments, is_atomic=batch.is_atomic, receipts=receipts, reported=labels
         )
@@ -135,7 +135,7 @@ class BatchView(RouterWideView):
             try:
                 answers = _run_once(runner, receipts)
             except Repeated as repeated:
-                answers = repeat(runner(), repeated.answers)
+                answers = repeat_batch(runner(), repeated.answers)
                 headers[REPLAYED] = "true"
         except BatchAborted as failure:
             return self._aborted(failure)

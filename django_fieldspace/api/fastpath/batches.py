@@ -107,7 +107,7 @@ def _copy_of(field: Any) -> Any:
         "child_relation",
     }:
         return copy.deepcopy(field)
-    twin = object.__new__(type(field))
+    duplicate = object.__new__(type(field))
     for name, value in vars(field).items():
-        vars(twin)[name] = value.copy() if type(value) in (list, dict) else value
-    return twin
+        vars(duplicate)[name] = value.copy() if type(value) in (list, dict) else value
+    return duplicate

@@ -1,4 +1,4 @@
-"""The parts of requests and replies that all protocols share: URLs, preconditions and records."""
+"""The parts of requests and replies that all protocols share: URLs, ids and preconditions."""
 
 from __future__ import annotations
 
@@ -8,12 +8,16 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from django.db import models
 from django.http import HttpRequest, HttpResponseNotModified
 from django.utils.encoding import escape_uri_path
 from django.utils.http import http_date
 
-from django_fieldspace.api.http.errors import Refusal
+from django_fieldspace.api.http.errors import Refusal, invalid
 from django_fieldspace.conf import get_settings
+from django_fieldspace.crypto import digest
+from django_fieldspace.declarations import id_field, value_field
+from django_fieldspace.query import values
 from django_fieldspace.query.parameters import Parameters, shorten
 
 Record = dict[str, Any]
@@ -21,6 +25,8 @@ Permissions = dict[str, list[str]]
 
 TAG = re.compile(r'(?:W/)?(?:"([^"]*)"|(\d+))', re.ASCII)
 ANY = frozenset("*")
+#: These would reach another route.
+RESERVED_IDS = ("stream", "ws")
 
 
 @dataclass(frozen=True)
@@ -125,3 +131,34 @@ def absolute_url(request: HttpRequest, path: str) -> str:
 def parameters_of(request: HttpRequest) -> Parameters:
     pairs = [(name, value) for name, values in request.GET.lists() for value in values]
     return Parameters(tuple(pairs))
+
+
+# The ids of records and feeds, as clients have them
+
+
+def parse_id(model: type[models.Model], given: Any) -> Any:
+    """Return an id as its column holds it, or raise a ValueError that says what an id must be."""
+    if isinstance(given, bool) or not isinstance(given, str | int) or "\0" in str(given):
+        raise ValueError("a string")
+    return values.of_field(value_field(id_field(model)), str(given))
+
+
+def key_or_none(model: type[models.Model], given: Any) -> Any:
+    try:
+        return parse_id(model, given)
+    except ValueError:
+        return None
+
+
+def require_addressable(key: Any) -> None:
+    """Refuse an id that could not be the last step of a record's URL."""
+    text = str(key)
+    if text in (*RESERVED_IDS, ".", "..") or "/" in text or not text.strip():
+        reserved = ", ".join(RESERVED_IDS)
+        problem = f"An id is required, has no slash, and is none of: {reserved}, '.', '..'."
+        raise invalid("id", problem)
+
+
+def feed_id(label: str) -> str:
+    """Name a model's feed to clients, who need not know what the model is called."""
+    return digest(label, 8)

@@ -20,7 +20,7 @@ from django_fieldspace import compat
 from django_fieldspace.api.collection import Collection, collection_of
 from django_fieldspace.api.http import errors, media
 from django_fieldspace.api.http.errors import DENIED
-from django_fieldspace.api.http.messages import tombstone
+from django_fieldspace.api.http.messages import key_or_none, tombstone
 from django_fieldspace.api.idempotency.receipts import (
     IdempotencyKey,
     ReceiptStore,
@@ -30,14 +30,13 @@ from django_fieldspace.api.idempotency.receipts import (
     parse_key,
     refuse_key,
 )
-from django_fieldspace.api.ids import key_or_none
 from django_fieldspace.api.openapi.vocabulary import REPLAYED
 from django_fieldspace.api.options import ResourceOptions
 from django_fieldspace.api.subrequests import Purpose, StopAfter, context_of
 from django_fieldspace.api.views import EnvelopeView
 from django_fieldspace.api.write import orphaned_files
 from django_fieldspace.api.write.keys import find_stored_row
-from django_fieldspace.api.write.transactions import BEFORE_WRITING, refused_at_commit
+from django_fieldspace.api.write.writer import BEFORE_WRITING, refused_at_commit
 from django_fieldspace.backends.transactions import writing
 from django_fieldspace.declarations import with_id
 from django_fieldspace.models.deletion import ids_of

@@ -23,11 +23,11 @@ from rest_framework.request import Request
 
 from django_fieldspace import compat
 from django_fieldspace.api.http import media
-from django_fieldspace.api.http.bodies import AS_SENT, envelope_of
 from django_fieldspace.api.http.errors import Refusal
 from django_fieldspace.api.http.media import media_type_of
 from django_fieldspace.api.media_types import MULTIPART
 from django_fieldspace.api.openapi.vocabulary import IDEMPOTENCY_KEY
+from django_fieldspace.api.write.submission import AS_SENT, envelope_of
 from django_fieldspace.backends.transactions import is_supported, tracker_for, writing
 from django_fieldspace.conf import get_settings
 from django_fieldspace.crypto import digest

@@ -104,7 +104,7 @@ class RecordAction:
     catalog: Catalog
     is_searchable: bool
     speaks_native: bool
-    #: Wraps data, meta and the other members, so that an adapter's envelope is described too.
+    #: Wraps data, meta and the other keys, so that an adapter's envelope is described too.
     envelope: Callable[[Schema, Schema, dict[str, Schema]], Schema]
 
     def operation(self, schemas: RecordSchemas) -> Operation:

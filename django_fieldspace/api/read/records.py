@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, MutableMapping, Sequence
+from typing import Any, TypeVar, cast
 
 from django.db import models
+from django.http import HttpResponseBase
 from rest_framework import exceptions
 
 from django_fieldspace.api.collection import Collection
@@ -20,9 +21,10 @@ from django_fieldspace.api.http.messages import (
     collection_changed,
     is_tombstone,
     record_changed,
+    tombstone,
     validators,
 )
-from django_fieldspace.api.read import edits, pages
+from django_fieldspace.api.read import pages
 from django_fieldspace.api.serializers.presenter import Presenter
 from django_fieldspace.api.subrequests import StopAfter, reach
 from django_fieldspace.declarations import id_of
@@ -30,6 +32,11 @@ from django_fieldspace.feed.cursor import Selection, Span
 from django_fieldspace.feed.head import Head
 from django_fieldspace.query.filters import Filters, for_tombstones
 from django_fieldspace.query.keyset import Walk
+from django_fieldspace.query.sorting import Projection
+
+ViewT = TypeVar("ViewT", bound=Callable[..., Any])
+
+DEFERRED_EDITS = "_fieldspace_deferred_edits"
 
 
 def list_records(collection: Collection) -> Reply:
@@ -50,7 +57,7 @@ def list_records(collection: Collection) -> Reply:
 
     rows = collection.matching(head, since)
     presenter = collection.page_presenter()
-    deferred = edits.postpone(collection.request, presenter)
+    deferred = defer_edits(collection.request, presenter)
     paginator = collection.hooks.get_paginator()
     paginator.begin(collection.request, rows, for_sync=filters.polling)
     if changed:  # After all that could be a 400.
@@ -138,8 +145,77 @@ def retrieve_record(collection: Collection) -> Reply:
     if preconditions.fails_none_match(row.last_modified):
         return Reply(None, headers, 304)
     presenter = collection.presenter(row, collection.parameters)
-    deferred = edits.postpone(collection.request, presenter)
+    deferred = defer_edits(collection.request, presenter)
     record = presenter.record(row)
     if deferred:
         deferred.note([record], polling=False)
     return Reply(record, headers, permissions=collection.sharing.shown(row))
+
+
+# Responses that the project's own code can edit after we have made them
+
+
+class DeferredEdits:
+    """What is done to a response after the project's own code has edited it.
+
+    That code may hide a record by any of its fields, so it gets them all, and the client's
+    projection is applied afterwards. A record that it takes out of a poll becomes a tombstone.
+    """
+
+    def __init__(self, projection: Projection | None) -> None:
+        self._projection = projection
+        self._names: set[str] = set()
+        self._polled: dict[str, int] = {}
+
+    def note(self, records: Sequence[Record], *, polling: bool) -> None:
+        if self._projection:
+            self._names = {name for record in records for name in record}
+        if polling:
+            self._polled = {record["id"]: record["last_modified"] for record in records}
+
+    def finished(self, data: Any) -> Any:
+        if isinstance(data, Mapping):
+            return self._projected(data)
+        if not isinstance(data, Sequence) or not all(isinstance(item, Mapping) for item in data):
+            return data
+        return [*map(self._projected, data), *self._left_out(data)]
+
+    def _projected(self, record: Any) -> Any:
+        if self._projection is None or is_tombstone(record):
+            return record
+        added = {name: value for name, value in record.items() if name not in self._names}
+        return self._projection.apply(record) | added
+
+    def _left_out(self, records: Sequence[Record]) -> list[Record]:
+        if not all("id" in record for record in records):  # Then nothing tells which are left.
+            return []
+        kept = {str(record["id"]) for record in records}
+        return [tombstone(key, stamp) for key, stamp in self._polled.items() if key not in kept]
+
+
+def defer_edits(request: Any, presenter: Presenter) -> DeferredEdits | None:
+    """Have the presenter make whole records, if the view has ``applying_deferred_edits()``."""
+    waiting: list[DeferredEdits] | None = getattr(request, DEFERRED_EDITS, None)
+    if waiting is None:
+        return None
+    waiting[:] = [DeferredEdits(presenter.projection)]
+    presenter.projection = None
+    return waiting[0]
+
+
+def applying_deferred_edits(view: ViewT) -> ViewT:
+    """Wrap a view function, to apply ``DeferredEdits`` after all of the viewset's own code."""
+
+    @functools.wraps(view)
+    def finish(request: Any, *args: Any, **kwargs: Any) -> HttpResponseBase:
+        waiting: list[DeferredEdits] = []
+        setattr(request, DEFERRED_EDITS, waiting)
+        response: HttpResponseBase = view(request, *args, **kwargs)
+        body = getattr(response, "data", None)
+        is_enveloped = isinstance(body, MutableMapping) and "data" in body
+        if waiting and is_enveloped and response.status_code == 200:
+            envelope = cast(MutableMapping[str, Any], body)
+            envelope["data"] = waiting[0].finished(envelope["data"])
+        return response
+
+    return cast(ViewT, finish)

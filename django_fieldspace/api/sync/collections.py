@@ -14,7 +14,7 @@ from django.utils import timezone, translation
 from rest_framework import exceptions
 from rest_framework.request import Request
 
-from django_fieldspace.api.collection import Collection, collection_of
+from django_fieldspace.api.collection import Collection, collection_of, shape_of
 from django_fieldspace.api.http.errors import Problem, Refusal, describe
 from django_fieldspace.api.http.messages import Record, Reply
 from django_fieldspace.api.mixins import respond
@@ -22,7 +22,6 @@ from django_fieldspace.api.options import COLLECTION
 from django_fieldspace.api.read.pages import ChangesPage
 from django_fieldspace.api.subrequests import Address, Context, Stop, StopAfter, SubRequest
 from django_fieldspace.api.sync.query import KEY_LENGTH, Cursors
-from django_fieldspace.api.sync.shapes import shape_of
 from django_fieldspace.api.traits import traits_of
 from django_fieldspace.api.views import credit
 from django_fieldspace.api.viewsets import (

@@ -16,7 +16,6 @@ from typing import Any
 from django.db import OperationalError, connections, transaction
 
 from django_fieldspace.api.collection import Collection
-from django_fieldspace.api.read import edits
 from django_fieldspace.api.read.pages import (
     Budget,
     ChangesPage,
@@ -24,6 +23,7 @@ from django_fieldspace.api.read.pages import (
     read_page,
     select_changes,
 )
+from django_fieldspace.api.read.records import defer_edits
 from django_fieldspace.api.sync.collections import SyncedCollection
 from django_fieldspace.api.sync.query import IN_ORDER, Cursors, write_cursor
 from django_fieldspace.feed import Feed, ResyncRequired
@@ -127,7 +127,7 @@ class SnapshotReader:
             raise QueryError("gt_last_modified", f"{IN_ORDER} Leave it out.")
         feed = collection.feed
         presenter = collection.page_presenter()
-        unfinished = edits.postpone(collection.request, presenter)
+        deferred = defer_edits(collection.request, presenter)
 
         def read(start: Cursor) -> ChangesPage:
             selection = select_changes(collection, head, start.position)
@@ -140,8 +140,8 @@ class SnapshotReader:
                 page = read(feed.cursor(cursor))
         self._is_reset = page is None
         page = page or read(feed.cursor())
-        if unfinished:
-            unfinished.note(page.records, polling=True)
+        if deferred:
+            deferred.note(page.records, polling=True)
         return page
 
 

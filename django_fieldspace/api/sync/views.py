@@ -15,8 +15,7 @@ from rest_framework.response import Response
 from django_fieldspace.api import callers
 from django_fieldspace.api.callers import HEADER
 from django_fieldspace.api.collection import Collection
-from django_fieldspace.api.http.messages import parameters_of
-from django_fieldspace.api.ids import feed_id
+from django_fieldspace.api.http.messages import feed_id, parameters_of
 from django_fieldspace.api.openapi.vocabulary import (
     BOOLEAN,
     INTEGER,

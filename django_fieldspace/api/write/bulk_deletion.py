@@ -13,7 +13,7 @@ from django_fieldspace.api.collection import Collection
 from django_fieldspace.api.filters import limiting_filters
 from django_fieldspace.api.http.messages import Reply, collection_changed, tombstone, validators
 from django_fieldspace.api.subrequests import Declined, Purpose
-from django_fieldspace.api.write.transactions import (
+from django_fieldspace.api.write.writer import (
     check_collection,
     send_committed,
     stamp_writes,

@@ -16,7 +16,7 @@ from rest_framework.validators import UniqueTogetherValidator, UniqueValidator
 
 from django_fieldspace.api.collection import Collection
 from django_fieldspace.api.http.errors import Refusal, invalid
-from django_fieldspace.api.ids import parse_id, require_addressable
+from django_fieldspace.api.http.messages import parse_id, require_addressable
 from django_fieldspace.api.serializers.public_ids import PublicIdField
 from django_fieldspace.api.subrequests import Purpose, Stop, StopAfter, context_of
 from django_fieldspace.api.write.fields import fields_writing, model_field_of, validated_value

@@ -22,11 +22,11 @@ from rest_framework import authentication, parsers
 from rest_framework.request import Request
 
 from django_fieldspace import compat
-from django_fieldspace.api.http.bodies import Body, OnlyFiles, Retired, with_current_names
 from django_fieldspace.api.http.errors import Refusal, invalid
 from django_fieldspace.api.http.media import media_type_of
 from django_fieldspace.api.media_types import MULTIPART
 from django_fieldspace.api.subrequests import FORWARDED, IS_UPLOAD, context_of
+from django_fieldspace.api.write.submission import Body, OnlyFiles, Retired, with_current_names
 from django_fieldspace.conf import get_settings
 from django_fieldspace.models import documents
 from django_fieldspace.query.parameters import shorten

@@ -2,39 +2,38 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
+from django.db import IntegrityError, connections, transaction
 from django.http import Http404, HttpRequest, HttpResponseBase
 from rest_framework import exceptions
 
 from django_fieldspace.api.collection import Collection
 from django_fieldspace.api.http import media
-from django_fieldspace.api.http.errors import Refusal, invalid
+from django_fieldspace.api.http.errors import PROTECTED, Refusal, invalid
 from django_fieldspace.api.http.messages import (
     ANY,
     Permissions,
     Record,
     Reply,
     absolute_url,
+    collection_changed,
+    key_or_none,
     record_changed,
+    require_addressable,
     tombstone,
     validators,
 )
-from django_fieldspace.api.ids import key_or_none, require_addressable
 from django_fieldspace.api.serializers.presenter import Presenter
-from django_fieldspace.api.subrequests import Purpose, context_of
-from django_fieldspace.api.write import fields, keys, placement, validation
-from django_fieldspace.api.write.keys import RowChanged, StoredRow, is_live
+from django_fieldspace.api.subrequests import Purpose, StopAfter, context_of, reach
+from django_fieldspace.api.write import fields, keys, orphaned_files, placement, validation
+from django_fieldspace.api.write.keys import RowChanged, StoredRow, explain_integrity_error, is_live
 from django_fieldspace.api.write.submission import SHAPE, Submission, forced_stamp, parse_patch
-from django_fieldspace.api.write.transactions import (
-    check_collection,
-    send_committed,
-    stamp_writes,
-    write_transaction,
-)
+from django_fieldspace.backends.transactions import tracker_for, writing
 from django_fieldspace.declarations import id_field, id_of, value_field
 from django_fieldspace.models import fallback_values
 from django_fieldspace.models.documents import same
@@ -42,10 +41,13 @@ from django_fieldspace.models.mixins import force_stamp
 from django_fieldspace.models.sharing import PERMISSIONS
 from django_fieldspace.models.stamps import mark_read
 from django_fieldspace.query.parameters import shorten
+from django_fieldspace.signals import records_committed
 
-# Outcomes, and their replies
+ResultT = TypeVar("ResultT")
 
 BEHAVIOR = "Response-Behavior"
+#: Holds a function that is told the database of an authorised write, before it takes any lock.
+BEFORE_WRITING = "fieldspace_before_writing"
 
 
 @dataclass(frozen=True)
@@ -67,48 +69,6 @@ class Outcome:
     #: The record before an update, and the fields as a PATCH gave them.
     before: Record | None = None
     sent: Record | None = None
-
-
-def parse_behavior(request: HttpRequest) -> str:
-    behavior = request.headers.get(BEHAVIOR, "full").strip().lower()
-    if behavior not in ("full", "light", "diff"):
-        problem = f"{BEHAVIOR}: {shorten(behavior)!r} is not full, light or diff."
-        raise Refusal(400, problem, header=BEHAVIOR)
-    return behavior
-
-
-def whole_reply(outcome: Outcome, request: HttpRequest) -> Reply:
-    record = outcome.record
-    if isinstance(record, Unstamped):
-        record = replace(record, size=len(media.dumps(outcome.before)))
-        record_id = str(record.key)
-        headers = {}
-    else:
-        # The project's own retrieve() may have made it.
-        record_id = record.get("id", "")
-        headers = validators(record["last_modified"]) if "last_modified" in record else {}
-    if outcome.created and not context_of(request).is_internal:
-        headers["Location"] = absolute_url(request, f"{request.path.rstrip('/')}/{record_id}")
-    return Reply(record, headers, 201 if outcome.created else 200, outcome.permissions)
-
-
-def patch_reply(outcome: Outcome, behavior: str, request: HttpRequest) -> Reply:
-    """Reply with the record, or what differs from before (light) or from what was sent (diff)."""
-    if behavior == "full":
-        return whole_reply(outcome, request)
-    record = media.as_sent(outcome.record)
-    other = (outcome.before if behavior == "light" else outcome.sent) or {}
-    differing = {
-        name: record[name]
-        for name in other
-        if name in record and name != "last_modified" and not same(record[name], other[name])
-    }
-    return Reply(differing, validators(record["last_modified"]))
-
-
-# The write itself
-
-ResultT = TypeVar("ResultT")
 
 
 @dataclass(frozen=True)
@@ -363,3 +323,121 @@ class Writer:
 
     def _as_sent(self, row: Any) -> Record:
         return dict(media.as_sent(self.collection.presenter(row).record(row)))
+
+
+# Transactions and stamps, which every kind of write uses
+
+
+class NeedsSavepoint(BaseException):
+    """The database refused a write that had no savepoint. Run it again with one to learn why."""
+
+
+@contextmanager
+def write_transaction(collection: Collection) -> Iterator[None]:
+    """Run a write in a transaction, and turn an IntegrityError into a refusal.
+
+    Enter this only once the write is authorised: on SQLite it takes the one lock there is.
+    """
+    reach(StopAfter.GUARDS, collection.request)
+    using = collection.feed.using
+    batch = context_of(collection.request).batch
+    if batch:
+        batch.before_writing(using)
+    before_writing = getattr(collection.request, BEFORE_WRITING, None)
+    if before_writing:
+        before_writing(using)
+    has_savepoint = batch is None or batch.has_savepoint
+    try:
+        with ExitStack() as undoing:
+            if has_savepoint:
+                undoing.enter_context(orphaned_files.removed_on_failure())
+                is_open = batch is not None and connections[using].in_atomic_block
+                undoing.enter_context(transaction.atomic(using) if is_open else writing(using))
+            yield
+    except PROTECTED:
+        raise
+    except IntegrityError as error:
+        if not has_savepoint:
+            raise NeedsSavepoint from error
+        raise explain_integrity_error(collection, error) from error
+
+
+def refused_at_commit() -> Refusal:
+    """Return the error for a deferred constraint, which judges all writes together."""
+    problem = "a record refers to one that is gone, or breaks a constraint that is checked last."
+    return Refusal(409, f"Nothing was written: {problem}", reason="deferred_constraint")
+
+
+def check_collection(collection: Collection) -> int | None:
+    """Check the collection's preconditions. Return the head for ``stamp_writes()`` to confirm."""
+    preconditions = collection.preconditions.on_stamps()
+    if preconditions.match is None and preconditions.none_match is None:
+        return None
+    head = collection.feed.head().position
+    if preconditions.fails(head):
+        raise collection_changed()
+    return None if preconditions.match is None else head
+
+
+def stamp_writes(collection: Collection, head: int | None = None) -> None:
+    """Stamp the transaction's writes, and refuse if the collection has moved on from ``head``.
+
+    Only now is the clock held, so only now is that check sure.
+    """
+    tracker_for(collection.feed.using).stamp_now(check_keys=True)
+    if head is not None and collection.feed.changed_before_own_writes(head):
+        raise collection_changed()
+
+
+def send_committed(collection: Collection, action: str, keys: list[Any]) -> None:
+    """Send ``records_committed`` after the commit."""
+    if not keys or not records_committed.has_listeners(collection.model):
+        return
+    send = functools.partial(
+        records_committed.send_robust,
+        collection.model,
+        action=action,
+        ids=keys,
+        request=collection.request,
+    )
+    transaction.on_commit(send, collection.feed.using)
+
+
+# Replies
+
+
+def parse_behavior(request: HttpRequest) -> str:
+    behavior = request.headers.get(BEHAVIOR, "full").strip().lower()
+    if behavior not in ("full", "light", "diff"):
+        problem = f"{BEHAVIOR}: {shorten(behavior)!r} is not full, light or diff."
+        raise Refusal(400, problem, header=BEHAVIOR)
+    return behavior
+
+
+def whole_reply(outcome: Outcome, request: HttpRequest) -> Reply:
+    record = outcome.record
+    if isinstance(record, Unstamped):
+        record = replace(record, size=len(media.dumps(outcome.before)))
+        record_id = str(record.key)
+        headers = {}
+    else:
+        # The project's own retrieve() may have made it.
+        record_id = record.get("id", "")
+        headers = validators(record["last_modified"]) if "last_modified" in record else {}
+    if outcome.created and not context_of(request).is_internal:
+        headers["Location"] = absolute_url(request, f"{request.path.rstrip('/')}/{record_id}")
+    return Reply(record, headers, 201 if outcome.created else 200, outcome.permissions)
+
+
+def patch_reply(outcome: Outcome, behavior: str, request: HttpRequest) -> Reply:
+    """Reply with the record, or what differs from before (light) or from what was sent (diff)."""
+    if behavior == "full":
+        return whole_reply(outcome, request)
+    record = media.as_sent(outcome.record)
+    other = (outcome.before if behavior == "light" else outcome.sent) or {}
+    differing = {
+        name: record[name]
+        for name in other
+        if name in record and name != "last_modified" and not same(record[name], other[name])
+    }
+    return Reply(differing, validators(record["last_modified"]))
