@@ -23,9 +23,7 @@ def student(tutorial_project, tmp_path_factory):
         yield student
 
 
-@pytest.mark.parametrize(
-    "name", ["records", "query", "models", "related", "files", "security", "access", "sync-client"]
-)
+@pytest.mark.parametrize("name", ["records", "query", "models", "related", "files", "security", "access", "polling"])
 def test_guide_that_goes_on_from_the_tutorial_is_true(name, tutorial_project, tmp_path):
     with Student(shutil.copytree(tutorial_project, tmp_path / "project")) as student:
         student.follow(page(f"docs/{name}.md"))
