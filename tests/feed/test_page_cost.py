@@ -19,7 +19,6 @@ ROWS = 6_000
 SIZE = 20
 #: In SQLite's steps, or in the rows and index entries that PostgreSQL reads. One pass over a scope takes more.
 MOST_WORK = {"sqlite": 5_000, "postgresql": 700}[connection.vendor]
-UNNARROWED = pytest.mark.xfail(strict=True, reason="Lists do not yet give their walk the window's narrow_to_page.")
 READ_SO_FAR = """SELECT sum(pg_stat_get_xact_tuples_returned(oid)) FROM pg_class
 WHERE relname ~ '^(testapp|fieldspace)_'"""
 
@@ -109,20 +108,17 @@ def test_pages_of_one_scope(ann):
     assert costly_pages(ann, "tasks") == ""
 
 
-@UNNARROWED
 def test_pages_of_several_scopes(ann):
     create_tasks()
     ann.join("a", "b", "empty")
     assert costly_pages(ann, "tasks") == ""
 
 
-@UNNARROWED
 def test_pages_of_every_scope(root):
     create_tasks()
     assert costly_pages(root, "tasks") == ""
 
 
-@UNNARROWED
 def test_pages_of_shared_rows(ann, bob):
     shared = {"read": [f"user:{ann.user.pk}"]}
     kinds = [{"owner": ann.user}, {"owner": bob.user, "sync_permissions": shared}, {"owner": bob.user}]
@@ -130,7 +126,6 @@ def test_pages_of_shared_rows(ann, bob):
     assert costly_pages(ann, "docs") == ""
 
 
-@UNNARROWED
 @pytest.mark.parametrize("teams", ["c", pytest.param("ab", marks=pytest.mark.sqlite)])
 def test_pages_of_tombstones(ann, teams):
     """With two scopes and so few rows, PostgreSQL prefers hashing them all to a look-up for each of a page."""
@@ -143,7 +138,7 @@ def test_pages_of_tombstones(ann, teams):
     assert above_the_limit(work_of_lists(ann, "tasks", queries)) == ""
 
 
-@pytest.mark.parametrize("teams", ["c", pytest.param("ab", marks=UNNARROWED)])
+@pytest.mark.parametrize("teams", ["c", "ab"])
 def test_first_pass_after_a_resync(ann, teams):
     create_tasks()
     feed.resync(Task)

@@ -17,20 +17,10 @@ ASKS_FOR_A_VENDOR = re.compile(
     r"|backends\.(sqlite|postgresql)|\bpg_\w+"
 )
 
-# These have yet to call the backends. Delete this set when they do.
-NOT_YET_MOVED = {
-    "api/batch/locking.py",
-    "api/http/errors.py",
-    "api/sync/reader.py",
-    "contrib/icar/store.py",
-    "contrib/icar/writes.py",
-}
-
 
 def test_only_backends_ask_for_a_vendor():
     sources = [path for path in PACKAGE.rglob("*.py") if not path.is_relative_to(PACKAGE / "backends")]
     asking = {path.relative_to(PACKAGE).as_posix() for path in sources if ASKS_FOR_A_VENDOR.search(path.read_text())}
-    asking -= NOT_YET_MOVED
     assert asking == set()
 
 

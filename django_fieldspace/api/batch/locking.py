@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from django.db import connections, models, transaction
 
 from django_fieldspace.api.batch.requests import Step
-from django_fieldspace.backends import deadlines
+from django_fieldspace.backends import deadlines, features_for
 from django_fieldspace.backends.transactions import is_supported, tracker_for, writing
 from django_fieldspace.conf import get_settings
 from django_fieldspace.declarations import concrete, label_of
@@ -23,7 +23,7 @@ from django_fieldspace.models.tables import Clock
 
 def has_one_writer(using: str) -> bool:
     """Whether a transaction that may write is itself a lock on the whole database."""
-    return connections[using].vendor == "sqlite"
+    return features_for(using).has_one_writer
 
 
 class Transactions:

@@ -14,9 +14,6 @@ from django_fieldspace.api.fastpath.plans import Plan
 from django_fieldspace.api.serializers.presenter import may_be_odd_value
 from django_fieldspace.backends import operations_for
 from django_fieldspace.backends.transactions import tracker_for
-from django_fieldspace.feed import Feed
-from django_fieldspace.feed.head import Head
-from django_fieldspace.feed.page_bounds import PageBounds
 from django_fieldspace.models.fallback_values import (
     are_ordinary,
     converter_of,
@@ -25,8 +22,7 @@ from django_fieldspace.models.fallback_values import (
     sort_value,
 )
 from django_fieldspace.query.expressions import size_sql
-from django_fieldspace.query.filters import Filters
-from django_fieldspace.query.keyset import Key, Walk, fetch_rows
+from django_fieldspace.query.keyset import Key, fetch_rows
 
 
 class PlanFetcher:
@@ -127,16 +123,3 @@ def _order_term(column: str, key: Key) -> str:
     if key.nullable:
         words.append("NULLS FIRST" if key.nulls_first else "NULLS LAST")
     return " ".join(words)
-
-
-def is_worth_trying(walk: Walk, head: Head, filters: Filters) -> bool:
-    return filters == Filters()
-
-
-class NewestFetcher:
-    """Gives a walk that has no ``narrow_to_page`` that of an unbounded list."""
-
-    def __init__(self, walk: Walk, feed: Feed[Any], head: Head, rows_after: object) -> None:
-        walk.narrow_to_page = PageBounds(feed.visibility, head, 0, None).narrow
-        self.fetch = walk.fetcher.fetch
-        self.value = walk.fetcher.value

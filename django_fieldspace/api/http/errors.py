@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import sqlite3
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -16,8 +15,8 @@ from rest_framework.fields import get_error_detail
 from rest_framework.settings import api_settings
 
 from django_fieldspace.api.openapi.vocabulary import OBJECT, STRING, Schema, record
+from django_fieldspace.backends import is_too_complex, is_unavailable
 from django_fieldspace.backends.deadlines import OutOfTime
-from django_fieldspace.backends.sql import sqlstate
 from django_fieldspace.conf import get_settings
 from django_fieldspace.feed import ResyncRequired
 from django_fieldspace.query.parameters import QueryError, shorten
@@ -55,9 +54,6 @@ DENIED = (
     django_exceptions.PermissionDenied,
     Http404,
 )
-#: PostgreSQL's class of errors for a statement that is too large or too complex.
-PROGRAM_LIMIT = "54"
-SQLITE_AWAY = ("locked", "busy", "unable to open", "disk", "readonly")
 
 
 class Refusal(exceptions.APIException):
@@ -182,20 +178,10 @@ def _from_database(error: Exception) -> Problem:
         kinds = {str(row._meta.verbose_name_plural) for row in error.args[1]}
         return Problem(409, f"This cannot be deleted while {', '.join(sorted(kinds))} refer to it.")
     first_line = str(error).partition("\n")[0]
-    state = sqlstate(error) or ""
-    is_too_complex = state.startswith(PROGRAM_LIMIT) or "too many SQL" in first_line
-    if isinstance(error, db.DataError | OverflowError) or is_too_complex:
+    if isinstance(error, db.DataError | OverflowError) or is_too_complex(error):
         return Problem(400, f"A value is beyond what the database can take: {first_line[:200]}.")
-    if _is_away(error, first_line):
+    if is_unavailable(error):
         message = "The database is busy or cannot be reached. Try again shortly."
         retry = {"Retry-After": str(get_settings().RETRY_AFTER_SECONDS)}
         return Problem(503, message, headers=retry)
     return UNEXPECTED
-
-
-def _is_away(error: Exception, first_line: str) -> bool:
-    if not isinstance(error, db.OperationalError | db.InterfaceError):
-        return False
-    if isinstance(error.__cause__, sqlite3.Error):  # Its mistakes in SQL have the same class.
-        return any(word in first_line for word in SQLITE_AWAY)
-    return True

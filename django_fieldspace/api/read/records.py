@@ -11,7 +11,7 @@ from django.http import HttpResponseBase
 from rest_framework import exceptions
 
 from django_fieldspace.api.collection import Collection
-from django_fieldspace.api.fastpath import caches, fetching
+from django_fieldspace.api.fastpath import caches
 from django_fieldspace.api.fastpath.presenter import log_way
 from django_fieldspace.api.filters import limiting_filters
 from django_fieldspace.api.http.messages import (
@@ -29,7 +29,6 @@ from django_fieldspace.api.serializers.presenter import Presenter
 from django_fieldspace.api.subrequests import StopAfter, reach
 from django_fieldspace.declarations import id_of
 from django_fieldspace.feed.cursor import Selection, Span
-from django_fieldspace.feed.head import Head
 from django_fieldspace.query.filters import Filters, for_tombstones
 from django_fieldspace.query.keyset import Walk
 from django_fieldspace.query.sorting import Projection
@@ -70,12 +69,12 @@ def list_records(collection: Collection) -> Reply:
     is_bounded = filters.polling or token is not None
     span = Span(since, until if is_bounded else None, trusted=since)
     with collection.feed.reading(head, _selection(rows, filters), span) as window:
-        walk = Walk(window.rows, window.departures)
+        walk = Walk(window.rows, window.departures, window.narrow_to_page)
         if collection.wants_only_headers:
             walk.fetch_only_keys()
             _read(collection, walk, until)
             return Reply(None, paginator.get_headers() | validators(until))
-        _prepare(collection, presenter, walk, None if is_bounded else head)
+        _prepare(collection, presenter, walk)
         records = _page_that_fits(collection, presenter, walk, until)
     if not filters.polling and presenter.can_hide:
         records = [record for record in records if not is_tombstone(record)]
@@ -84,25 +83,11 @@ def list_records(collection: Collection) -> Reply:
     return Reply(records, paginator.get_headers() | validators(until), meta=paginator.get_meta())
 
 
-def _prepare(collection: Collection, presenter: Presenter, walk: Walk, head: Head | None) -> None:
-    """Choose how the walk fetches its rows.
-
-    ``head`` is given if the walk has all the rows that match, with no bound on positions.
-    """
+def _prepare(collection: Collection, presenter: Presenter, walk: Walk) -> None:
+    """Choose how the walk fetches its rows."""
     presenter.prepare(walk)
     log_way(collection.hooks.viewset, presenter, walk)
     walk.fetcher = pages.FittingFetcher(walk.fetcher)
-    if head and fetching.is_worth_trying(walk, head, collection.filters):
-        rows_after = functools.partial(_rows_after, collection, presenter)
-        walk.fetcher = fetching.NewestFetcher(walk, collection.feed, head, rows_after)
-
-
-def _rows_after(collection: Collection, presenter: Presenter, after: int) -> models.QuerySet[Any]:
-    feed = collection.feed
-    rows = feed.queryset.filter(feed.visibility.rows(after))
-    walk = Walk(collection.hooks.apply_filters(rows, collection.filters))
-    presenter.prepare(walk)
-    return walk.rows
 
 
 def _page_that_fits(

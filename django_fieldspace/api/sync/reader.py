@@ -9,11 +9,11 @@ from __future__ import annotations
 import functools
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
-from django.db import OperationalError, connections, transaction
+from django.db import OperationalError
 
 from django_fieldspace.api.collection import Collection
 from django_fieldspace.api.read.pages import (
@@ -26,6 +26,7 @@ from django_fieldspace.api.read.pages import (
 from django_fieldspace.api.read.records import defer_edits
 from django_fieldspace.api.sync.collections import SyncedCollection
 from django_fieldspace.api.sync.query import IN_ORDER, Cursors, write_cursor
+from django_fieldspace.backends import operations_for
 from django_fieldspace.feed import Feed, ResyncRequired
 from django_fieldspace.feed.cursor import Cursor
 from django_fieldspace.feed.head import ATTEMPTS, Head, peek_at_heads
@@ -88,7 +89,8 @@ class SnapshotReader:
         self._databases = {item.database for item in collections}
         kept = [item for item in collections if not item.is_wrapped]
         with ExitStack() as stack:
-            are_isolated = [stack.enter_context(snapshot(using)) for using in self._databases]
+            snapshots = [operations_for(using).snapshot() for using in self._databases]
+            are_isolated = [stack.enter_context(snapshot) for snapshot in snapshots]
             for item in kept:  # What the caller may see is part of the snapshot.
                 item.renew()
             self._heads = heads_of([item.feed for item in kept])
@@ -183,32 +185,3 @@ def _groups(feeds: Iterable[Feed[Any]]) -> Iterator[list[Feed[Any]]]:
         groups[feed.using].append(feed)
         sizes[feed.using] += size
     yield from groups.values()
-
-
-@contextmanager
-def snapshot(using: str) -> Iterator[bool]:
-    """Gives False inside another's transaction, whose isolation can no longer be chosen."""
-    connection = connections[using]
-    if connection.in_atomic_block or not connection.get_autocommit():
-        yield False
-        return
-    with ExitStack() as stack:
-        if connection.vendor == "sqlite":
-            with _deferring(connection):
-                stack.enter_context(transaction.atomic(using))
-        else:
-            stack.enter_context(transaction.atomic(using))
-            with connection.cursor() as cursor:
-                cursor.execute("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ")
-        yield True
-
-
-@contextmanager
-def _deferring(connection: Any) -> Iterator[None]:
-    """Under the project's ``"transaction_mode": "IMMEDIATE"``, reading would stop all writers."""
-    chosen = connection.transaction_mode
-    connection.transaction_mode = None
-    try:
-        yield
-    finally:
-        connection.transaction_mode = chosen

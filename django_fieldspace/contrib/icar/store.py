@@ -10,6 +10,7 @@ from typing import Any
 from django.db import connections, models
 
 from django_fieldspace.api.http.media import dumps
+from django_fieldspace.backends import operations_for
 from django_fieldspace.contrib.icar.backings import Backing, Outgoing, StoredResource
 from django_fieldspace.contrib.icar.conf import get_icar_settings
 from django_fieldspace.contrib.icar.models import Resource, database
@@ -226,17 +227,4 @@ def upsert(
         "key": columns[0],
         "assignments": ", ".join(f"{column} = excluded.{column}" for column in columns[1:]),
     }
-    with connection.cursor() as cursor:
-        if connection.vendor == "postgresql":
-            placeholders = ", ".join(map(_array_placeholder, rows[0]))
-            statement = UPSERT.format(source=f"SELECT * FROM unnest({placeholders})", **parts)
-            arrays: list[Any] = [list(column) for column in zip(*rows, strict=True)]
-            cursor.execute(statement, arrays)
-        else:
-            placeholders = ", ".join("%s" for _ in names)
-            statement = UPSERT.format(source=f"VALUES ({placeholders})", **parts)
-            cursor.executemany(statement, rows)
-
-
-def _array_placeholder(sample: str | int) -> str:
-    return "%s::bigint[]" if isinstance(sample, int) else "%s::text[]"
+    operations_for(connection).insert_rows(UPSERT.format(source="{source}", **parts), rows)

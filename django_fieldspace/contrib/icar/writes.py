@@ -15,6 +15,7 @@ from typing import NamedTuple
 from django.db import connections, models, transaction
 
 from django_fieldspace.api.write import orphaned_files
+from django_fieldspace.backends import operations_for
 from django_fieldspace.backends.transactions import writing
 from django_fieldspace.conf import get_settings
 from django_fieldspace.contrib.icar import resources
@@ -43,8 +44,8 @@ WRITTEN = ("stored", "deleted")
 
 RECEIPT_COLUMNS = ("source_id", *ReceiptValues._fields)
 
-#: The lock's number is "FSICAR" in ASCII.
-TAKE_TURN = f"SELECT pg_advisory_xact_lock({int.from_bytes(b'FSICAR')})"
+#: The number of the lock that exchanges take.
+EXCHANGE_LOCK = int.from_bytes(b"FSICAR")
 
 
 @dataclass(frozen=True)
@@ -82,9 +83,7 @@ def write_lock() -> Iterator[None]:
     """Open a transaction in which no other exchange writes. A new sourceId has no row to lock."""
     connection = connections[database()]
     with orphaned_files.removed_on_failure(), writing(connection.alias):
-        if connection.vendor == "postgresql":
-            with connection.cursor() as cursor:
-                cursor.execute(TAKE_TURN)
+        operations_for(connection).lock_exclusively(EXCHANGE_LOCK)
         yield
 
 
