@@ -17,7 +17,7 @@ from django.db import models
 from django_fieldspace.declarations import label_of, with_id
 from django_fieldspace.feed.audience import Visibility
 from django_fieldspace.feed.cursor import ResyncRequired
-from django_fieldspace.feed.head import Standing
+from django_fieldspace.feed.head import ReaderState
 from django_fieldspace.feed.readers import EVERY_SCOPE, Membership, history_of, members_of
 from django_fieldspace.feed.tombstones import as_tombstones, live_rows, visible_tombstones
 from django_fieldspace.models.tables import Clock, Horizon
@@ -26,7 +26,7 @@ from django_fieldspace.models.tables import Clock, Horizon
 class AccessChange:
     """The change from the audiences that a reader has had since a position, to their own now."""
 
-    def __init__(self, visibility: Visibility, standing: Standing, since: int) -> None:
+    def __init__(self, visibility: Visibility, standing: ReaderState, since: int) -> None:
         history = history_of(visibility.model, visibility.using, standing.reader)
         # The history can have moved on since the head was read.
         if history is None or since < history.oldest:

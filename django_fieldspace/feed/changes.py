@@ -40,7 +40,7 @@ from django_fieldspace.feed.cursor import (
     Window,
     between,
 )
-from django_fieldspace.feed.head import Head, Standing, note_sighting, read_head
+from django_fieldspace.feed.head import Head, ReaderState, note_progress, read_head
 from django_fieldspace.feed.keys import RecordKey
 from django_fieldspace.feed.page_bounds import PageBounds
 from django_fieldspace.feed.primary import reading_primary
@@ -122,9 +122,9 @@ class Feed(Generic[ModelT]):
         head = self.head()
         # Unlike a stamp, it says whose it is. What the reader had in between does not matter then.
         is_own = isinstance(after, str) and cursor.audience == self.cursor().audience
-        if is_own and not cursor.shifted_from:
-            note_sighting(self.visibility, head)
-            head = head.held_by(Standing(seen=head.position))
+        if is_own and not cursor.before_access_change:
+            note_progress(self.visibility, head)
+            head = head.held_by(ReaderState(seen=head.position))
         changes, reached, has_more = self.read(cursor, limit, head=head)
         return Page(changes, str(reached), has_more)
 
@@ -161,8 +161,8 @@ class Feed(Generic[ModelT]):
         """
         head.require_reached(max(span.after, span.until or 0))
         head.require(span.trusted)
-        note_sighting(self.visibility, head)
-        since = span.shifted_from or span.trusted
+        note_progress(self.visibility, head)
+        since = span.before_access_change or span.trusted
         if span.after and span.until and since < head.standing.joined:
             access = AccessChange(self.visibility, head.standing, since)
             access.require_unpurged(span.trusted)

@@ -55,7 +55,7 @@ class Cursor:
     audience: str
     #: While the follower catches up with a change of audience: the position that they had before
     #: it, and how far they have come through the rows that it gave and took. Otherwise zero.
-    shifted_from: int = 0
+    before_access_change: int = 0
     filled: int = 0
 
     @property
@@ -63,11 +63,15 @@ class Cursor:
         """Where the follower's copy was last of one audience. Zero if they hold nothing."""
         if not self.position:
             return 0
-        return self.shifted_from or max(self.position, self.began)
+        return self.before_access_change or max(self.position, self.began)
 
     def __str__(self) -> str:
         text = f"1.{self.position}.{self.began}.{self.audience}"
-        return f"{text}.{self.shifted_from}.{self.filled}" if self.shifted_from else text
+        return (
+            f"{text}.{self.before_access_change}.{self.filled}"
+            if self.before_access_change
+            else text
+        )
 
     @classmethod
     def parse(cls, text: str) -> Cursor:
@@ -106,7 +110,7 @@ class Span:
     #: The follower must miss no tombstone after this position.
     trusted: int
     #: Where the follower's audience is taken from, if not from ``trusted``.
-    shifted_from: int = 0
+    before_access_change: int = 0
     #: How far they have come through the rows that a change of audience gave and took.
     filled: int = 0
 

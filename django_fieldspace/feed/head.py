@@ -77,7 +77,7 @@ logger = logging.getLogger("django_fieldspace")
 
 
 @dataclass(frozen=True)
-class Standing:
+class ReaderState:
     """What the feed remembers of a reader."""
 
     reader: str | None = None
@@ -104,9 +104,9 @@ class Head:
     diverged: int = 0
     #: The model's first stamp.
     origin: int = 0
-    standing: Standing = Standing()
+    standing: ReaderState = ReaderState()
 
-    def held_by(self, standing: Standing) -> Head:
+    def held_by(self, standing: ReaderState) -> Head:
         """Return the head of an audience, as one of its readers has it."""
         return replace(self, position=max(self.position, standing.joined), standing=standing)
 
@@ -183,7 +183,7 @@ def _noted_head(rows: list[tuple[Any, ...]], visibility: Visibility) -> Head | N
     if not rows[0][-1]:
         return None
     joined, seen, fingerprint = rows[0][-1].split()
-    standing = Standing(visibility.reader, int(joined), int(seen))
+    standing = ReaderState(visibility.reader, int(joined), int(seen))
     if fingerprint != visibility.fingerprint or standing.seen < standing.joined:
         return None
     return _head_of(rows).held_by(standing)
@@ -211,7 +211,7 @@ def _restart_clock(model: type[models.Model], tracker: Tracker) -> None:
     clocks.start(tracker, layout.label, refuse_earlier=True)
 
 
-def note_sighting(visibility: Visibility, head: Head) -> None:
+def note_progress(visibility: Visibility, head: Head) -> None:
     """Note how far a reader has read, which is as far as they are known to have had their audience.
 
     A cursor cannot say that, because a client can make one up. The note is never waited for:

@@ -27,7 +27,7 @@ from django_fieldspace.conf import get_settings
 from django_fieldspace.feed import Change, ResyncRequired
 from django_fieldspace.feed.activity import readers_moved
 from django_fieldspace.feed.cursor import Cursor
-from django_fieldspace.feed.head import Standing, note_sighting
+from django_fieldspace.feed.head import ReaderState, note_progress
 from django_fieldspace.live.sources import Source, Subscription, Update, event
 from django_fieldspace.query.expressions import statement_key
 from django_fieldspace.query.parameters import PAGING, SORTING, QueryError
@@ -115,7 +115,7 @@ class Progress:
     #: The client has no copy yet, so needs no tombstone from before now.
     fresh: bool = False
     #: Kept until the cursor has passed the last change of the caller's audience.
-    standing: Standing = field(default_factory=Standing)
+    standing: ReaderState = field(default_factory=ReaderState)
 
     @property
     def position(self) -> int:
@@ -204,7 +204,7 @@ class CollectionSource(Source):
         streamed = 0 if progress.opening else progress.position
         # The rows that an earlier change gave are counted again, with those of this one.
         cursor = replace(progress.cursor, audience=self.feed.cursor().audience, filled=0)
-        standing = Standing(reader, joined, streamed=streamed)
+        standing = ReaderState(reader, joined, streamed=streamed)
         return CollectionChanges(replace(progress, cursor=cursor, standing=standing), has_more=True)
 
     def shows_otherwise(self, earlier: CollectionSource) -> bool:
@@ -267,7 +267,7 @@ class CollectionSource(Source):
         return limiting_filters(self.parameters, self.feed.using)
 
     def restart(self, reason: str, joined: int) -> Update:
-        start = Progress(self.feed.cursor(), True, fresh=True, standing=Standing(joined=joined))
+        start = Progress(self.feed.cursor(), True, fresh=True, standing=ReaderState(joined=joined))
         return Resync(start, has_more=True, reason=reason)
 
     @contextmanager
@@ -311,7 +311,7 @@ def subscribe_to_collection(
     source = CollectionSource(collection)
     reader = collection.feed.visibility.reader
     joined = head.standing.joined
-    note_sighting(collection.feed.visibility, head)
+    note_progress(collection.feed.visibility, head)
     since = source.filters.since if resume is None else resume
     try:
         head.require(since or 0)
@@ -319,10 +319,10 @@ def subscribe_to_collection(
         greeting = source.restart(error.reason, joined)
         return Subscription(source, greeting.progress, caller, reader, joined, greeting)
     # Callers at one cursor share a read, unless one has a change of audience to catch up with.
-    standing = Standing()
+    standing = ReaderState()
     if not since:
-        standing = Standing(joined=joined)
+        standing = ReaderState(joined=joined)
     elif since < joined:
-        standing = Standing(reader, joined)
+        standing = ReaderState(reader, joined)
     start = Progress(source.feed.cursor(since or 0), True, fresh=since is None, standing=standing)
     return Subscription(source, start, caller, reader, joined)

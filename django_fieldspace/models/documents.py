@@ -54,7 +54,7 @@ def decode(raw: bytes, charset: str | None = None) -> str:
         raise MalformedDocument(f"is not valid {encoding} text ({error}).") from error
 
 
-def make_room(size: int) -> None:
+def collect_garbage_before(size: int) -> None:
     """Call this before reading a body. DRF leaves earlier ones in cycles, where they pile up."""
     if size > LARGE:
         garbage.collect()

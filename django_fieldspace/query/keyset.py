@@ -21,7 +21,7 @@ from django_fieldspace.models.managers import filter_first
 from django_fieldspace.query.filters import any_of
 
 #: The values of a row's keys.
-Place: TypeAlias = tuple[Any, ...]
+SortValues: TypeAlias = tuple[Any, ...]
 #: Gets, of the rows in the keys' order, those from an offset, up to a count.
 Fetch: TypeAlias = Callable[[models.QuerySet[Any], Sequence["Key"], int, int], list[Any]]
 
@@ -143,7 +143,7 @@ def fetch_rows(
     return list(rows.order_by(*(key.order_by() for key in keys))[offset : offset + count])
 
 
-def after(keys: Sequence[Key], place: Place) -> Q:
+def after(keys: Sequence[Key], place: SortValues) -> Q:
     ways = []
     equal = Q()
     for key, value in zip(keys, place, strict=True):
@@ -152,7 +152,7 @@ def after(keys: Sequence[Key], place: Place) -> Q:
     return any_of(ways)
 
 
-def up_to(keys: Sequence[Key], place: Place) -> Q:
+def up_to(keys: Sequence[Key], place: SortValues) -> Q:
     at = reduce(operator.and_, map(Key.equal, keys, place))
     return after([key.reversed() for key in keys], place) | at
 
@@ -160,7 +160,7 @@ def up_to(keys: Sequence[Key], place: Place) -> Q:
 def read_after(
     rows: models.QuerySet[Any],
     keys: Sequence[Key],
-    place: Place | None,
+    place: SortValues | None,
     count: int,
     fetch: Fetch = fetch_rows,
 ) -> list[Any]:
@@ -196,7 +196,7 @@ class Slice:
     items: list[Any]
     has_more: bool
     #: Where to go on from, for the rows and then for each queryset of tombstones.
-    places: tuple[Place | None, ...]
+    places: tuple[SortValues | None, ...]
 
 
 class Fetcher(Protocol):
@@ -241,7 +241,7 @@ class Walk:
         self._gone_names = {id_field(rows.model).attname: "key", "last_modified": "last_modified"}
 
     def read(
-        self, size: int, *, places: Sequence[Place | None] | None = None, offset: int = 0
+        self, size: int, *, places: Sequence[SortValues | None] | None = None, offset: int = 0
     ) -> Slice:
         reached = self._starting_places(places or ())
         if offset and not self.tombstones:
@@ -259,14 +259,14 @@ class Walk:
             items = lists[0][offset:end]
             last_of_each = dict(enumerate(items[-1:]))
         for number, item in last_of_each.items():
-            reached[number] = self.place_of(item)
+            reached[number] = self.sort_values_of(item)
         return Slice(items, sum(map(len, lists)) > end, tuple(reached))
 
     def fetch_only_keys(self) -> None:
         """Load only the columns that a row's place is read from."""
         self.rows = self.rows.select_related(None).prefetch_related(None).only(*self.columns)
 
-    def place_of(self, item: Any) -> Place:
+    def sort_values_of(self, item: Any) -> SortValues:
         if isinstance(item, Gone):
             return tuple(getattr(item, key.name) for key in self._gone_keys)
         return tuple(self.fetcher.value(item, key.name) for key in self.keys)
@@ -276,13 +276,15 @@ class Walk:
         names = self._gone_names
         return [replace(key, name=names[key.name]) for key in self.keys if key.name in names]
 
-    def _starting_places(self, places: Sequence[Place | None]) -> list[Place | None]:
+    def _starting_places(self, places: Sequence[SortValues | None]) -> list[SortValues | None]:
         """Whether the rows that a queryset leaves out need a list can differ between pages."""
         count = 1 + len(self.tombstones)
         missing = count - len(places)
         return [*places[:count], *[None] * missing]
 
-    def _fetch(self, number: int, place: Place | None, count: int, offset: int = 0) -> list[Any]:
+    def _fetch(
+        self, number: int, place: SortValues | None, count: int, offset: int = 0
+    ) -> list[Any]:
         """Return the next items of one list, from a narrower range if that has enough."""
         every, keys, fetch = self.rows, self.keys, self.fetcher.fetch
         if number:

@@ -19,7 +19,7 @@ from django_fieldspace.backends.operations import StoredValue
 from django_fieldspace.conf import get_settings
 from django_fieldspace.crypto import digest
 from django_fieldspace.declarations import with_id
-from django_fieldspace.query.keyset import Place, keyed
+from django_fieldspace.query.keyset import SortValues, keyed
 from django_fieldspace.query.parameters import Parameters, QueryError, shorten
 
 VERSION = 1
@@ -104,7 +104,7 @@ def _count(name: str, text: str, least: int) -> int:
 
 @dataclass(frozen=True)
 class Token:
-    places: tuple[Place | None, ...]
+    places: tuple[SortValues | None, ...]
     #: What page one found, which later pages repeat.
     total: int
     head: int | None
@@ -153,7 +153,7 @@ def _open(text: str) -> Any:
     return crypto.unseal(text, SALT)
 
 
-def _encode(value: Any, place: Place) -> Any:
+def _encode(value: Any, place: SortValues) -> Any:
     for tag, (kind, encode, _) in TYPES.items():
         if isinstance(value, kind):
             return [tag, encode(value)]
@@ -175,7 +175,7 @@ def _decode(value: Any) -> Any:
     return decode(encoded)
 
 
-def _with_long_text(parameter: str, place: Place, rows: models.QuerySet[Any]) -> Place:
+def _with_long_text(parameter: str, place: SortValues, rows: models.QuerySet[Any]) -> SortValues:
     if not any(isinstance(value, LongText) for value in place):
         return place
     # The row may have been deleted, or no longer match, and still have the text.

@@ -19,6 +19,7 @@ from django_fieldspace.api.serializers.outputs import is_uniform
 ResultT = TypeVar("ResultT")
 
 CHANGES_NOTHING = ("SELECT", "SAVEPOINT", "RELEASE")
+MUTABLE = frozenset({list, dict})
 INSERT = re.compile(r'INSERT INTO "(\w+)" ')
 
 
@@ -102,12 +103,15 @@ class RunMemo:
 
 def _copy_of(field: Any) -> Any:
     """Copy an unbound field. DRF's own ``deepcopy()`` builds it again, which is what is slow."""
-    if isinstance(field, serializers.BaseSerializer) or vars(field).keys() & {
-        "child",
-        "child_relation",
-    }:
+    state = vars(field)
+    if (
+        isinstance(field, serializers.BaseSerializer)
+        or "child" in state
+        or "child_relation" in state
+    ):
         return copy.deepcopy(field)
-    duplicate = object.__new__(type(field))
-    for name, value in vars(field).items():
-        vars(duplicate)[name] = value.copy() if type(value) in (list, dict) else value
-    return duplicate
+    copied = object.__new__(type(field))
+    vars(copied).update(
+        {name: value.copy() if type(value) in MUTABLE else value for name, value in state.items()}
+    )
+    return copied

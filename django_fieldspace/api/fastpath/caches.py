@@ -34,7 +34,7 @@ _lock = threading.Lock()
 MANY_MEMBERS = 200
 #: How many scopes and principals are remembered in all, and how many more each head counts for.
 MOST_MEMBERS = 100_000
-OWN_WEIGHT = 10
+OWN_SIZE = 10
 
 
 def count(rows: models.QuerySet[Any], head: int | None, caller: Hashable) -> int:
@@ -105,7 +105,7 @@ class KnownHead:
 
 
 _heads: LRUCache[Hashable, KnownHead] = LRUCache(
-    MOST_MEMBERS, getsizeof=lambda known: min(OWN_WEIGHT + len(known.audiences), MOST_MEMBERS)
+    MOST_MEMBERS, getsizeof=lambda known: min(OWN_SIZE + len(known.audiences), MOST_MEMBERS)
 )
 
 

@@ -11,7 +11,7 @@ from django.db import models
 from django_fieldspace import compat
 from django_fieldspace.api.fastpath.columns import qualified
 from django_fieldspace.api.fastpath.plans import Plan
-from django_fieldspace.api.serializers.presenter import may_be_odd_value
+from django_fieldspace.api.serializers.presenter import may_be_unreadable_value
 from django_fieldspace.backends import operations_for
 from django_fieldspace.backends.transactions import tracker_for
 from django_fieldspace.models.fallback_values import (
@@ -87,7 +87,7 @@ class PlanFetcher:
             if is_whole and self._have_ordinary_keys(found):
                 return self.plan.finished(found, rows)
         except Exception as error:
-            if not may_be_odd_value(error):
+            if not may_be_unreadable_value(error):
                 raise
         return None
 

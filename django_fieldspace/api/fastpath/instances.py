@@ -22,7 +22,7 @@ from django_fieldspace.api.fastpath.columns import column_of
 from django_fieldspace.api.fastpath.plans import Cell, Plan
 from django_fieldspace.api.fastpath.relations import only_filters
 from django_fieldspace.api.serializers.outputs import field_behind, has_stock_output
-from django_fieldspace.api.serializers.presenter import may_be_odd_value
+from django_fieldspace.api.serializers.presenter import may_be_unreadable_value
 from django_fieldspace.declarations import value_field
 
 #: Fewer rows do not repay the look at the serializer.
@@ -55,7 +55,7 @@ def show_page(serializer: Any, rows: Sequence[Any]) -> list[dict[str, Any]] | No
     try:
         return _records(tuple(fields), getters, rows)
     except Exception as error:
-        if not may_be_odd_value(error):
+        if not may_be_unreadable_value(error):
             raise
     return None
 

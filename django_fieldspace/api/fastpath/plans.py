@@ -35,7 +35,7 @@ from django_fieldspace.api.fastpath.printing import TEXT, UNPRINTABLE, WHOLE
 from django_fieldspace.api.fastpath.relations import Reading, Relation, ToOne, Value, reading_of
 from django_fieldspace.api.http.messages import Record
 from django_fieldspace.api.serializers.outputs import Output, are_plain, is_uniform, outputs_of
-from django_fieldspace.api.serializers.presenter import may_be_odd_value
+from django_fieldspace.api.serializers.presenter import may_be_unreadable_value
 from django_fieldspace.api.serializers.public_ids import use_public_ids
 from django_fieldspace.backends import features_for, operations_for
 from django_fieldspace.backends.operations import JSONTemplates
@@ -232,7 +232,7 @@ class Plan:
         try:
             rows = self.converted(fetch(sql, values))
         except Exception as error:
-            if not may_be_odd_value(error):
+            if not may_be_unreadable_value(error):
                 raise
             return None
         records = {self._to_key(record["id"]): record for record in self.records(rows)}

@@ -195,7 +195,7 @@ class Printed(UserList[Record], media.Encoded):
         may_have_been_edited = "data" in vars(self)
         return None if may_have_been_edited else self._joined()
 
-    def weights(self, limit: int) -> list[int]:
+    def sizes(self, limit: int) -> list[int]:
         """Return the bytes of each, or none if together they cannot pass the limit."""
         most_per_character = 4
         if (sum(map(len, self.texts)) + len(self.texts)) * most_per_character <= limit:

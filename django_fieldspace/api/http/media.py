@@ -119,7 +119,7 @@ class JSONParser(BaseParser):
         limit, _ = self.get_limit()
         declared = int((parser_context or {})["request"].META.get("CONTENT_LENGTH") or 0)
         self._check_size(declared)
-        documents.make_room(declared)
+        documents.collect_garbage_before(declared)
         raw: bytes = stream.read(limit + 1)
         self._check_size(len(raw))
         return raw

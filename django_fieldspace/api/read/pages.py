@@ -203,7 +203,7 @@ def _size_of(records: Sequence[Record], budget: Budget, is_least: bool) -> int:
 def _sizes(records: Sequence[Record], limit: int = 0) -> Iterable[int]:
     """Return the bytes of each record. There may be none if together they cannot pass the limit."""
     if isinstance(records, Printed):
-        return records.weights(limit)
+        return records.sizes(limit)
     if limit and fit_within(records, limit):
         return ()
     return sizes_of(records)

@@ -138,8 +138,11 @@ def field_behind(model: type[models.Model], attribute: str) -> Any:
     """Return the field or reverse relation that an instance's attribute stands for, or None."""
     if attribute == "pk":
         return model._meta.pk
+    for column in model._meta.fields:  # The usual case, and the quickest.
+        if attribute in (column.name, column.attname):
+            return column
     for field in model._meta.get_fields():
-        if attribute == accessor_of(field) or attribute == getattr(field, "attname", None):
+        if attribute == accessor_of(field):
             return field
     return None
 

@@ -308,7 +308,7 @@ def _by_key(listed: Sequence[Any], given: Shown, keys: list[Any], author: str) -
 # Related rows, which may hold values that Django cannot read or show
 
 
-def may_be_odd_value(error: Exception) -> bool:
+def may_be_unreadable_value(error: Exception) -> bool:
     """Whether a stored value that Django cannot read or show may have caused the error.
 
     DRF raises its ``ValidationError`` for a time that the zone has no date for.
@@ -332,7 +332,7 @@ def _represent(serializer: Any, row: Any, outputs: Sequence[Output]) -> Any:
     try:
         return serializer.to_representation(row)
     except Exception as error:
-        if not may_be_odd_value(error):
+        if not may_be_unreadable_value(error):
             raise
     _prefetch_with_fallbacks([row], outputs)
     for output in outputs:

@@ -22,7 +22,7 @@ from django_fieldspace.api.write.writer import (
 from django_fieldspace.declarations import id_of, with_id
 from django_fieldspace.models import deletion
 from django_fieldspace.query import keyset, parameters
-from django_fieldspace.query.keyset import Place, Walk
+from django_fieldspace.query.keyset import SortValues, Walk
 from django_fieldspace.query.paging import Token
 from django_fieldspace.query.parameters import Parameters, QueryError
 
@@ -45,7 +45,7 @@ class DeletionPage:
     #: Of all the pages.
     total: int
     #: Where the next page starts and ends, if there is one.
-    following: tuple[Place | None, Place] | None
+    following: tuple[SortValues | None, SortValues] | None
 
 
 def delete_records(collection: Collection) -> Reply:
@@ -116,7 +116,7 @@ def _page_to_delete(walk: Walk, size: int, token: Token | None) -> DeletionPage:
     within = walk.rows.filter(keyset.up_to(walk.keys, end)) if end else walk.rows
     page = keyset.read_after(within, walk.keys, start, size)
     if len(page) == size:
-        end = walk.place_of(page[-1])
+        end = walk.sort_values_of(page[-1])
     next_page = keyset.read_after(walk.rows, walk.keys, end, size) if end else []
     if token:
         total = token.total
@@ -124,7 +124,7 @@ def _page_to_delete(walk: Walk, size: int, token: Token | None) -> DeletionPage:
         total = walk.rows.count()
     else:
         total = len(page)
-    following = (end, walk.place_of(next_page[-1])) if next_page else None
+    following = (end, walk.sort_values_of(next_page[-1])) if next_page else None
     return DeletionPage([id_of(row) for row in page], total, following)
 
 

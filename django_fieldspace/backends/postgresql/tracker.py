@@ -167,7 +167,7 @@ WITH noted AS (
 
 
 @dataclass(frozen=True)
-class Relation:
+class CatalogTable:
     """A table's place among partitions and heirs."""
 
     #: Its name as the catalogue prints it.
@@ -213,11 +213,11 @@ class PostgreSQLTracker(Tracker):
     def _search_path(self) -> list[str]:
         return [name for (name,) in self.fetch(SEARCH_PATH)]
 
-    def _relations(self, layout: Layout) -> dict[str, Relation]:
+    def _relations(self, layout: Layout) -> dict[str, CatalogTable]:
         """Return the layout's tables that exist."""
         tables = {quote(table): table for table, _ in layout.columns()}
         rows = self.fetch(RELATIONS, [list(tables)])
-        return {tables[name]: Relation(*facts) for name, *facts in rows}
+        return {tables[name]: CatalogTable(*facts) for name, *facts in rows}
 
     def _partitioned(self, layout: Layout) -> list[str]:
         """Return the model's own, through and watched tables that are partitioned."""

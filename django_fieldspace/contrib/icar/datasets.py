@@ -276,7 +276,7 @@ def _rows_after(feed: Feed[Any], cursor: str) -> models.QuerySet[Any]:
     if cursor != START:
         parsed = Cursor.parse(cursor)
         if parsed.audience == feed.cursor().audience:  # A gained location's rows can be of any age.
-            position = parsed.filled if parsed.shifted_from else parsed.position
+            position = parsed.filled if parsed.before_access_change else parsed.position
     return feed.rows(position).filter(sync_position__gt=position).order_by("sync_position")
 
 
