@@ -85,10 +85,8 @@ class GenericResourceViewSet(ViewSetMixin, ResourceOptions):
             uploads.refuse_forgery(request)
 
         own = traits_of(self)
-        if (
-            self.action in traits.WRITES
-            and self.action.removeprefix("partial_") in own.drf_handlers
-        ):
+        handler = "update" if self.action == "partial_update" else self.action
+        if handler in traits.WRITES and handler in own.drf_handlers:
             mixins.DRFWriteGuard(self)
         is_plain = self.action in own.plain_writes
         if self.action == "destroy_collection":
@@ -113,9 +111,9 @@ class GenericResourceViewSet(ViewSetMixin, ResourceOptions):
     def get_queryset(self) -> models.QuerySet[Any]:
         """Return DRF's queryset within the caller's scopes. Extra actions can rely on that."""
         rows = super().get_queryset()
-        return collection_of(self).within_audience(
-            rows.all() if isinstance(rows, models.Manager) else rows
-        )
+        if isinstance(rows, models.Manager):
+            rows = rows.all()
+        return collection_of(self).within_audience(rows)
 
     def get_object(self) -> Any:
         return collection_of(self).addressed_row()

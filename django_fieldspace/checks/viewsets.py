@@ -54,6 +54,16 @@ from django_fieldspace.models.managers import narrows
 
 ViewSet = type[ResourceOptions]
 
+UNGUARDED = "it can change a record that the caller may only read"
+#: What is lost if each of our handlers does not run, and the hook to use in its place.
+BYPASSED = {
+    "list": ("polls get no deletions, and sync is refused", "get_queryset"),
+    "create": ("it ignores the client's id, and can write in any scope", "perform_create"),
+    "update": (UNGUARDED, "perform_update"),
+    "partial_update": (UNGUARDED, "perform_update"),
+    "destroy": (UNGUARDED, "perform_destroy"),
+}
+
 
 def revealed_ids(viewset: ViewSet, rows: models.QuerySet[Any]) -> Iterator[Finding]:
     if viewset.reveal_excluded_ids:
@@ -111,6 +121,19 @@ def drf_handlers(viewset: ViewSet) -> Iterator[Finding]:
             f"{name}() is DRF's. It {problem}.",
             f"{remedy} If a class decorator wraps it, decorate a {name}() that calls super().",
         )
+
+
+def bypassing_handlers(viewset: ViewSet) -> Iterator[Finding]:
+    """Warn of a handler that does the work itself, as a copy of DRF's does."""
+    for name, (loss, remedy) in BYPASSED.items():
+        used = traits.names_used_by(viewset, name)
+        does_the_work = used & {"get_queryset", "get_object", "get_serializer"}
+        if does_the_work and not used & {"super", "get_writable_object", *BYPASSED}:
+            yield Finding(
+                "W319",
+                f"{name}() never calls super(), so {loss}.",
+                f"Call super().{name}(), or move the code to {remedy}().",
+            )
 
 
 def own_renderers(viewset: ViewSet) -> Iterator[Finding]:
@@ -215,6 +238,7 @@ def _findings(viewset: ViewSet, peers: Sequence[type]) -> Iterator[Finding]:
     yield from revealed_ids(viewset, rows)
     yield from unhonoured_hooks(viewset)
     yield from drf_handlers(viewset)
+    yield from bypassing_handlers(viewset)
     yield from own_renderers(viewset)
     try:
         serializer: Any = use_public_ids(viewset.serializer_class())  # type: ignore[misc]

@@ -109,3 +109,20 @@ def test_class_that_cannot_be_converted_is_refused():
     late = type("Late", (generics.GenericAPIView,), {})
     with pytest.raises(ImproperlyConfigured, match="would hide Late"):
         synced(type("Odd", (viewsets.ModelViewSet, late), {}))
+
+
+def test_check_names_the_handlers_that_never_reach_ours():
+    class HandWritten(Docs):
+        def list(self, request):
+            return Response(self.get_serializer(self.get_queryset(), many=True).data)
+
+        def create(self, request):
+            self.get_serializer(data=request.data).is_valid(raise_exception=True)
+            return super().create(request)
+
+        def destroy(self, request, pk):
+            self.get_object().delete()
+            return Response(status=204)
+
+    found = [(item.id, item.msg.split()[0]) for item in check_viewset(synced(HandWritten))]
+    assert found == [("fieldspace.W319", "list()"), ("fieldspace.W319", "destroy()")]

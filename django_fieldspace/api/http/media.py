@@ -220,7 +220,7 @@ class Negotiation(negotiation.DefaultContentNegotiation):
         if parser is None:
             problem = f"Content-Type {shorten(sent)!r} is not supported here."
             if sent == MULTIPART:
-                problem += " A batch has no files: only a record's own POST, PUT or PATCH can."
+                problem += " A record's own POST, PUT or PATCH can be one. A batch has no files."
             raise exceptions.UnsupportedMediaType(sent, f"{problem} Send {' or '.join(offered)}.")
         return parser
 

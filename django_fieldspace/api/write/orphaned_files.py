@@ -22,7 +22,7 @@ from django.db import connections, models, transaction
 from django.db.models.fields.files import FieldFile
 from django.db.models.signals import pre_save
 
-logger = logging.getLogger(__name__)
+logger = logging.getLogger("django_fieldspace")
 
 
 @dataclass(frozen=True, eq=False)
