@@ -127,6 +127,8 @@ def bypassing_handlers(viewset: ViewSet) -> Iterator[Finding]:
     """Warn of a handler that does the work itself, as a copy of DRF's does."""
     for name, (loss, remedy) in BYPASSED.items():
         used = traits.names_used_by(viewset, name)
+        if name in traits_of(viewset).drf_handlers:
+            continue
         does_the_work = used & {"get_queryset", "get_object", "get_serializer"}
         if does_the_work and not used & {"super", "get_writable_object", *BYPASSED}:
             yield Finding(
