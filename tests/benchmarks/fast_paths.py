@@ -10,7 +10,7 @@ import tempfile
 from pathlib import Path
 
 from tests.benchmarks import requests
-from tests.benchmarks.rig import RECORDS, Rig
+from tests.benchmarks.rig import RECORDS, TASKS, Rig
 from tests.support.servers import scratch_database
 
 
@@ -39,21 +39,27 @@ def shared_page_20(peer):
     return functools.partial(requests.page, peer, "/api/shared", 20, 1100, "few")
 
 
+def batch_25(peer):
+    return functools.partial(requests.batch, peer, TASKS)
+
+
 #: Each fast path, the row that it helps most, and how many turns that takes.
 ROWS = {
     "plans": (page_1000, 8),
     "printing": (page_10000, 8),
+    "batches": (batch_25, 8),
     "counts": (page_20, 12),
     "heads": (shareable_poll_304, 80),
     "bounds": (shared_page_20, 20),
     "groups": (shareable_poll_304, 80),
     "prepared": (page_20, 100),
 }
-SHAREABLE_ROWS = (shareable_poll_304, shared_page_20)
+#: These need more than the plain records.
+SEEDED_ROWS = (batch_25, shareable_poll_304, shared_page_20)
 
 
 def seed(rig, names):
-    if any(ROWS[name.partition(":")[0]][0] in SHAREABLE_ROWS for name in names):
+    if any(ROWS[name.partition(":")[0]][0] in SEEDED_ROWS for name in names):
         rig.seed()
     else:
         rig.add_users()

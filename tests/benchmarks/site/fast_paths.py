@@ -8,7 +8,9 @@ import os
 from django.test import override_settings
 
 from django_fieldspace.api import options
+from django_fieldspace.api.batch import runner
 from django_fieldspace.api.fastpath import caches, plans, presenter
+from django_fieldspace.api.subrequests import InBatch
 from django_fieldspace.backends.base import Tracker
 from django_fieldspace.backends.postgresql.tracker import PostgreSQLTracker
 from django_fieldspace.feed.page_bounds import PageBounds
@@ -22,6 +24,7 @@ def nothing(*args):
 REMOVALS = {
     "plans": (presenter, "plan_for", nothing),
     "printing": (plans, "_can_print", nothing),
+    "batches": (runner, "InBatch", lambda **given: InBatch(**given | {"memo": None})),
     "counts": (caches, "_count_key", nothing),
     "heads": (caches, "_head_key", nothing),
     "bounds": (PageBounds, "narrow", nothing),
