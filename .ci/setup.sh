@@ -8,6 +8,8 @@ export CI=true # A test that lacks a program fails, where elsewhere it is skippe
 unset DATABASE_URL REDIS_URL FAST_PATHS
 # Third-party schemas and samples, which are kept out of the repository.
 export FIELDSPACE_TEST_DATA=${FIELDSPACE_TEST_DATA:-$PWD/../shared/data}
+# The spare worker takes the core of a test that waits. Many more would starve tests that make many queries.
+export WORKERS=${WORKERS:-$(($(nproc) + 1))}
 tools=$PWD/.venv-tools
 
 on_postgresql() { DATABASE_URL=$postgres_url REDIS_URL=$redis_url "$@"; }

@@ -56,6 +56,7 @@ def test_one_migration_frees_the_history_tables_of_the_first_release(database_ur
             DJANGO_SETTINGS_MODULE=SETTINGS,
             DATABASE_URL=database_url,
             SHOP_MIGRATIONS="shop_migrations",
+            **({"FAST_PATHS": ""} if package_folder == released else {}),  # It has no such setting.
         )
 
     manage(released, "makemigrations", "shop")

@@ -12,7 +12,7 @@ from pathlib import Path
 import httpx
 
 from tests.support.repeats import FAST_PATHS_SETTING
-from tests.support.servers import ROOT, free_port, missing, required, running
+from tests.support.servers import PROCESS_SECONDS, ROOT, free_port, missing, required, running
 
 #: The commit of each release. Whatever one of them made must work on today's package.
 RELEASES = [
@@ -85,7 +85,7 @@ class Project:
         """Run a command that must succeed."""
         command = [sys.executable, "manage.py", *arguments]
         done = subprocess.run(
-            command, cwd=self.folder, env=self.environment, capture_output=True, text=True, timeout=120
+            command, cwd=self.folder, env=self.environment, capture_output=True, text=True, timeout=PROCESS_SECONDS
         )
         assert done.returncode == 0, done.stdout + done.stderr
         return done

@@ -18,6 +18,9 @@ import pytest
 
 ROOT = Path(__file__).resolve().parents[2]
 
+#: For a command to end, or a server to start. Migrating takes seconds, and over a minute on a crowded machine.
+PROCESS_SECONDS = 300
+
 #: `manage.py`, for a command that ends soon. It would spend a fifth of its time on looking for garbage.
 MANAGE = """
 import atexit, gc, runpy
@@ -74,7 +77,7 @@ def example_environment(database_url, **more):
 def manage(database_url, *arguments, check=True, **environment):
     command = [sys.executable, "-W", "error::DeprecationWarning:django_fieldspace", "-c", MANAGE, *arguments]
     environment = example_environment(database_url, **environment)
-    done = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True, timeout=120)
+    done = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True, timeout=PROCESS_SECONDS)
     assert not check or done.returncode == 0, done.stdout + done.stderr
     return done
 
@@ -97,7 +100,7 @@ class Server:
                 stderr=log,
             )
         try:
-            wait_until(self._listens, 60, "the server")
+            wait_until(self._listens, PROCESS_SECONDS, "the server")
         except BaseException:
             self.kill()
             raise
@@ -157,7 +160,7 @@ def running(command, port, log, **options):
             return probe.connect_ex(("127.0.0.1", port)) == 0
 
     try:
-        wait_until(listens, 60, command[0])
+        wait_until(listens, PROCESS_SECONDS, command[0])
         yield process
     except Exception as error:
         error.add_note(f"{command} has the exit status {process.poll()}. Its log ends:\n{log.read_text()[-3000:]}")
