@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -114,6 +115,7 @@ class Layout:
             yield from watch.named_columns()
 
 
+@functools.cache
 def prefix_for(label: str) -> str:
     """Return how a model's trigger names begin. It is short enough for PostgreSQL's 63 bytes."""
     readable = re.sub("[^a-z0-9]", "_", label)[:20]

@@ -51,7 +51,7 @@ def test_value_is_indented_for_editors_viewers_and_once_deleted(root, ann, secti
         ('{\n  "a": 1\n  "b": 2}', "Line 3, column 3"),
         ('{"a": NaN}', "NaN is not a JSON number"),
         ('{"a": "x\\u0000"}', "a NUL character"),
-        ("[" * 5000, "MAX_JSON_DEPTH"),
+        ("[" * 100_000, "MAX_JSON_DEPTH"),
         ("null", "JSON object"),
     ],
     ids=["schema", "syntax", "nan", "nul", "deep", "null"],

@@ -21,8 +21,9 @@ def prepared_count():
 
 
 @pytest.fixture
-def warm(ann):
+def warm(ann, settings):
     """A caller whose head, first page and read-back have been prepared."""
+    settings.FIELDSPACE = {"FAST_PATHS": True}
     connection.close()
     for _ in range(operations.USES_BEFORE_PREPARING):
         ann.create("/api/folders", name="x")
