@@ -18,7 +18,9 @@ from django.db.models.expressions import Col
 from django.db.models.lookups import Exact
 from django.db.models.query import ModelIterable
 from django.db.models.sql.where import WhereNode
-from django.http import HttpRequest
+from django.http import HttpRequest, QueryDict
+from django.utils.datastructures import MultiValueDict
+from django.utils.functional import cached_property
 
 if TYPE_CHECKING:
     from rest_framework.request import Request
@@ -285,18 +287,27 @@ class DerivedRequest(HttpRequest):
     """A request with its own body, and what middleware put on another, such as the session."""
 
     NOT_CARRIED = frozenset(
-        {"GET", "POST", "headers", "content_type", "_body", "_post", "_files"}
+        {"POST", "headers", "_body", "_post", "_files"}
         | {"accepted_types", "accepted_types_by_precedence"}
     )
 
-    def __init__(self, outer: HttpRequest, body: bytes) -> None:
-        super().__init__()
-        for name, value in vars(outer).items():
-            if name not in self.NOT_CARRIED:
-                vars(self)[name] = value
+    def __init__(self, outer: HttpRequest, body: bytes, query: str = "") -> None:
+        # HttpRequest.__init__() would only make what the outer request's attributes replace.
+        state = vars(self)
+        state.update(vars(outer))
+        for name in self.NOT_CARRIED:
+            state.pop(name, None)
+        self.GET = QueryDict(query)
+        self.FILES = MultiValueDict()
+        self.COOKIES = outer.COOKIES
+        self.content_type = None
         self._outer_scheme = str(outer.scheme)
         self._stream = io.BytesIO(body)
         self._read_started = False
+
+    @cached_property
+    def POST(self) -> QueryDict:  # type: ignore[override]
+        return QueryDict()
 
     def _get_scheme(self) -> str:
         return self._outer_scheme

@@ -5,6 +5,7 @@ All of it is read from fields, so the historical models of a migration give the 
 
 from __future__ import annotations
 
+import functools
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -34,10 +35,14 @@ def label_of(model: type[models.Model]) -> str:
 
 def field_with_role(model: type[models.Model], role: str) -> AnyField | None:
     """Return the mixin's column that has this ``sync_role``."""
-    for field in concrete(model)._meta.local_fields:
-        if getattr(field, "sync_role", None) == role:
-            return field
-    return None
+    meta = concrete(model)._meta
+    return _fields_by_role(meta, len(meta.local_fields)).get(role)
+
+
+@functools.lru_cache(maxsize=256)
+def _fields_by_role(meta: Any, field_count: int) -> dict[str | None, AnyField]:
+    """``field_count`` keeps apart the answers for a class that is still gaining its fields."""
+    return {getattr(field, "sync_role", None): field for field in reversed(meta.local_fields)}
 
 
 def is_synced(model: type[models.Model]) -> bool:

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from typing import Any
 from urllib.parse import quote
 
-from django.http import HttpRequest, HttpResponse, HttpResponseBase, QueryDict
+from django.http import HttpRequest, HttpResponse, HttpResponseBase
 from django.urls import ResolverMatch
 from rest_framework import authentication
 from rest_framework.request import Request
@@ -250,7 +250,8 @@ def _derive(context: Context, address: Address) -> HttpRequest:
     is_upload = body is not None and hasattr(outer, IS_UPLOAD)
     # DRF asks no parser about an empty body.
     raw = b"" if body is None else media.dumps({} if is_upload else body)
-    request: Any = compat.DerivedRequest(outer, raw)
+    query = quote(address.query, safe="%&=+,")
+    request: Any = compat.DerivedRequest(outer, raw, query)
     vars(request).update({CONTEXT: context, VIEW: None, FORWARDED: body if is_upload else None})
     # SessionAuthentication trusts `user`, so a token's user must not be found there.
     request.user = getattr(outer, SESSION_USER)
@@ -259,8 +260,6 @@ def _derive(context: Context, address: Address) -> HttpRequest:
     request.method = address.method
     request.path = address.path
     request.path_info = address.path.removeprefix(outer.path.removesuffix(outer.path_info))
-    query = quote(address.query, safe="%&=+,")
-    request.GET = QueryDict(query)
 
     meta = {name: value for name, value in outer.META.items() if not name.startswith(NOT_INHERITED)}
     for name, value in (address.headers or {}).items():

@@ -98,7 +98,7 @@ def traits_of(view: Any) -> Traits:
     viewset = view if isinstance(view, type) else type(view)
     paginator = getattr(view, "pagination_class", None) or object
     # The names are part of the key, because a project's tests can patch a method onto a class.
-    names = tuple(tuple(vars(base)) for kind in (viewset, paginator) for base in _own_classes(kind))
+    names = tuple(map(tuple, map(vars, _own_classes(viewset) + _own_classes(paginator))))
     return _traits(viewset, paginator, names)
 
 

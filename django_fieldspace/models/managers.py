@@ -230,6 +230,12 @@ class LiveManager(AllManager[ModelT]):
             return rows.filter(deleted=False)
         return rows
 
+    @alters_data
+    def create(self, **kwargs: Any) -> ModelT:
+        with showing_deleted(True):  # An INSERT has no use for the filter, which is slow to build.
+            rows = self.get_queryset()
+        return rows.create(**kwargs)
+
 
 # Putting a new row in the place of a soft-deleted one
 

@@ -206,7 +206,8 @@ def listings_among(patterns: Sequence[Any]) -> list[URLPattern]:
     ]
 
 
-def find_listing(name: str, listings: Sequence[URLPattern]) -> ResolverMatch:
+@functools.lru_cache(maxsize=1024)
+def find_listing(name: str, listings: tuple[URLPattern, ...]) -> ResolverMatch:
     for listing in listings:
         match = listing.resolve(name)
         if match:

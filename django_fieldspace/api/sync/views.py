@@ -129,7 +129,7 @@ class BaseSyncView(RouterWideView):
         collections = []
         for name, parameters in query.collections.items():
             address = Address("GET", mount + name, urlencode(parameters.pairs), headers)
-            route = find_listing(name, self.patterns)
+            route = find_listing(name, tuple(self.patterns))
             collections.append(SyncedCollection(name, route, address, self.request))
         self.caller = self.request.user
         try:
