@@ -12,7 +12,7 @@ from rest_framework import serializers
 from rest_framework.request import Request
 from rest_framework.response import Response
 
-from django_fieldspace.api import traits
+from django_fieldspace.api import subrequests, traits
 from django_fieldspace.api.collection import collection_of
 from django_fieldspace.api.http import media
 from django_fieldspace.api.http.errors import Refusal
@@ -41,7 +41,10 @@ class ListModelMixin:
 
     def list(self, request: Request, *args: Any, **kwargs: Any) -> HttpResponse:
         answer = context_of(request).answer_list
-        return answer(self) if answer else self._answer_list()
+        # The project's code may hand the request on to another viewset's list.
+        if answer and getattr(request, subrequests.VIEW) is self:
+            return answer(self)
+        return self._answer_list()
 
     def _answer_list(self: Any) -> HttpResponse:
         return respond(self, list_records(collection_of(self)))

@@ -118,7 +118,7 @@ class FieldSpacePagination(BasePagination):
         else:
             page = self._read_first(walk, head)
         if page.has_more:
-            self.continue_at(page.places, head)
+            self.continue_at(page.last_values, head)
         return page.items
 
     def shorten(self, size: int) -> None:
@@ -130,8 +130,8 @@ class FieldSpacePagination(BasePagination):
             problem = f"This page would be larger than the limit of {limit} bytes (MAX_PAGE_BYTES)."
             raise Refusal(413, f"{problem} Use _limit and follow Next-Page.", limit=limit)
 
-    def continue_at(self, places: Sequence[Any], head: int | None) -> None:
-        token = write_token(Token(tuple(places), self.total, head), self._query())
+    def continue_at(self, last_values: Sequence[Any], head: int | None) -> None:
+        token = write_token(Token(tuple(last_values), self.total, head), self._query())
         self.next_cursor = self._token_prefix + token
 
     def get_meta(self) -> dict[str, Any]:
@@ -178,7 +178,7 @@ class FieldSpacePagination(BasePagination):
 
     def _read_onwards(self, walk: Walk, token: Token) -> Slice:
         self.total = self._length = token.total
-        return walk.read(self.size, places=token.places)
+        return walk.read(self.size, last_values=token.last_values)
 
     def _read_at_offset(self, walk: Walk, head: int | None) -> Slice:
         offset = self.paging.offset

@@ -48,7 +48,7 @@ ASKED_ONCE = (
     authentication.TokenAuthentication,
 )
 
-#: The request attributes that hold its ``Context``, and the view that has taken it.
+#: The request attributes that hold its ``Context``, and the first view that has taken it.
 CONTEXT = "fieldspace_context"
 VIEW = "fieldspace_view"
 #: Holds the ``user`` that middleware gave a request, which DRF overwrites with its own.
@@ -281,7 +281,7 @@ def _derive(context: Context, address: Address) -> HttpRequest:
 def note_arrival(request: HttpRequest, view: object) -> None:
     """Call this before DRF has authenticated the request."""
     vars(request).setdefault(SESSION_USER, getattr(request, "user", None))
-    if context_of(request) is not FROM_CLIENT:
+    if context_of(request) is not FROM_CLIENT and getattr(request, VIEW) is None:
         setattr(request, VIEW, view)
 
 

@@ -89,14 +89,14 @@ def generic_children(
 
 
 def on_delete_of(key: models.ForeignKey[Any, Any]) -> Any:
-    """Return the key's rule, with Django 6.1's database-level rules as their Python twins."""
+    """Return the key's rule, with Django 6.1's database-level rules as their Python equivalents."""
     rule = key.remote_field.on_delete
-    twins = {
+    equivalents = {
         "CASCADE": models.CASCADE,
         "SET NULL": models.SET_NULL,
         "SET DEFAULT": models.SET_DEFAULT,
     }
-    return twins.get(getattr(rule, "operation", ""), rule)
+    return equivalents.get(getattr(rule, "operation", ""), rule)
 
 
 def send_for_each(signal: Signal, rows: KeysByModel, using: str, origin: Origin) -> None:

@@ -196,7 +196,7 @@ class Slice:
     items: list[Any]
     has_more: bool
     #: Where to go on from, for the rows and then for each queryset of tombstones.
-    places: tuple[SortValues | None, ...]
+    last_values: tuple[SortValues | None, ...]
 
 
 class Fetcher(Protocol):
@@ -241,9 +241,9 @@ class Walk:
         self._gone_names = {id_field(rows.model).attname: "key", "last_modified": "last_modified"}
 
     def read(
-        self, size: int, *, places: Sequence[SortValues | None] | None = None, offset: int = 0
+        self, size: int, *, last_values: Sequence[SortValues | None] | None = None, offset: int = 0
     ) -> Slice:
-        reached = self._starting_places(places or ())
+        reached = self._starting_values(last_values or ())
         if offset and not self.tombstones:
             lists = [self._fetch(0, None, size + 1, offset)]
             offset = 0
@@ -276,11 +276,11 @@ class Walk:
         names = self._gone_names
         return [replace(key, name=names[key.name]) for key in self.keys if key.name in names]
 
-    def _starting_places(self, places: Sequence[SortValues | None]) -> list[SortValues | None]:
+    def _starting_values(self, last_values: Sequence[SortValues | None]) -> list[SortValues | None]:
         """Whether the rows that a queryset leaves out need a list can differ between pages."""
         count = 1 + len(self.tombstones)
-        missing = count - len(places)
-        return [*places[:count], *[None] * missing]
+        missing = count - len(last_values)
+        return [*last_values[:count], *[None] * missing]
 
     def _fetch(
         self, number: int, place: SortValues | None, count: int, offset: int = 0

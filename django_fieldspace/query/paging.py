@@ -104,7 +104,7 @@ def _count(name: str, text: str, least: int) -> int:
 
 @dataclass(frozen=True)
 class Token:
-    places: tuple[SortValues | None, ...]
+    last_values: tuple[SortValues | None, ...]
     #: What page one found, which later pages repeat.
     total: int
     head: int | None
@@ -116,19 +116,19 @@ class LongText:
 
 
 def write_token(token: Token, query: str) -> str:
-    places: list[list[Any] | None] = []
-    for place in token.places:
-        if place is None:
-            places.append(None)
+    last_values: list[list[Any] | None] = []
+    for sort_values in token.last_values:
+        if sort_values is None:
+            last_values.append(None)
             continue
-        places.append([_encode(value, place) for value in place])
-    payload = [VERSION, digest(query, 12), token.total, token.head, places]
+        last_values.append([_encode(value, sort_values) for value in sort_values])
+    payload = [VERSION, digest(query, 12), token.total, token.head, last_values]
     return crypto.seal(payload, SALT)
 
 
 def read_token(parameter: str, text: str, query: str, rows: models.QuerySet[Any]) -> Token:
     try:
-        version, issued_for, total, head, stored_places = _open(text)
+        version, issued_for, total, head, stored_values = _open(text)
     except (signing.BadSignature, ValueError):
         raise QueryError(
             parameter, "this is not a token that the server issued. Follow Next-Page as it is."
@@ -138,13 +138,13 @@ def read_token(parameter: str, text: str, query: str, rows: models.QuerySet[Any]
             parameter,
             "this token is for another query. Keep the filters and sort of the first page.",
         )
-    places = []
-    for place in stored_places:
-        if place:
-            decoded = tuple(_decode(value) for value in place)
-            place = _with_long_text(parameter, decoded, rows)
-        places.append(place)
-    return Token(tuple(places), total, head)
+    last_values = []
+    for sort_values in stored_values:
+        if sort_values:
+            decoded = tuple(_decode(value) for value in sort_values)
+            sort_values = _with_long_text(parameter, decoded, rows)
+        last_values.append(sort_values)
+    return Token(tuple(last_values), total, head)
 
 
 def _open(text: str) -> Any:
@@ -153,14 +153,14 @@ def _open(text: str) -> Any:
     return crypto.unseal(text, SALT)
 
 
-def _encode(value: Any, place: SortValues) -> Any:
+def _encode(value: Any, sort_values: SortValues) -> Any:
     for tag, (kind, encode, _) in TYPES.items():
         if isinstance(value, kind):
             return [tag, encode(value)]
     if value is None or isinstance(value, int | float):
         return value
     text = str(value)
-    if len(text) > LONGEST_TEXT and value is not place[-1]:
+    if len(text) > LONGEST_TEXT and value is not sort_values[-1]:
         return ["long", digest(text, 16)]
     return text
 
@@ -175,20 +175,22 @@ def _decode(value: Any) -> Any:
     return decode(encoded)
 
 
-def _with_long_text(parameter: str, place: SortValues, rows: models.QuerySet[Any]) -> SortValues:
-    if not any(isinstance(value, LongText) for value in place):
-        return place
+def _with_long_text(
+    parameter: str, sort_values: SortValues, rows: models.QuerySet[Any]
+) -> SortValues:
+    if not any(isinstance(value, LongText) for value in sort_values):
+        return sort_values
     # The row may have been deleted, or no longer match, and still have the text.
     ordering = rows.query.order_by
     if ordering and not rows.query.annotations:
         rows = rows.model._base_manager.using(rows.db).order_by(*ordering)
     candidates, keys = keyed(rows)
-    candidates = candidates.filter(with_id(rows.model, place[-1]))
+    candidates = candidates.filter(with_id(rows.model, sort_values[-1]))
     stored = candidates.values_list(*(key.name for key in keys)).first()
     if stored is None:
-        stored = (None,) * len(place)
+        stored = (None,) * len(sort_values)
     values = []
-    for value, current in zip(place, stored, strict=True):
+    for value, current in zip(sort_values, stored, strict=True):
         if not isinstance(value, LongText):
             values.append(value)
         elif value.digest == digest(str(current), 16):

@@ -140,3 +140,21 @@ def test_projects_list_runs_once_for_each_page_of_a_sync(ann, mount_all):
     calls.clear()
     assert [list(replica.step()) for _ in range(3)] == [["tags"], ["tags", "tasks"], []]
     assert calls == [Tag, Task] * 3
+
+
+def test_list_that_asks_for_more_lists_still_syncs_its_own_rows(ann, mount_all):
+    folders = viewset_for(Folder).as_view({"get": "list"})
+
+    class Curious(viewset_for(Tag)):
+        def list(self, request):
+            super().list(request)
+            response = super().list(request)
+            assert [record["name"] for record in folders(request._request).data["data"]] == ["other"]
+            return response
+
+    mount_all(tags=Curious)
+    Folder.objects.create(name="other")
+    Tag.objects.bulk_create(Tag(code=code) for code in "abcde")
+    replica = SyncReplica(ann, "/api/sync", ["tags"], {"limit": 2})
+    replica.poll()
+    assert list(replica.records["tags"]) == list("abcde")

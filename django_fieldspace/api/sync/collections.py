@@ -119,12 +119,15 @@ class SyncedCollection:
         self._identity = repr((self._address.path, label_of(self.feed.model), user, asked))
 
     def _visit_inside(self, use: Use) -> Sequence[Record] | None:
-        answered = []
+        pages: list[ChangesPage | None] = []
 
-        def answer(view: Any) -> HttpResponse:
-            answered.append(self._answer(use, view))
-            return answered[-1]
+        def use_once(collection: Collection) -> ChangesPage | None:
+            """A ``list()`` that calls ours twice gets one page, so the cursor passes no other."""
+            if not pages:
+                pages.append(use(collection))
+            return pages[0]
 
+        answer = functools.partial(self._answer, use_once)
         # The caller is not authenticated again, since an authenticator can be slow, or write.
         context = Context.internal(
             self._view.request, None, is_throttled=False, is_same_viewset=True, answer_list=answer
@@ -134,7 +137,7 @@ class SyncedCollection:
         if response is None:
             return None
         records = _records_in(response)
-        if not answered or records is None:
+        if not pages or records is None:
             self._refuse(response)
         return records
 

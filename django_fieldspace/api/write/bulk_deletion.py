@@ -112,7 +112,7 @@ def _deletable(collection: Collection) -> models.QuerySet[Any]:
 def _page_to_delete(walk: Walk, size: int, token: Token | None) -> DeletionPage:
     """Return the ids to delete now, and the bounds of the next page."""
     walk.fetch_only_keys()
-    start, end = token.places if token else (None, None)
+    start, end = token.last_values if token else (None, None)
     within = walk.rows.filter(keyset.up_to(walk.keys, end)) if end else walk.rows
     page = keyset.read_after(within, walk.keys, start, size)
     if len(page) == size:
