@@ -333,7 +333,8 @@ def _within(selection: Selection, head: Head, after: int, until: int) -> models.
     if after:
         return between(selection.rows, head.position_column(after), after, until)
     # This bound leaves out next to nothing, and the index of positions would not give the order.
-    return selection.rows.filter(LessThanOrEqual(Unindexed("sync_position"), until))
+    bound = models.Value(until, models.BigIntegerField())
+    return selection.rows.filter(LessThanOrEqual(Unindexed("sync_position"), bound))
 
 
 def _first_page(window: Window, limit: int, load: Load) -> tuple[list[Change[Any]], bool]:
