@@ -53,7 +53,7 @@ def seed():
             duration=number % 3600,
             rating=number % 50 / 10,
             featured=number % 8 == 0,
-            published_at=start + datetime.timedelta(hours=number * 7),
+            published_at=start + datetime.timedelta(hours=number * 3),  # Before 2050, so they are printed.
             created_at=start + datetime.timedelta(minutes=number),
             extra={"tags": ["a", "b"], "n": number},
         )

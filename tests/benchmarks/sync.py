@@ -1,7 +1,6 @@
 """The rows of `sync`. Alone: `python -m tests.benchmarks.sync [RECORDS]`, with so many in the first sync."""
 
 import functools
-import itertools
 import json
 import os
 import sys
@@ -65,10 +64,8 @@ def idle(rig, django, kinto):
     query = f"collections={','.join(PARTS)}"
     found = list(pages(django, query))
     assert sum(len(records) for page, _ in found for records in page.values()) == len(PARTS) * ROWS_EACH
-    limits = itertools.count(1)  # A request that is new reads the heads, as one does after anybody's write.
     works = {
         "ours": functools.partial(idle_sync, django, query, found[-1][1]),
-        "ours_unrepeated": lambda: idle_sync(django, f"{query}&limit={next(limits)}", found[-1][1]),
         "our_polls": polling(django, [f"/api/{name}" for name in PARTS]),
         "kinto": polling(kinto, [f"/v1/buckets/b/collections/{name}/records" for name in PARTS]),
     }
