@@ -117,7 +117,7 @@ def test_rows_with_uuids_find_their_related_rows_with_no_instances(ann, mount, s
     fill(0, ann.user)
     expected = {str(note.pk): sorted(tag.pk for tag in note.tags.all()) for note in Note.objects.all()}
     url = mount(viewset_of("keys, of a UUID"))
-    monkeypatch.setattr("django_fieldspace.api.fastpath.fetching.fetch_rows", None)
+    monkeypatch.setattr("django_fieldspace.api.fastpath.presenter.fetch_rows", None)
     assert {record["id"]: sorted(record["tags"]) for record in ann.data(url)} == expected
     assert any(expected.values())
 

@@ -11,7 +11,7 @@ from django.db import models
 
 from django_fieldspace import compat
 from django_fieldspace.api.collection import Collection
-from django_fieldspace.api.fastpath.fetching import PlanFetcher
+from django_fieldspace.api.fastpath.presenter import PlanFetcher
 from django_fieldspace.api.fastpath.printing import Printed
 from django_fieldspace.api.filters import limiting_filters
 from django_fieldspace.api.http.media import fit_within, sizes_of, total_size
