@@ -119,7 +119,7 @@ def drf_handlers(viewset: ViewSet) -> Iterator[Finding]:
         yield Finding(
             "W317",
             f"{name}() is DRF's. It {problem}.",
-            f"{remedy} If a class decorator wraps it, decorate a {name}() that calls super().",
+            f"{remedy} If a class decorator wraps it, decorate a handler that calls super().",
         )
 
 
