@@ -1,7 +1,7 @@
 """Has the database print a record's JSON, if it can.
 
-Python then handles one string for each record, not one value for each field. That saves about a
-fifth of a large page.
+Python then handles one string for each record, not one value for each field. That also spares a
+large page most of its garbage collections.
 """
 
 from __future__ import annotations
