@@ -12,6 +12,7 @@ from decimal import Decimal
 from typing import Any, TypeVar
 
 from django.conf import settings
+from django.core.exceptions import ValidationError
 from django.db import connections, models
 from django.db.backends.base.base import BaseDatabaseWrapper
 
@@ -101,7 +102,7 @@ def is_stored_as_django_would(
         return True
     try:
         saved = field.get_db_prep_value(value, connection)
-    except OverflowError:
+    except (OverflowError, ValidationError):  # Django 6 reads a decimal's "NaN", and saves none.
         return False
     if isinstance(saved, str):
         saved = saved.encode()
