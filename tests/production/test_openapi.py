@@ -14,6 +14,7 @@ def test_schema_is_valid_and_has_no_warning(server, tmp_path):
     server.manage("spectacular", "--validate", "--fail-on-warn", "--file", str(tmp_path / "schema.yml"))
     with server.client(None) as client:
         schema, docs = client.get("/api/schema?format=json").json(), client.get("/api/docs").text
+        assert client.get("/api/schema?format=json").json() == schema
         assert client.get("/static/drf_spectacular_sidecar/swagger-ui-dist/swagger-ui.css").status_code == 200
     assert "https://" not in docs
     tags = {tag for path in schema["paths"].values() for operation in path.values() for tag in operation["tags"]}
@@ -23,16 +24,28 @@ def test_schema_is_valid_and_has_no_warning(server, tmp_path):
     assert {"ETag", "Next-Page"} <= set(listing["responses"]["200"]["headers"])
 
 
+HOOKS = """
+import schemathesis
+
+@schemathesis.hook
+def filter_case(context, case):
+    # Daphne refuses a multipart body with no parts by itself, in a response that has no body.
+    return case.media_type != "multipart/form-data" or bool(case.body)
+"""
+CONFIG = 'hooks = "hooks.py"\n[parameters]\n"path.username" = "admin"\n"path.name" = "inbox"\n'
+
+
 @pytest.mark.postgresql  # The stricter of the two.
 def test_generated_requests_get_no_500_and_responses_match_the_schema(server, tmp_path):
-    (tmp_path / "schemathesis.toml").write_text('[parameters]\n"path.username" = "admin"\n"path.name" = "inbox"\n')
+    (tmp_path / "schemathesis.toml").write_text(CONFIG)
+    (tmp_path / "hooks.py").write_text(HOOKS)
     checks = "not_a_server_error,status_code_conformance,content_type_conformance,response_schema_conformance"
     command = [Path(sys.executable).with_name("st"), "run", f"{server.url}/api/schema", "--auth", "admin:fieldspace"]
     command += ["--checks", checks, "--phases", "fuzzing", "--max-redirects", "0"]
     command += ["--seed", str(1 + SEED), "--max-examples", "12"]
     command += ["--exclude-path-regex", "/stream", "--generation-database", "none", "--suppress-health-check", "all"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=300)
-    assert done.returncode == 0, done.stdout[-6000:] + done.stderr
+    assert done.returncode == 0, done.stdout + done.stderr
     assert "Traceback" not in server.log.read_text()
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import re
 from typing import Any
 
@@ -176,7 +177,8 @@ class EnvelopeSchema(AutoSchema):
 
     def _component(self, name: str, schema: Schema) -> Schema:
         """Register a schema and return its reference, under a longer name if this one is taken."""
-        component = ResolvedComponent(name, ResolvedComponent.SCHEMA, schema, name)
+        # drf-spectacular edits its components, and some of ours serve every request.
+        component = ResolvedComponent(name, ResolvedComponent.SCHEMA, copy.deepcopy(schema), name)
         self.registry.register_on_missing(component)
         if self.registry[component].schema != schema:
             return self._component(f"{name}_", schema)
