@@ -17,8 +17,9 @@ pytestmark = pytest.mark.django_db(transaction=True)
 
 ROWS = 6_000
 SIZE = 20
-#: In SQLite's steps, or in the rows and index entries that PostgreSQL reads. One pass over a scope takes more.
-MOST_WORK = {"sqlite": 5_000, "postgresql": 700}[connection.vendor]
+#: In SQLite's steps, or in the rows and index entries that PostgreSQL reads. One pass over a scope takes more:
+#: over 40,000 steps. The same page takes a quarter more steps on SQLite 3.54 than on 3.40.
+MOST_WORK = {"sqlite": 6_000, "postgresql": 700}[connection.vendor]
 READ_SO_FAR = """SELECT sum(pg_stat_get_xact_tuples_returned(oid)) FROM pg_class
 WHERE relname ~ '^(testapp|fieldspace)_'"""
 

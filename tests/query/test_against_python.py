@@ -7,7 +7,7 @@ import random
 from urllib.parse import urlencode
 
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from django_fieldspace.query.filters import PREFIXES
@@ -68,6 +68,7 @@ def filters(draw):
     name = draw(st.sampled_from(sorted(POOLS)))
     pool = [value for value in POOLS[name] if value is not MISSING]
     prefix = draw(st.sampled_from(["eq", "not", "in", "exclude", "has", *(COMPARE if name != "flag" else ())]))
+    assume((prefix, name) != ("min", "age"))  # `min_age` is a field, and a field's own name wins.
     if prefix in COMPARE:
         pool = [value for value in pool if type(value) in (int, float, str)]
     values = st.booleans() if prefix == "has" else st.sampled_from(pool)

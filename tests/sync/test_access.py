@@ -70,7 +70,9 @@ def test_replica_is_exact_though_access_changes_between_its_pages(ann, bob, task
         share,
     ]
     held = set()
-    for _ in range(50):
+    for step in range(500):
+        if step >= 50 and len(held) == 2:  # Some seeds take longer to give the caller a doc.
+            break
         chance.choice(moves)()
         replica.step()
         if not replica.has_more:
