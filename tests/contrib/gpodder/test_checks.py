@@ -3,7 +3,11 @@ from django.core import checks
 
 
 def messages():
-    return [message for message in checks.run_checks() if message.id.startswith(("fieldspace.E7", "fieldspace.W7"))]
+    return [
+        message
+        for message in checks.run_checks(databases=[])
+        if message.id.startswith(("fieldspace.E7", "fieldspace.W7"))
+    ]
 
 
 def test_valid_settings_pass(configure):
@@ -39,4 +43,4 @@ def test_mistake_has_an_id_and_a_hint(configure, values, code, hint):
 def test_section_that_is_no_dict_is_left_to_the_core_check(settings, value):
     settings.FIELDSPACE = value
     assert messages() == []
-    assert "fieldspace.E002" in [message.id for message in checks.run_checks()]
+    assert "fieldspace.E002" in [message.id for message in checks.run_checks(databases=[])]

@@ -47,7 +47,7 @@ def backed_by(*names, **more):
 )
 def test_a_mistake_in_the_settings_is_reported_with_a_hint(configure, icar, expected):
     configure(**icar)
-    found = [message for message in checks.run_checks() if message.id[-3] == "6"]
+    found = [message for message in checks.run_checks(databases=[]) if message.id[-3] == "6"]
     assert [message.id for message in found] == ([f"fieldspace.{expected}"] if expected else [])
     assert all(message.hint for message in found)
 
@@ -57,6 +57,6 @@ def test_a_mistake_in_the_settings_is_reported_with_a_hint(configure, icar, expe
 )
 def test_a_misplaced_secret_is_not_printed(settings, icar):
     settings.FIELDSPACE = {"ICAR": icar}
-    [message] = [str(message) for message in checks.run_checks() if message.id[-4:] in ("E002", "E602")]
+    [message] = [str(message) for message in checks.run_checks(databases=[]) if message.id[-4:] in ("E002", "E602")]
     assert "not valid" in message
     assert "hunter2" not in message

@@ -41,14 +41,14 @@ def test_an_invalid_resource_is_refused_with_its_path(root, schemas, content, pa
 
 
 def test_a_reference_to_a_missing_file_is_reported(schemas):
-    [warning] = [message for message in checks.run_checks() if message.id == "fieldspace.W602"]
+    [warning] = [message for message in checks.run_checks(databases=[]) if message.id == "fieldspace.W602"]
     assert warning.msg == "resources/broken.json refers to types/absent.json, which is missing."
     assert "whole copy" in warning.hint
 
 
 def test_a_whole_copy_is_not_blamed_for_the_gap_that_it_came_with(configure, third_party_data):
     configure(SCHEMAS=third_party_data / "icar")
-    [warning] = [message for message in checks.run_checks() if message.id == "fieldspace.W602"]
+    [warning] = [message for message in checks.run_checks(databases=[]) if message.id == "fieldspace.W602"]
     assert warning.msg.startswith("collections/icarDailyFeedReportCollection.json refers to resources/")
     assert warning.hint.startswith("No resource's schema needs what is missing")
 
