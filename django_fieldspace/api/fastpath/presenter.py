@@ -32,6 +32,8 @@ from django_fieldspace.query.expressions import size_sql
 from django_fieldspace.query.keyset import Key, Walk, fetch_rows
 from django_fieldspace.query.parameters import Parameters
 
+logger = logging.getLogger("django_fieldspace.fastpath")
+
 
 class PlanFetcher:
     """Selects the plan's columns, then those that the order needs. The ORM writes the WHERE.
@@ -131,9 +133,6 @@ def _order_term(column: str, key: Key) -> str:
     if key.nullable:
         words.append("NULLS FIRST" if key.nulls_first else "NULLS LAST")
     return " ".join(words)
-
-
-logger = logging.getLogger("django_fieldspace.fastpath")
 
 
 class PlannedPresenter(Presenter):
