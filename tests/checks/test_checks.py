@@ -134,7 +134,7 @@ def test_viewsets(expected, viewset):
 @pytest.mark.django_db(databases=["default", "other"])
 def test_viewsets_are_found_through_the_urls_and_narrowing_is_refused_without_checks_too(ann, mount):
     url = mount(VIEWSETS["E302"][1])
-    assert found(checks.run_checks(databases=[])) == ["E302"]
+    assert found(checks.run_checks()) == ["E302"]
     with pytest.raises(ImproperlyConfigured, match="reveal_excluded_ids"):
         ann.get(url)
 
