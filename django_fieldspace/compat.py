@@ -313,6 +313,14 @@ class DerivedRequest(HttpRequest):
         return self._outer_scheme
 
 
+def bare_copy(request: HttpRequest) -> HttpRequest:
+    """Return a request with the same URL and headers, and nothing that code has put on it."""
+    bare: Any = DerivedRequest.__new__(DerivedRequest)
+    kept = ("method", "path", "path_info", "META", "GET", "COOKIES", "resolver_match")
+    vars(bare).update({name: getattr(request, name) for name in kept}, _outer_scheme=request.scheme)
+    return bare  # type: ignore[no-any-return]
+
+
 # DRF
 
 

@@ -174,20 +174,16 @@ class Collection:
 
     def page_presenter(self) -> Presenter:
         """Return the presenter for a list or a stream, whose hooks can hide rows of a page."""
-        presenter = self._page_presenter()
-        if get_settings().FAST_PATHS:
-            presenter.show_page = show_page
-        return presenter
-
-    def _page_presenter(self) -> Presenter:
         kind = self.hooks.get_serializer_class()
-        if kind is not None and is_uniform(kind):
-            return self.presenter(parameters=self.parameters)
+        get_serializer = self.hooks.get_serializer
+        if kind is not None:
+            return page_presenter_for(kind, self.feed, get_serializer, self.parameters)
         respond = None
         if self.hooks.traits.get_paginated_response:
             respond = functools.partial(self.hooks.get_paginated_data, self.feed.rows())
-        get_serializer = self.hooks.get_serializer
-        return ListPresenter(self.feed, get_serializer, self._filter_page, respond, self.parameters)
+        return _for_pages(
+            ListPresenter(self.feed, get_serializer, self._filter_page, respond, self.parameters)
+        )
 
     # What the caller would get from another request
 
@@ -232,10 +228,34 @@ class Collection:
         self, make_serializer: Callable[[], Any], parameters: Parameters | None
     ) -> Presenter:
         kind = self.hooks.get_serializer_class()
-        blueprint = blueprint_of(kind, self.model) if kind else None
-        if blueprint:
-            return PlannedPresenter(blueprint, self.feed, make_serializer, parameters)
-        return Presenter(self.feed, make_serializer, parameters)
+        return _presenter_for(kind, self.feed, make_serializer, parameters)
+
+
+def page_presenter_for(
+    kind: type, feed: Feed[Any], get_serializer: Callable[..., Any], parameters: Parameters
+) -> Presenter:
+    """Return the presenter for pages that nothing shapes but a serializer of this class."""
+    if is_uniform(kind):
+        return _for_pages(_presenter_for(kind, feed, lambda: get_serializer(None), parameters))
+    return _for_pages(ListPresenter(feed, get_serializer, list, None, parameters))
+
+
+def _presenter_for(
+    kind: type | None,
+    feed: Feed[Any],
+    make_serializer: Callable[[], Any],
+    parameters: Parameters | None,
+) -> Presenter:
+    blueprint = blueprint_of(kind, feed.model) if kind else None
+    if blueprint:
+        return PlannedPresenter(blueprint, feed, make_serializer, parameters)
+    return Presenter(feed, make_serializer, parameters)
+
+
+def _for_pages(presenter: Presenter) -> Presenter:
+    if get_settings().FAST_PATHS:
+        presenter.show_page = show_page
+    return presenter
 
 
 def collection_of(view: ResourceOptions) -> Collection:

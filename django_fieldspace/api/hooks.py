@@ -16,7 +16,12 @@ from rest_framework.request import Request
 
 from django_fieldspace import compat
 from django_fieldspace.api import options, subrequests
-from django_fieldspace.api.filters import FieldSpaceFilter, FieldSpaceOrdering, guards_only
+from django_fieldspace.api.filters import (
+    NOT_FILTERS,
+    FieldSpaceFilter,
+    FieldSpaceOrdering,
+    guards_only,
+)
 from django_fieldspace.api.http.messages import parameters_of
 from django_fieldspace.api.options import COLLECTION, ResourceOptions, serves
 from django_fieldspace.api.pagination import FieldSpacePagination, replacing_page
@@ -36,6 +41,8 @@ from django_fieldspace.feed import ALL_SCOPES, Audience
 from django_fieldspace.feed.audience import CallersAudience, Scopes
 from django_fieldspace.query.filters import Filters
 from django_fieldspace.query.parameters import RESERVED
+
+FILTERSET_OPTIONS = ("filterset_class", "filterset_fields")
 
 
 class Hooks:
@@ -137,6 +144,18 @@ class Hooks:
         if self.traits.paginate_queryset and view.action == "list":
             return self._as_given_to_paginator(rows)
         return rows
+
+    def can_choose_rows(self) -> bool:
+        """Whether the same URL can select other rows in another request, apart from by scope."""
+        view = self._view
+        declared = self.viewset.queryset
+        if not isinstance(declared, models.QuerySet) or view.queryset is not declared:
+            return True
+        if self.traits.get_queryset or self.traits.filter_queryset or self._guarding_backends:
+            return True
+        # A FilterSet can read the time, or the caller.
+        has_filterset = any(getattr(view, name, None) for name in FILTERSET_OPTIONS)
+        return has_filterset and not parameters_of(self.request).names <= NOT_FILTERS
 
     def get_paginated_data(self, rows: models.QuerySet[Any], records: list[Any]) -> Any:
         """Return the body that the project's ``get_paginated_response()`` would send."""

@@ -68,6 +68,8 @@ class ResourceOptions(compat.WithModelPermissions, EnvelopeView, Generic):
     untracked_fields: Sequence[str] = ()
     #: Set this if a caller's scopes or principals also decide how their other records are shown.
     resync_on_access_change = False
+    #: Set this if the serializer's own code does not look at the caller, so streams can share it.
+    same_for_everyone = False
 
     #: When false, ``last_modified`` in a write is ignored.
     allow_forced_stamps = True

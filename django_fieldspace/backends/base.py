@@ -25,7 +25,6 @@ Spans = dict[str, tuple[int, int]]
 VERSION = "<version>"
 
 HEADS = "SELECT model, head FROM fieldspace_clock"
-UNSEEN_READER = "model = %s AND key = %s AND position = %s AND seen < %s"
 
 
 class Health(enum.Enum):
@@ -134,8 +133,8 @@ class Tracker(ABC):
     def table_state(self, layout: Layout, table: str, columns: list[str]) -> TableState: ...
 
     @abstractmethod
-    def note_seen(self, values: Sequence[Any]) -> None:
-        """Set a reader's ``seen``, if no wait is needed. ``UNSEEN_READER``'s values follow it."""
+    def note_seen(self, chosen: str, values: Sequence[Any]) -> None:
+        """Set ``seen`` for the chosen readers, if no wait is needed. It is the first value."""
 
     def put_back(self, triggers: Iterable[Trigger]) -> None:  # noqa: B027
         """Create the triggers that were dropped for a rebuild, if their tables remain."""

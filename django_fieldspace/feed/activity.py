@@ -2,23 +2,45 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 from django.db import connections, models
 
 from django_fieldspace.backends import comparison_of
+from django_fieldspace.backends.base import HEADS
 from django_fieldspace.backends.layout import PRINCIPAL_AUDIENCE, SCOPE_AUDIENCE
 from django_fieldspace.backends.sql import literal
 from django_fieldspace.backends.transactions import tracker_for
 from django_fieldspace.declarations import is_shareable, label_of, scope_field
+from django_fieldspace.feed.audience import Visibility
 from django_fieldspace.feed.cursor import LAST_POSITION, between
 from django_fieldspace.feed.keys import equal_to_any
 from django_fieldspace.models.sharing import holders
-from django_fieldspace.models.tables import Clock, Horizon, Reader, Tombstone
+from django_fieldspace.models.tables import Reader
 
 CLOCK = "SELECT head, origin, floor FROM fieldspace_clock WHERE model = {label}"
 MOST_CHANGES = 2000
+#: Begins a reader's name, where that stands among those of audiences.
+READER = "reader:"
+
+INTERRUPTIONS = """
+    SELECT audience, position FROM fieldspace_horizon
+    WHERE model = {label} AND position > %s AND position <= %s
+    UNION ALL SELECT {reader} || key, position FROM fieldspace_reader
+    WHERE model = {label} AND position > %s AND position <= %s AND has_moved
+    UNION ALL SELECT NULL, floor FROM fieldspace_clock WHERE model = {label} AND floor > %s"""
+
+MARKED = f"""
+SELECT {{distinct}} audience FROM (
+    SELECT audience, position FROM fieldspace_tombstone
+    WHERE model = {{label}} AND position > %s AND position <= %s
+    UNION ALL {INTERRUPTIONS}
+) AS marks LIMIT %s"""
+
+#: A database's alias, and a model's label.
+ClockKey = tuple[str, str]
+Clocks = Mapping[ClockKey, int]
 
 
 class ClockReading(NamedTuple):
@@ -30,6 +52,39 @@ class ClockReading(NamedTuple):
 def read_clock(model: type[models.Model], using: str) -> ClockReading | None:
     rows = tracker_for(using).fetch_often(CLOCK.format(label=literal(label_of(model))), [])
     return ClockReading(*rows[0]) if rows else None
+
+
+def clock_key(visibility: Visibility) -> ClockKey:
+    return visibility.using, label_of(visibility.model)
+
+
+def read_clocks(databases: Iterable[str]) -> Clocks:
+    return {
+        (using, label): head
+        for using in databases
+        for label, head in tracker_for(using).fetch_often(HEADS, [])
+    }
+
+
+def names_of(visibility: Visibility) -> list[str] | None:
+    """Return the names under which an audience's changes are found, or None if it has all."""
+    if visibility.audiences is None or visibility.reader is None:
+        return visibility.audiences
+    return [*visibility.audiences, READER + visibility.reader]
+
+
+def has_moved_since(visibility: Visibility, clocks: Clocks) -> bool:
+    """Whether an audience's rows may have changed since the clocks were read."""
+    after = clocks.get(clock_key(visibility), 0)
+    model, using = visibility.model, visibility.using
+    changed = audiences_changed(model, using, after, LAST_POSITION, visibility.audiences or ())
+    if changed is None:
+        return True
+    if visibility.audiences is None:
+        rows = model._base_manager.using(using)
+        has_marks = not all(name.startswith(READER) for name in changed)
+        return has_marks or rows.filter(models.Q(sync_position__gt=after)).exists()
+    return not changed.isdisjoint(visibility.audiences)
 
 
 def has_changed_for(
@@ -49,11 +104,12 @@ def audiences_changed(
     followed: Collection[str] | None = None,
     most: int | None = None,
 ) -> set[str] | None:
-    """Return the audiences with a change in this range, or None if it may be any.
+    """Return the audiences and readers with a change in this range, or None if it may be any.
 
     Where a scope can have several spellings, those in ``followed`` are the ones to look for.
+    ``most`` limits how many changes are looked at.
     """
-    changed = _audiences_as_stored(model, using, after, until, most or MOST_CHANGES)
+    changed = _audiences_as_stored(model, using, after, until, most)
     scope = scope_field(model)
     comparison = comparison_of(scope, using) if scope else None
     if changed is None or comparison is None:
@@ -70,41 +126,53 @@ def _scopes_in(audiences: Collection[str]) -> list[str]:
 
 
 def _audiences_as_stored(
-    model: type[models.Model], using: str, after: int, until: int, most: int
+    model: type[models.Model], using: str, after: int, until: int, most: int | None
 ) -> set[str] | None:
+    limit = most or MOST_CHANGES
+    columns = audience_columns(model)
+    rows: list[Any] = []
+    if columns:
+        written = between(model._base_manager.using(using), "sync_position", after, until)
+        written = written.order_by() if most else written.order_by().distinct()
+        rows = list(written.values_list(*columns, named=True)[:limit])
+    names = {"label": literal(label_of(model)), "reader": literal(READER)}
+    sql = MARKED.format(distinct="" if most else "DISTINCT", **names)
+    marks = tracker_for(using).fetch(sql, [*(after, until) * 3, after, limit])
+    changed = {name for (name,) in marks}
+    if None in changed or limit in (len(rows), len(marks)):
+        return None
+    return changed.union(*audiences_of(model, using, rows))
+
+
+def audience_columns(model: type[models.Model]) -> list[str]:
+    """Return the columns that decide who sees a row. The scope's is first."""
+    scope = scope_field(model)
+    columns = [scope.attname] if scope else []
+    return [*columns, "sync_permissions"] if is_shareable(model) else columns
+
+
+def audiences_of(model: type[models.Model], using: str, rows: Iterable[Any]) -> Iterator[list[str]]:
+    """Yield the audiences of each row, which is a named tuple that begins with those columns."""
     scope = scope_field(model)
     shareable = is_shareable(model)
-    columns = []
-    if scope:
-        columns.append(scope.attname)
-    if shareable:
-        columns.append("sync_permissions")
-    written = between(model._base_manager.using(using), "sync_position", after, until)
-    rows: list[Any] = list(written.order_by().values_list(*columns, named=True)[:most])
-    marks = _marked_audiences(label_of(model), using, after, until, most)
-    if None in marks or most in (len(rows), len(marks)):
-        return None
-    changed = set(marks)
+    connection = connections[using]
     for row in rows:
+        principals = holders(row, "read", "write") if shareable else ()
+        audiences = [PRINCIPAL_AUDIENCE + principal for principal in principals]
         if scope:
-            stored = scope.get_db_prep_value(row[0], connections[using])
-            changed.add(f"{SCOPE_AUDIENCE}{stored}")
-        if shareable:
-            principals = holders(row, "read", "write")
-            changed.update(PRINCIPAL_AUDIENCE + principal for principal in principals)
-    return changed
+            audiences.append(f"{SCOPE_AUDIENCE}{scope.get_db_prep_value(row[0], connection)}")
+        yield audiences
 
 
-def _marked_audiences(label: str, using: str, after: int, until: int, most: int) -> list[Any]:
-    """Return the audience of each deletion and purge in a range. None stands for any."""
-    in_range = models.Q(model=label, position__gt=after, position__lte=until)
-    everyone = models.Value(None, models.TextField())
-    gone = Tombstone.objects.using(using).filter(in_range).values_list("audience")
-    purged = Horizon.objects.using(using).filter(in_range).values_list("audience")
-    moved = Reader.objects.using(using).filter(in_range, has_moved=True).values_list(everyone)
-    reset = Clock.objects.using(using).filter(model=label, floor__gt=after).values_list(everyone)
-    marks = gone.union(purged, moved, reset, all=True)[:most]
-    return [audience for (audience,) in marks]
+def interruptions(
+    model: type[models.Model], using: str, after: int, until: int
+) -> list[tuple[Any, ...]]:
+    """Return whom each purge, reset and change of audience in a range concerns, and its position.
+
+    That is an audience, a reader, or None for everyone.
+    """
+    sql = INTERRUPTIONS.format(label=literal(label_of(model)), reader=literal(READER))
+    return tracker_for(using).fetch(sql, [after, until, after, until, after])
 
 
 def readers_moved(model: type[models.Model], using: str, after: int) -> Collection[tuple[str, int]]:

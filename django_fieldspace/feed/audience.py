@@ -156,6 +156,11 @@ class Visibility:
         values = (self.field.get_db_prep_value(value, connection) for value in self.values)
         return {f"{SCOPE_AUDIENCE}{value}": value for value in values}
 
+    def audience_of(self, scope: Any) -> str:
+        """Return the audience that a scope's tombstones have."""
+        assert self.field is not None
+        return f"{SCOPE_AUDIENCE}{self.field.get_db_prep_value(scope, connections[self.using])}"
+
     @cached_property
     def audiences(self) -> list[str] | None:
         """The audiences of the tombstones that the reader sees, or None for all."""

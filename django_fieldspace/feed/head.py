@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import logging
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -70,6 +71,10 @@ WRITTEN_IN_SCOPE = """
 READER = """(
     SELECT CAST(position AS text) || ' ' || CAST(seen AS text) || ' ' || audience
     FROM fieldspace_reader WHERE model = {label} AND key = %s)"""
+
+UNSEEN_READER = "model = %s AND key = %s AND position = %s AND seen < %s"
+# A change of audience sets ``seen`` to its own position, so a later one is left alone.
+UNSEEN_READERS = "model = %s AND seen < %s AND position <= seen AND key IN ({keys})"
 
 ATTEMPTS = 5
 
@@ -142,15 +147,20 @@ def read_head(model: type[models.Model], visibility: Visibility) -> Head:
     tracker = tracker_for(visibility.using)
     tracker.stamp_open_transaction()
     sql, values = head_statement(visibility)
-    for _ in range(ATTEMPTS):
-        rows = tracker.fetch_often(sql, values)
+    for attempt in range(ATTEMPTS):
+        with ExitStack() as stack:
+            if attempt > 1:  # The reader's other requests keep noting other audiences.
+                stack.enter_context(tracker.writing())
+                remember(visibility)
+            rows = tracker.fetch_often(sql, values)
         if not rows:
             _restart_clock(model, tracker)
             continue
         head = _noted_head(rows, visibility)
         if head:
             return head
-        remember(visibility)
+        if not attempt:
+            remember(visibility)
     raise OperationalError(
         f"The scopes of one reader of {label_of(model)} keep changing between requests."
     )
@@ -224,16 +234,24 @@ def note_progress(visibility: Visibility, head: Head) -> None:
     connection = tracker.connection
     label = label_of(visibility.model)
     values = [head.position, label, visibility.reader, standing.joined, head.position]
-    note = functools.partial(_note, tracker, values)
+    note = functools.partial(_note, tracker, UNSEEN_READER, values)
     if connection.get_autocommit() or is_in_test_case(connection):
         note()
     elif connection.in_atomic_block:
         connection.on_commit(note)
 
 
-def _note(tracker: Tracker, values: list[object]) -> None:
+def note_streamed(readers: Sequence[Visibility], until: int) -> None:
+    """Note that readers of one model still had their audiences at a position, in one statement."""
+    first = readers[0]
+    chosen = UNSEEN_READERS.format(keys=", ".join(["%s"] * len(readers)))
+    values = [until, label_of(first.model), until, *(visibility.reader for visibility in readers)]
+    _note(tracker_for(first.using), chosen, values)
+
+
+def _note(tracker: Tracker, chosen: str, values: Sequence[object]) -> None:
     try:
-        tracker.note_seen(values)
+        tracker.note_seen(chosen, values)
     except DatabaseError as error:
         logger.debug("How far a reader has read was not noted: %s", error)
 

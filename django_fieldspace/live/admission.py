@@ -9,6 +9,8 @@ from __future__ import annotations
 import asyncio
 import contextvars
 import functools
+import random
+import re
 import weakref
 from collections import UserList
 from collections.abc import Awaitable, Callable, Hashable, MutableMapping
@@ -20,13 +22,15 @@ from django.conf import settings
 from django.http import HttpResponse
 from rest_framework.request import Request
 
-from django_fieldspace.api.http.errors import Refusal
+from django_fieldspace.api.http import media
+from django_fieldspace.api.http.errors import Problem, Refusal
 from django_fieldspace.api.media_types import EVENT_STREAM
 from django_fieldspace.conf import get_settings
+from django_fieldspace.crypto import digest
 from django_fieldspace.live import tickets
-from django_fieldspace.live.scheduler import FairScheduler, Job
+from django_fieldspace.live.scheduler import CallerKey, FairScheduler, Job, NoTurn
 from django_fieldspace.live.servers import Headers, without_headers
-from django_fieldspace.live.sources import Subscription, SyncSubscription
+from django_fieldspace.live.sources import Admitted, AdmittedSync
 
 Message: TypeAlias = MutableMapping[str, Any]
 Receive: TypeAlias = Callable[[], Awaitable[Message]]
@@ -34,10 +38,16 @@ Send: TypeAlias = Callable[[Message], Awaitable[None]]
 Application: TypeAlias = Callable[[Message, Receive, Send], Awaitable[None]]
 
 SCOPE_KEY = "django_fieldspace"
+#: Where a stream keeps the body of its POST, in its own scope.
+BODY_KEY = "django_fieldspace.body"
 #: What a Channels ``URLRouter`` adds on the way to the consumer. The request is routed afresh.
 ROUTING_KEYS = ("path_remaining", "url_route")
 #: How many rechecks run at once.
 RECHECK_SLOTS = 4
+#: How many openings run at once, how many callers may wait for their turn, and for how long.
+OPENING_SLOTS = 4
+MOST_WAITING = 64
+WAITING_SECONDS = 3
 #: These differ between two connections of one client, and have no bearing on access.
 PER_CONNECTION = (b"sec-websocket-key", b"last-event-id")
 #: What a server tells of a request, apart from its headers and its client.
@@ -58,28 +68,29 @@ class Admission:
     websocket: bool
     #: False when the access of an open stream is checked again.
     opening: bool
-    subscription: Subscription | SyncSubscription | None = None
+    admitted: Admitted | AdmittedSync | None = None
 
 
 @dataclass
 class ViewResponse:
-    """Django's response. It has a subscription if the stream is let in."""
+    """Django's response to a stream's request."""
 
     status: int = 500
     headers: Headers = field(default_factory=list)
     body: bytes = b""
-    subscription: Subscription | SyncSubscription | None = None
+    #: Set if the stream is let in.
+    admitted: Admitted | AdmittedSync | None = None
 
 
 async def run_request(application: Application, scope: Message, *, opening: bool) -> ViewResponse:
-    """Run a stream's request through Django as a GET, and return the response."""
+    """Run a stream's request through Django, and return the response."""
     admission = Admission(scope["type"] == "websocket", opening)
-    request = _as_get(scope, admission)
+    request = _as_http(scope, admission)
     ticket_headers = tickets.headers_for(scope["query_string"], request["headers"], opening=opening)
     request["headers"] = ticket_headers or request["headers"]
     response = ViewResponse()
     incoming: asyncio.Queue[Message] = asyncio.Queue()
-    incoming.put_nowait({"type": "http.request"})
+    incoming.put_nowait({"type": "http.request", "body": scope.get(BODY_KEY, b"")})
 
     async def collect(message: Message) -> None:
         if message["type"] == "http.response.start":
@@ -94,22 +105,71 @@ async def run_request(application: Application, scope: Message, *, opening: bool
     running.add_done_callback(_running.discard)
     await asyncio.shield(running)
     if response.status == 200:
-        response.subscription = admission.subscription
-    admission.subscription = None
+        response.admitted = admission.admitted
+    admission.admitted = None
     if ticket_headers:  # A ticket's holder must not be handed the session behind it.
         response.headers = without_headers(response.headers, b"set-cookie")
     return response
 
 
-def _as_get(scope: Message, admission: Admission) -> Message:
+def _as_http(scope: Message, admission: Admission) -> Message:
     request = {name: value for name, value in scope.items() if name not in ROUTING_KEYS}
     request["type"] = "http"
-    request["method"] = "GET"
+    request["method"] = scope.get("method", "GET")
     request["scheme"] = "https" if scope.get("scheme") in ("wss", "https") else "http"
     # A refusal's body is passed on inside a stream too, so it must not be compressed.
     request["headers"] = without_headers(scope["headers"], b"accept-encoding")
     request[SCOPE_KEY] = admission
     return request
+
+
+class Openings:
+    """Runs new streams' requests a few at a time. Each takes a thread and a database connection."""
+
+    def __init__(self) -> None:
+        self._scheduler = FairScheduler(OPENING_SLOTS)
+
+    async def run(self, application: Application, scope: Message) -> ViewResponse:
+        """Return the response to a stream's request, or a 503 if too many others came first."""
+        can_refuse = not _gives_up_when_refused(scope)
+        if can_refuse and self._scheduler.waiting_callers >= MOST_WAITING:
+            return _busy()
+        work = functools.partial(run_request, application, scope, opening=True)
+        job = Job(self._scheduler, work, contextvars.copy_context())
+        try:
+            patience = WAITING_SECONDS if can_refuse else None
+            return await job.result(_presumed_caller(scope), patience)
+        except NoTurn:
+            return _busy()
+
+
+def _gives_up_when_refused(scope: Message) -> bool:
+    """Whether this may be a browser's ``EventSource``, which never comes back after a 503."""
+    headers = {name.lower(): value for name, value in scope["headers"]}
+    return scope.get("method") == "GET" and headers.get(b"cache-control") == b"no-cache"
+
+
+def _presumed_caller(scope: Message) -> CallerKey:
+    """Tell callers apart before they are authenticated, by whatever may be their credentials."""
+    headers = without_headers(scope["headers"], *PER_CONNECTION, b"content-length")
+    in_url = re.findall(rb"(?:^|&)ticket=[^&]*", scope["query_string"])
+    return CallerKey(digest(repr((headers, in_url, address_of(scope))), 16))
+
+
+def _busy() -> ViewResponse:
+    """Return a 503 that has passed no middleware. It tells nothing, so any page may read it."""
+    seconds = random.randint(1, max(get_settings().RETRY_AFTER_SECONDS, 1))
+    message = "Many streams are opening at once. Try this one again shortly."
+    headers = [
+        (b"Content-Type", media.CONTENT_TYPE.encode()),
+        (b"Cache-Control", b"no-store"),
+        (b"Retry-After", b"%d" % seconds),
+        (b"Access-Control-Allow-Origin", b"*"),
+        (b"Access-Control-Expose-Headers", b"Retry-After"),
+    ]
+    return ViewResponse(
+        503, headers, media.dumps(Problem(503, message, {"retry_after": seconds}).body())
+    )
 
 
 class Rechecks:

@@ -11,47 +11,24 @@ from typing import Any
 
 from django.db import models
 from django.utils import timezone, translation
-from rest_framework import serializers
 
 from django_fieldspace import compat
-from django_fieldspace.api import traits
 from django_fieldspace.api.collection import Collection, shape_of
 from django_fieldspace.api.filters import limiting_filters
 from django_fieldspace.api.http import media
 from django_fieldspace.api.http.messages import Record
 from django_fieldspace.api.read import pages
 from django_fieldspace.api.read.pages import Budget, PreparedCollection, read_page
-from django_fieldspace.api.serializers.outputs import Output, is_uniform
-from django_fieldspace.api.serializers.presenter import Presenter
 from django_fieldspace.conf import get_settings
 from django_fieldspace.feed import Change, ResyncRequired
-from django_fieldspace.feed.activity import readers_moved
+from django_fieldspace.feed.activity import clock_key, readers_moved
 from django_fieldspace.feed.cursor import Cursor
 from django_fieldspace.feed.head import ReaderState, note_progress
-from django_fieldspace.live.sources import Source, Subscription, Update, event
+from django_fieldspace.live.followers import Followed, Follower
+from django_fieldspace.live.outputs import is_impersonal
+from django_fieldspace.live.sources import Admitted, Source, Update, event
 from django_fieldspace.query.expressions import statement_key
 from django_fieldspace.query.parameters import PAGING, SORTING, QueryError
-
-# Whether the request that opened a stream can shape its records
-
-#: Stock fields that ask the request for its API version, or a model for its ``__str__()``.
-UNPREDICTABLE_FIELDS = (serializers.HyperlinkedRelatedField, serializers.StringRelatedField)
-
-
-def is_impersonal(collection: Collection, presenter: Presenter, rows: models.QuerySet[Any]) -> bool:
-    """Whether records depend only on the SQL and the serializer class, so streams can share them.
-
-    That is so only if none of the project's code runs between the database and the client.
-    """
-    kind = collection.hooks.get_serializer_class()
-    if kind is None or not is_uniform(kind) or not presenter.is_plain:
-        return False
-    if not compat.yields_instances(rows) or not _loads_plainly(rows.model):
-        return False
-    if compat.prefetches_of(rows) or compat.has_known_related_objects(rows):
-        return False
-    has_own_context = collection.hooks.traits.get_serializer_context
-    return all(_is_impersonal_output(output, has_own_context) for output in presenter.outputs)
 
 
 def _user_fingerprint(user: Any) -> Hashable:
@@ -74,31 +51,6 @@ def _user_fingerprint(user: Any) -> Hashable:
         permissions = sorted(user.get_all_permissions())
     return hash(repr((columns, groups, permissions)))
 
-
-def _is_impersonal_output(output: Output, has_own_context: bool) -> bool:
-    field = getattr(output.field, "child_relation", output.field)
-    if isinstance(field, UNPREDICTABLE_FIELDS):
-        return False
-    if isinstance(field, serializers.FileField) and has_own_context:
-        return False  # Its URL comes from the context's request.
-    for step in output.steps:
-        if traits.overrides(type(step), "from_db_value", "descriptor_class"):
-            return False
-    return all(_relation_loads_plainly(step.related_model) for step in output.relations)
-
-
-def _loads_plainly(model: type[models.Model]) -> bool:
-    return not traits.overrides(model, "__init__", "__getattribute__", "from_db")
-
-
-def _relation_loads_plainly(model: type[models.Model] | None) -> bool:
-    if model is None or not _loads_plainly(model):
-        return False
-    managers = (model._default_manager, model._base_manager)
-    return not any(traits.overrides(type(manager), "get_queryset") for manager in managers)
-
-
-# The source
 
 NOT_FOR_STREAMS = PAGING | SORTING | {"_before"}
 #: How many of the newest records a recheck presents both ways.
@@ -126,7 +78,7 @@ class Progress:
 class CollectionChanges(Update):
     progress: Progress
     #: None when there is nothing to say.
-    records: Sequence[Record] | None = None
+    records: Sequence[Record] | media.EncodedList | None = None
 
     def body(self) -> dict[str, Any]:
         cursor = str(self.progress.position)
@@ -259,9 +211,10 @@ class CollectionSource(Source):
         ends_first_pass = bool(progress.cursor.began) and not has_more
         # Until it has this cursor, a client that reconnects is sent the change again.
         ends_access_change = 0 < progress.position < progress.standing.joined and not has_more
+        clocks = None if has_more else {clock_key(self.feed.visibility): head.clock}
         if records or progress.opening or ends_first_pass or ends_access_change:
-            return CollectionChanges(reached, has_more, moved, records)
-        return CollectionChanges(reached, has_more, moved)
+            return CollectionChanges(reached, has_more, moved, clocks, records)
+        return CollectionChanges(reached, has_more, moved, clocks)
 
     def _limiting_filters(self) -> AbstractContextManager[None]:
         return limiting_filters(self.parameters, self.feed.using)
@@ -302,13 +255,15 @@ def _hold_other_rows(one: models.QuerySet[Any], other: models.QuerySet[Any]) -> 
 
 def subscribe_to_collection(
     collection: Collection, resume: int | None, caller: str | None
-) -> Subscription:
+) -> Admitted:
     for name, _ in collection.parameters.pairs:
         if name in NOT_FOR_STREAMS:
             problem = "a stream sends changes in the order that they were made. Leave it out."
             raise QueryError(name, problem)
     head = collection.feed.head()
     source = CollectionSource(collection)
+    path = collection.request.path.rstrip("/").rpartition("/")[0]
+    follower = Follower(collection.request.user, [Followed(collection, path)])
     reader = collection.feed.visibility.reader
     joined = head.standing.joined
     note_progress(collection.feed.visibility, head)
@@ -317,7 +272,7 @@ def subscribe_to_collection(
         head.require(since or 0)
     except ResyncRequired as error:
         greeting = source.restart(error.reason, joined)
-        return Subscription(source, greeting.progress, caller, reader, joined, greeting)
+        return Admitted(source, greeting.progress, caller, reader, joined, greeting, follower)
     # Callers at one cursor share a read, unless one has a change of audience to catch up with.
     standing = ReaderState()
     if not since:
@@ -325,4 +280,4 @@ def subscribe_to_collection(
     elif since < joined:
         standing = ReaderState(reader, joined)
     start = Progress(source.feed.cursor(since or 0), True, fresh=since is None, standing=standing)
-    return Subscription(source, start, caller, reader, joined)
+    return Admitted(source, start, caller, reader, joined, follower=follower)

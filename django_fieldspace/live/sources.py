@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -11,9 +11,11 @@ from django.utils.functional import cached_property
 
 from django_fieldspace.api.endpoints.state import current_state, iso_time, state_feed
 from django_fieldspace.api.http import media
-from django_fieldspace.declarations import label_of
+from django_fieldspace.api.sync.cursors import Cursors, write_cursor
 from django_fieldspace.feed import Feed, ResyncRequired
+from django_fieldspace.feed.activity import Clocks
 from django_fieldspace.feed.cursor import Selection, Span
+from django_fieldspace.live.followers import Follower
 from django_fieldspace.models import documents
 from django_fieldspace.models.state import StateSection
 
@@ -40,6 +42,8 @@ class Update(ABC):
     has_more: bool = False
     #: The readers whose audience has changed, and the position of the change.
     moved: Mapping[str, int] = field(default_factory=dict)
+    #: How far each model has been read, if the stream is then up to date and can be routed to.
+    clocks: Clocks | None = None
 
     @abstractmethod
     def as_events(self) -> bytes: ...
@@ -56,19 +60,15 @@ class Update(ABC):
         return [media.dumps(message).decode() for message in self.as_messages()]
 
 
-class Topic:
-    """A feed whose changes wake a stream. Streams with equal keys are woken together."""
-
-    key: Hashable
-    feed: Feed[Any]
-
-
-class Source(Topic, ABC):
+class Source(ABC):
     """What a stream follows.
 
     Sources with equal keys give equal updates, so one is read for all the streams that have come
     equally far.
     """
+
+    key: Hashable
+    feed: Feed[Any]
 
     @abstractmethod
     def read(self, progress: Any) -> Update:
@@ -98,7 +98,7 @@ class Source(Topic, ABC):
 
 
 @dataclass(frozen=True)
-class Subscription:
+class Admitted:
     """What a view hands to a stream once it has let the request in."""
 
     source: Source
@@ -110,6 +110,8 @@ class Subscription:
     joined: int = 0
     #: What to send before anything is read.
     first_update: Update | None = None
+    #: None if changes cannot be routed to it.
+    follower: Follower | None = None
 
 
 # A caller's state
@@ -228,36 +230,33 @@ def _leaves(patch: dict[str, Any], parent: str) -> Iterator[tuple[str, Any]]:
 
 @dataclass
 class SyncChanges(Update):
-    """What one request of a sync stream has read."""
+    """One page of a sync."""
 
-    #: The sync's cursor.
-    progress: str
+    progress: Cursors
     data: Mapping[str, Any] = field(default_factory=dict)
 
+    @cached_property
+    def cursor(self) -> str:
+        return write_cursor(self.progress)
+
     def body(self) -> dict[str, Any]:
-        return {"data": self.data, "cursor": self.progress, "has_more": self.has_more}
+        return {"data": self.data, "cursor": self.cursor, "has_more": self.has_more}
 
     def as_events(self) -> bytes:
-        return event("changes", self.body(), self.progress)
+        return event("changes", self.body(), self.cursor)
 
     def as_messages(self) -> list[dict[str, Any]]:
         return [{"type": "changes", **self.body()}]
 
 
-class SyncTopic(Topic):
-    """All the sync streams of one audience of a model are woken together."""
-
-    def __init__(self, feed: Feed[Any]) -> None:
-        self.feed = feed
-        self.key = ("sync", feed.using, label_of(feed.model), feed.visibility.fingerprint)
-
-
 @dataclass(frozen=True)
-class SyncSubscription:
-    """What the sync view hands to a stream: its changes, and the feeds to wait on."""
+class AdmittedSync:
+    """What the sync view hands to a stream: a page, and what to follow after it."""
 
     #: The caller's user key, or None if they are anonymous.
     caller: str | None
-    #: Each collection's feed, and how far the changes go in it.
-    cursors: Mapping[Feed[Any], str | None]
     changes: SyncChanges
+    follower: Follower
+    #: For each of the follower's collections, its name in ``data`` and its key in the cursor.
+    labels: Sequence[tuple[str, str]]
+    limit: int

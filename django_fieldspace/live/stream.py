@@ -9,37 +9,40 @@ import logging
 import random
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Awaitable, Hashable, Mapping
+from collections.abc import Awaitable, Iterable, Iterator
 from typing import Any, Protocol, TypeVar
 
 from django_fieldspace.api.http import errors
-from django_fieldspace.api.sync.reader import are_current
+from django_fieldspace.api.sync.cursors import write_cursor
 from django_fieldspace.conf import get_settings
-from django_fieldspace.feed import Feed
+from django_fieldspace.feed.activity import Clocks
+from django_fieldspace.feed.audience import Visibility
 from django_fieldspace.live.admission import (
     Application,
     Message,
     ViewResponse,
     address_of,
 )
-from django_fieldspace.live.hub import Group, get_hub, worker_job
-from django_fieldspace.live.scheduler import CallerKey, Job
+from django_fieldspace.live.collections import CollectionChanges, Progress
+from django_fieldspace.live.followers import Follower
+from django_fieldspace.live.hub import News, Topic, get_hub, topics_of
+from django_fieldspace.live.router import Alone, Routed
+from django_fieldspace.live.scheduler import CallerKey, Job, worker_job
 from django_fieldspace.live.servers import Backpressure, without_headers
-from django_fieldspace.live.sources import (
-    Source,
-    Subscription,
-    SyncChanges,
-    SyncSubscription,
-    SyncTopic,
-    Update,
-)
+from django_fieldspace.live.sources import Admitted, AdmittedSync, SyncChanges, Update
 
 logger = logging.getLogger("django_fieldspace")
 
 RETRY_SECONDS = 1
+#: The share of its period by which a timer can be early.
+JITTER = 0.1
+#: With this many streams open, a new one's first recheck can come at any time in the period.
+CROWD = 200
+#: A client that has kept its stream waiting for this long is no longer up to date.
+SLOW_CLIENT_SECONDS = 5
 
 ResultT = TypeVar("ResultT")
-SubscriptionT = TypeVar("SubscriptionT", bound=Subscription | SyncSubscription)
+AdmittedT = TypeVar("AdmittedT", bound=Admitted | AdmittedSync)
 
 
 class Closed(Exception):
@@ -78,7 +81,10 @@ class Task(enum.Enum):
 
 
 class Stream(ABC):
-    """One open stream, whatever carries it. It counts against its caller's cap until closed."""
+    """One open stream, whatever carries it. It counts against its caller's cap until closed.
+
+    While it is up to date, the router brings it each change. Otherwise it reads for itself.
+    """
 
     def __init__(
         self, transport: Transport, scope: Message, caller: str | None, first_update: Update | None
@@ -88,6 +94,13 @@ class Stream(ABC):
         self._caller = caller
         self._caller_key = CallerKey(caller, address_of(scope) if caller is None else None)
         self._first_update = first_update
+        self._progress: Any = None
+        self._follower: Follower | None = None
+        self._topics: frozenset[Topic] = frozenset()
+        #: How far it has read each model. None unless it is up to date.
+        self._clocks: Clocks | None = None
+        #: The first that it has heard since it last began to read.
+        self._news: News | None = None
         self._checked = time.monotonic()
         self._due: set[Task] = set()
         self._failing_since: dict[Task, float] = {}
@@ -96,6 +109,11 @@ class Stream(ABC):
         self._hub = get_hub()
         self._hub.count_stream(self._caller, +1)
 
+    def hear(self, news: News) -> None:
+        if self._news is None:
+            self._news = news
+        self.wake()
+
     def wake(self, task: Task = Task.READ) -> None:
         self._due.add(task)
         self._woken.set()
@@ -103,27 +121,99 @@ class Stream(ABC):
     def close(self) -> None:
         for timer in self._timers.values():
             timer.cancel()
+        self._hub.leave(self._topics, self)
         self._hub.count_stream(self._caller, -1)
 
     async def follow(self, backpressure: Backpressure) -> None:
         """Run until cancelled, or raise ``Closed``."""
         settings = get_settings()
+        self._backpressure = backpressure
         self._schedule(Task.HEARTBEAT, settings.STREAM_HEARTBEAT_SECONDS)
-        self._schedule(Task.CHECK, _jittered(settings.STREAM_RECHECK_SECONDS))
-        self.wake()
+        # Streams that open together, as after a restart, are checked all through the period.
+        spread = min(self._hub.stream_count / CROWD, 1)
+        self._schedule(Task.CHECK, _jittered(settings.STREAM_RECHECK_SECONDS, max(spread, JITTER)))
         if self._first_update:
-            await self._transport.deliver(self._first_update)
+            await self._deliver(self._first_update)
             self._first_update = None
         while True:
             await self._woken.wait()
-            await backpressure.writable.wait()
+            await self._wait_for_client(backpressure.writable.wait())
             self._woken.clear()
             if self._take(Task.CHECK):
                 await self._check()
             if self._take(Task.READ):
-                await self._read()
+                await self._catch_up()
             if self._take(Task.HEARTBEAT):
                 await self._heartbeat()
+
+    # Changes
+
+    def _listen_to(self, audiences: Iterable[Visibility]) -> bool:
+        """Have the hub tell of these audiences' changes alone. Return whether any is new."""
+        before = self._topics
+        topics = topics_of(audiences)
+        if topics == before:
+            return False
+        self._topics = topics
+        self._hub.join(topics - before, self)
+        self._hub.leave(before - topics, self)
+        return True
+
+    def _look_back(self) -> None:
+        """Read all that has changed since the last read, whatever the hub has told of."""
+        self._news = News()
+        self.wake()
+
+    async def _catch_up(self) -> None:
+        news = self._news or News()
+        self._news = None
+        clocks = self._clocks
+        self._clocks = None  # Whatever fails from here on, the next read starts from the cursor.
+        caller = CallerKey(self._caller_key.user, self._caller_key.address, news.audience)
+        outcome: Routed | Alone = Alone.READ
+        if self._follower and clocks:
+            known = {key: max(at, news.before.get(key, 0)) for key, at in clocks.items()}
+            outcome = await self._hub.router.route(self._follower, known, caller)
+        if isinstance(outcome, Routed):
+            await self._deliver_routed(outcome)
+            return
+        if outcome is Alone.READ_AND_CHECK:
+            self.wake(Task.CHECK)
+        await self._read(caller)
+
+    async def _deliver_routed(self, routed: Routed) -> None:
+        if not await self._is_still_wanted():
+            return
+        began = time.monotonic()
+        for update in self._updates_for(routed):
+            await self._backpressure.writable.wait()
+            self._progress = update.progress
+            await self._transport.deliver(update)
+        if time.monotonic() - began < SLOW_CLIENT_SECONDS:
+            self._clocks = routed.clocks
+
+    async def _deliver(self, update: Update) -> None:
+        self._progress = update.progress
+        self._clocks = update.clocks
+        await self._wait_for_client(self._transport.deliver(update))
+        if update.has_more:
+            self.wake()
+
+    async def _wait_for_client(self, waiting: Awaitable[object]) -> None:
+        """A client that is slow catches up by itself, so that no others wait for all it lacks."""
+        began = time.monotonic()
+        await waiting
+        if time.monotonic() - began >= SLOW_CLIENT_SECONDS:
+            self._clocks = None
+
+    async def _is_still_wanted(self) -> bool:
+        """Whether to send what has just been read. A recheck that has come due is made first."""
+        progress = self._progress
+        if self._take(Task.CHECK):
+            await self._check()
+        return self._progress is progress
+
+    # Timers, failures and rechecks
 
     def _take(self, task: Task) -> bool:
         is_due = task in self._due
@@ -146,7 +236,7 @@ class Stream(ABC):
         if away >= get_settings().STREAM_OUTAGE_SECONDS:
             message = "The database has been out of reach for too long (STREAM_OUTAGE_SECONDS)."
             raise Closed.of(errors.Problem(503, f"{message} Reconnect shortly."))
-        await asyncio.sleep(_jittered(RETRY_SECONDS))
+        await asyncio.sleep(_jittered(RETRY_SECONDS, 0.3))
         if self._take(Task.HEARTBEAT):
             await self._heartbeat()
 
@@ -160,9 +250,9 @@ class Stream(ABC):
             logger.error("A stream of %s failed.", self._scope["path"], exc_info=error)
         raise Closed.of(problem) from error
 
-    async def _check(self) -> None:
+    async def _check(self, caller: CallerKey | None = None) -> None:
         """Confirm the caller's access. Nothing is read until that is done."""
-        while not await self._try_check():
+        while not await self._try_check(caller or self._caller_key):
             pass
         self._failing_since.pop(Task.CHECK, None)
         next_check = self._checked + _jittered(get_settings().STREAM_RECHECK_SECONDS)
@@ -179,16 +269,16 @@ class Stream(ABC):
         self._failing_since.pop(Task.READ, None)
         return result
 
-    async def _resubscribe(
-        self, recheck: Job[ViewResponse], kind: type[SubscriptionT]
-    ) -> SubscriptionT | None:
-        """Return the subscription that a recheck gives, or None if the database is away."""
-        response = await recheck.result(self._caller_key)
+    async def _readmit(
+        self, recheck: Job[ViewResponse], kind: type[AdmittedT], caller: CallerKey
+    ) -> AdmittedT | None:
+        """Return what a recheck hands to the stream, or None if the database is away."""
+        response = await recheck.result(caller)
         self._checked = recheck.began
         if response.status == 503:
             await self._wait_for_database(Task.CHECK)
             return None
-        fresh = response.subscription
+        fresh = response.admitted
         if not isinstance(fresh, kind):
             raise Closed.from_response(response)
         if fresh.caller != self._caller:
@@ -197,37 +287,55 @@ class Stream(ABC):
         return fresh
 
     @abstractmethod
-    async def _read(self) -> None:
-        """Deliver what has changed."""
+    async def _read(self, caller: CallerKey) -> None:
+        """Read from the stream's own cursor, and deliver what has changed."""
 
     @abstractmethod
-    async def _try_check(self) -> bool:
+    def _updates_for(self, routed: Routed) -> Iterator[Update]: ...
+
+    @abstractmethod
+    async def _try_check(self, caller: CallerKey) -> bool:
         """Repeat the stream's request. Return False if it has to be repeated once more."""
 
 
+def _jittered(seconds: float, spread: float = JITTER) -> float:
+    """Return less by up to this share, so that streams do not keep in step."""
+    return seconds * random.uniform(1 - spread, 1)
+
+
 class SourceStream(Stream):
-    """Reads one source, on a worker."""
+    """A stream of one collection, or of state. It catches up by reading its source on a worker."""
 
-    def __init__(self, transport: Transport, scope: Message, subscription: Subscription) -> None:
-        super().__init__(transport, scope, subscription.caller, subscription.first_update)
-        self._progress: Hashable = subscription.start
-        self._reader = subscription.reader
-        self._joined = subscription.joined
-        self._group = self._hub.join(subscription.source, self)
+    def __init__(self, transport: Transport, scope: Message, admitted: Admitted) -> None:
+        super().__init__(transport, scope, admitted.caller, admitted.first_update)
+        self._progress = admitted.start
+        self._reader = admitted.reader
+        self._joined = admitted.joined
+        self._adopt(admitted)
+        self.wake()
 
-    def close(self) -> None:
-        self._hub.leave(self._group, self)
-        super().close()
+    def hear(self, news: News) -> None:
+        self._group.forget_reads()
+        super().hear(news)
 
-    async def _read(self) -> None:
-        progress = self._progress
-        update = await self._attempt_read(self._group.read(progress, self._caller_key))
-        if update is None:
+    def _adopt(self, admitted: Admitted) -> None:
+        self._group = self._hub.group_for(admitted.source)
+        self._follower = admitted.follower
+        own = admitted.follower.collections[0] if admitted.follower else admitted.source.feed
+        if self._listen_to([own.visibility]):
+            self._look_back()
+
+    def _updates_for(self, routed: Routed) -> Iterator[Update]:
+        for item, delivery in routed.deliveries.items():
+            for page in delivery.pages(get_settings().POLL_PAGE_SIZE):
+                progress = Progress(item.cursor_at(page.head))
+                records = page.records if page.texts else None
+                yield CollectionChanges(progress, page.head < delivery.head, records=records)
+
+    async def _read(self, caller: CallerKey) -> None:
+        update = await self._attempt_read(self._read_and_confirm(caller))
+        if update is None or not await self._is_still_wanted():
             return
-        if self._take(Task.CHECK):  # The access that the read was made with is due a recheck.
-            await self._check()
-            if self._progress is not progress:
-                return
         if self._reader and update.moved.get(self._reader, 0) > self._joined:
             # Another request found that the caller's audience has changed. This one is out of date.
             self.wake(Task.CHECK)
@@ -235,25 +343,31 @@ class SourceStream(Stream):
             return
         await self._deliver(update)
 
-    async def _deliver(self, update: Update) -> None:
-        self._progress = update.progress
-        await self._transport.deliver(update)
-        if update.has_more:
-            self.wake()
+    async def _read_and_confirm(self, caller: CallerKey) -> Update:
+        update = await self._group.read(self._progress, caller)
+        follower = self._follower
+        needs_asking = follower and follower.needs_asking and getattr(update, "records", None)
+        if follower and needs_asking and Task.CHECK not in self._due:
+            confirmation = worker_job(self._hub.scheduler, follower.holds_now)
+            if not await confirmation.result(caller):
+                self.wake(Task.CHECK)
+        if Task.CHECK in self._due:  # It must not share one that began before the read.
+            self._checked = time.monotonic()
+        return update
 
-    async def _try_check(self) -> bool:
+    async def _try_check(self, caller: CallerKey) -> bool:
         application = self._transport.application
         # Other streams share a recheck for as long as this one holds it.
         self._recheck = self._hub.rechecks.newer_than(self._checked, application, self._scope)
-        fresh = await self._resubscribe(self._recheck, Subscription)
+        fresh = await self._readmit(self._recheck, Admitted, caller)
         if fresh is None:
             return False
         try:
-            is_outdated = await self._is_outdated(fresh)
+            is_outdated = await self._is_outdated(fresh, caller)
         except Exception as error:
             await self._retry_or_close(Task.CHECK, error)
             return False
-        self._switch_source(fresh.source)
+        self._adopt(fresh)
         has_moved = fresh.joined != self._joined
         self._joined = fresh.joined
         if is_outdated:
@@ -262,93 +376,79 @@ class SourceStream(Stream):
             await self._deliver(fresh.source.catch_up(self._progress, fresh.reader, fresh.joined))
         return True
 
-    async def _is_outdated(self, fresh: Subscription) -> bool:
+    async def _is_outdated(self, fresh: Admitted, caller: CallerKey) -> bool:
         """Whether the client has to drop its copy."""
         source = self._group.source
+        scheduler = self._hub.scheduler
         if fresh.joined == self._joined:
             if fresh.source.key == source.key:
                 return False
-            return await worker_job(fresh.source.differs_from, source).result(self._caller_key)
+            return await worker_job(scheduler, fresh.source.differs_from, source).result(caller)
         if fresh.reader != self._reader or fresh.joined < self._joined:
             return True
-        return not await worker_job(fresh.source.carries_on_from, source).result(self._caller_key)
-
-    def _switch_source(self, fresh: Source) -> None:
-        previous = self._group
-        self._group = self._hub.join(fresh, self)
-        if self._group is not previous:
-            self._hub.leave(previous, self)
-            self.wake()
-
-
-def _jittered(seconds: float) -> float:
-    """Return a little less, so that streams that opened together are not checked together."""
-    return seconds * random.uniform(0.7, 1)
+        return not await worker_job(scheduler, fresh.source.carries_on_from, source).result(caller)
 
 
 class SyncStream(Stream):
-    """A stream of ``sync``. Each event is the answer to a whole request, made when a feed moves.
+    """A stream of ``sync``. It catches up by making its whole request again, from its cursor.
 
     A checkpoint must hold what the caller may see at that moment. Only the viewsets can say that,
     and their code may need all that a request gives it.
     """
 
-    def __init__(
-        self, transport: Transport, scope: Message, subscription: SyncSubscription
-    ) -> None:
-        first = subscription.changes
-        super().__init__(transport, scope, subscription.caller, first)
-        self._cursor = first.progress
-        self._has_more = first.has_more
-        self._groups: dict[Hashable, Group[SyncTopic]] = {}
-        self._follow_feeds(subscription.cursors)
+    def __init__(self, transport: Transport, scope: Message, admitted: AdmittedSync) -> None:
+        super().__init__(transport, scope, admitted.caller, admitted.changes)
+        self._adopt(admitted)
 
-    def close(self) -> None:
-        for group in self._groups.values():
-            self._hub.leave(group, self)
-        super().close()
+    def _adopt(self, admitted: AdmittedSync) -> None:
+        changes = admitted.changes
+        collections = admitted.follower.collections
+        self._follower = admitted.follower
+        self._labels = dict(zip(collections, admitted.labels, strict=True))
+        self._limit = admitted.limit
+        self._has_more = changes.has_more
+        self._errors = {name: part for name, part in changes.data.items() if "error" in part}
+        is_new = self._listen_to(item.visibility for item in collections)
+        if is_new and (self._news or self._hub.is_past(changes.clocks or {})):
+            self._look_back()
 
-    async def _read(self) -> None:
-        """Repeat the request if a feed has moved.
+    def _updates_for(self, routed: Routed) -> Iterator[Update]:
+        """Yield one page if that holds all the changes, and otherwise pages of one collection."""
+        deliveries = routed.deliveries
+        count = sum(len(delivery.texts) for delivery in deliveries.values())
+        size = sum(delivery.size for delivery in deliveries.values())
+        pages = [deliveries] if deliveries else []
+        if count > self._limit or size > get_settings().MAX_PAGE_BYTES:
+            parts = deliveries.items()
+            pages = [{item: page} for item, whole in parts for page in whole.pages(self._limit)]
+        for page in pages:
+            cursors = dict(self._progress)
+            data = {}
+            for item, delivery in page.items():
+                name, key = self._labels[item]
+                cursors[key] = str(item.cursor_at(delivery.head))
+                if delivery.texts:
+                    data[name] = {"reset": False, "changes": delivery.records}
+            yield SyncChanges(cursors, page is not pages[-1], data=data)
 
-        The hub can wake a stream for nothing, and one statement costs less than a request.
-        """
-        is_current = await self._attempt_read(self._is_current())
-        if is_current is False:
-            await self._check()
+    async def _read(self, caller: CallerKey) -> None:
+        self._take(Task.CHECK)
+        await self._check(caller)
 
-    async def _is_current(self) -> bool:
-        if self._has_more:
-            return False
-        return await worker_job(are_current, self._cursors).result(self._caller_key)
-
-    async def _try_check(self) -> bool:
+    async def _try_check(self, caller: CallerKey) -> bool:
         headers = without_headers(self._scope["headers"], b"last-event-id")
-        headers.append((b"last-event-id", self._cursor.encode()))
+        headers.append((b"last-event-id", write_cursor(self._progress).encode()))
         scope = {**self._scope, "headers": headers}
         request = self._hub.rechecks.unshared(self._transport.application, scope)
-        fresh = await self._resubscribe(request, SyncSubscription)
+        fresh = await self._readmit(request, AdmittedSync, caller)
         if fresh is None:
             return False
-        self._follow_feeds(fresh.cursors)
-        await self._deliver(fresh.changes)
+        changes = fresh.changes
+        before = (self._progress, self._has_more, self._errors)
+        self._adopt(fresh)
+        if (changes.progress, changes.has_more, changes.data) != before or changes.has_more:
+            await self._deliver(changes)
+        else:
+            self._progress = changes.progress
+            self._clocks = changes.clocks
         return True
-
-    async def _deliver(self, changes: SyncChanges) -> None:
-        has_moved = (changes.progress, changes.has_more) != (self._cursor, self._has_more)
-        self._cursor = changes.progress
-        self._has_more = changes.has_more
-        if has_moved or changes.data:
-            await self._transport.deliver(changes)
-        if changes.has_more:
-            self.wake()
-
-    def _follow_feeds(self, cursors: Mapping[Feed[Any], str | None]) -> None:
-        self._cursors = cursors
-        before = self._groups
-        topics = [SyncTopic(feed) for feed in cursors]
-        self._groups = {topic.key: self._hub.join(topic, self) for topic in topics}
-        for key in before.keys() - self._groups.keys():
-            self._hub.leave(before[key], self)
-        if self._groups.keys() - before.keys():
-            self.wake()  # The hub may have told the new groups of a change already.

@@ -13,13 +13,14 @@ from channels.generic.websocket import AsyncWebsocketConsumer
 
 from django_fieldspace import compat
 from django_fieldspace.api.http import errors, media
+from django_fieldspace.api.sync.views import LONGEST_SUBSCRIPTIONS
 from django_fieldspace.conf import get_settings
 from django_fieldspace.live.admission import (
+    BODY_KEY,
     SCOPE_KEY,
     Application,
     Message,
     ViewResponse,
-    run_request,
 )
 from django_fieldspace.live.hub import get_hub
 from django_fieldspace.live.servers import (
@@ -28,7 +29,7 @@ from django_fieldspace.live.servers import (
     until_shutdown,
     without_headers,
 )
-from django_fieldspace.live.sources import SyncSubscription, Update, event
+from django_fieldspace.live.sources import AdmittedSync, Update, event
 from django_fieldspace.live.stream import Closed, SourceStream, Stream, SyncStream
 from django_fieldspace.live.views import is_stream
 from django_fieldspace.models import documents
@@ -96,16 +97,16 @@ class StreamConsumer(AsyncConsumer, ABC):
     async def admit(self) -> ViewResponse:
         """Run the stream's request. If it is let in, it counts against the cap from now on."""
         scope: Message = self.scope
-        response = await run_request(self.application, scope, opening=True)
-        if response.subscription is None:
+        response = await get_hub().openings.run(self.application, scope)
+        if response.admitted is None:
             return response
-        problem = _cap_problem(response.subscription.caller)
+        problem = _cap_problem(response.admitted.caller)
         if problem:
             return _too_many(response, problem)
-        if isinstance(response.subscription, SyncSubscription):
-            self._stream = SyncStream(self, scope, response.subscription)
+        if isinstance(response.admitted, AdmittedSync):
+            self._stream = SyncStream(self, scope, response.admitted)
         else:
-            self._stream = SourceStream(self, scope, response.subscription)
+            self._stream = SourceStream(self, scope, response.admitted)
         return response
 
     def start_following(self) -> None:
@@ -157,19 +158,25 @@ def _too_many(admitted: ViewResponse, message: str) -> ViewResponse:
 class EventStreamConsumer(StreamConsumer):
     """Serves a router's ``stream`` URLs. Any other request goes to the application as it is."""
 
+    _body = b""
+
     async def __call__(self, scope: Any, receive: Any, send: Any) -> None:
         # Inside LiveMiddleware, a project's routing can bring an admission's request back here.
-        if scope["method"] == "GET" and SCOPE_KEY not in scope and is_stream(scope):
+        if SCOPE_KEY not in scope and is_stream(scope):
             await super().__call__(scope, receive, send)
         else:
             await self.application(scope, receive, send)
 
     async def http_request(self, message: Message) -> None:
+        if self.scope["method"] == "POST" and len(self._body) <= LONGEST_SUBSCRIPTIONS:
+            self._body += message.get("body", b"")  # The view refuses one that is too long.
         if message.get("more_body"):
             return
+        if self._body:
+            self.scope = {**self.scope, BODY_KEY: self._body}
         response = await self.admit()
         start = {"type": "http.response.start", "status": response.status}
-        if response.subscription is None:
+        if response.admitted is None:
             await self.send({**start, "headers": response.headers})
             await self.send({"type": "http.response.body", "body": response.body})
             raise StopConsumer
@@ -218,7 +225,7 @@ class WebSocketConsumer(StreamConsumer, AsyncWebsocketConsumer):
             await self.close()
             return
         await self.accept()
-        if response.subscription is None:
+        if response.admitted is None:
             await self.end(Closed.from_response(response))
         else:
             self.start_following()

@@ -19,13 +19,14 @@ from django_fieldspace.api.endpoints.state import StateView, owner_for
 from django_fieldspace.api.http import media
 from django_fieldspace.api.http.errors import Refusal, invalid
 from django_fieldspace.api.http.media import accepts
-from django_fieldspace.api.http.messages import absolute_url, parameters_of
+from django_fieldspace.api.http.messages import absolute_url
 from django_fieldspace.api.media_types import EVENT_STREAM, JSON
 from django_fieldspace.api.openapi.records import SINCE
 from django_fieldspace.api.openapi.vocabulary import STRING, Operation, parameter
-from django_fieldspace.api.sync.query import SyncQuery, parse_cursor, parse_query
-from django_fieldspace.api.sync.reader import read_changes
-from django_fieldspace.api.sync.views import HEADERS, PARAMETERS, BaseSyncView
+from django_fieldspace.api.sync.collections import SyncedCollection
+from django_fieldspace.api.sync.cursors import parse_cursor
+from django_fieldspace.api.sync.query import SyncQuery
+from django_fieldspace.api.sync.views import SUBSCRIBE, SYNC, SubscribingView
 from django_fieldspace.api.traits import variant_of
 from django_fieldspace.api.views import EnvelopeView
 from django_fieldspace.api.viewsets import GenericResourceViewSet, describe_action
@@ -39,7 +40,8 @@ from django_fieldspace.live.admission import (
     refusal_to_edit,
 )
 from django_fieldspace.live.collections import subscribe_to_collection
-from django_fieldspace.live.sources import StateSource, Subscription, SyncChanges, SyncSubscription
+from django_fieldspace.live.followers import Followed, Follower
+from django_fieldspace.live.sources import Admitted, AdmittedSync, StateSource, SyncChanges
 from django_fieldspace.live.tickets import TicketAuthentication
 from django_fieldspace.query import values
 from django_fieldspace.query.parameters import QueryError, shorten
@@ -50,7 +52,7 @@ else:
     Base = object
 
 #: Takes the id of the client's last event, and the caller's user key.
-Subscribe = Callable[[int | None, str | None], Subscription]
+Subscribe = Callable[[int | None, str | None], Admitted]
 
 STREAM_PARAMETERS = (
     parameter("ticket", "From the ticket endpoint."),
@@ -64,11 +66,12 @@ class StreamViewMixin(Base):
 
     #: Whether this is the route for WebSockets or the one for server-sent events.
     websocket = False
+    opening_methods: tuple[str, ...] = ("GET",)
     cache_control: str | None = "no-cache, no-store, no-transform"
 
     def dispatch(self, request: Any, *args: Any, **kwargs: Any) -> Any:
         response = super().dispatch(request, *args, **kwargs)
-        if request.method != "GET" or response.status_code != 200:
+        if request.method not in self.opening_methods or response.status_code != 200:
             return response
         if isinstance(response, StreamResponse) and response.is_untouched:
             return response
@@ -125,8 +128,8 @@ class StreamViewMixin(Base):
 
 class StateStreamView(StreamViewMixin, StateView):
     def get(self, request: Request, *args: Any, **kwargs: Any) -> Any:
-        def subscribe(resume: int | None, caller: str | None) -> Subscription:
-            return Subscription(StateSource(owner_for(request)), resume, caller)
+        def subscribe(resume: int | None, caller: str | None) -> Admitted:
+            return Admitted(StateSource(owner_for(request)), resume, caller)
 
         return _admit(request, self.websocket, subscribe)
 
@@ -146,14 +149,15 @@ def stream_viewset(viewset: type[GenericResourceViewSet]) -> Any:
 
 
 def is_stream(scope: Message) -> bool:
-    """Whether an ASGI connection is to one of these views."""
+    """Whether an ASGI connection asks one of these views for a stream."""
     if not scope["path"].rstrip("/").endswith(("/stream", "/ws")):
         return False
     try:
         match = resolve(scope["path"].removeprefix(get_script_prefix(scope).rstrip("/")))
     except Resolver404:
         return False
-    return issubclass(getattr(match.func, "cls", object), StreamViewMixin)
+    view: Any = getattr(match.func, "cls", object)
+    return issubclass(view, StreamViewMixin) and scope.get("method", "GET") in view.opening_methods
 
 
 def _admission_of(request: Request) -> Admission | None:
@@ -184,10 +188,10 @@ def require_admission(request: Request, websocket: bool) -> Admission:
 def _admit(request: Request, websocket: bool, subscribe: Subscribe) -> HttpResponse:
     admission = require_admission(request, websocket)
     caller = str(request.user.pk) if getattr(request.user, "is_authenticated", False) else None
-    subscription = subscribe(_last_event_id(request), caller)
-    feed = subscription.source.feed
+    admitted = subscribe(_last_event_id(request), caller)
+    feed = admitted.source.feed
     connection_context.require_usual(feed.model, feed.using, poll_url(request))
-    admission.subscription = subscription
+    admission.admitted = admitted
     return StreamResponse()
 
 
@@ -206,46 +210,63 @@ def _last_event_id(request: Request) -> int | None:
         raise Refusal(400, problem, header="Last-Event-ID") from error
 
 
-class SyncStreamView(StreamViewMixin, BaseSyncView):
-    """Serves ``sync/stream`` and ``sync/ws``. It runs once for each event."""
+class SyncStreamView(StreamViewMixin, SubscribingView):
+    """Serves ``sync/stream`` and ``sync/ws``. It runs whenever a stream reads for itself."""
+
+    opening_methods = ("GET", "POST")
 
     def get_inner_headers(self) -> dict[str, str]:
         return {"Accept": self.request.accepted_media_type}
 
     def get_operations(self) -> dict[str, Operation]:
+        follow = super().get_operations().get("get")
+        if follow is None:
+            return {}
         return {
             method: replace(
-                operation,
-                parameters=[*PARAMETERS, *operation.parameters],
-                headers=HEADERS,
+                follow,
+                body=poll.body,
+                parameters=[*poll.parameters, *follow.parameters],
+                headers=poll.headers,
             )
-            for method, operation in super().get_operations().items()
+            for method, poll in {"get": SYNC, "post": SUBSCRIBE}.items()
         }
+
+    def get_query(self) -> SyncQuery:
+        query = super().get_query()
+        resume = self.request.headers.get("Last-Event-ID")
+        if not resume:
+            return query
+        try:
+            return replace(query, cursors=parse_cursor(resume))
+        except QueryError as error:
+            problem = "Last-Event-ID is not the id of an event of this stream."
+            raise Refusal(400, problem, header="Last-Event-ID") from error
 
     def get(self, request: Request, *args: Any, **kwargs: Any) -> Any:
         admission = require_admission(request, self.websocket)
-        query = _query_of(request)
+        query = self.get_query()
         with self.admitting(query, is_throttled=admission.opening) as collections:
-            page = read_changes(collections, query.cursors, query.limit)
-        cursors = {item.feed: page.cursors.get(item.key) for item in collections}
+            page = self.read(query, collections)
         if admission.opening:
-            for feed in cursors:
-                connection_context.require_usual(feed.model, feed.using, poll_url(request))
-        changes = SyncChanges(page.cursor, page.has_more, data=page.data)
+            for item in collections:
+                connection_context.require_usual(
+                    item.feed.model, item.feed.using, poll_url(request)
+                )
+        changes = SyncChanges(page.cursors, page.has_more, clocks=page.clocks, data=page.data)
         # Encoding can translate a text or run a query, which belongs in the request.
         _ = changes.messages if self.websocket else changes.events
         caller = str(self.caller.pk) if callers.is_known(self.caller) else None
-        admission.subscription = SyncSubscription(caller, cursors, changes)
+        follower = Follower(self.caller, [_followed(item, self.caller) for item in collections])
+        labels = [(item.name, item.key) for item in collections]
+        admission.admitted = AdmittedSync(caller, changes, follower, labels, query.limit)
         return StreamResponse()
 
+    post = get
 
-def _query_of(request: Request) -> SyncQuery:
-    query = parse_query(parameters_of(request))
-    resume = request.headers.get("Last-Event-ID")
-    if not resume:
-        return query
-    try:
-        return replace(query, cursors=parse_cursor(resume))
-    except QueryError as error:
-        problem = "Last-Event-ID is not the id of an event of this stream."
-        raise Refusal(400, problem, header="Last-Event-ID") from error
+
+def _followed(item: SyncedCollection, caller: Any) -> Followed:
+    # A viewset's own authenticators can take the request for someone else's.
+    can_share = not item.is_wrapped and item.user == caller
+    with item.as_requested():
+        return Followed(item.collection, item.collection.request.path, can_share=can_share)

@@ -3,18 +3,17 @@
 import contextlib
 import json
 import os
-import resource
 import shutil
 import sys
 import tempfile
 from importlib import metadata
 from pathlib import Path
 
-from tests.benchmarks import audiences, commits, growth, requests, serializers, streams, sync
-from tests.benchmarks.rig import Rig
+from tests.benchmarks import audiences, commits, growth, requests, serializers, streams, sync, sync_streams
+from tests.benchmarks.rig import Rig, allow_many_sockets
 from tests.support.servers import free_port, redis_server, scratch_database
 
-PROGRAMS = ("pgbench", "pgbouncer", "redis-server")
+PROGRAMS = ("pgbench", "pgbouncer", "redis-server", "node")
 TARGETS = {
     "page_20": 2,
     "page_1000": 2,
@@ -54,6 +53,7 @@ def measure(folder, stack):
     with small.django("daphne") as ours:
         yield "streams", streams.idle(small, ours)
     yield "stream_latency_ms", streams.latencies(small)
+    yield "sync_streams", sync_streams.measure(folder)
     yield "commits_a_second", commits.ceiling(small)
     yield "slow_commits_a_second", commits.slow_commits(folder)
     yield "audiences", audiences.measure(folder)
@@ -76,9 +76,7 @@ def main():
     if missing := [name for name in PROGRAMS if not shutil.which(name, path=f"{os.environ['PATH']}:/usr/sbin")]:
         sys.exit(f"The benchmark needs {' and '.join(missing)}. Install them, and run it again.")
     os.environ.setdefault("DATABASE_URL", "postgres://postgres@127.0.0.1:5432/postgres")
-    resource.setrlimit(
-        resource.RLIMIT_NOFILE, (min(most := resource.getrlimit(resource.RLIMIT_NOFILE)[1], 20_000), most)
-    )
+    allow_many_sockets()
     results = {"versions": {name: metadata.version(name) for name in ("django", "djangorestframework", "kinto")}}
     with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
         for name, found in measure(Path(folder), stack):
@@ -95,6 +93,7 @@ def main():
         print(f"{name:<12} {ratio:>6}x  target {TARGETS[name]}x  {'met' if ratio >= TARGETS[name] else 'MISSED'}")
     print(serializers.verdict(results["serializers_ms"]))
     print(audiences.verdict(results["audiences"]))
+    print(sync_streams.verdict(results["sync_streams"]))
     print(commits.verdict(results["slow_commits_a_second"]))
     for name in ("cold_ratios", "other_ratios", "ratios_to_drf"):
         print(name, json.dumps(results[name]))

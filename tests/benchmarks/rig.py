@@ -5,6 +5,7 @@ import contextlib
 import http.client
 import json
 import os
+import resource
 import subprocess
 import sys
 import time
@@ -43,6 +44,11 @@ def authorization(user):
     return "Basic " + base64.b64encode(f"{user}:x".encode()).decode()
 
 
+def allow_many_sockets():
+    most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 20_000), most))
+
+
 @dataclass
 class Reply:
     status: int
@@ -74,6 +80,9 @@ class Peer:
         pid = self.process.pid
         pid = (Path(f"/proc/{pid}/task/{pid}/children").read_text().split() or [pid])[-1]
         return int(Path(f"/proc/{pid}/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE") // 1024
+
+    def threads(self):
+        return len(os.listdir(f"/proc/{self.process.pid}/task"))
 
 
 class Rig:

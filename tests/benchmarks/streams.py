@@ -31,9 +31,12 @@ class Crowd:
             ]
             for number, one in enumerate(added, len(self.sockets)):
                 one.sendall(f"{request}Authorization: {authorization(user_of(number))}\r\n\r\n".encode())
-                self.selector.register(one, selectors.EVENT_READ)
+                self.listen_to(one)
             self.wait_for(b'"cursor"', added)
             self.sockets += added
+
+    def listen_to(self, one):
+        self.selector.register(one, selectors.EVENT_READ)
 
     def wait_for(self, marker, sockets):
         waiting, deadline = dict.fromkeys(sockets, b""), time.monotonic() + 90

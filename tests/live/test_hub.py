@@ -15,9 +15,9 @@ from rest_framework import serializers
 from rest_framework.authtoken.models import Token
 
 from django_fieldspace.asgi import LiveMiddleware
-from django_fieldspace.live.collections import CollectionSource
-from django_fieldspace.live.hub import get_hub, worker_job
-from django_fieldspace.live.scheduler import WORKERS, CallerKey
+from django_fieldspace.live.hub import get_hub
+from django_fieldspace.live.outputs import SharedOutput
+from django_fieldspace.live.scheduler import WORKERS, CallerKey, worker_job
 from django_fieldspace.models.tables import Clock
 from tests.support.callers import Caller
 from tests.testapp.api import viewset_for
@@ -68,7 +68,8 @@ async def heard():
 
 
 def on_every_worker(work, *args):
-    return asyncio.gather(*(worker_job(work, *args).result(CallerKey(f"other {n}")) for n in range(WORKERS)))
+    jobs = [worker_job(get_hub().scheduler, work, *args) for _ in range(WORKERS)]
+    return asyncio.gather(*(job.result(CallerKey(f"other {n}")) for n, job in enumerate(jobs)))
 
 
 async def drained():
@@ -180,7 +181,7 @@ def test_disconnecting_ends_every_task_at_once(ann, caplog):
 
 def test_event_loop_does_not_end_while_a_read_still_uses_the_database(ann, monkeypatch):
     """If it did, the read could deadlock with what comes next, such as a test's flush."""
-    begun, ended, read = threading.Event(), threading.Event(), CollectionSource.read
+    begun, ended, read = threading.Event(), threading.Event(), SharedOutput.read
 
     def slow_read(source, place):
         begun.set()
@@ -193,7 +194,7 @@ def test_event_loop_does_not_end_while_a_read_still_uses_the_database(ann, monke
     async def work():
         async with listening((ann, "/api/folders/stream")):
             await settled()
-            monkeypatch.setattr(CollectionSource, "read", slow_read)
+            monkeypatch.setattr(SharedOutput, "read", slow_read)
             await Folder.objects.acreate()
             assert await asyncio.to_thread(begun.wait, 20)
 

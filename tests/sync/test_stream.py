@@ -15,7 +15,6 @@ from rest_framework.authtoken.models import Token
 
 from django_fieldspace.backends.layout import SCOPE_AUDIENCE
 from django_fieldspace.live.hub import get_hub
-from django_fieldspace.live.stream import SyncStream
 from tests.support.callers import Caller, ids, refusal
 from tests.support.consumers import PATIENCE, event_source, on_event_loop, websocket
 from tests.testapp.api import NoteViewSet, TaskViewSet, viewset_for

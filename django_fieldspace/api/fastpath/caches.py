@@ -17,7 +17,7 @@ from django_fieldspace.api import traits
 from django_fieldspace.api.http.messages import Preconditions
 from django_fieldspace.conf import get_settings
 from django_fieldspace.feed import Feed
-from django_fieldspace.feed.activity import ClockReading, has_changed_for, read_clock
+from django_fieldspace.feed.activity import ClockReading, has_changed_for, names_of, read_clock
 from django_fieldspace.feed.audience import SharedIds
 from django_fieldspace.feed.cursor import Unindexed
 from django_fieldspace.feed.head import Head
@@ -139,7 +139,7 @@ def remember(collection: Poll, head: Head) -> None:
     if key is None:
         return
     clock = ClockReading(head.clock, head.origin, head.limits["reset"])
-    audiences = frozenset(collection.feed.visibility.audiences or ())
+    audiences = frozenset(names_of(collection.feed.visibility) or ())
     with _lock:
         before = _heads.get(key)
         is_quiet = before is None or before.clock == clock

@@ -42,8 +42,18 @@ class Encoded(ABC):
     """A part of a document that may be JSON text already."""
 
     @abstractmethod
-    def as_text(self) -> str | None:
+    def as_text(self) -> str | bytes | None:
         """Return the JSON text, or None to have DRF's encoder handle the object."""
+
+
+class EncodedList(Encoded):
+    """A list whose items are JSON already."""
+
+    def __init__(self, items: Sequence[bytes]) -> None:
+        self._items = items
+
+    def as_text(self) -> bytes:
+        return b"[%s]" % b",".join(self._items)
 
 
 def dumps(document: Any) -> bytes:

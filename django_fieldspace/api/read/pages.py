@@ -77,8 +77,16 @@ class PreparedCollection:
 
 def select_changes(collection: Collection, head: Head | None = None, after: int = 0) -> Selection:
     """Return the rows and tombstones that match the request's filters."""
-    rows = collection.matching(head, after).order_by()
-    unfiltered = collection.feed.rows(after, head)
+    return _select(collection, collection.feed.rows(after, head))
+
+
+def select_in_every_scope(collection: Collection) -> Selection:
+    """Return ``select_changes()`` as it is before any audience narrows it."""
+    return _select(collection, collection.feed.queryset)
+
+
+def _select(collection: Collection, unfiltered: models.QuerySet[Any]) -> Selection:
+    rows = collection.hooks.apply_filters(unfiltered, collection.filters).order_by()
     return Selection(
         rows,
         evicts=compat.conditions_of(rows) != compat.conditions_of(unfiltered),

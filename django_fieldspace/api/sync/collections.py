@@ -5,8 +5,8 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any, NoReturn, cast
-from urllib.parse import parse_qsl
+from typing import Any, NoReturn, Self, cast
+from urllib.parse import urlencode
 
 from django.http import HttpResponse, HttpResponseBase
 from django.urls import ResolverMatch, URLPattern
@@ -21,7 +21,8 @@ from django_fieldspace.api.mixins import respond
 from django_fieldspace.api.options import COLLECTION
 from django_fieldspace.api.read.pages import ChangesPage
 from django_fieldspace.api.subrequests import Address, Context, Stop, StopAfter, SubRequest
-from django_fieldspace.api.sync.query import KEY_LENGTH, Cursors
+from django_fieldspace.api.sync.cursors import KEY_LENGTH, Cursors
+from django_fieldspace.api.sync.query import IN_ORDER, Subscription
 from django_fieldspace.api.traits import traits_of
 from django_fieldspace.api.views import credit
 from django_fieldspace.api.viewsets import (
@@ -31,29 +32,39 @@ from django_fieldspace.api.viewsets import (
 from django_fieldspace.crypto import digest
 from django_fieldspace.declarations import label_of
 from django_fieldspace.feed import Feed
-from django_fieldspace.query.parameters import nearest, shorten
+from django_fieldspace.query.parameters import QueryError, nearest, shorten
 
 #: Does something with a collection, and may read a page of it.
 Use = Callable[[Collection], ChangesPage | None]
 
 
 class SyncedCollection:
-    """One collection of a sync. Call ``admit()``, and then ``visit()`` it for each use.
+    """One subscription of a sync. Call ``admit()``, and then ``visit()`` it for each use.
 
     If the project has code round the list, such as a ``list()`` of its own, a visit is a
     sub-request, and works inside that code. Any other view is kept from ``admit()``.
     """
 
     #: As the last visit found them.
+    collection: Collection
     feed: Feed[Any]
     shape: str
     #: The view by which the viewset has authenticated the caller.
     _view: Any
 
-    def __init__(self, name: str, route: ResolverMatch, address: Address, outer: Request) -> None:
+    def __init__(
+        self,
+        name: str,
+        subscription: Subscription,
+        route: ResolverMatch,
+        outer: Request,
+        headers: Mapping[str, str],
+    ) -> None:
         self.name = name
+        self._subscription = subscription
         self._route = route
-        self._address = address
+        path = f"{outer.path.rpartition('/sync')[0]}/{subscription.collection}"
+        self._address = Address("GET", path, urlencode(subscription.parameters.pairs), headers)
         self._outer = outer
         self._viewset = cast(Any, route.func).cls
         self.is_wrapped = traits_of(self._viewset).wraps_list
@@ -75,8 +86,8 @@ class SyncedCollection:
             is_throttled=is_throttled,
             answer_list=functools.partial(self._answer, lambda collection: None),
         )
-        subrequest = SubRequest.to_route(self._route, context, self._address)
         with self._naming_refusals():
+            subrequest = SubRequest.to_route(self._route, context, self._address)
             response = subrequest.run()
         if response is not None:
             self._refuse(response)
@@ -94,17 +105,19 @@ class SyncedCollection:
         """Call ``use`` with the collection. Return its records, after the project's edits."""
         if self.is_wrapped:
             return self._visit_inside(use)
-        with (
-            self._naming_refusals(),
-            timezone.override(self._zone),
-            translation.override(self._language),
-        ):
+        with self._naming_refusals(), self.as_requested():
             page = use(collection_of(self._view))
         return page.records if page else None
 
+    @contextmanager
+    def as_requested(self) -> Iterator[None]:
+        """Activate the time zone and the language that its view had."""
+        with timezone.override(self._zone), translation.override(self._language):
+            yield
+
     @property
     def key(self) -> str:
-        """Stands for all that a cursor is good for: the collection, its filters, user and shape."""
+        """Stands for all that a cursor is good for: the subscription, its user and its shape."""
         return digest(self._identity + self.shape, KEY_LENGTH)
 
     def cursor_in(self, cursors: Cursors) -> str | None:
@@ -112,11 +125,16 @@ class SyncedCollection:
         return cursors.get(self.key) or cursors.get(digest(self._identity, KEY_LENGTH))
 
     def _note(self, collection: Collection) -> None:
+        self.collection = collection
         self.feed = collection.feed
         self.shape = shape_of(collection)
         user = str(getattr(collection.request.user, "pk", None))
-        asked = sorted(parse_qsl(self._address.query, keep_blank_values=True))
+        asked = sorted(self._subscription.parameters.pairs)
         self._identity = repr((self._address.path, label_of(self.feed.model), user, asked))
+        if self.name != self._subscription.collection:  # Otherwise a GET's cursor serves for it.
+            self._identity += repr(self.name)
+        if asked and collection.filters.since is not None:
+            raise QueryError("gt_last_modified", f"{IN_ORDER} Leave it out.")
 
     def _visit_inside(self, use: Use) -> Sequence[Record] | None:
         pages: list[ChangesPage | None] = []
@@ -159,22 +177,31 @@ class SyncedCollection:
             problem = describe(error)
             if problem.status >= 500:
                 raise
-            raise CollectionRefused(self.name, problem) from error
+            raise CollectionRefused(self.name, self._subscription, problem) from error
 
     def _refuse(self, response: HttpResponseBase) -> NoReturn:
-        raise CollectionRefused(self.name, _problem_in(response, self._address.path))
+        problem = _problem_in(response, self._address.path)
+        raise CollectionRefused(self.name, self._subscription, problem)
 
 
 class CollectionRefused(exceptions.APIException):
-    """One collection's refusal, as the refusal of the whole sync."""
+    """One subscription's refusal. Raised, it is the refusal of the whole sync."""
 
-    def __init__(self, name: str, problem: Problem) -> None:
-        super().__init__(f"Collection {name!r}: {problem.message}")
+    def __init__(self, name: str, subscription: Subscription, problem: Problem) -> None:
+        super().__init__(f"Collection {subscription.collection!r}: {problem.message}")
+        self.name = name
+        self.problem = problem
         self.status_code = problem.status
-        self.details = {**problem.details, "collection": name}
+        self.details = {**problem.details, "collection": subscription.collection}
         self.auth_header = problem.headers.get("WWW-Authenticate")
         wait = problem.headers.get("Retry-After", "")
         self.wait = int(wait) if wait.isdecimal() else None
+
+    def naming_subscription(self) -> Self:
+        """Word it for a POST, in which a collection can have several subscriptions."""
+        self.detail = exceptions.ErrorDetail(f"Subscription {self.name!r}: {self.problem.message}")
+        self.details["subscription"] = self.name
+        return self
 
 
 def _records_in(response: HttpResponseBase) -> Sequence[Any] | None:

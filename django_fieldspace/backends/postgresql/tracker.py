@@ -13,7 +13,6 @@ from django.db import ProgrammingError, models, transaction
 from django.utils.functional import cached_property
 
 from django_fieldspace.backends.base import (
-    UNSEEN_READER,
     Health,
     Obstacle,
     Spans,
@@ -159,10 +158,10 @@ SELECT CAST(part AS oid), pg_relation_filenode(part) FROM (
     SELECT to_regclass(%s) AS part UNION SELECT relid FROM pg_partition_tree(to_regclass(%s))
 ) AS parts"""
 
-NOTE_SEEN = f"""
+NOTE_SEEN = """
 WITH noted AS (
     UPDATE fieldspace_reader SET seen = %s
-    WHERE id = (SELECT id FROM fieldspace_reader WHERE {UNSEEN_READER} FOR UPDATE SKIP LOCKED)
+    WHERE id = ANY(ARRAY(SELECT id FROM fieldspace_reader WHERE {chosen} FOR UPDATE SKIP LOCKED))
 ) SELECT set_config('synchronous_commit', 'off', true)"""
 
 
@@ -374,8 +373,8 @@ class PostgreSQLTracker(Tracker):
             dict(self.fetch(TABLE_FILES, [name, name])),
         )
 
-    def note_seen(self, values: Sequence[Any]) -> None:
-        self.fetch_often(NOTE_SEEN, values)
+    def note_seen(self, chosen: str, values: Sequence[Any]) -> None:
+        self.fetch(NOTE_SEEN.format(chosen=chosen), values)
 
     def installed(self) -> dict[str, Trigger]:
         return {row[0]: Trigger(*row) for row in self._fetch_own(INSTALLED)}

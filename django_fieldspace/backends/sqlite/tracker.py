@@ -10,7 +10,6 @@ from django.db import OperationalError, transaction
 
 from django_fieldspace.backends.base import (
     HEADS,
-    UNSEEN_READER,
     Spans,
     TableState,
     Tracker,
@@ -29,7 +28,7 @@ TAKE_WRITE_LOCK = "UPDATE fieldspace_clock SET head = head WHERE FALSE"
 
 TABLE_DEFINITION = "SELECT sql FROM sqlite_master WHERE type = 'table' AND name = %s COLLATE NOCASE"
 
-NOTE_SEEN = f"UPDATE fieldspace_reader SET seen = %s WHERE {UNSEEN_READER}"
+NOTE_SEEN = "UPDATE fieldspace_reader SET seen = %s WHERE {chosen}"
 NOTE_WAIT_MILLISECONDS = 10
 
 _write_locks: defaultdict[str, threading.Lock] = defaultdict(threading.Lock)
@@ -99,11 +98,11 @@ class SQLiteTracker(Tracker):
     def table_state(self, layout: Layout, table: str, columns: list[str]) -> TableState:
         return TableState([], self.fetch(TABLE_DEFINITION, [table.strip('"')]), {})
 
-    def note_seen(self, values: Sequence[Any]) -> None:
+    def note_seen(self, chosen: str, values: Sequence[Any]) -> None:
         [(usual_wait,)] = self.fetch("PRAGMA busy_timeout")
         self.execute(f"PRAGMA busy_timeout = {NOTE_WAIT_MILLISECONDS}")
         try:
-            self.execute(NOTE_SEEN, values)
+            self.execute(NOTE_SEEN.format(chosen=chosen), values)
         finally:
             self.execute(f"PRAGMA busy_timeout = {int(usual_wait)}")
 
