@@ -25,6 +25,7 @@ class LiveMiddleware:
     async def __call__(self, scope: Any, receive: Any, send: Any) -> None:
         # Imported here, so that this module can be imported before Django is set up.
         from django_fieldspace.consumers import EventStreamConsumer, WebSocketConsumer
+        from django_fieldspace.live.hub import get_hub
         from django_fieldspace.live.views import is_stream
 
         # Django itself would answer a WebSocket with a traceback.
@@ -36,4 +37,5 @@ class LiveMiddleware:
         elif is_stream(scope):
             await EventStreamConsumer(self.application)(scope, receive, send)
         else:
-            await self.application(scope, receive, paced(send))
+            with get_hub().router.going_first():
+                await self.application(scope, receive, paced(send))

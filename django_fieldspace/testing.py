@@ -79,21 +79,33 @@ class SyncReplica:
 
     ``client`` is as for ``Replica``. ``params`` are added to each request: ``limit``, or one
     collection's filters and fields, as in ``{"tasks.done": "false"}``.
+
+    To use the POST, give ``subscriptions`` in place of ``collections``, as in
+    ``{"open": {"collection": "tasks", "params": {"done": "false"}}}``.
     """
 
     def __init__(
         self,
         client: Any,
         url: str,
-        collections: Iterable[str],
+        collections: Iterable[str] = (),
         params: Mapping[str, Any] | None = None,
+        *,
+        subscriptions: Mapping[str, Mapping[str, Any]] | None = None,
     ) -> None:
         self.client = client
         self.url = url
         self.collections = list(collections)
+        self.subscriptions = dict(subscriptions or {})
+        if bool(self.collections) == bool(self.subscriptions):
+            raise ValueError("SyncReplica takes either collections or subscriptions.")
         self.params = dict(params or {})
-        #: The records, by collection and then by id.
-        self.records: dict[str, dict[str, dict[str, Any]]] = {name: {} for name in self.collections}
+        #: The records, by collection or subscription, and then by id.
+        self.records: dict[str, dict[str, dict[str, Any]]] = {
+            name: {} for name in self.collections or self.subscriptions
+        }
+        #: The error of each subscription that is refused. It has no records.
+        self.errors: dict[str, dict[str, Any]] = {}
         self.cursor = ""
         #: False at a checkpoint, where ``records`` is one snapshot of the database.
         self.has_more = True
@@ -106,10 +118,13 @@ class SyncReplica:
 
         To test a race with a poll, write between two steps.
         """
-        asked = {"collections": ",".join(self.collections), "cursor": self.cursor}
-        url = f"{self.url}?{urlencode(self.params | asked)}"
-        body = _body(self.client.get(url), url)
-        for name, part in body["data"].items():
+        body = self._post() if self.subscriptions else self._get()
+        self.errors = {
+            name: part["error"] for name, part in body["data"].items() if "error" in part
+        }
+        self.records |= {name: {} for name in self.errors}
+        parts = {name: part for name, part in body["data"].items() if name not in self.errors}
+        for name, part in parts.items():
             if part["reset"]:
                 self.records[name] = {}
                 self.resyncs += name in self._begun
@@ -117,7 +132,7 @@ class SyncReplica:
             _apply(part["changes"], self.records[name])
         self.cursor = body["meta"]["cursor"]
         self.has_more = body["meta"]["has_more"]
-        return {name: part["changes"] for name, part in body["data"].items()}
+        return {name: part["changes"] for name, part in parts.items()}
 
     def poll(self) -> dict[str, list[dict[str, Any]]]:
         """Reach a checkpoint, and return the changes that it took."""
@@ -139,6 +154,35 @@ class SyncReplica:
                 or not ("." in parameter or parameter == "limit")
             }
             _assert_listed(self.client, f"{mount}/{name}", params, self.records[name])
+        for name, asked in self.subscriptions.items():
+            if name in self.errors:
+                raise AssertionError(self.errors[name]["message"])
+            params = self._in_url() | {
+                parameter: "null" if value is None else value
+                for parameter, value in asked.get("params", {}).items()
+            }
+            _assert_listed(
+                self.client, f"{mount}/{asked['collection']}", params, self.records[name]
+            )
+
+    def _get(self) -> dict[str, Any]:
+        asked = {"collections": ",".join(self.collections), "cursor": self.cursor}
+        url = f"{self.url}?{urlencode(self.params | asked)}"
+        return _body(self.client.get(url), url)
+
+    def _post(self) -> dict[str, Any]:
+        url = f"{self.url}?{urlencode(self._in_url())}"
+        asked: dict[str, Any] = {"subscriptions": self.subscriptions, "cursor": self.cursor}
+        if "limit" in self.params:
+            asked["limit"] = int(self.params["limit"])
+        if hasattr(self.client, "generic"):  # It is Django's or DRF's.
+            response = self.client.generic("POST", url, json.dumps(asked), "application/json")
+        else:
+            response = self.client.post(url, json=asked)
+        return _body(response, url, "POST")
+
+    def _in_url(self) -> dict[str, Any]:
+        return {name: value for name, value in self.params.items() if name != "limit"}
 
 
 def assert_dependencies_declared(
@@ -196,7 +240,7 @@ def _apply(changes: Iterable[dict[str, Any]], records: dict[str, dict[str, Any]]
 def _assert_listed(
     client: Any, collection: str, params: Mapping[str, Any], records: Mapping[str, Any]
 ) -> None:
-    url: str | None = f"{collection}?{urlencode(params)}"
+    url: str | None = f"{collection}?{urlencode(params, doseq=True)}"
     listed: dict[str, Any] = {}
     while url:
         response = client.get(url)
@@ -210,9 +254,9 @@ def _assert_listed(
         raise AssertionError("\n".join(lines))
 
 
-def _body(response: Any, url: str) -> dict[str, Any]:
+def _body(response: Any, url: str, method: str = "GET") -> dict[str, Any]:
     if response.status_code != 200:
         raise AssertionError(
-            f"GET {url} answered {response.status_code}: {response.content[:500]!r}"
+            f"{method} {url} answered {response.status_code}: {response.content[:500]!r}"
         )
     return dict(response.json())

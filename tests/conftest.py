@@ -20,7 +20,7 @@ from django_fieldspace.routers import FieldSpaceRouter
 from tests.support.callers import Caller
 from tests.support.repeats import FAST_PATHS_SETTING, SEED
 
-pytest_plugins = ["tests.support.servers", "tests.support.flushing"]
+pytest_plugins = ["tests.support.servers", "tests.support.flushing", "tests.support.following"]
 
 hypothesis_settings.register_profile(
     "seeded", derandomize=not SEED, database=None, deadline=None, suppress_health_check=list(HealthCheck)

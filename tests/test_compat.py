@@ -226,3 +226,11 @@ def test_another_servers_send_is_left_alone():
 def test_has_read_body_turns_true_when_data_is_parsed():
     request = Request(RequestFactory().post("/", b"{}", "application/json"), parsers=[JSONParser()])
     assert (compat.has_read_body(request), request.data, compat.has_read_body(request)) == (False, {}, True)
+
+
+def test_bare_copy_keeps_the_url_and_drops_what_code_has_added():
+    request = RequestFactory().get("/a?b=c", secure=True, headers={"X-Team": "red"})
+    request.tenant = "one"
+    bare = compat.bare_copy(request)
+    assert (bare.build_absolute_uri(), bare.headers["X-Team"]) == ("https://testserver/a?b=c", "red")
+    assert not hasattr(bare, "tenant")

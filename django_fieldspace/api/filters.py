@@ -15,6 +15,7 @@ from rest_framework.request import Request
 from rest_framework.settings import api_settings
 
 from django_fieldspace.api import traits
+from django_fieldspace.api.filter_paths import path_outputs
 from django_fieldspace.api.http.errors import Refusal, describe
 from django_fieldspace.api.http.messages import parameters_of
 from django_fieldspace.api.serializers.outputs import catalog_of, is_uniform, outputs_of
@@ -69,8 +70,11 @@ def catalog_for(view: Any, queryset: models.QuerySet[Any], option: str | None = 
     is_ours = isinstance(view, EnvelopeView)
     if is_ours:
         use_public_ids(serializer)
-    catalog = catalog_of(outputs_of(serializer, queryset.model), queryset, are_records=is_ours)
+    outputs = list(outputs_of(serializer, queryset.model))
     allowed = option and getattr(view, option, None)
+    if option == "filter_fields":
+        outputs[:0] = path_outputs(queryset.model, allowed or ())
+    catalog = catalog_of(outputs, queryset, are_records=is_ours)
     return catalog if allowed in (None, "__all__") else catalog.narrowed(allowed)
 
 

@@ -56,6 +56,7 @@ class ResourceOptions(compat.WithModelPermissions, EnvelopeView, Generic):
     lookup_value_regex = "[^/]+"
 
     #: The fields that can be filtered and sorted by. By default, all that the serializer outputs.
+    #: A filter can also be a path that ``sync_scope`` or ``sync_depends_on`` covers.
     filter_fields: Sequence[str] | None = None
     ordering_fields: Sequence[str] | None = None
     #: The fields that ``q`` searches.

@@ -11,7 +11,7 @@ from typing import Any
 
 from django.apps import apps as live_apps
 from django.apps.registry import Apps
-from django.db import models, router
+from django.db import connections, models, router
 from django.db.backends.base.base import BaseDatabaseWrapper
 from django.db.migrations.state import StateApps
 
@@ -396,6 +396,13 @@ def watches_for(
 def covers(declared: Iterable[Watch], needed: Iterable[Watch]) -> bool:
     columns = {watch.name: set(watch.columns) for watch in declared}
     return all(columns.get(watch.name, set()) >= set(watch.columns) for watch in needed)
+
+
+def is_covered(model: Model, declared: Iterable[str], path: str) -> bool:
+    """Whether a change along a path restamps the record, given these entries."""
+    using = router.db_for_write(model)
+    watched = watches_for(model, [*declared, *reference_paths(model, using)], connections[using])
+    return covers(watched, watches_for(model, [path], connections[using]))
 
 
 def may_have_missed(before: Iterable[Watch], after: Iterable[Watch]) -> bool:

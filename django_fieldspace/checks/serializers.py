@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from django.apps import apps
 from django.core.checks import CheckMessage, Error
-from django.db import connections, models, router
+from django.db import connections, models
 from django.utils.module_loading import import_string
 from rest_framework import serializers
 
@@ -22,8 +22,8 @@ from django_fieldspace.api.serializers.public_ids import PublicIdField, use_publ
 from django_fieldspace.backends.dependencies import (
     BadPath,
     Paths,
-    covers,
     declared_paths,
+    is_covered,
     reference_paths,
     watches_for,
 )
@@ -70,7 +70,7 @@ def stale_fields(serializer: Any, model: Model, accepted: Collection[str]) -> It
         except BadPath as error:
             untrackable[output.top_name] = error
             continue
-        if not _covers(model, declared, path):
+        if not is_covered(model, declared, path):
             missing.setdefault(output.top_name, []).append(path)
     # One line serves all the fields, so that pasting any of the hints is enough.
     added = _without_implied(
@@ -140,16 +140,9 @@ def _without_implied(model: Model, declared: list[str], paths: list[str]) -> lis
     kept = list(dict.fromkeys(paths))
     for path in list(kept):
         others = [other for other in kept if other != path]
-        if _covers(model, [*declared, *others], path):
+        if is_covered(model, [*declared, *others], path):
             kept = others
     return kept
-
-
-def _covers(model: Model, declared: Iterable[str], path: str) -> bool:
-    implied = reference_paths(model, router.db_for_write(model))
-    connection = connections[router.db_for_write(model)]
-    watched = watches_for(model, [*declared, *implied], connection)
-    return covers(watched, watches_for(model, [path], connection))
 
 
 # The same, judged by the queries that rendering makes

@@ -1,5 +1,6 @@
 """System checks on the viewsets and actions that the project's URLs lead to."""
 
+import json
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -19,6 +20,7 @@ from django_fieldspace.api.actions import (
     unguarded_references,
 )
 from django_fieldspace.api.collection import names_a_guard
+from django_fieldspace.api.filter_paths import filter_path
 from django_fieldspace.api.filters import search_fields_of
 from django_fieldspace.api.http import media
 from django_fieldspace.api.options import ResourceOptions, declared_model, serves
@@ -33,6 +35,7 @@ from django_fieldspace.api.serializers.outputs import (
 from django_fieldspace.api.serializers.public_ids import use_public_ids
 from django_fieldspace.api.traits import original_of, traits_of
 from django_fieldspace.api.write.relations import is_private, scopes_tell
+from django_fieldspace.backends.dependencies import declared_paths
 from django_fieldspace.checks.serializers import (
     Finding,
     primary_keys_shown,
@@ -242,6 +245,7 @@ def _findings(viewset: ViewSet, peers: Sequence[type]) -> Iterator[Finding]:
     yield from drf_handlers(viewset)
     yield from bypassing_handlers(viewset)
     yield from own_renderers(viewset)
+    yield from _uncovered_filters(viewset, rows.model)
     try:
         serializer: Any = use_public_ids(viewset.serializer_class())  # type: ignore[misc]
         serializer.fields  # noqa: B018
@@ -340,10 +344,25 @@ def _retired_fields(viewset: ViewSet, serializer: Any) -> Iterator[Finding]:
             yield Finding("E316", message, f"Choose None, or one of: {', '.join(writable)}.")
 
 
+def _uncovered_filters(viewset: ViewSet, model: Model) -> Iterator[Finding]:
+    paths = filter(None, (filter_path(model, name) for name in viewset.filter_fields or ()))
+    missing = {path.output.name: path.missing for path in paths if path.missing}
+    entries = [*declared_paths(model), *dict.fromkeys(missing.values())]
+    line = f"sync_depends_on = {json.dumps(entries, ensure_ascii=False)}"
+    for name in missing:
+        yield Finding(
+            "W322",
+            f"filter_fields names {name!r}, which is refused, because a change along that path "
+            "does not restamp the record.",
+            f"Put this on {model._meta.object_name}, then make a migration: {line}",
+        )
+
+
 def _query_fields(
     viewset: ViewSet, serializer: Any, rows: models.QuerySet[Any]
 ) -> Iterator[Finding]:
-    catalog = catalog_of(outputs_of(serializer, rows.model), rows)
+    model: Model = rows.model
+    catalog = catalog_of(outputs_of(serializer, model), rows)
     hint = f"Choose from what the serializer outputs as stored: {', '.join(catalog.attributes)}."
     try:
         search_fields_of(viewset.search_fields or (), catalog)
@@ -354,6 +373,8 @@ def _query_fields(
         if names in (None, "__all__"):
             continue
         for name in names:
+            if option == "filter_fields" and filter_path(model, name):
+                continue
             if not any(f"{known}.".startswith(f"{name}.") for known in catalog.attributes):
                 message = f"{option} names {name!r}, which the serializer does not output."
                 yield Finding("E307", message, hint)

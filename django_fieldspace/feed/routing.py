@@ -63,6 +63,7 @@ class RecentChanges:
             for key in (name, EVERYTHING) if is_purge else (name,):
                 self._interrupted[key] = max(position, self._interrupted.get(key, 0))
         counts = (self._read_rows(), self._read_tombstones())
+        self.count = sum(counts)
         self._has_tombstones = counts[1] > 0
         if max(counts) > MOST_ROUTED:
             self._interrupted[None] = until

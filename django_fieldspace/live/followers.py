@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextvars
 import copy
 import logging
 from collections import defaultdict
@@ -9,7 +10,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from django.db import models
+from django.db import DatabaseError, models
 
 from django_fieldspace.api.collection import Collection
 from django_fieldspace.api.detached import DetachedList
@@ -20,7 +21,7 @@ from django_fieldspace.feed.primary import reading_primary
 from django_fieldspace.feed.routing import can_route
 from django_fieldspace.live.outputs import SharedOutput, choice_of, shared_output
 
-logger = logging.getLogger("django_fieldspace.streams")
+logger = logging.getLogger("django_fieldspace")
 
 
 class Followed:
@@ -104,15 +105,23 @@ class Follower:
             user, columns = users.get(self.stored, (None, None))
             if columns != self._columns:
                 return False
+        asked = [item for item in moved if item.needs_asking]
         try:
-            return all(item.holds_for(copy.copy(user)) for item in moved if item.needs_asking)
+            # What the project's code leaves in a context variable, or on the user, goes no further.
+            return all(
+                contextvars.copy_context().run(item.holds_for, copy.copy(user)) for item in asked
+            )
         except Exception:
             logger.debug("A viewset needs its whole request for each event.", exc_info=True)
             return False
 
     @reading_primary()
     def holds_now(self) -> bool:
-        return self.holds(load_users([self]), self.collections)
+        try:
+            users = load_users([self])
+        except DatabaseError:  # The request may have a schema of its own for them.
+            return False
+        return self.holds(users, self.collections)
 
 
 #: Each user as they are now, with their ``columns_of()``.

@@ -86,8 +86,10 @@ def _relation_loads_plainly(model: type[models.Model] | None) -> bool:
 
 # What streams share
 
-#: A client's filter that takes longer is left to its own streams, so that it holds up no others.
+#: A client's filter that takes longer is left to its own streams, so as to hold up no others.
 FILTER_SECONDS = 0.25
+#: It gets that time again for each so many changes.
+CHANGES_IN_THAT_TIME = 1000
 
 _shared: weakref.WeakValueDictionary[Hashable, SharedOutput] = weakref.WeakValueDictionary()
 _lock = threading.Lock()
@@ -100,8 +102,8 @@ class SharedOutput:
         #: From ``choice_of()``.
         self.choice = choice
         self.viewset = collection.hooks.viewset
-        #: Set if a read has failed. Its streams then read for themselves, until their rechecks.
-        self.has_failed = False
+        #: How many reads in a row have failed.
+        self.failures = 0
         self._zone = timezone.get_current_timezone()
         self._language = translation.get_language()
         self._given = collection.feed.given
@@ -109,6 +111,11 @@ class SharedOutput:
         self._selection = select_in_every_scope(collection)
         self._kind: Any = collection.hooks.get_serializer_class()
         self._nobodys = DetachedList(collection).for_nobody()
+
+    @property
+    def has_failed(self) -> bool:
+        """Whether its streams are to read for themselves, until their rechecks."""
+        return self.failures > 1
 
     def read(self, changes: RecentChanges) -> dict[str, bytes] | None:
         """Return each changed record or its tombstone as JSON, by id. None if they are too many.
@@ -120,7 +127,8 @@ class SharedOutput:
         selection = replace(self._selection, rows=rows)
         with self.as_requested(), ExitStack() as stack:
             if not self._parameters.names <= NOT_FILTERS:
-                stack.enter_context(deadlines.within(FILTER_SECONDS, [feed.using], "Too slow."))
+                seconds = FILTER_SECONDS * (1 + changes.count // CHANGES_IN_THAT_TIME)
+                stack.enter_context(deadlines.within(seconds, [feed.using], "Too slow."))
             presenter = page_presenter_for(self._kind, feed, self._serializer, self._parameters)
             prepared = PreparedCollection(feed, presenter, self._parameters, selection)
             start = feed.cursor(changes.after)
@@ -161,16 +169,19 @@ def shared_output(collection: Collection, path: str) -> SharedOutput | None:
         collection.parameters.without({"_since", "ticket"}),
         (choice, is_declared),
     )
+    with _lock:
+        known = _shared.get(key)
+    if known and not known.has_failed:
+        return known
     if not (
         is_declared or is_impersonal(collection, collection.page_presenter(), collection.feed.given)
     ):
         return None
+    made = SharedOutput(collection, choice)
     with _lock:
         known = _shared.get(key)
-    if known is None or known.has_failed:
-        known = SharedOutput(collection, choice)
-        with _lock:
-            _shared[key] = known
+        if known is None or known.has_failed:
+            known = _shared[key] = made
     return known
 
 

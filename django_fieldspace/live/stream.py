@@ -24,9 +24,9 @@ from django_fieldspace.live.admission import (
     address_of,
 )
 from django_fieldspace.live.collections import CollectionChanges, Progress
-from django_fieldspace.live.followers import Follower
+from django_fieldspace.live.deliveries import Alone, Delivery, Routed
+from django_fieldspace.live.followers import Followed, Follower
 from django_fieldspace.live.hub import News, Topic, get_hub, topics_of
-from django_fieldspace.live.router import Alone, Routed
 from django_fieldspace.live.scheduler import CallerKey, Job, worker_job
 from django_fieldspace.live.servers import Backpressure, without_headers
 from django_fieldspace.live.sources import Admitted, AdmittedSync, SyncChanges, Update
@@ -327,10 +327,10 @@ class SourceStream(Stream):
 
     def _updates_for(self, routed: Routed) -> Iterator[Update]:
         for item, delivery in routed.deliveries.items():
-            for page in delivery.pages(get_settings().POLL_PAGE_SIZE):
-                progress = Progress(item.cursor_at(page.head))
-                records = page.records if page.texts else None
-                yield CollectionChanges(progress, page.head < delivery.head, records=records)
+            audience = item.visibility.fingerprint
+            if audience not in delivery.updates:
+                delivery.updates[audience] = list(_as_updates(item, delivery))
+            yield from delivery.updates[audience]
 
     async def _read(self, caller: CallerKey) -> None:
         update = await self._attempt_read(self._read_and_confirm(caller))
@@ -387,6 +387,13 @@ class SourceStream(Stream):
         if fresh.reader != self._reader or fresh.joined < self._joined:
             return True
         return not await worker_job(scheduler, fresh.source.carries_on_from, source).result(caller)
+
+
+def _as_updates(item: Followed, delivery: Delivery) -> Iterator[Update]:
+    for page in delivery.pages(get_settings().POLL_PAGE_SIZE):
+        progress = Progress(item.cursor_at(page.head))
+        records = page.records if page.texts else None
+        yield CollectionChanges(progress, page.head < delivery.head, records=records)
 
 
 class SyncStream(Stream):

@@ -248,8 +248,8 @@ class SyncStreamView(StreamViewMixin, SubscribingView):
         query = self.get_query()
         with self.admitting(query, is_throttled=admission.opening) as collections:
             page = self.read(query, collections)
-        if admission.opening:
-            for item in collections:
+        for item in collections:
+            if admission.opening or not item.cursor_in(query.cursors):  # It may have been refused.
                 connection_context.require_usual(
                     item.feed.model, item.feed.using, poll_url(request)
                 )

@@ -85,6 +85,7 @@ class CommentViewSet(MembersViewSet, ResourceViewSet):
     queryset = Comment.objects.select_related("author")
     serializer_class = serializers.CommentSerializer
     permission_classes = [AuthorWrites]
+    filter_fields = ["task", "task__project", "author", "author_name", "text", "created_at"]
 
     def perform_create(self, serializer: serializers.CommentSerializer) -> None:
         serializer.save(author=self.request.user)

@@ -100,7 +100,7 @@ class Comment(BoardModel):
     created_at = models.DateTimeField(auto_now_add=True)
 
     sync_scope = "task__project__team"
-    sync_depends_on = ["author__username"]
+    sync_depends_on = ["author__username", "task__project_id"]
 
     def __str__(self) -> str:
         return self.text[:50]

@@ -27,7 +27,7 @@ BOARD = "teams,labels,projects,tasks,comments"
 #: Team, project and task 0 are shared. Each user's own, and their token, have the user's number.
 SEED = f"""
 INSERT INTO auth_user (id, username, password, first_name, last_name, email, is_superuser, is_staff, is_active,
-    date_joined) SELECT n, n, '', '', '', '', false, false, true, now() FROM generate_series(1, {STRANGER}) AS n;
+    date_joined) SELECT n, n, '', '', '', '', false, n = 1, true, now() FROM generate_series(1, {STRANGER}) AS n;
 INSERT INTO authtoken_token (key, created, user_id) SELECT id, now(), id FROM auth_user;
 CREATE TEMPORARY VIEW numbers AS
     SELECT n, lpad(to_hex(n), 32, '0')::uuid AS id FROM generate_series(0, {STRANGER}) AS n;
@@ -68,7 +68,9 @@ class Team(Crowd):
 
     def open(self, user):
         one = socket.create_connection(("127.0.0.1", self.peer.port))
-        one.sendall(f"GET {self.path} HTTP/1.1\r\nHost: 127.0.0.1\r\nAuthorization: Bearer {user}\r\n\r\n".encode())
+        # As a browser's EventSource does, it waits for its turn.
+        headers = f"Host: 127.0.0.1\r\nCache-Control: no-cache\r\nAuthorization: Bearer {user}"
+        one.sendall(f"GET {self.path} HTTP/1.1\r\n{headers}\r\n\r\n".encode())
         self.listen_to(one)
         return one
 

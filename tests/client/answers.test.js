@@ -190,8 +190,8 @@ test("a write whose answer never gets through is still known to be applied, with
 test("the API's own 404 for its address rejects nothing", async (t) => {
   const task = await newTask();
   const { db, network, tasks } = await open(t);
-  network.intercept = ({ url, method }, send) => {
-    if (method !== "GET") url.pathname = url.pathname.replace("/api/", "/api/v1/");
+  network.intercept = ({ url, isWrite }, send) => {
+    if (isWrite) url.pathname = url.pathname.replace("/api/", "/api/v1/");
     return send();
   };
   await tasks.delete(task.id);
@@ -214,8 +214,8 @@ test("a date in Retry-After is measured from the server's clock", async (t) => {
     Date: new Date(serverTime).toUTCString(),
     "Retry-After": new Date(serverTime + 1000).toUTCString(),
   };
-  network.intercept = async ({ method }, send) => {
-    const isFirst = method !== "GET" && network.writes.length === 1;
+  network.intercept = async ({ isWrite }, send) => {
+    const isFirst = isWrite && network.writes.length === 1;
     return isFirst ? Response.json(error("rate_limited", {}), { status: 429, headers }) : send();
   };
   await tasks.update(task.id, { status: "done" });

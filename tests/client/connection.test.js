@@ -39,8 +39,8 @@ test("subscribers see no page of a checkpoint until the last", async (t) => {
   comments.subscribe((rows) => counts.push(rows.length + tasks.all().length));
   for (const text of ["a", "b", "c"]) await call("demo", "POST", "comments", { task: (await newTask()).id, text });
   let pages = 0;
-  network.intercept = async ({ url }, send) => {
-    url.searchParams.set("limit", 1);
+  network.intercept = async ({ asked }, send) => {
+    asked.limit = 1;
     pages += 1;
     if (pages === 3) throw new TypeError("The request was lost.");
     return send();
@@ -93,9 +93,9 @@ test("tabs whose saves collide still wait longer after each failure", async (t) 
 
 test("it also waits longer after each stream that ends as soon as it begins", async (t) => {
   const network = new Network();
-  network.intercept = async ({ path, url }, send) => {
+  network.intercept = async ({ path, asked }, send) => {
     if (path !== "sync/stream") return send();
-    const page = { data: {}, cursor: url.searchParams.get("cursor"), has_more: false };
+    const page = { data: {}, cursor: asked.cursor, has_more: false };
     return new Response(`event: changes\ndata: ${JSON.stringify(page)}\n\n`);
   };
   await open(t, { network });
@@ -111,8 +111,8 @@ for (const [status, code] of [
   test(`after a ${status} it waits for Retry-After, and sends the same key`, async (t) => {
     const task = await newTask();
     const { db, network, tasks, rejections } = await open(t);
-    network.intercept = async ({ method }, send) => {
-      return method !== "GET" && network.writes.length === 1 ? refusal(status, code, { "Retry-After": 1 }) : send();
+    network.intercept = async ({ isWrite }, send) => {
+      return isWrite && network.writes.length === 1 ? refusal(status, code, { "Retry-After": 1 }) : send();
     };
     await tasks.update(task.id, { status: "done" });
     await db.settled();
@@ -150,7 +150,7 @@ test("a proxy's error page or a failed CSRF check rejects no edit", async (t) =>
     new Response("<h1>Welcome to the hotel's network</h1>"),
     Response.json({ error: { code: "forbidden", message: "CSRF Failed: CSRF token missing." } }, { status: 403 }),
   ];
-  network.intercept = async ({ method }, send) => (method !== "GET" && answers.shift()) || send();
+  network.intercept = async ({ isWrite }, send) => (isWrite && answers.shift()) || send();
   await tasks.update(task.id, { status: "done" });
   await db.settled();
   assert.deepEqual([tasks.get(task.id).status, rejections, network.writes.length], ["done", [], 4]);
@@ -223,4 +223,57 @@ test("closing ends the wait of settled()", async (t) => {
   const waiting = assert.rejects(db.settled(), { code: "closed" });
   await db.close();
   await waiting;
+});
+
+const paths = (requests) => requests.map(({ method, path }) => `${method} ${path}`);
+
+test("it reads by POST, and goes straight back to a stream that has broken", async (t) => {
+  const { db, network, tasks } = await open(t);
+  await until(() => db.status.connection === "live");
+  assert.deepEqual([...new Set(paths(network.requests))], ["GET sync/collections", "POST sync", "POST sync/stream"]);
+  const before = network.requests.length;
+  network.cut();
+  await until(() => db.status.connection === "offline");
+  const task = await newTask();
+  network.mend();
+  await until(() => tasks.get(task.id) && db.status.connection === "live");
+  assert.deepEqual([...new Set(paths(network.requests.slice(before)))], ["POST sync/stream"]);
+});
+
+test("after a busy server's 503 it waits, and tries the stream again without polling", async (t) => {
+  const network = new Network();
+  const streams = () => network.requests.filter(({ path }) => path === "sync/stream");
+  const error = { code: "unavailable", message: "Busy.", details: { retry_after: 1 } };
+  const busy = () => Response.json({ error }, { status: 503, headers: { "Retry-After": 1 } });
+  network.intercept = async ({ path }, send) => (path === "sync/stream" && streams().length < 3 ? busy() : send());
+  const { db } = await open(t, { network, pollSeconds: 0.01 });
+  const seen = new Set();
+  db.on("status", ({ connection }) => seen.add(connection));
+  await until(() => db.status.connection === "live");
+  assert.deepEqual(network.requests.slice(-3), streams());
+  assert.ok(streams()[1].at - streams()[0].at >= 1000);
+  assert.ok(!seen.has("polling") && !seen.has("offline"));
+});
+
+test("it polls when the stream that it had is refused on its return", async (t) => {
+  const { db, network, tasks } = await open(t, { pollSeconds: 0.05 });
+  await until(() => db.status.connection === "live");
+  network.intercept = async ({ path }, send) => (path === "sync/stream" ? refusal(400, "bad_request") : send());
+  network.cut();
+  network.mend();
+  const task = await newTask();
+  await until(() => tasks.get(task.id) && db.status.connection === "polling");
+});
+
+test("it turns to the GET when an older server takes over, and keeps its cursor", async (t) => {
+  const { db, network, tasks } = await open(t);
+  await until(() => db.status.connection === "live");
+  const { cursor } = network.requests.at(-1).asked;
+  network.intercept = async ({ asked }, send) => (asked ? refusal(405, "method_not_allowed") : send());
+  network.cut();
+  network.mend();
+  await until(() => paths(network.requests).at(-1) === "GET sync/stream");
+  assert.equal(network.requests.at(-1).url.searchParams.get("cursor"), cursor);
+  const task = await newTask();
+  await until(() => tasks.get(task.id) && db.status.connection === "live");
 });

@@ -14,9 +14,9 @@ const sizesOf = (network) => network.writes.map(({ body }) => JSON.parse(body).r
 async function applyUnanswered({ network }, edit) {
   network.cut();
   await edit();
-  network.intercept = async ({ method }, send) => {
+  network.intercept = async ({ isWrite }, send) => {
     const response = await send();
-    if (method === "GET") return response;
+    if (!isWrite) return response;
     network.cut();
     network.intercept = (request, again) => again();
     throw new TypeError("The reply was lost.");
@@ -167,8 +167,8 @@ for (const wasApplied of [true, false]) {
   test(`one edit of a batch that ${wasApplied ? "was" : "may have been"} applied is discarded`, async (t) => {
     const { db, network, videos, rejections } = await open(t, { as: "admin", collections: ["videos"] });
     const title = unique("Batch");
-    network.intercept = async ({ method }, send) => {
-      if (method === "GET") return send();
+    network.intercept = async ({ isWrite }, send) => {
+      if (!isWrite) return send();
       if (wasApplied) await send();
       throw new TypeError("Lost.");
     };
@@ -186,7 +186,7 @@ for (const wasApplied of [true, false]) {
 test("one edit of a batch that may have been applied is given a file", async (t) => {
   const { project } = await newTask();
   const { db, network, tasks, rejections } = await open(t);
-  network.intercept = async ({ method }, send) => (method === "GET" ? send() : Promise.reject(new TypeError("Lost.")));
+  network.intercept = async ({ isWrite }, send) => (!isWrite ? send() : Promise.reject(new TypeError("Lost.")));
   const title = unique("Batch");
   await Promise.all([1, 2].map((order) => tasks.create({ project, title, order })));
   await until(() => sizesOf(network).includes(2) && db.status.error);

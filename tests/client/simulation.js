@@ -60,7 +60,7 @@ class Device {
     this.network.intercept = (request, send) => this.#carry(request, send);
   }
 
-  async #carry({ path, url, headers }, send) {
+  async #carry({ path, url, headers, asked }, send) {
     if (this.random() < deployed) headers.set("Deploy", "retiring");
     if (this.trouble === "foreignPage") {
       tally.foreignPages += 1;
@@ -68,7 +68,9 @@ class Device {
     }
     if (this.trouble === "redirect") url.pathname = `/301${url.pathname}`;
     if (this.trouble === "expiredLogin") headers.set("Authorization", "Bearer expired");
-    if (path === "sync") url.searchParams.set("limit", this.lossRate ? 10 : 1000);
+    const limit = this.lossRate ? 10 : 1000;
+    if (path === "sync" && asked) asked.limit = limit;
+    if (path === "sync" && !asked) url.searchParams.set("limit", limit);
     const luck = this.random();
     if (luck < this.lossRate / 2) {
       tally.lostRequests += 1;
@@ -83,7 +85,7 @@ class Device {
       tally.lostReplies += 1;
       throw new TypeError("The reply was lost.");
     }
-    if (path === "sync" && url.searchParams.has("cursor") && response.ok) {
+    if (path === "sync" && (asked?.cursor || url.searchParams.has("cursor")) && response.ok) {
       const { data } = await response.clone().json();
       if (data.videos?.reset && this.tabs.length) tally.resets += 1;
     }
@@ -247,9 +249,9 @@ async function calm(among = everyone) {
 /** The server applies an edit, and the device goes offline before the answer comes. */
 async function applyUnanswered({ network, tabs }, edit) {
   const usual = network.intercept;
-  network.intercept = async ({ method }, send) => {
+  network.intercept = async ({ isWrite }, send) => {
     const response = await send();
-    if (method === "GET") return response;
+    if (!isWrite) return response;
     network.cut();
     network.intercept = usual;
     throw new TypeError("The reply was lost.");

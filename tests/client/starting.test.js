@@ -86,10 +86,10 @@ test("with user, edits follow the API to a new URL, and one that was applied is 
   const store = memoryStore();
   const title = unique("Moved");
   const first = await open(t, { ...LIBRARY, store });
-  first.network.intercept = async ({ method }, send) => {
+  first.network.intercept = async ({ isWrite }, send) => {
     const response = await send();
-    if (method !== "GET") first.network.cut();
-    return method === "GET" ? response : Promise.reject(new TypeError("The reply was lost."));
+    if (isWrite) first.network.cut();
+    return !isWrite ? response : Promise.reject(new TypeError("The reply was lost."));
   };
   const { id } = await first.videos.create({ title });
   await until(() => first.network.writes[0]?.response);
@@ -157,7 +157,7 @@ test("a collection that the server does not have yet stops no other", async (t) 
 
 test("a collection that no tab names is dropped, once its edits are sent", async (t) => {
   const { store, task } = await storeWithEdit(t, { user: DEMO, collections: ["tasks", "teams", "labels"] });
-  const asked = (network) => network.requests.at(-1).url.searchParams.get("collections");
+  const asked = (network) => Object.keys(network.requests.at(-1).asked?.subscriptions ?? {}).join();
   let hasCrashed = false;
   const crashing = async (name) => {
     const shelf = await store.open(name);
@@ -195,10 +195,10 @@ async function storeOfOldApp(t) {
   const [mine, contested] = await Promise.all([1, 2].map(() => call("admin", "POST", "videos", { title: mark })));
   const store = memoryStore();
   const { db, network, videos } = await open(t, { ...LIBRARY, store });
-  network.intercept = async ({ method }, send) => {
+  network.intercept = async ({ isWrite }, send) => {
     const response = await send();
-    if (method !== "GET") network.cut();
-    return method === "GET" ? response : Promise.reject(new TypeError("The reply was lost."));
+    if (isWrite) network.cut();
+    return !isWrite ? response : Promise.reject(new TypeError("The reply was lost."));
   };
   const sent = await videos.create({ title: `${mark} sent`, category: "news" });
   await until(() => network.writes[0]?.response);
@@ -284,8 +284,8 @@ test("each step runs once, offline too, and one that fails changes nothing", asy
 test("old and new servers side by side leave the copy right", async (t) => {
   const { db, network, videos } = await open(t, { ...LIBRARY, stream: false });
   let turns = 0;
-  network.intercept = ({ url, headers }, send) => {
-    url.searchParams.set("limit", 200);
+  network.intercept = ({ asked, headers }, send) => {
+    if (asked) asked.limit = 200;
     turns += 1;
     if (turns % 2 || turns > 4) headers.set("Deploy", "renamed");
     return send();
@@ -296,8 +296,8 @@ test("old and new servers side by side leave the copy right", async (t) => {
 
 test("a cursor that the server cannot read is given up", async (t) => {
   const { db, network, tasks } = await open(t, { stream: false });
-  network.intercept = ({ url }, send) => {
-    if (url.searchParams.has("cursor")) url.searchParams.set("cursor", "s9~later");
+  network.intercept = ({ asked }, send) => {
+    if (asked?.cursor) asked.cursor = "s9~later";
     return send();
   };
   const task = await newTask();

@@ -45,15 +45,21 @@ export class Network {
   fetch = (url, init) => {
     const request = { url: new URL(url), ...init, at: performance.now() };
     request.path = request.url.pathname.replace("/api/", "");
+    request.isWrite = init.method !== "GET" && !/(^|\/)sync(\/stream)?$/.test(request.url.pathname);
+    // The body of a sync, which an interceptor can change.
+    if (init.method === "POST" && !request.isWrite) request.asked = JSON.parse(init.body);
     for (const [name, value] of Object.entries(this.headers)) init.headers.set(name, value);
     this.requests.push(request);
     const signal = AbortSignal.any([init.signal, this.#cable.signal]);
     request.signal = signal; // Node 20 would collect it while a stream is open.
-    return this.intercept(request, async () => (request.response = await fetch(request.url, { ...init, signal })));
+    return this.intercept(request, async () => {
+      const body = request.asked ? JSON.stringify(request.asked) : init.body;
+      return (request.response = await fetch(request.url, { ...init, body, signal }));
+    });
   };
 
   get writes() {
-    return this.requests.filter(({ method }) => method !== "GET");
+    return this.requests.filter(({ isWrite }) => isWrite);
   }
 
   cut() {
@@ -68,7 +74,7 @@ export class Network {
   loseNextReply() {
     const before = this.intercept;
     this.intercept = async (request, send) => {
-      if (request.method === "GET") return send();
+      if (!request.isWrite) return send();
       await (await send()).arrayBuffer();
       this.intercept = before;
       throw new TypeError("The reply was lost.");

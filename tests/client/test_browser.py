@@ -23,6 +23,7 @@ indexedDB.open = (...given) => {
 };
 const counting = (url, init) => {
   if (localStorage.offline) return Promise.reject(new TypeError("Offline"));
+  if (/\\/sync(\\/stream)?$/.test(url)) return fetch(url, init);
   if (init.method === "POST" && window.hangs) return new Promise(() => (window.isHanging = true));
   if (init.method !== "GET" && window.redirects) url = url.replace("/api/", "/308/api/");
   if (typeof init.body === "string") writes += JSON.parse(init.body).requests.length;

@@ -219,6 +219,12 @@ def test_sync_shows_what_drfs_list_shows(serve, bob, kind, style):
         response = bob.get(f"/api/sync?collections=docs{query}")
         assert response.status_code < 500
         assert (SECRET in response.content.decode()) == is_listed
+    for params in ({}, {"fields": "title"}, {"title": SECRET}):
+        response = bob.send(
+            "POST", "/api/sync", body={"subscriptions": {"a": {"collection": "docs", "params": params}}}
+        )
+        assert response.status_code < 500
+        assert (SECRET in response.content.decode()) == is_listed
 
 
 @pytest.mark.slow
@@ -272,24 +278,54 @@ def test_stream_shows_what_drfs_list_shows(serve, bob, kind):
 
 
 @on_event_loop
-async def live_sync_events(caller):
+async def live_sync_events(caller, is_posted):
     """What a stream of sync sends at first, and after the secret is written again."""
-    async with event_source("/api/sync/stream?collections=docs", caller) as stream:
+    url = "/api/sync/stream" + ("" if is_posted else "?collections=docs")
+    body = {"subscriptions": {"mine": {"collection": "docs"}}} if is_posted else None
+    async with event_source(url, caller, body=body) as stream:
         assert stream.status < 500
         if stream.status != 200:
             return [await stream.chunk()] * 2
         first = await stream.next()
+        if "error" in first.data["data"].get("mine", {}):
+            return [str(first.data)] * 2
         await Doc.objects.atouch()
         return [str(first.data), str((await stream.next()).data)]
 
 
 @pytest.mark.slow
 @pytest.mark.django_db(transaction=True)
+@pytest.mark.parametrize("is_posted", [False, True])
 @pytest.mark.parametrize("kind", ["subclass", "synced"])
-def test_sync_stream_shows_what_drfs_list_shows(serve, bob, kind):
+def test_sync_stream_shows_what_drfs_list_shows(serve, bob, kind, is_posted):
     differing = []
     for style, body in {"Unguarded": Unguarded, **STYLES}.items():
         serve(body, kind)
-        if {SECRET in text for text in live_sync_events(bob)} != {"list" in allowed_by_drf(bob)}:
+        if {SECRET in text for text in live_sync_events(bob, is_posted)} != {"list" in allowed_by_drf(bob)}:
+            differing.append(style)
+    assert differing == []
+
+
+@on_event_loop
+async def event_beside_the_owner(owner, caller):
+    """What a stream is sent for a write that another's, which was opened first, is sent too."""
+    url = "/api/sync/stream?collections=docs"
+    async with event_source(url, owner) as hers, event_source(url, caller) as stream:
+        if stream.status != 200:
+            return await stream.chunk()
+        await stream.next()
+        if hers.status == 200:
+            await hers.next()
+        await Doc.objects.atouch()
+        return str((await stream.next()).data)
+
+
+@pytest.mark.slow
+@pytest.mark.django_db(transaction=True)
+def test_shared_read_shows_what_drfs_list_shows(serve, ann, bob):
+    differing = []
+    for style, body in {"Unguarded": Unguarded, **STYLES}.items():
+        serve(body)
+        if (SECRET in event_beside_the_owner(ann, bob)) != ("list" in allowed_by_drf(bob)):
             differing.append(style)
     assert differing == []

@@ -18,6 +18,7 @@ from django_fieldspace.asgi import LiveMiddleware
 from django_fieldspace.live.hub import get_hub
 from django_fieldspace.live.outputs import SharedOutput
 from django_fieldspace.live.scheduler import WORKERS, CallerKey, worker_job
+from django_fieldspace.live.stream import Stream
 from django_fieldspace.models.tables import Clock
 from tests.support.callers import Caller
 from tests.testapp.api import viewset_for
@@ -119,18 +120,22 @@ def test_one_write_costs_the_same_queries_for_few_and_many(ann, bob, queries):
     assert run(cost(1)) == run(cost(25))
 
 
-def test_write_wakes_only_the_audience_that_it_concerns(ann, bob, queries):
+def test_write_wakes_only_the_audience_that_it_concerns(ann, bob, queries, monkeypatch):
+    reads, catch_up = [], Stream._catch_up
+    monkeypatch.setattr(Stream, "_catch_up", lambda stream: reads.append(stream) or catch_up(stream))
+
     async def work():
         others = [(bob, f"/api/notes/stream?stars={n}") for n in range(10)]
         async with listening((ann, "/api/notes/stream"), *others) as listeners:
             await settled()
             queries.clear()
+            reads.clear()
             await Note.objects.acreate(owner=ann.user)
             await listeners[0].next()
             await settled()
 
     run(work())
-    assert sum("AS members" in sql for sql in queries) == 1
+    assert sum('"testapp_note"."text"' in sql and "INSERT" not in sql for sql in queries) == len(reads) == 1
 
 
 def test_output_that_depends_on_the_caller_is_not_shared(ann, bob, mount):

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import functools
+import json
 
 from asgiref.sync import sync_to_async
 from channels.testing import ApplicationCommunicator, WebsocketCommunicator
@@ -39,8 +40,9 @@ def headers_of(caller, **headers):
 
 
 class EventSource(ApplicationCommunicator):
-    async def open(self):
-        await self.send_input({"type": "http.request"})
+    async def open(self, body=b""):
+        await self.send_input({"type": "http.request", "body": body[:9], "more_body": True})
+        await self.send_input({"type": "http.request", "body": body[9:]})
         start = await self.receive_output(PATIENCE)
         self.status = start["status"]
         self.headers = {name.decode().lower(): value.decode() for name, value in start["headers"]}
@@ -62,13 +64,18 @@ class EventSource(ApplicationCommunicator):
 
 
 @contextlib.asynccontextmanager
-async def event_source(url, caller=None, application=None, scope=None, **headers):
+async def event_source(url, caller=None, application=None, scope=None, body=None, **headers):
+    """With a body, it is a POST."""
+    raw = b"" if body is None else json.dumps(body).encode()
+    if raw:
+        scope = {"method": "POST", **(scope or {})}
+        headers |= {"content_type": "application/json", "content_length": str(len(raw))}
     path, _, query = url.partition("?")
     request = {"type": "http", "method": "GET", "path": path, "query_string": query.encode(), **(scope or {})}
     request["headers"] = headers_of(caller, **headers)
     source = EventSource(application or LiveMiddleware(get_asgi_application()), request)
     try:
-        await source.open()
+        await source.open(raw)
         yield source
     finally:
         await source.send_input({"type": "http.disconnect"})

@@ -1,6 +1,5 @@
 """`sync/stream` and `sync/ws`, in this process."""
 
-import asyncio
 import contextlib
 import json
 import threading
@@ -14,6 +13,7 @@ from rest_framework import permissions, throttling
 from rest_framework.authtoken.models import Token
 
 from django_fieldspace.backends.layout import SCOPE_AUDIENCE
+from django_fieldspace.feed.activity import READER
 from django_fieldspace.live.hub import get_hub
 from tests.support.callers import Caller, ids, refusal
 from tests.support.consumers import PATIENCE, event_source, on_event_loop, websocket
@@ -129,8 +129,8 @@ async def test_rows_of_a_new_scope_come_with_the_row_that_gave_it(ann, mount_all
         await stream.next()
         task = await sync_to_async(begin_a_team)()
         assert ids((await stream.records())["tasks"]["changes"]) == [str(task.pk)]
-        [group] = get_hub()._watches["default"].groups["testapp.task"].by_key.values()
-        assert group.audiences == [SCOPE_AUDIENCE + "red"]
+        names = get_hub()._watches["default"].subscribers["testapp.task"]
+        assert [name for name in names if not name.startswith(READER)] == [SCOPE_AUDIENCE + "red"]
 
 
 @on_event_loop
@@ -198,31 +198,6 @@ async def test_only_the_opening_is_throttled(ann, mount_all):
     async with event_source("/api/sync/stream?collections=tags", ann) as stream:
         assert (stream.status, "retry-after" in stream.headers) == (429, True)
     cache.clear()
-
-
-@on_event_loop
-async def test_another_users_write_costs_a_stream_no_request(ann, bob, mount_all, monkeypatch):
-    requests = []
-    looks = []
-    is_current = SyncStream._is_current
-
-    async def look(stream):
-        looks.append(await is_current(stream))
-        return looks[-1]
-
-    class Counted(NoteViewSet):
-        def initial(self, request):
-            requests.append(request)
-            super().initial(request)
-
-    monkeypatch.setattr(SyncStream, "_is_current", look)
-    mount_all(notes=Counted)
-    async with event_source("/api/sync/stream?collections=notes", ann) as stream, asyncio.timeout(PATIENCE):
-        await stream.next()
-        while len(looks) < 4:
-            await Note.objects.acreate(owner=bob.user)
-            await asyncio.sleep(0.02)
-    assert (set(looks), len(requests)) == ({True}, 1)
 
 
 @pytest.mark.parametrize("credential", ["session", "token", "password"])

@@ -135,7 +135,7 @@ def load_balancer(get_response):
         if request.path == "/counted":
             counted, from_other_origins[:] = list(from_other_origins), []
             return JsonResponse(counted, safe=False)
-        # The server makes a stream's request again for each event, with this header.
+        # The server makes a stream's request again with this header.
         if "localhost" in request.headers.get("Origin", "") and "Last-Event-ID" not in request.headers:
             from_other_origins.append(f"{request.method} {request.path}")
         request.urlconf = DEPLOYS.get(request.headers.get("Deploy"))

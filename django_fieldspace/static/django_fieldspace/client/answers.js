@@ -128,6 +128,23 @@ export function refusedCollection(error) {
 }
 
 /**
+ * Return the error that a page has in a subscription's place.
+ * @param {{ code: string, message: string, details: any }} error
+ */
+export function errorInPlace({ code, message, details }) {
+  const status = Object.keys(CODES).find((status) => CODES[Number(status)] === code);
+  return new FieldSpaceError(code, message, Number(status ?? 400), details);
+}
+
+/**
+ * Whether a read that failed as a POST may work as a GET: on a server of 0.2.0, or through a redirect.
+ * @param {FieldSpaceError} error
+ */
+export function wantsGet({ status, message, details }) {
+  return status === 405 || details.reason === "redirect" || message.startsWith("CSRF Failed");
+}
+
+/**
  * Return what a failed write means for its edits.
  *
  * - "wait": nothing is wrong with them. The login, a redirect or a throttle is in the way.

@@ -4,6 +4,7 @@ import { Outbox } from "./outbox.js";
 import { ONLY } from "./replica.js";
 import { isObject, same } from "./values.js";
 
+/** @import { Call } from "./http.js" */
 /** @import { Position, Replica } from "./replica.js" */
 /** @import { Change, Row } from "./types.js" */
 /** @typedef {Record<string, { reset: boolean, changes: Row[] }>} Page */
@@ -16,7 +17,7 @@ import { isObject, same } from "./values.js";
 export function isPage(data, progress) {
   const hasProgress = typeof progress?.cursor === "string" && "has_more" in progress;
   if (!hasProgress || !isObject(data)) return false;
-  return Object.values(data).every((part) => Array.isArray(part?.changes));
+  return Object.values(data).every((part) => Array.isArray(part?.changes) || isObject(part?.error));
 }
 
 export class Checkpoint {
@@ -38,11 +39,21 @@ export class Checkpoint {
     }
   }
 
-  /** The query that asks for the next page. */
-  get query() {
-    const query = new URLSearchParams({ collections: this.names.join(",") });
-    if (this.cursor) query.set("cursor", this.cursor);
-    return query;
+  /**
+   * Return the request for the next page. A GET's URL is too long for a few dozen collections.
+   * @param {string} path
+   * @param {boolean} isPost
+   * @returns {Call}
+   */
+  request(path, isPost) {
+    const { names, cursor } = this;
+    if (isPost) {
+      const subscriptions = Object.fromEntries(names.map((name) => [name, { collection: name }]));
+      return { path, method: "POST", body: { subscriptions, cursor } };
+    }
+    const query = new URLSearchParams({ collections: names.join(",") });
+    if (cursor) query.set("cursor", cursor);
+    return { path: `${path}?${query}` };
   }
 
   /** @returns {Position} */

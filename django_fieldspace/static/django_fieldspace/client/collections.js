@@ -25,7 +25,7 @@ import { isObject, same, uuid } from "./values.js";
  * @property {string} caller
  * @property {Record<string, Description>} described
  * @property {Map<string, FieldSpaceError>} refused
- * @property {{ date?: string, feeds?: Record<string, string>, batch_limit?: number }} meta
+ * @property {{ date?: string, feeds?: Record<string, string>, batch_limit?: number, subscription_limit?: number }} meta
  */
 
 /** @type {Description} */
@@ -76,6 +76,8 @@ export async function handshake(http, names, timeoutMs) {
 export class Collections {
   /** Whether the server has described them since this tab opened. */
   isDescribed = false;
+  /** Whether that server takes subscriptions in a POST. */
+  takesPosts = false;
   #tab = uuid();
   #http;
   #replica;
@@ -128,6 +130,7 @@ export class Collections {
     });
     for (const [name, error] of refused) await this.refuse(name, error);
     this.isDescribed = true;
+    if (meta.date) this.takesPosts = Boolean(meta.subscription_limit);
   }
 
   /**

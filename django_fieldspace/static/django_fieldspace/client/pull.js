@@ -1,6 +1,6 @@
 // Brings the replica to the server's latest checkpoint, by polling or from a stream.
 
-import { isRefusal, refusedCollection } from "./answers.js";
+import { errorInPlace, isRefusal, refusedCollection, wantsGet } from "./answers.js";
 import { Checkpoint, isPage } from "./checkpoint.js";
 import { FieldSpaceError, asError } from "./errors.js";
 import { TIMEOUT_MS } from "./http.js";
@@ -9,10 +9,13 @@ import { ONLY } from "./replica.js";
 import { same } from "./values.js";
 import { Sleeper, retryDelay } from "./waiting.js";
 
+/** @import { Call } from "./http.js" */
 /** @import { Context } from "./sync.js" */
 
 /** A proxy that buffers a stream lets nothing through. */
-const FIRST_EVENT_MS = 10_000;
+export const FIRST_EVENT_MS = 10_000;
+/** How long to keep to the GET, after a POST has met an older server or a redirect. */
+const GET_MS = 600_000;
 /** The reason for ending a stream that has not failed. */
 export const REOPEN = Symbol("reopen");
 
@@ -20,6 +23,7 @@ export class Puller {
   /** @type {Checkpoint | undefined} The pages that came before a failure. */
   #unfinished;
   #finished = 0;
+  #postsAfter = 0;
   #context;
   #sleeper;
 
@@ -46,8 +50,8 @@ export class Puller {
         const applied = entriesOf(replica).filter((entry) => entry.state === "applied");
         const checkpoint = this.#begin(names);
         const refused = await this.#gather(checkpoint);
-        names = names.filter((name) => name !== refused);
-        if (refused) continue;
+        names = names.filter((name) => !refused.includes(name));
+        if (refused.length) continue;
         isDone = await checkpoint.save(
           replica,
           applied.map(({ id }) => id),
@@ -62,9 +66,9 @@ export class Puller {
    * Apply checkpoints as they happen. It returns if the client wants a new stream, and
    * throws if this one was refused or has broken.
    * @param {AbortController} controller Ends the stream.
-   * @param {() => void} onLive
+   * @param {(isLive: boolean) => void} onPage It is live once a checkpoint has been saved.
    */
-  async stream(controller, onLive) {
+  async stream(controller, onPage) {
     const { http, replica, collections, signal } = this.#context;
     let checkpoint = new Checkpoint(replica.table("position").get(ONLY), collections.followed());
     const stopListening = replica.listen(() => {
@@ -76,20 +80,23 @@ export class Puller {
         ? readEvents(body, () => setTimeLimit(TIMEOUT_MS))
         : []) {
         if (name !== "changes" || !isPage(data.data, data)) continue;
-        onLive();
+        if ((await this.#refuseErrorsIn(data.data)).length) return;
+        onPage(false);
         checkpoint.add(data.data, data.cursor);
         if (data.has_more) continue;
         if (!(await replica.lock("pull", signal, () => checkpoint.save(replica)))) return;
+        onPage(true);
         checkpoint = new Checkpoint(checkpoint.to, checkpoint.names);
       }
       throw new FieldSpaceError("unreachable", "The server has ended the stream.");
     };
-    const path = `sync/stream?${checkpoint.query}`;
+    const call = this.#request(checkpoint, "sync/stream");
     const headers = { Accept: "text/event-stream" };
     try {
-      await http.request({ path, headers, timeoutMs: FIRST_EVENT_MS }, read, controller);
+      await http.request({ ...call, headers, timeoutMs: FIRST_EVENT_MS }, read, controller);
     } catch (error) {
-      if (controller.signal.reason !== REOPEN) throw error;
+      if (controller.signal.reason !== REOPEN && !this.#turnsToGet(call, asError(error)))
+        throw error;
     } finally {
       stopListening();
     }
@@ -121,23 +128,26 @@ export class Puller {
   /**
    * Fetch pages up to a checkpoint.
    * @param {Checkpoint} checkpoint
-   * @returns {Promise<string | undefined>} The collection that was refused, if one was.
+   * @returns {Promise<string[]>} The collections that were refused. If any were, it has stopped.
    */
   async #gather(checkpoint) {
     const { http, collections } = this.#context;
     for (let hasMore = checkpoint.names.length > 0; hasMore;) {
       const { restarts } = checkpoint;
+      const call = this.#request(checkpoint, "sync");
       try {
-        const call = { path: `sync?${checkpoint.query}` };
         const { body } = await http.json(call, (page) => isPage(page?.data, page?.meta));
+        const refused = await this.#refuseErrorsIn(body.data);
+        if (refused.length) return refused;
         checkpoint.add(body.data, body.meta.cursor);
         hasMore = body.meta.has_more;
       } catch (failure) {
         const error = asError(failure);
+        if (this.#turnsToGet(call, error)) continue;
         const name = refusedCollection(error) ?? "";
         if (checkpoint.names.includes(name)) {
           await collections.refuse(name, error);
-          return name;
+          return [name];
         }
         const isBadCursor = isRefusal(error) && error.details.parameter === "cursor";
         if (!isBadCursor || !checkpoint.cursor) throw error;
@@ -146,7 +156,39 @@ export class Puller {
       if (hasMore && checkpoint.restarts > restarts)
         await this.#sleeper.sleep(retryDelay(restarts));
     }
-    return undefined;
+    return [];
+  }
+
+  /**
+   * Stop following the collections that have an error in a page, and return their names.
+   * @param {Record<string, any>} page
+   */
+  async #refuseErrorsIn(page) {
+    const names = Object.keys(page).filter((name) => page[name].error);
+    for (const name of names) {
+      await this.#context.collections.refuse(name, errorInPlace(page[name].error));
+    }
+    return names;
+  }
+
+  /**
+   * @param {Checkpoint} checkpoint
+   * @param {string} path
+   */
+  #request(checkpoint, path) {
+    const { takesPosts } = this.#context.collections;
+    return checkpoint.request(path, takesPosts && performance.now() >= this.#postsAfter);
+  }
+
+  /**
+   * Note a failure, and tell whether to ask again at once, with a GET. A failed GET ends that.
+   * @param {Call} call
+   * @param {FieldSpaceError} error
+   */
+  #turnsToGet(call, error) {
+    const turns = call.method === "POST" && wantsGet(error);
+    this.#postsAfter = turns ? performance.now() + GET_MS : 0;
+    return turns;
   }
 }
 

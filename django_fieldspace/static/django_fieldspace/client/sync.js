@@ -3,7 +3,7 @@
 import { connectionAfter, isRefusal } from "./answers.js";
 import { asError, fromStored, toStored } from "./errors.js";
 import { Outbox, entriesOf, unsentOf } from "./outbox.js";
-import { Puller, REOPEN } from "./pull.js";
+import { FIRST_EVENT_MS, Puller, REOPEN } from "./pull.js";
 import { Pusher } from "./push.js";
 import { ONLY } from "./replica.js";
 import { same } from "./values.js";
@@ -30,6 +30,10 @@ import { Sleeper, retryDelay } from "./waiting.js";
 const CHECKPOINT_WAIT_MS = 1000;
 const STREAM_RETRY_MS = 60_000;
 const BRIEF_STREAM_MS = 5000;
+/** After this many failures to get a stream back, a pull tells whether only streams fail. */
+const STREAM_ATTEMPTS = 8;
+/** The longest wait after a busy server's 503, on top of its `Retry-After`. */
+const LONGEST_BUSY_MS = 4000;
 /** How long edits wait for the pull that goes before them. */
 const CATCH_UP_MS = 5000;
 /** A refused collection is asked for again after a few seconds, and in the end each minute. */
@@ -43,6 +47,9 @@ export class Sync {
   #streamAfter = 0;
   /** How many streams in a row have broken soon after they began. */
   #briefStreams = 0;
+  /** How many more times to go straight back to the stream, with no pull before it. */
+  #streamAttempts = 0;
+  #busyAnswers = 0;
   #context;
   #onStatus;
   #pusher;
@@ -116,6 +123,7 @@ export class Sync {
   /** Try everything again now, because the network or the login has changed. */
   reconnect() {
     this.#streamAfter = 0;
+    this.#streamAttempts = 0;
     this.#stream.abort(REOPEN);
     this.pushNow();
   }
@@ -257,44 +265,85 @@ export class Sync {
   async #follow(succeeded, lost) {
     const { http, options, collections } = this.#context;
     await http.waitForBackoff();
+    if (!this.#streamAttempts) {
+      await this.#reporting(() => this.#pull());
+      succeeded();
+    }
+    if (lost?.aborted) return;
+    const canStream = options.stream !== false && collections.followed().length > 0;
+    if (canStream && performance.now() >= this.#streamAfter) {
+      const ms = await this.#reporting(() => this.#listen(succeeded));
+      if (ms !== undefined) return this.#retry.sleep(ms);
+    }
+    this.#streamAttempts = 0;
+    await this.#report("polling");
+    await this.#retry.sleep((options.pollSeconds ?? 5) * 1000);
+  }
+
+  /**
+   * Do some work, and tell every tab if it fails.
+   * @template Result
+   * @param {() => Promise<Result>} work
+   */
+  async #reporting(work) {
     try {
-      await this.#pull();
+      return await work();
     } catch (failure) {
       const error = asError(failure);
       await this.#report(connectionAfter(error), error);
       throw error;
     }
-    succeeded();
-    if (lost?.aborted) return;
-    const canStream = options.stream !== false && collections.followed().length > 0;
-    if (canStream && performance.now() >= this.#streamAfter) {
-      if (await this.#listen()) return this.#retry.sleep(retryDelay(this.#briefStreams));
-    }
-    await this.#report("polling");
-    await this.#retry.sleep((options.pollSeconds ?? 5) * 1000);
   }
 
-  /** Follow a stream to its end, and tell whether it worked. */
-  async #listen() {
-    let wasLive = false;
-    const onLive = () => {
-      wasLive = true;
+  /**
+   * Follow a stream to its end. It throws if the stream that there was cannot be reached for now.
+   * @param {() => void} succeeded
+   * @returns {Promise<number | undefined>} How long to wait for the next, if there is one to be had.
+   */
+  async #listen(succeeded) {
+    const isReturning = this.#streamAttempts > 0;
+    let hasBegun = false;
+    const onPage = (/** @type {boolean} */ isLive) => {
+      hasBegun = true;
+      this.#busyAnswers = 0;
+      // Unlike a stream, a pull that is cut short goes on where it stopped.
+      this.#streamAttempts = isLive ? STREAM_ATTEMPTS : 0;
+      if (!isLive) return;
+      succeeded();
       this.#note("pull", undefined);
       this.#report("live");
     };
     const began = performance.now();
-    this.#streamAfter = began + STREAM_RETRY_MS;
     this.#stream = new AbortController();
     try {
-      await this.#puller.stream(this.#stream, onLive);
+      await this.#puller.stream(this.#stream, onPage);
       this.#briefStreams = 0;
-    } catch {
-      // If there is a reason, the next pull gives it.
-      const wasBrief = wasLive && performance.now() < began + BRIEF_STREAM_MS;
-      this.#briefStreams = wasBrief ? this.#briefStreams + 1 : 0;
+      this.#streamAttempts = 0;
+      return retryDelay(0);
+    } catch (failure) {
+      const error = asError(failure);
+      const lasted = performance.now() - began;
+      this.#briefStreams = hasBegun && lasted < BRIEF_STREAM_MS ? this.#briefStreams + 1 : 0;
+      if (hasBegun) return retryDelay(this.#briefStreams);
+      if (error.code === "unavailable" && error.details.retry_after) {
+        this.#streamAttempts = STREAM_ATTEMPTS;
+        this.#note("pull", undefined);
+        await this.#report("connecting");
+        return retryDelay((this.#busyAnswers += 1), LONGEST_BUSY_MS);
+      }
+      const isOutage = error.status ? error.status >= 500 : lasted < FIRST_EVENT_MS;
+      if ((isReturning && isOutage) || error.code === "unavailable") {
+        this.#streamAttempts = isReturning
+          ? Math.max(this.#streamAttempts - 1, 0)
+          : STREAM_ATTEMPTS;
+        this.#note("pull", error);
+        throw error;
+      }
+      this.#streamAttempts = 0;
+      if (isReturning) return 0; // If there is a reason, a pull gives it.
+      this.#streamAfter = performance.now() + STREAM_RETRY_MS;
+      return undefined;
     }
-    if (wasLive) this.#streamAfter = 0;
-    return this.#streamAfter === 0;
   }
 
   /**
