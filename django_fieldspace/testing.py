@@ -80,7 +80,7 @@ class SyncReplica:
     ``client`` is as for ``Replica``. ``params`` are added to each request: ``limit``, or one
     collection's filters and fields, as in ``{"tasks.done": "false"}``.
 
-    To use the POST, give ``subscriptions`` in place of ``collections``, as in
+    To use the POST, give subscriptions by name as ``collections``, as in
     ``{"open": {"collection": "tasks", "params": {"done": "false"}}}``.
     """
 
@@ -88,22 +88,21 @@ class SyncReplica:
         self,
         client: Any,
         url: str,
-        collections: Iterable[str] = (),
+        collections: Iterable[str] | Mapping[str, Mapping[str, Any]],
         params: Mapping[str, Any] | None = None,
-        *,
-        subscriptions: Mapping[str, Mapping[str, Any]] | None = None,
     ) -> None:
         self.client = client
         self.url = url
         self.collections = list(collections)
-        self.subscriptions = dict(subscriptions or {})
-        if bool(self.collections) == bool(self.subscriptions):
-            raise ValueError("SyncReplica takes either collections or subscriptions.")
+        given = collections.items() if isinstance(collections, Mapping) else ()
+        self._subscriptions = {
+            name: asked
+            for name, asked in given
+            if isinstance(asked, Mapping) and "collection" in asked
+        }
         self.params = dict(params or {})
         #: The records, by collection or subscription, and then by id.
-        self.records: dict[str, dict[str, dict[str, Any]]] = {
-            name: {} for name in self.collections or self.subscriptions
-        }
+        self.records: dict[str, dict[str, dict[str, Any]]] = {name: {} for name in self.collections}
         #: The error of each subscription that is refused. It has no records.
         self.errors: dict[str, dict[str, Any]] = {}
         self.cursor = ""
@@ -118,7 +117,7 @@ class SyncReplica:
 
         To test a race with a poll, write between two steps.
         """
-        body = self._post() if self.subscriptions else self._get()
+        body = self._post() if self._subscriptions else self._get()
         self.errors = {
             name: part["error"] for name, part in body["data"].items() if "error" in part
         }
@@ -147,23 +146,23 @@ class SyncReplica:
         self.poll()
         mount = self.url.rstrip("/").rpartition("/")[0]
         for name in self.collections:
-            params = {
-                parameter.removeprefix(f"{name}."): value
-                for parameter, value in self.params.items()
-                if parameter.startswith(f"{name}.")
-                or not ("." in parameter or parameter == "limit")
-            }
-            _assert_listed(self.client, f"{mount}/{name}", params, self.records[name])
-        for name, asked in self.subscriptions.items():
             if name in self.errors:
                 raise AssertionError(self.errors[name]["message"])
-            params = self._in_url() | {
-                parameter: "null" if value is None else value
-                for parameter, value in asked.get("params", {}).items()
-            }
-            _assert_listed(
-                self.client, f"{mount}/{asked['collection']}", params, self.records[name]
-            )
+            collection, params = self._list_for(name)
+            _assert_listed(self.client, f"{mount}/{collection}", params, self.records[name])
+
+    def _list_for(self, name: str) -> tuple[str, dict[str, Any]]:
+        """Return the collection and the parameters of the list that a copy must equal."""
+        if self._subscriptions:
+            asked = self._subscriptions[name]
+            given = (asked.get("params") or {}).items()
+            own = {parameter: "null" if value is None else value for parameter, value in given}
+            return asked["collection"], self._in_url() | own
+        return name, {
+            parameter.removeprefix(f"{name}."): value
+            for parameter, value in self._in_url().items()
+            if parameter.startswith(f"{name}.") or "." not in parameter
+        }
 
     def _get(self) -> dict[str, Any]:
         asked = {"collections": ",".join(self.collections), "cursor": self.cursor}
@@ -172,7 +171,7 @@ class SyncReplica:
 
     def _post(self) -> dict[str, Any]:
         url = f"{self.url}?{urlencode(self._in_url())}"
-        asked: dict[str, Any] = {"subscriptions": self.subscriptions, "cursor": self.cursor}
+        asked: dict[str, Any] = {"subscriptions": self._subscriptions, "cursor": self.cursor}
         if "limit" in self.params:
             asked["limit"] = int(self.params["limit"])
         if hasattr(self.client, "generic"):  # It is Django's or DRF's.

@@ -49,7 +49,7 @@ def test_parts_of_one_collection_are_read_in_the_order_given_each_with_its_total
 
 def test_record_moves_from_one_subscription_to_another(ann, labelled):
     asked = {"x": tags(label="x"), "y": tags(label="y"), "twin": tags(label="y")}
-    replica = SyncReplica(ann, "/api/sync", params={"limit": 1}, subscriptions=asked)
+    replica = SyncReplica(ann, "/api/sync", asked, {"limit": 1})
     replica.assert_exact()
     Tag.objects.filter(code="a").update(label="y")
     replica.assert_exact()
@@ -92,7 +92,7 @@ def test_many_collections_need_no_long_url(ann, mount_all):
     asked = {f"collection-{number}": {"collection": f"collection-{number}"} for number in range(65)}
     client = APIClient()
     client.force_login(ann.user)
-    replica = SyncReplica(client, "/api/sync", subscriptions=asked)
+    replica = SyncReplica(client, "/api/sync", asked)
     replica.poll()
     Tag.objects.create(code="a")
     assert len(replica.cursor) > 3000
@@ -128,7 +128,7 @@ def test_refused_subscription_has_an_error_in_its_place_and_the_others_go_on(
 
 def test_subscription_that_is_allowed_again_starts_anew(root, labelled, mount_all):
     mount_all(tags=viewset_for(Tag, permission_classes=[permissions.IsAdminUser]))
-    replica = SyncReplica(root, "/api/sync", subscriptions={"a": TAGS})
+    replica = SyncReplica(root, "/api/sync", {"a": TAGS})
     replica.poll()
     users = type(root.user).objects
     users.update(is_staff=False)
@@ -247,7 +247,7 @@ def test_children_follow_their_parent_into_and_out_of_a_filter(ann, bob, mount_a
         "bobs": {"collection": "digests", "params": {"task__project__lead": bob.user.pk}},
         "b": {"collection": "comments", "params": {"task__project__team": b.pk}},
     }
-    replica = SyncReplica(ann, "/api/sync", subscriptions=asked)
+    replica = SyncReplica(ann, "/api/sync", asked)
     steps = [
         (lambda: None, ["here"]),
         (lambda: paths.Task.objects.update(project=there), []),
@@ -285,7 +285,7 @@ def test_path_takes_public_ids_and_leaves_out_deleted_rows(ann, mount_all):
     card = paths.Card.objects.create(board=paths.Board.objects.create(team=Group.objects.get()))
     card.stickers.add(sticker := paths.Sticker.objects.create(name="red"))
     asked = {"red": {"collection": "stuck", "params": {"stickers__name": "red"}}}
-    replica = SyncReplica(ann, "/api/sync", subscriptions=asked)
+    replica = SyncReplica(ann, "/api/sync", asked)
     assert ids(replica.poll()["red"]) == [str(card.pk)]
     sticker.delete()
     replica.assert_exact()
