@@ -18,7 +18,7 @@ from django_fieldspace.api.http.messages import tombstone
 from django_fieldspace.backends.deadlines import OutOfTime
 from django_fieldspace.feed.activity import ClockKey, Clocks
 from django_fieldspace.feed.routing import Mark, RecentChanges
-from django_fieldspace.live.followers import Followed, Follower
+from django_fieldspace.live.followers import Follower
 from django_fieldspace.live.outputs import SharedOutput
 from django_fieldspace.live.sources import Update
 
@@ -36,8 +36,6 @@ class Delivery:
     texts: Sequence[bytes]
     #: The audience's head. It is later than the last change if the filters left that out.
     head: int
-    #: What a collection's own streams have made of it, by audience, so as to encode it once.
-    updates: dict[str, list[Update]] = field(default_factory=dict)
 
     @property
     def records(self) -> media.EncodedList:
@@ -68,7 +66,10 @@ class Routed:
 
     #: How far it has then read each model.
     clocks: Clocks
-    deliveries: dict[Followed, Delivery]
+    #: By the collection's place among the follower's.
+    deliveries: dict[int, Delivery]
+    #: What a collection's own stream has made of it. Others that have it send the same.
+    updates: list[Update] = field(default_factory=list)
 
 
 class Alone(enum.Enum):
@@ -103,7 +104,7 @@ class Snapshot:
     def outcome_for(self, follower: Follower, reached: Clocks) -> Routed | Alone | None:
         """Return what a stream is to send or do. None if it has to wait for another snapshot."""
         concerned = {}
-        for item in follower.collections:
+        for place, item in enumerate(follower.collections):
             after = reached[item.clock]
             until = self._clocks.get(item.clock, 0)
             if until == after:
@@ -117,18 +118,19 @@ class Snapshot:
             if members and self._marks_of(item.clock, members)[-1].position > after:
                 if item.output is None or item.output.has_failed:
                     return Alone.READ
-                concerned[item] = (item.output, members)
+                concerned[place] = (item.output, members)
         is_unread = any(output not in self._records for output, _ in concerned.values())
         if is_unread and self._records and time.monotonic() > self._end:
             return None
         deliveries = {}
-        for item, key in concerned.items():
+        for place, key in concerned.items():
+            clock = follower.collections[place].clock
             if key not in self._deliveries:
-                self._deliveries[key] = self._delivery(item.clock, *key)
+                self._deliveries[key] = self._delivery(clock, *key)
             delivery = self._deliveries[key]
             if delivery is None:
                 return Alone.READ
-            deliveries[item] = delivery.after(reached[item.clock])
+            deliveries[place] = delivery.after(reached[clock])
         return Routed({key: self._clocks[key] for key in reached}, deliveries)
 
     def _marks_of(self, clock: ClockKey, members: tuple[str, ...]) -> list[Mark]:

@@ -7,8 +7,7 @@ import copy
 import logging
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from django.db import DatabaseError, models
 
@@ -38,13 +37,9 @@ class Followed:
             self.output = shared_output(collection, path)
         has_own_choice = hooks.can_choose_rows() or hooks.traits.get_serializer_class
         self._asks_for_choice = self.output is not None and has_own_choice
-        self._asks_for_audience = hooks.traits.get_scopes or visibility.shareable
+        #: Whether the project's code could give another answer than it gave the request.
+        self.needs_asking = hooks.traits.get_scopes or visibility.shareable or self._asks_for_choice
         self._list = DetachedList(collection) if self.needs_asking else None
-
-    @property
-    def needs_asking(self) -> bool:
-        """Whether the project's code could give another answer than it gave the request."""
-        return self._asks_for_audience or self._asks_for_choice
 
     def cursor_at(self, position: int) -> Cursor:
         return Cursor(position, 0, self.visibility.fingerprint[:16])
@@ -57,11 +52,9 @@ class Followed:
         known = self.visibility
         audience = collection.hooks.get_audience(known.model)
         now = Visibility(audience, known.model, known.using)
-        if (now.values, now.principals, now.reader) != (
-            known.values,
-            known.principals,
-            known.reader,
-        ):
+        if (now.values, now.principals) != (known.values, known.principals):
+            return False
+        if now.reader != known.reader:
             return False
         if self.output is None or not self._asks_for_choice:
             return True
@@ -70,8 +63,7 @@ class Followed:
             return choice_of(collection) == self.output.choice
 
 
-@dataclass(frozen=True)
-class StoredUser:
+class StoredUser(NamedTuple):
     """Names a user's row."""
 
     model: type[models.Model]
@@ -83,16 +75,18 @@ class Follower:
 
     def __init__(self, user: Any, collections: Sequence[Followed]) -> None:
         self.collections = collections
+        self.needs_asking = any(item.needs_asking for item in collections)
+        #: Equal for followers that are sent the same, if they have read equally far.
+        self.likeness = tuple(
+            (item.clock, item.output, item.visibility.fingerprint, item.visibility.reader)
+            for item in collections
+        )
         self.stored: StoredUser | None = None
         if isinstance(user, models.Model):
             self.stored = StoredUser(user._meta.model, user.pk)
             self._columns = columns_of(user)
         else:  # Nobody, or someone whom a token alone describes.
             self._user = user
-
-    @property
-    def needs_asking(self) -> bool:
-        return any(item.needs_asking for item in self.collections)
 
     def holds(self, users: Users, moved: Iterable[Followed]) -> bool:
         """Whether the request would find the same again, as far as its user and these tell.
@@ -105,6 +99,8 @@ class Follower:
             user, columns = users.get(self.stored, (None, None))
             if columns != self._columns:
                 return False
+        if not self.needs_asking:
+            return True
         asked = [item for item in moved if item.needs_asking]
         try:
             # What the project's code leaves in a context variable, or on the user, goes no further.

@@ -12,7 +12,7 @@ import contextvars
 import logging
 import time
 from collections import Counter, defaultdict, deque
-from collections.abc import Callable, Iterator
+from collections.abc import Awaitable, Callable, Hashable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, field
 
@@ -23,7 +23,7 @@ from django_fieldspace.feed.audience import Visibility
 from django_fieldspace.feed.head import note_streamed
 from django_fieldspace.feed.primary import reading_primary
 from django_fieldspace.live.deliveries import Alone, Routed, Snapshot
-from django_fieldspace.live.followers import Followed, Follower, Users, load_users
+from django_fieldspace.live.followers import Follower, Users, load_users
 from django_fieldspace.live.scheduler import CallerKey, FairScheduler, worker_job
 
 logger = logging.getLogger("django_fieldspace")
@@ -38,7 +38,7 @@ GIVING_WAY_SECONDS = 0.0005
 PAUSE_SECONDS = 0.002
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, slots=True)
 class Waiter:
     follower: Follower
     #: How far it has read each model.
@@ -69,7 +69,9 @@ class Router:
         finally:
             self._urgent -= 1
 
-    async def route(self, follower: Follower, clocks: Clocks, caller: CallerKey) -> Routed | Alone:
+    def route(
+        self, follower: Follower, clocks: Clocks, caller: CallerKey
+    ) -> Awaitable[Routed | Alone]:
         audience = caller.audience
         if audience not in self._waiting:
             self._waiting[audience] = []
@@ -79,7 +81,7 @@ class Router:
             task.add_done_callback(self._tasks.discard)
         waiter = Waiter(follower, clocks, caller)
         self._waiting[audience].append(waiter)
-        return await waiter.outcome
+        return waiter.outcome
 
     async def _serve(self, audience: str) -> None:
         """Serve an audience's streams in batches. Those that come meanwhile join the next."""
@@ -95,7 +97,6 @@ class Router:
     async def _serve_batch(self, waiters: list[Waiter], audience: str) -> list[Waiter]:
         """Give the waiters their outcomes, and return those that have to wait for another batch."""
         batch = Batch(waiters, lambda: self._urgent > 0)
-
         try:
             with self.going_first() if len(waiters) <= SMALL else nullcontext():
                 while not batch.is_done:
@@ -167,52 +168,59 @@ class Batch:
             self._patience -= PAUSE_SECONDS
 
     def _read(self) -> list[tuple[Waiter, Routed | Alone]]:
-        waiters = self._take_waiters()
-        databases = {using for waiter in waiters for using, _ in waiter.clocks}
+        alike = self._take_waiters()
+        streams = [(first.follower, first.clocks) for first, *_ in alike]
+        databases = {using for _, clocks in streams for using, _ in clocks}
         with ExitStack() as stack:
             for using in databases:
                 stack.enter_context(operations_for(using).snapshot())
             self._clocks = read_clocks(databases)
-            snapshot = Snapshot(self._clocks, [(item.follower, item.clocks) for item in waiters])
-            found = {item: snapshot.outcome_for(item.follower, item.clocks) for item in waiters}
+            snapshot = Snapshot(self._clocks, streams)
+            outcomes = [snapshot.outcome_for(*stream) for stream in streams]
+        found: list[tuple[Waiter, Routed | Alone]] = []
+        for waiters, outcome in zip(alike, outcomes, strict=True):
+            if outcome is None:
+                self.postponed += waiters
+            else:
+                found += [(waiter, outcome) for waiter in waiters]
         self._turn_ends = time.monotonic() + TURN_SECONDS
         self._give_way()
-        self._users = load_users(waiter.follower for waiter in waiters)
-        self.postponed[:0] = [waiter for waiter, outcome in found.items() if outcome is None]
-        return [(waiter, outcome) for waiter, outcome in found.items() if outcome is not None]
+        self._users = load_users(waiter.follower for waiter, _ in found)
+        return found
 
-    def _take_waiters(self) -> list[Waiter]:
-        taken = []
-        values: set[object] = set()
-        for waiter in self._waiters:
+    def _take_waiters(self) -> list[list[Waiter]]:
+        """Return as many as one batch takes, with those together that are to be sent the same."""
+        alike: dict[Hashable, list[Waiter]] = {}
+        members: set[str] = set()
+        for count, waiter in enumerate(self._waiters):
+            if count + len(members) >= MOST_VALUES:
+                self.postponed = self._waiters[count:]
+                break
             if waiter.outcome.done():
                 continue
-            if len(values) >= MOST_VALUES:
-                self.postponed.append(waiter)
-                continue
-            taken.append(waiter)
-            values.add(waiter)
-            for item in waiter.follower.collections:
-                values.update(item.visibility.audiences or ())
-        return taken
+            waiters = alike.setdefault((waiter.follower.likeness, *waiter.clocks.values()), [])
+            if not waiters:
+                for item in waiter.follower.collections:
+                    members.update(item.visibility.audiences or ())
+            waiters.append(waiter)
+        return list(alike.values())
 
     def _confirm(self, waiter: Waiter, outcome: Routed | Alone) -> Routed | Alone:
         """Ask about a caller's access, now that the snapshot is in the past."""
         follower = waiter.follower
-        moved: list[Followed] = []
-        if isinstance(outcome, Routed):
-            if not outcome.deliveries:
-                return outcome
-            # A transaction can give the caller a scope, and write in it too.
-            clocks = outcome.clocks
-            moved = [
-                item
-                for item in follower.collections
-                if clocks[item.clock] > waiter.clocks[item.clock]
-            ]
+        if isinstance(outcome, Alone):
+            return outcome if follower.holds(self._users, ()) else Alone.READ_AND_CHECK
+        if not outcome.deliveries:
+            return outcome
+        moved = []
+        if follower.needs_asking:
+            # Not only those with changes: a transaction can give a scope, and write in it too.
+            before, now = waiter.clocks, outcome.clocks
+            moved = [item for item in follower.collections if now[item.clock] > before[item.clock]]
         if not follower.holds(self._users, moved):
             return Alone.READ_AND_CHECK
-        for item in outcome.deliveries if isinstance(outcome, Routed) else ():
+        for place in outcome.deliveries:
+            item = follower.collections[place]
             if item.visibility.reader and item.visibility.has_history:
                 self._confirmed[item.clock][item.visibility.reader] = item.visibility
         return outcome

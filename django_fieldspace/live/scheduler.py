@@ -145,6 +145,11 @@ class Job(Generic[ResultT]):
         assert self._task is not None
         return self._task.result()
 
+    def add_caller(self, caller: CallerKey) -> None:
+        """Let it begin on this caller's turn too, if it is still queued."""
+        if self.callers:
+            self._scheduler.enqueue(self, caller)
+
     def start(self) -> asyncio.Task[ResultT]:
         self.began = time.monotonic()
         self._task = asyncio.create_task(self._work(), context=self._context)

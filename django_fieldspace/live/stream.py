@@ -101,6 +101,7 @@ class Stream(ABC):
         self._clocks: Clocks | None = None
         #: The first that it has heard since it last began to read.
         self._news: News | None = None
+        self._awaited_check: Job[ViewResponse] | None = None
         self._checked = time.monotonic()
         self._due: set[Task] = set()
         self._failing_since: dict[Task, float] = {}
@@ -112,6 +113,8 @@ class Stream(ABC):
     def hear(self, news: News) -> None:
         if self._news is None:
             self._news = news
+            if self._awaited_check:  # It must not wait behind the rechecks of idle streams.
+                self._awaited_check.add_caller(self._caller_key._replace(audience=news.audience))
         self.wake()
 
     def wake(self, task: Task = Task.READ) -> None:
@@ -182,7 +185,7 @@ class Stream(ABC):
         await self._read(caller)
 
     async def _deliver_routed(self, routed: Routed) -> None:
-        if not await self._is_still_wanted():
+        if Task.CHECK in self._due and not await self._is_still_wanted():
             return
         began = time.monotonic()
         for update in self._updates_for(routed):
@@ -273,7 +276,11 @@ class Stream(ABC):
         self, recheck: Job[ViewResponse], kind: type[AdmittedT], caller: CallerKey
     ) -> AdmittedT | None:
         """Return what a recheck hands to the stream, or None if the database is away."""
+        self._awaited_check = recheck
+        if self._news:
+            caller = caller._replace(audience=self._news.audience)
         response = await recheck.result(caller)
+        self._awaited_check = None
         self._checked = recheck.began
         if response.status == 503:
             await self._wait_for_database(Task.CHECK)
@@ -291,7 +298,7 @@ class Stream(ABC):
         """Read from the stream's own cursor, and deliver what has changed."""
 
     @abstractmethod
-    def _updates_for(self, routed: Routed) -> Iterator[Update]: ...
+    def _updates_for(self, routed: Routed) -> Iterable[Update]: ...
 
     @abstractmethod
     async def _try_check(self, caller: CallerKey) -> bool:
@@ -325,12 +332,11 @@ class SourceStream(Stream):
         if self._listen_to([own.visibility]):
             self._look_back()
 
-    def _updates_for(self, routed: Routed) -> Iterator[Update]:
-        for item, delivery in routed.deliveries.items():
-            audience = item.visibility.fingerprint
-            if audience not in delivery.updates:
-                delivery.updates[audience] = list(_as_updates(item, delivery))
-            yield from delivery.updates[audience]
+    def _updates_for(self, routed: Routed) -> Iterable[Update]:
+        if routed.deliveries and not routed.updates:
+            assert self._follower is not None
+            routed.updates.extend(_as_updates(self._follower.collections[0], routed.deliveries[0]))
+        return routed.updates
 
     async def _read(self, caller: CallerKey) -> None:
         update = await self._attempt_read(self._read_and_confirm(caller))
@@ -411,7 +417,7 @@ class SyncStream(Stream):
         changes = admitted.changes
         collections = admitted.follower.collections
         self._follower = admitted.follower
-        self._labels = dict(zip(collections, admitted.labels, strict=True))
+        self._parts = list(zip(collections, admitted.labels, strict=True))
         self._limit = admitted.limit
         self._has_more = changes.has_more
         self._errors = {name: part for name, part in changes.data.items() if "error" in part}
@@ -427,12 +433,12 @@ class SyncStream(Stream):
         pages = [deliveries] if deliveries else []
         if count > self._limit or size > get_settings().MAX_PAGE_BYTES:
             parts = deliveries.items()
-            pages = [{item: page} for item, whole in parts for page in whole.pages(self._limit)]
+            pages = [{place: page} for place, whole in parts for page in whole.pages(self._limit)]
         for page in pages:
             cursors = dict(self._progress)
             data = {}
-            for item, delivery in page.items():
-                name, key = self._labels[item]
+            for place, delivery in page.items():
+                item, (name, key) = self._parts[place]
                 cursors[key] = str(item.cursor_at(delivery.head))
                 if delivery.texts:
                     data[name] = {"reset": False, "changes": delivery.records}

@@ -14,7 +14,7 @@ from django_fieldspace.live.scheduler import CallerKey, FairScheduler, Job
 from django_fieldspace.live.stream import CROWD, Task
 from tests.support.consumers import PATIENCE, event_source, on_event_loop, websocket
 from tests.testapp.api import viewset_for
-from tests.testapp.models import Tag
+from tests.testapp.models import Folder, Tag
 
 pytestmark = pytest.mark.django_db(transaction=True)
 
@@ -117,3 +117,37 @@ async def test_audience_with_one_caller_does_not_wait_for_all_of_anothers():
     callers.append(CallerKey("z", None, "other"))
     await asyncio.gather(*(Job(scheduler, lambda key=key: work(key.user)).result(key) for key in callers))
     assert "".join(order) == "abzcdaa"
+
+
+@on_event_loop
+async def test_stream_with_news_does_not_wait_behind_the_rechecks_of_idle_ones(ann, mount_all, settings):
+    settings.FIELDSPACE = {"STREAM_RECHECK_SECONDS": 10**6}
+    order, cleared = [], threading.Event()
+
+    class Noting(permissions.BasePermission):
+        def has_permission(self, request, view):
+            if not request.scope[admission.SCOPE_KEY].opening:
+                order.append(request.path)
+                cleared.wait(PATIENCE)
+            return True
+
+    mount_all(
+        **{f"{model._meta.model_name}s": viewset_for(model, permission_classes=[Noting]) for model in (Tag, Folder)}
+    )
+    async with contextlib.AsyncExitStack() as stack:
+        stack.callback(cleared.set)
+        for name in ["folders"] * 5 + ["tags"]:
+            opened = await stack.enter_async_context(event_source(f"/api/sync/stream?collections={name}", ann))
+            await opened.next()
+        by_label = get_hub()._watches["default"].subscribers
+        [[busy]], [idle] = by_label["testapp.tag"].values(), by_label["testapp.folder"].values()
+        await until(lambda: get_hub()._watches["default"].reached)
+        await until(lambda: all(stream._clocks and not stream._due for stream in (*idle, busy)))
+        for stream in (*idle, busy):
+            stream.wake(Task.CHECK)
+        await until(lambda: busy._awaited_check)
+        await Tag.objects.acreate(code="a")
+        await until(lambda: busy._news)
+        cleared.set()
+        assert list(await opened.records()) == ["tags"]
+    assert order.index("/api/tags") <= 2
