@@ -81,3 +81,12 @@ def test_extend_schema_describes_standard_and_extra_actions(server):
     assert set(paths["/videos/{id}/"]) == {"get", "put", "patch"}
     assert paths["/videos/stream/"]["get"]["operationId"] != "films"
     assert paths["/videos/extra/"]["get"]["summary"] == "Extra"
+
+
+def test_subscriptions_are_described(server):
+    with server.client(None) as client:
+        paths = client.get("/api/schema?format=json").json()["paths"]
+    for path in ("/api/sync/", "/api/sync/stream/"):
+        body = paths[path]["post"]["requestBody"]["content"]["application/json"]["schema"]
+        assert (body["required"], "requestBody" in paths[path]["get"]) == (["subscriptions"], False)
+    assert "task__project" in [parameter["name"] for parameter in paths["/api/comments/"]["get"]["parameters"]]

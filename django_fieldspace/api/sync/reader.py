@@ -81,7 +81,8 @@ def read_changes(collections: Sequence[SyncedCollection], query: SyncQuery) -> S
         unprepared = reader.unprepared
         asked_at = reader.asked_at
     # The caller's access never held still. This page has the client ask again.
-    return SyncPage(cursors=dict(query.cursors), has_more=True)
+    known = {item.key: item.cursor_in(query.cursors) for item in collections}
+    return SyncPage(cursors={key: at for key, at in known.items() if at}, has_more=True)
 
 
 class SnapshotReader:
