@@ -36,7 +36,7 @@ logger = logging.getLogger("django_fieldspace")
 RETRY_SECONDS = 1
 #: The share of its period by which a timer can be early.
 JITTER = 0.1
-#: With this many streams open, a new one's first recheck can come at any time in the period.
+#: With this many streams open, a recheck that is spread can come at any time in the period.
 CROWD = 200
 #: A client that has kept its stream waiting for this long is no longer up to date.
 SLOW_CLIENT_SECONDS = 5
@@ -129,12 +129,9 @@ class Stream(ABC):
 
     async def follow(self, backpressure: Backpressure) -> None:
         """Run until cancelled, or raise ``Closed``."""
-        settings = get_settings()
         self._backpressure = backpressure
-        self._schedule(Task.HEARTBEAT, settings.STREAM_HEARTBEAT_SECONDS)
-        # Streams that open together, as after a restart, are checked all through the period.
-        spread = min(self._hub.stream_count / CROWD, 1)
-        self._schedule(Task.CHECK, _jittered(settings.STREAM_RECHECK_SECONDS, max(spread, JITTER)))
+        self._schedule(Task.HEARTBEAT, get_settings().STREAM_HEARTBEAT_SECONDS)
+        self._schedule_check(is_in_step=True)
         if self._first_update:
             await self._deliver(self._first_update)
             self._first_update = None
@@ -152,7 +149,7 @@ class Stream(ABC):
     # Changes
 
     def _listen_to(self, audiences: Iterable[Visibility]) -> bool:
-        """Have the hub tell of these audiences' changes alone. Return whether any is new."""
+        """Have the hub tell of these audiences' changes alone. Return whether they are others."""
         before = self._topics
         topics = topics_of(audiences)
         if topics == before:
@@ -258,8 +255,13 @@ class Stream(ABC):
         while not await self._try_check(caller or self._caller_key):
             pass
         self._failing_since.pop(Task.CHECK, None)
-        next_check = self._checked + _jittered(get_settings().STREAM_RECHECK_SECONDS)
-        self._schedule(Task.CHECK, next_check - time.monotonic())
+        self._schedule_check(is_in_step=caller is not None)
+
+    def _schedule_check(self, *, is_in_step: bool) -> None:
+        """Streams that a restart or one change has put in step are spread over the whole period."""
+        spread = min(self._hub.stream_count / CROWD, 1) if is_in_step else 0
+        seconds = _jittered(get_settings().STREAM_RECHECK_SECONDS, max(spread, JITTER))
+        self._schedule(Task.CHECK, self._checked + seconds - time.monotonic())
 
     async def _attempt_read(self, read: Awaitable[ResultT]) -> ResultT | None:
         """Return the result. If the database is away, schedule another read and return None."""
