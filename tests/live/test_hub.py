@@ -135,7 +135,7 @@ def test_write_wakes_only_the_audience_that_it_concerns(ann, bob, queries, monke
             await settled()
 
     run(work())
-    assert sum('"testapp_note"."text"' in sql and "INSERT" not in sql for sql in queries) == len(reads) == 1
+    assert sum('"testapp_note"."archived"' in sql and "INSERT" not in sql for sql in queries) == len(reads) == 1
 
 
 def test_output_that_depends_on_the_caller_is_not_shared(ann, bob, mount):
