@@ -6,14 +6,17 @@ import functools
 import json
 import logging
 import weakref
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import tzinfo
 from functools import lru_cache
 from typing import Any
 
 from django.core.exceptions import ImproperlyConfigured
 from django.core.serializers.json import DjangoJSONEncoder
 from django.db import models
-from django.utils import translation
+from django.utils import timezone, translation
 from django.utils.functional import cached_property
 from rest_framework.request import Request, clone_request
 
@@ -310,6 +313,23 @@ def _report_revealed_ids(
 def names_a_guard(viewset: Any) -> bool:
     """Whether ``filter_backends`` has one that can only be there to hide rows."""
     return not all(issubclass(backend, QUERY_BACKENDS) for backend in viewset.filter_backends)
+
+
+@dataclass(frozen=True)
+class Locale:
+    """A request's time zone and language, kept for work that is done outside its view."""
+
+    zone: tzinfo
+    language: str | None
+
+    @classmethod
+    def current(cls) -> Locale:
+        return cls(timezone.get_current_timezone(), translation.get_language())
+
+    @contextmanager
+    def active(self) -> Iterator[None]:
+        with timezone.override(self.zone), translation.override(self.language):
+            yield
 
 
 # A collection's shape

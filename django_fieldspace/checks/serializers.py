@@ -76,11 +76,10 @@ def stale_fields(serializer: Any, model: Model, accepted: Collection[str]) -> It
     added = _without_implied(
         model, declared, [path for paths in missing.values() for path in paths]
     )
-    line = f"sync_depends_on = {json.dumps([*declared, *added], ensure_ascii=False)}"
     for name in sorted({*missing, *untrackable}):
         hints = []
         if name in missing:
-            hints.append(f"Put this on {model._meta.object_name}, then make a migration: {line}")
+            hints.append(dependency_hint(model, added))
         if name in untrackable:
             hints.append(f"Triggers cannot follow all of it: {untrackable[name]}")
             hints.append("Stop showing that part, or call touch() when it changes.")
@@ -90,6 +89,12 @@ def stale_fields(serializer: Any, model: Model, accepted: Collection[str]) -> It
             "whose changes do not restamp the record."
         )
         yield Finding("W305", message, "\n\t".join(hints))
+
+
+def dependency_hint(model: Model, added: Iterable[str]) -> str:
+    """Return the hint that gives a model's ``sync_depends_on`` with these paths added."""
+    line = f"sync_depends_on = {json.dumps([*declared_paths(model), *added], ensure_ascii=False)}"
+    return f"Put this on {model._meta.object_name}, then make a migration: {line}"
 
 
 def shows_own_links(output: Output) -> bool:

@@ -1,6 +1,5 @@
 """System checks on the viewsets and actions that the project's URLs lead to."""
 
-import json
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -35,9 +34,9 @@ from django_fieldspace.api.serializers.outputs import (
 from django_fieldspace.api.serializers.public_ids import use_public_ids
 from django_fieldspace.api.traits import original_of, traits_of
 from django_fieldspace.api.write.relations import is_private, scopes_tell
-from django_fieldspace.backends.dependencies import declared_paths
 from django_fieldspace.checks.serializers import (
     Finding,
+    dependency_hint,
     primary_keys_shown,
     primary_keys_taken,
     stale_fields,
@@ -347,14 +346,12 @@ def _retired_fields(viewset: ViewSet, serializer: Any) -> Iterator[Finding]:
 def _uncovered_filters(viewset: ViewSet, model: Model) -> Iterator[Finding]:
     paths = filter(None, (filter_path(model, name) for name in viewset.filter_fields or ()))
     missing = {path.output.name: path.missing for path in paths if path.missing}
-    entries = [*declared_paths(model), *dict.fromkeys(missing.values())]
-    line = f"sync_depends_on = {json.dumps(entries, ensure_ascii=False)}"
     for name in missing:
         yield Finding(
             "W322",
             f"filter_fields names {name!r}, which is refused, because a change along that path "
             "does not restamp the record.",
-            f"Put this on {model._meta.object_name}, then make a migration: {line}",
+            dependency_hint(model, dict.fromkeys(missing.values())),
         )
 
 

@@ -172,6 +172,11 @@ class Visibility:
     def fingerprint(self) -> str:
         return digest(repr(self.audiences), 32)
 
+    @property
+    def in_cursor(self) -> str:
+        """What stands for this audience in a cursor."""
+        return self.fingerprint[:16]
+
     @cached_property
     def comparison(self) -> Comparison | None:
         """How the scopes compare, if other spellings of them are the reader's too."""

@@ -143,7 +143,7 @@ class Feed(Generic[ModelT]):
 
     def cursor(self, after: str | int = 0) -> Cursor:
         """Return where this audience reads on from. Raise ``ResyncRequired`` if it cannot."""
-        audience = self.visibility.fingerprint[:16]
+        audience = self.visibility.in_cursor
         cursor = Cursor.parse(after) if isinstance(after, str) else Cursor(after, 0, audience)
         if cursor.audience != audience and not self.visibility.reader:
             raise ResyncRequired("access_changed")
@@ -194,7 +194,7 @@ class Feed(Generic[ModelT]):
     ) -> tuple[list[Change[ModelT]], Cursor, bool]:
         """Return the oldest changes after a cursor, the next cursor, and whether there are more."""
         head = head or self.head()
-        audience = self.visibility.fingerprint[:16]
+        audience = self.visibility.in_cursor
         joined = head.standing.joined
         since = cursor.audience_position
         access_changed = 0 < since < joined

@@ -21,12 +21,11 @@ from django_fieldspace.feed.audience import ALL_SCOPES, Audience, Visibility
 from django_fieldspace.feed.cursor import between
 from django_fieldspace.feed.head import Head
 from django_fieldspace.feed.keys import RecordKey
+from django_fieldspace.feed.readers import EVERY_SCOPE, members_of
 from django_fieldspace.feed.tombstones import live_rows, stored_tombstones
 
 #: More rows or tombstones than this are left for each follower to page through.
 MOST_ROUTED = 10_000
-#: The member under which every change is listed.
-EVERYTHING = "*"
 
 
 class Mark(NamedTuple):
@@ -60,7 +59,7 @@ class RecentChanges:
         model, using = self._union.model, self._union.using
         for name, position in interruptions(model, using, after, until):
             is_purge = name is not None and not name.startswith(READER)
-            for key in (name, EVERYTHING) if is_purge else (name,):
+            for key in (name, EVERY_SCOPE) if is_purge else (name,):
                 self._interrupted[key] = max(position, self._interrupted.get(key, 0))
         counts = (self._read_rows(), self._read_tombstones())
         self.count = sum(counts)
@@ -76,12 +75,12 @@ class RecentChanges:
         """
         if not self._interrupted:
             return True
-        names = (None, f"{READER}{visibility.reader}", *_members(visibility))
+        names = (None, f"{READER}{visibility.reader}", *members_of(visibility))
         return all(self._interrupted.get(name, 0) <= after for name in names)
 
     def changed_members(self, visibility: Visibility) -> tuple[str, ...]:
         """Return the audience's members that have changes. Equal results mean equal ``marks()``."""
-        return tuple(member for member in _members(visibility) if member in self._marks)
+        return tuple(member for member in members_of(visibility) if member in self._marks)
 
     def marks(self, members: Iterable[str]) -> list[Mark]:
         """Return one mark for each record, the oldest first. A live row beats its tombstones."""
@@ -112,7 +111,7 @@ class RecentChanges:
         found: list[Any] = list(written.values_list(*columns, named=True)[: MOST_ROUTED + 1])
         for row, audiences in zip(found, audiences_of(model, using, found), strict=True):
             mark = Mark(row.sync_position, True, str(getattr(row, key)), row.last_modified)
-            for member in (EVERYTHING, *audiences):
+            for member in (EVERY_SCOPE, *audiences):
                 self._marks[member].append(mark)
         return len(found)
 
@@ -122,13 +121,9 @@ class RecentChanges:
         gone = between(own, "position", self.after, self.until).annotate(key=RecordKey(model))
         found = gone.values_list("audience", "position", "key", "last_modified")[: MOST_ROUTED + 1]
         for audience, position, key, last_modified in found:
-            for member in (EVERYTHING, audience):
+            for member in (EVERY_SCOPE, audience):
                 self._marks[member].append(Mark(position, False, str(key), last_modified))
         return len(found)
-
-
-def _members(visibility: Visibility) -> Sequence[str]:
-    return [EVERYTHING] if visibility.audiences is None else visibility.audiences
 
 
 def _union(audiences: Sequence[Visibility]) -> Visibility:

@@ -4,16 +4,15 @@ from __future__ import annotations
 
 import contextvars
 import copy
-from collections.abc import Hashable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Hashable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from django.db import models
-from django.utils import timezone, translation
 
 from django_fieldspace import compat
-from django_fieldspace.api.collection import Collection, shape_of
+from django_fieldspace.api.collection import Collection, Locale, shape_of
 from django_fieldspace.api.filters import limiting_filters
 from django_fieldspace.api.http import media
 from django_fieldspace.api.http.messages import Record
@@ -122,12 +121,11 @@ class CollectionSource(Source):
         self.presenter = collection.page_presenter()
         self.parameters = collection.parameters
         self.rows = self.presenter.narrow(self.selection.rows)
-        self.zone = timezone.get_current_timezone()
-        self.language = translation.get_language()
+        self.locale = Locale.current()
         sql, values = compat.compile_select(self.rows)
         self.statement = statement_key(sql, values) or object()
         #: A change in any of this outdates a client's copy.
-        self.shape = (self.feed.using, str(self.zone), shape_of(collection))
+        self.shape = (self.feed.using, str(self.locale.zone), shape_of(collection))
         self.selected = (self.feed.visibility.fingerprint, sql)
         if is_impersonal(collection, self.presenter, self.rows):
             self.key = self._key(collection)
@@ -184,7 +182,7 @@ class CollectionSource(Source):
         newest = self.rows.order_by("-sync_position")
         with self._limiting_filters():
             changes = [Change.of(row) for row in newest[: pages.how_many_to_load(newest, SAMPLE)]]
-        with self._as_requested():
+        with self.locale.active():
             records = pages.present_changes(self.presenter, changes)
         return {
             (change.position, name): hash(media.dumps(value))
@@ -197,7 +195,7 @@ class CollectionSource(Source):
         prepared = PreparedCollection(self.feed, self.presenter, self.parameters, selection)
         budget = Budget.of(get_settings().POLL_PAGE_SIZE)
         try:
-            with self._as_requested():
+            with self.locale.active():
                 head = self.feed.head().held_by(progress.standing)
                 page = read_page(prepared, progress.cursor, budget, head)
         except ResyncRequired as error:
@@ -222,11 +220,6 @@ class CollectionSource(Source):
     def restart(self, reason: str, joined: int) -> Update:
         start = Progress(self.feed.cursor(), True, fresh=True, standing=ReaderState(joined=joined))
         return Resync(start, has_more=True, reason=reason)
-
-    @contextmanager
-    def _as_requested(self) -> Iterator[None]:
-        with timezone.override(self.zone), translation.override(self.language):
-            yield
 
     def _readers_moved(self, after: int) -> dict[str, int]:
         if not self.has_readers:

@@ -42,7 +42,7 @@ class Followed:
         self._list = DetachedList(collection) if self.needs_asking else None
 
     def cursor_at(self, position: int) -> Cursor:
-        return Cursor(position, 0, self.visibility.fingerprint[:16])
+        return Cursor(position, 0, self.visibility.in_cursor)
 
     def holds_for(self, user: Any) -> bool:
         """Ask the viewset again. Whether it gives the same audience, rows and serializer."""
@@ -59,7 +59,7 @@ class Followed:
         if self.output is None or not self._asks_for_choice:
             return True
         collection.audience = audience
-        with self.output.as_requested():
+        with self.output.locale.active():
             return choice_of(collection) == self.output.choice
 
 

@@ -19,7 +19,8 @@ from django.apps import apps
 
 from django_fieldspace.feed.activity import Clocks, audiences_changed, clock_key, names_of
 from django_fieldspace.feed.audience import Visibility
-from django_fieldspace.feed.routing import EVERYTHING, is_one_users
+from django_fieldspace.feed.readers import EVERY_SCOPE
+from django_fieldspace.feed.routing import is_one_users
 from django_fieldspace.live.admission import Openings, Rechecks
 from django_fieldspace.live.router import Router
 from django_fieldspace.live.scheduler import WORKERS, CallerKey, FairScheduler, Job, worker_job
@@ -50,7 +51,7 @@ class Subscriber(Protocol):
 class Topic(NamedTuple):
     using: str
     label: str
-    #: An audience's or a reader's, or ``EVERYTHING``.
+    #: An audience's or a reader's, or ``EVERY_SCOPE``.
     name: str
 
 
@@ -59,7 +60,7 @@ def topics_of(audiences: Iterable[Visibility]) -> frozenset[Topic]:
     for visibility in audiences:
         names = names_of(visibility)
         # Even an audience with no member must hear of a reset.
-        for name in [EVERYTHING] if names is None else names or [""]:
+        for name in [EVERY_SCOPE] if names is None else names or [""]:
             topics.add(Topic(*clock_key(visibility), name))
     return frozenset(topics)
 
@@ -109,11 +110,11 @@ class DatabaseWatch:
 
     def _wake(self, label: str, names: set[str] | None, before: Clocks) -> None:
         by_name = self.subscribers.get(label, {})
-        concerned = by_name.keys() if names is None else by_name.keys() & {EVERYTHING, *names}
+        concerned = by_name.keys() if names is None else by_name.keys() & {EVERY_SCOPE, *names}
         # A stream goes by the first news that it hears, and so joins its largest audience.
         for name in sorted(concerned, key=lambda name: -len(by_name[name])):
             # A row that is shared with many users is still read once.
-            is_apart = names is not None and name != EVERYTHING and not is_one_users(name)
+            is_apart = names is not None and name != EVERY_SCOPE and not is_one_users(name)
             news = News(name if is_apart else label, before)
             for subscriber in by_name[name]:
                 subscriber.hear(news)
@@ -135,7 +136,7 @@ class DatabaseWatch:
     async def _names(self, label: str, after: int | None, until: int | None) -> set[str] | None:
         """Return the audiences and readers that changed, or None if every stream is to be woken."""
         followed = self.subscribers.get(label, {}).keys()
-        if followed <= {EVERYTHING} or after is None or until is None or until < after:
+        if followed <= {EVERY_SCOPE} or after is None or until is None or until < after:
             return None
         arguments = (apps.get_model(label), self.using, after, until, list(followed))
         try:

@@ -5,8 +5,8 @@ from __future__ import annotations
 import json
 import threading
 import weakref
-from collections.abc import Hashable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Hashable
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
@@ -16,7 +16,7 @@ from rest_framework import serializers
 
 from django_fieldspace import compat
 from django_fieldspace.api import traits
-from django_fieldspace.api.collection import Collection, page_presenter_for
+from django_fieldspace.api.collection import Collection, Locale, page_presenter_for
 from django_fieldspace.api.detached import DetachedList
 from django_fieldspace.api.fastpath.printing import Printed
 from django_fieldspace.api.filters import NOT_FILTERS
@@ -104,8 +104,7 @@ class SharedOutput:
         self.viewset = collection.hooks.viewset
         #: How many reads in a row have failed.
         self.failures = 0
-        self._zone = timezone.get_current_timezone()
-        self._language = translation.get_language()
+        self.locale = Locale.current()
         self._given = collection.feed.given
         self._parameters = collection.parameters.without({"_since", "ticket"})
         self._selection = select_in_every_scope(collection)
@@ -125,7 +124,7 @@ class SharedOutput:
         feed = Feed(self._given, changes.audience())
         rows = self._selection.rows.filter(feed.visibility.rows(changes.after))
         selection = replace(self._selection, rows=rows)
-        with self.as_requested(), ExitStack() as stack:
+        with self.locale.active(), ExitStack() as stack:
             if not self._parameters.names <= NOT_FILTERS:
                 seconds = FILTER_SECONDS * (1 + changes.count // CHANGES_IN_THAT_TIME)
                 stack.enter_context(deadlines.within(seconds, [feed.using], "Too slow."))
@@ -138,11 +137,6 @@ class SharedOutput:
             if isinstance(page.records, Printed):
                 return {json.loads(text)["id"]: text.encode() for text in page.records.texts}
             return {record["id"]: media.dumps(record) for record in page.records}
-
-    @contextmanager
-    def as_requested(self) -> Iterator[None]:
-        with timezone.override(self._zone), translation.override(self._language):
-            yield
 
     def _serializer(self, *args: Any, **kwargs: Any) -> Any:
         hooks = self._nobodys.hooks

@@ -320,8 +320,7 @@ class SourceStream(Stream):
         self._progress = admitted.start
         self._reader = admitted.reader
         self._joined = admitted.joined
-        self._adopt(admitted)
-        self.wake()
+        self._adopt(admitted)  # Its topics are new, so this also has it read.
 
     def hear(self, news: News) -> None:
         self._group.forget_reads()
@@ -354,8 +353,8 @@ class SourceStream(Stream):
     async def _read_and_confirm(self, caller: CallerKey) -> Update:
         update = await self._group.read(self._progress, caller)
         follower = self._follower
-        needs_asking = follower and follower.needs_asking and getattr(update, "records", None)
-        if follower and needs_asking and Task.CHECK not in self._due:
+        records = getattr(update, "records", None)
+        if follower and follower.needs_asking and records and Task.CHECK not in self._due:
             confirmation = worker_job(self._hub.scheduler, follower.holds_now)
             if not await confirmation.result(caller):
                 self.wake(Task.CHECK)

@@ -268,5 +268,5 @@ class SyncStreamView(StreamViewMixin, SubscribingView):
 def _followed(item: SyncedCollection, caller: Any) -> Followed:
     # A viewset's own authenticators can take the request for someone else's.
     can_share = not item.is_wrapped and item.user == caller
-    with item.as_requested():
+    with item.locale.active():
         return Followed(item.collection, item.collection.request.path, can_share=can_share)

@@ -101,7 +101,7 @@ class Streams:
         copy.task = asyncio.run_coroutine_threadsafe(self.application(scope, copy.incoming.get, copy.take), self.loop)
         self.copies.append(copy)
         while copy.has_more:
-            copy.last = copy.step()
+            copy.step()
         return copy
 
     def close(self):

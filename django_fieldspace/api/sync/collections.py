@@ -10,11 +10,10 @@ from urllib.parse import urlencode
 
 from django.http import HttpResponse, HttpResponseBase
 from django.urls import ResolverMatch, URLPattern
-from django.utils import timezone, translation
 from rest_framework import exceptions
 from rest_framework.request import Request
 
-from django_fieldspace.api.collection import Collection, collection_of, shape_of
+from django_fieldspace.api.collection import Collection, Locale, collection_of, shape_of
 from django_fieldspace.api.http.errors import Problem, Refusal, describe
 from django_fieldspace.api.http.messages import Record, Reply
 from django_fieldspace.api.mixins import respond
@@ -92,8 +91,7 @@ class SyncedCollection:
         if response is not None:
             self._refuse(response)
         self._view = subrequest.view
-        self._zone = timezone.get_current_timezone()
-        self._language = translation.get_language()
+        self.locale = Locale.current()
         credit(self._outer, self._view.request)
 
     def renew(self) -> None:
@@ -105,15 +103,9 @@ class SyncedCollection:
         """Call ``use`` with the collection. Return its records, after the project's edits."""
         if self.is_wrapped:
             return self._visit_inside(use)
-        with self._naming_refusals(), self.as_requested():
+        with self._naming_refusals(), self.locale.active():
             page = use(collection_of(self._view))
         return page.records if page else None
-
-    @contextmanager
-    def as_requested(self) -> Iterator[None]:
-        """Activate the time zone and the language that its view had."""
-        with timezone.override(self._zone), translation.override(self._language):
-            yield
 
     @property
     def key(self) -> str:
