@@ -13,7 +13,7 @@ INSTALL := $(if $(UV),$(UV) pip install --python $(BIN)/python,$(PIP)) --quiet $
 # The tests start many processes, and each would compile Django again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-all test-repeats docs lint bench bench-fast-paths bench-paths bench-tracking
+.PHONY: demo test test-slow test-all test-repeats docs lint bench bench-fast-paths bench-paths bench-rules bench-tracking
 
 demo: $(VENV)/installed
 	$(BIN)/python manage.py demo --port $(PORT)
@@ -48,6 +48,9 @@ bench-fast-paths: $(VENV)/installed
 
 bench-paths: $(VENV)/installed
 	$(BIN)/python -m tests.benchmarks.paths
+
+bench-rules: $(VENV)/installed
+	$(BIN)/python -m tests.benchmarks.rules
 
 bench-tracking: $(VENV)/installed
 	$(BIN)/python -m tests.benchmarks.tracking

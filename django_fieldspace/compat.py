@@ -17,6 +17,7 @@ from django.db.backends.base.base import BaseDatabaseWrapper
 from django.db.models.expressions import Col
 from django.db.models.lookups import Exact
 from django.db.models.query import ModelIterable
+from django.db.models.sql.query import Query
 from django.db.models.sql.where import WhereNode
 from django.http import HttpRequest, QueryDict
 from django.utils.datastructures import MultiValueDict
@@ -134,6 +135,18 @@ def expressions_in_conditions(rows: models.QuerySet[Any]) -> Iterator[Any]:
             waiting += node.get_source_expressions()
 
 
+def paths_in_conditions(rows: models.QuerySet[Any]) -> Iterator[tuple[Any, ...]]:
+    """Yield each column in the WHERE clause, after the relations that lead to its table."""
+    for column in expressions_in_conditions(rows):
+        if isinstance(column, Col):
+            path = [column.target]
+            table: Any = rows.query.alias_map[column.alias]
+            while table.parent_alias:
+                path.insert(0, table.join_field)
+                table = rows.query.alias_map[table.parent_alias]
+            yield tuple(path)
+
+
 def compile_source(rows: models.QuerySet[Any]) -> tuple[list[str], str | None, list[Any]]:
     """Return a queryset's FROM terms, its WHERE, and the values of both.
 
@@ -150,6 +163,19 @@ def compile_source(rows: models.QuerySet[Any]) -> tuple[list[str], str | None, l
         where = "TRUE"
     tables, join_values = compiler.get_from_clause()
     return list(tables), where, [*join_values, *values]
+
+
+def compile_condition(
+    condition: models.Lookup[Any], connection: BaseDatabaseWrapper
+) -> tuple[str, Sequence[Any]]:
+    """Return the SQL and values of a lookup that belongs to no queryset."""
+    try:
+        sql, values = Query(None).get_compiler(connection=connection).compile(condition)
+    except EmptyResultSet:
+        return "FALSE", ()
+    except FullResultSet:
+        return "TRUE", ()
+    return sql, values
 
 
 def compile_select(rows: models.QuerySet[Any]) -> tuple[str, Sequence[Any]]:

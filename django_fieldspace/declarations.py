@@ -1,4 +1,4 @@
-"""Reads what a model declares about syncing: its label, key, scope and the mixins' columns.
+"""Reads what a model declares about syncing: its label, key, scope, rules and the mixins' columns.
 
 All of it is read from fields, so the historical models of a migration give the same answers.
 """
@@ -14,6 +14,8 @@ from django.conf import settings
 from django.db import models
 from django.db.models.constants import LOOKUP_SEP
 from django.db.models.fields.related import resolve_relation
+
+from django_fieldspace.access import Rule
 
 if TYPE_CHECKING:
     AnyField: TypeAlias = models.Field[Any, Any]
@@ -55,6 +57,28 @@ def is_soft(model: type[models.Model]) -> bool:
 
 def is_shareable(model: type[models.Model]) -> bool:
     return field_with_role(model, "permissions") is not None
+
+
+def has_rules(model: type[models.Model]) -> bool:
+    position = field_with_role(model, "position")
+    return bool(getattr(position, "readers", ()) or getattr(position, "writers", ()))
+
+
+def has_grants(model: type[models.Model]) -> bool:
+    """Whether principals can see its rows, through sharing or rules."""
+    return is_shareable(model) or has_rules(model)
+
+
+def rules_of(model: type[models.Model]) -> list[tuple[Rule, bool]]:
+    """Return each rule, and whether it lets write. What is no rule is left to the system check."""
+    found = []
+    for name in ("readers", "writers"):
+        entries = getattr(field_with_role(model, "position"), name, ())
+        for entry in entries if isinstance(entries, list | tuple) else ():
+            rule = entry if isinstance(entry, Rule) else Rule(entry)
+            if isinstance(rule.path, str):
+                found.append((rule, name == "writers"))
+    return found
 
 
 def is_internal(model: type[models.Model], name: str) -> bool:
@@ -209,6 +233,23 @@ def origin_field(model: type[models.Model]) -> AnyField | None:
     """Return the field that the scope's values come from, which may be another model's."""
     steps = steps_of(model)
     return steps[-1] if steps else scope_field(model)
+
+
+@functools.lru_cache(maxsize=256)
+def scope_sources(model: type[models.Model]) -> tuple[AnyField, ...]:
+    """Return the key whose values are the model's declared scopes. Empty if it has none.
+
+    That key's model has rules. If its own scopes are declared too, their key follows, and so on.
+    """
+    keys: list[AnyField] = []
+    origin = origin_field(model)
+    while origin is not None and not is_owner(origin) and keys[-1:] != [origin]:
+        key = origin.target_field if isinstance(origin, models.ForeignKey) else origin
+        if not (key.unique and has_rules(key.model)) or key in keys:
+            return ()
+        keys.append(key)
+        origin = origin_field(key.model)
+    return tuple(keys)
 
 
 def label_behind(key: models.ForeignKey[Any, Any]) -> str:

@@ -45,6 +45,7 @@ INSTALLED_APPS = [
     "tests.comparing",
     "tests.paths",
     "tests.keys",
+    "tests.rules",
 ]
 MIGRATION_MODULES = {app.rpartition(".")[2]: None for app in INSTALLED_APPS}
 

@@ -8,7 +8,9 @@ import pytest
 from django.core.handlers.asgi import ASGIRequest
 from django.db import connection, migrations, models, router, transaction
 from django.db.models import Prefetch, Q
+from django.db.models.expressions import RawSQL
 from django.db.models.functions import Now
+from django.db.models.lookups import GreaterThan, In
 from django.forms import modelformset_factory
 from django.test import RequestFactory
 from django.test.utils import isolate_apps
@@ -121,6 +123,18 @@ def test_compiled_parts_select_the_querysets_rows(db):
     assert list(by_parts) == list(Folder.objects.raw(*compat.compile_select(rows))) == [child]
     assert (compat.compile_source(rows.none())[1], compat.compile_select(rows.none())[0]) == (None, "")
     assert compat.compile_source(Plain.objects.all())[1] == "TRUE"
+
+
+def test_lookup_is_compiled_without_a_queryset():
+    column = RawSQL("n", [], models.IntegerField())
+    assert compat.compile_condition(GreaterThan(column, 1), connection)[0] == "(n) > %s"
+    assert compat.compile_condition(In(column, []), connection) == ("FALSE", ())
+
+
+def test_paths_in_conditions_lead_through_the_joins():
+    rows = Folder.objects.filter(Q(parent__parent__name="top") | Q(name="own"))
+    names = {tuple(field.name for field in path) for path in compat.paths_in_conditions(rows)}
+    assert names == {("parent", "parent", "name"), ("name",), ("deleted",)}
 
 
 def test_a_tests_own_transaction_is_told_from_the_projects(db):

@@ -18,12 +18,21 @@ from django.utils.html import format_html
 from django.utils.safestring import SafeString
 from django.utils.translation import gettext_lazy as _
 
-from django_fieldspace.admin import deletion, forms, sharing
+from django_fieldspace.admin import access, deletion, forms, sharing
 from django_fieldspace.backends.transactions import writing
-from django_fieldspace.declarations import id_field, is_shareable, is_soft, is_synced
+from django_fieldspace.declarations import (
+    has_grants,
+    id_field,
+    is_shareable,
+    is_soft,
+    is_synced,
+    scope_field,
+)
 from django_fieldspace.models.managers import with_deleted
 
 DELETING_ACTIONS = ("delete_selected", "hard_delete_selected")
+#: Where the instance that a page shows keeps the table of who can see it.
+ACCESS = "_fieldspace_access"
 
 
 class SyncAdminMixin(deletion.DeletionPermissions):
@@ -59,6 +68,11 @@ class SyncAdminMixin(deletion.DeletionPermissions):
     @admin.display(description=_("live"), boolean=True, ordering="-deleted")
     def is_live(self, obj: Any) -> bool:
         return not obj.deleted
+
+    @admin.display(description=_("Who can see it"))
+    def who_can_see(self, obj: Any) -> str:
+        table: str = getattr(obj, ACCESS, self.get_empty_value_display())
+        return table
 
     def get_urls(self) -> list[URLPattern]:
         urls = super().get_urls()
@@ -175,6 +189,10 @@ class SyncAdminMixin(deletion.DeletionPermissions):
             deletion.make_form_read_only(context)
         if is_shareable(self.model):
             sharing.keep_pickers(context)
+        if "who_can_see" in self._sync_fields(obj):  # A field's method is not given the request.
+            directory = sharing.PrincipalDirectory(self.admin_site, request)
+            shown = context["adminform"].form.instance
+            setattr(shown, ACCESS, access.describe_access(obj, directory))
         page = super().render_change_form(request, context, *args, **kwargs)
         if deletion.is_deleted(obj) and isinstance(page, TemplateResponse):
             deletion.add_banner(self, request, page, obj)
@@ -215,9 +233,9 @@ class SyncAdminMixin(deletion.DeletionPermissions):
         if obj is None or not self._synced:
             return []
         key = id_field(self.model)
-        if key.primary_key or key.editable:
-            return ["last_modified_at"]
-        return [key.name, "last_modified_at"]
+        names = [] if key.primary_key or key.editable else [key.name]
+        is_private = scope_field(self.model) or has_grants(self.model)
+        return [*names, "last_modified_at", *(["who_can_see"] if is_private else [])]
 
     def _is_editable(self, request: HttpRequest, obj: Any) -> bool:
         if deletion.is_read_only(request, obj):

@@ -19,12 +19,11 @@ from django.urls import reverse
 from django.utils.text import Truncator
 from django.utils.translation import gettext_lazy as _
 
+from django_fieldspace.access import AUTHENTICATED, EVERYONE
 from django_fieldspace.admin.deletion import ModelAdmin
 from django_fieldspace.declarations import is_soft, value_field
 from django_fieldspace.models.deletion import batches
 from django_fieldspace.models.sharing import (
-    AUTHENTICATED,
-    EVERYONE,
     LONGEST_PRINCIPAL,
     PERMISSIONS,
     holders,

@@ -116,6 +116,12 @@ class Collection:
         audience = Audience(both, principals=self.audience.principals)
         return Visibility(audience, self.model, visible.using)
 
+    def forget_access(self) -> None:
+        """Have the viewset asked again, after a hook that may have given the caller a scope."""
+        self.hooks.declared_scopes = None
+        for name in ("audience", "feed", "writable", "sharing"):
+            vars(self).pop(name, None)
+
     @cached_property
     def sharing(self) -> Sharing:
         return Sharing(self.writable, self.request.user)
@@ -294,18 +300,17 @@ def _report_revealed_ids(
     """
     if visibility.values is not None:
         return
-    is_partitioned = visibility.field is not None or visibility.shareable
-    if not is_partitioned and (narrows(declared) or names_a_guard(viewset)):
+    if not visibility.is_partitioned and (narrows(declared) or names_a_guard(viewset)):
         raise ImproperlyConfigured(
-            f"{viewset.__name__} narrows a model with no sync_scope. Give the model a scope, or "
-            "set reveal_excluded_ids = True to let pollers learn the ids of the rows that are left "
-            "out."
+            f"{viewset.__name__} narrows a model with no sync_scope. Give the model a scope or "
+            "rules, or set reveal_excluded_ids = True to let pollers learn the ids of the rows "
+            "that are left out."
         )
     if action == "list" and viewset not in _reported:
         _reported.add(viewset)
         logger.warning(
             "%s leaves out rows for a caller who has every scope, so their polls get those rows' "
-            "ids as tombstones. Use scopes, or set reveal_excluded_ids = True.",
+            "ids as tombstones. Use scopes or rules, or set reveal_excluded_ids = True.",
             viewset.__name__,
         )
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import re
 from collections.abc import Iterator
 from dataclasses import replace
@@ -9,7 +10,7 @@ from typing import Any
 from urllib.parse import urlencode
 
 from django.core.exceptions import ImproperlyConfigured
-from django.db import models
+from django.db import models, router
 from django.http import HttpResponseBase
 from django.utils.functional import cached_property
 from rest_framework.request import Request
@@ -36,9 +37,10 @@ from django_fieldspace.api.subrequests import (
     memo_of,
 )
 from django_fieldspace.api.traits import traits_of
-from django_fieldspace.declarations import is_owner, is_shareable, scope_field
+from django_fieldspace.declarations import has_grants, is_owner, scope_field, scope_sources
 from django_fieldspace.feed import ALL_SCOPES, Audience
 from django_fieldspace.feed.audience import CallersAudience, Scopes
+from django_fieldspace.feed.declared_scopes import DeclaredScopes, needs_groups, read_scopes
 from django_fieldspace.query.filters import Filters
 from django_fieldspace.query.parameters import RESERVED
 
@@ -51,6 +53,8 @@ class Hooks:
         self.traits = traits_of(view)
         #: True while the project's code runs for the feed, which adds scopes and filters itself.
         self.is_asking_for_feed = False
+        #: None unless our own ``get_scopes()`` has given them.
+        self.declared_scopes: DeclaredScopes | None = None
 
     # What the viewset declares
 
@@ -92,9 +96,9 @@ class Hooks:
     def get_audience(self, model: type[models.Model]) -> Audience:
         scopes = self._get_scopes(model)
         principals: tuple[str, ...] = ()
-        if is_shareable(model):
+        if has_grants(model):
             principals = tuple(self.get_principals())
-        elif not self.traits.get_scopes:
+        elif not self.traits.get_scopes and self.declared_scopes is None:
             return Audience(scopes)  # An owner's one scope never changes.
         caller = getattr(self.request.user, "pk", None)
         # Anonymous callers share a reader, and must not be told what another of them saw.
@@ -106,12 +110,31 @@ class Hooks:
     def get_principals(self) -> list[str]:
         return list(self._view.get_principals())
 
+    def read_declared_scopes(self, model: type[models.Model]) -> DeclaredScopes:
+        """Return ``declared_scopes_of()`` the viewset's own model, which is read once."""
+        if self.declared_scopes is None:
+            self.declared_scopes = self.declared_scopes_of(model)
+        return self.declared_scopes
+
+    def declared_scopes_of(self, model: type[models.Model]) -> DeclaredScopes:
+        """Return the caller's scopes of a model whose scopes are rows of a model with rules."""
+        declared = self._view.queryset
+        using = router.db_for_write(model) if declared is None else compat.database_of(declared)
+        user = self.request.user
+        if self.traits.get_principals or needs_groups(model, using):
+            principals = self.get_principals()
+        else:
+            principals = options.default_principals(user, with_groups=False)
+        read = functools.partial(read_scopes, model, using, user, principals)
+        memo = memo_of(self.request)
+        return memo.result((scope_sources(model), using, *principals), read) if memo else read()
+
     def get_sync_context(self) -> Any:
         return self._view.get_sync_context()
 
     def get_writable_scopes(self) -> Scopes | None:
         """Return the scopes that the caller may write, or None if that is all of theirs."""
-        if not self.traits.get_writable_scopes:
+        if not self.traits.get_writable_scopes and self.declared_scopes is None:
             return None
         return _listed(self._view.get_writable_scopes())
 
@@ -283,7 +306,9 @@ class Hooks:
     def _get_scopes(self, model: type[models.Model]) -> Scopes:
         field = scope_field(model)
         if field is None:
-            return [] if is_shareable(model) else ALL_SCOPES
+            return [] if has_grants(model) else ALL_SCOPES
+        if scope_sources(model):
+            return _listed(self._view.get_scopes())
         if not is_owner(field) and not self.traits.get_scopes:
             raise ImproperlyConfigured(f"{self.viewset.__name__} needs get_scopes() for {field}.")
         memo = memo_of(self.request)

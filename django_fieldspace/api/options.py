@@ -12,6 +12,7 @@ from rest_framework.generics import GenericAPIView
 from rest_framework.settings import api_settings
 
 from django_fieldspace import compat
+from django_fieldspace.access import AUTHENTICATED, EVERYONE
 from django_fieldspace.api import traits
 from django_fieldspace.api.fastpath import groups
 from django_fieldspace.api.filters import FieldSpaceFilter, FieldSpaceOrdering
@@ -19,14 +20,14 @@ from django_fieldspace.api.pagination import FieldSpacePagination
 from django_fieldspace.api.views import EnvelopeView
 from django_fieldspace.declarations import concrete
 from django_fieldspace.feed.audience import Scopes
-from django_fieldspace.models.sharing import AUTHENTICATED, EVERYONE, principal_of
+from django_fieldspace.models.sharing import principal_of
 
 
-def default_principals(user: Any) -> list[str]:
+def default_principals(user: Any, *, with_groups: bool = True) -> list[str]:
     """Return the principals that a caller has, unless a viewset adds others."""
     if not getattr(user, "is_authenticated", False):
         return [EVERYONE]
-    of_groups = [f"group:{key}" for key in _group_keys(user)]
+    of_groups = [f"group:{key}" for key in _group_keys(user)] if with_groups else []
     return [EVERYONE, AUTHENTICATED, principal_of(user), *of_groups]
 
 
@@ -91,8 +92,8 @@ class ResourceOptions(compat.WithModelPermissions, EnvelopeView, Generic):
     def get_scopes(self) -> Scopes:
         """Return the values of the model's ``sync_scope`` that the caller has, or ``ALL_SCOPES``.
 
-        Override this unless the scope is a foreign key to the user model. When the answer changes
-        for a caller, their next poll has the rows gained and lost.
+        Override this unless the scope is a foreign key to the user model, or to a model with rules.
+        When the answer changes for a caller, their next poll has the rows gained and lost.
         """
         user = self.request.user
         return [user] if getattr(user, "is_authenticated", False) else []

@@ -38,7 +38,7 @@ class Sharing:
     """Shows and changes the permissions of rows, for one caller.
 
     A writer is shown under ``write``, and stored there only if they have no other way in. So their
-    access ends with their ownership, their team or their group.
+    access ends with their ownership, their team, their group or a rule.
     """
 
     def __init__(self, writable: Visibility, user: Any) -> None:
@@ -93,7 +93,8 @@ class Sharing:
         for name, listed in (sent or {}).items():
             lists[name] = set(listed)
         writers = lists["write"] - only_shown
-        if not self.writable.in_scope(row) and self.writable.principals.isdisjoint(writers):
+        stays_writer = self.writable.in_scope(row) or self.writable.principals & writers
+        if not stays_writer and "write" not in self.writable.given_by_rules(row):
             writers |= self._caller()
         lists["write"] = writers - self._owner(row)
         return tidy(lists)

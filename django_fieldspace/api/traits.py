@@ -72,6 +72,8 @@ class Traits:
     # Each of these says that the project defines the method of that name.
     get_scopes: bool
     get_writable_scopes: bool
+    get_principals: bool
+    get_sync_context: bool
     get_queryset: bool
     filter_queryset: bool
     paginate_queryset: bool
@@ -110,6 +112,8 @@ def _traits(viewset: type, paginator: type, names: object) -> Traits:
     return Traits(
         get_scopes="get_scopes" in own,
         get_writable_scopes="get_writable_scopes" in own,
+        get_principals="get_principals" in own,
+        get_sync_context="get_sync_context" in own,
         get_queryset="get_queryset" in own,
         filter_queryset="filter_queryset" in own,
         paginate_queryset="paginate_queryset" in paging,

@@ -32,6 +32,8 @@ from django_fieldspace.api.views import EnvelopeView
 from django_fieldspace.api.write import uploads
 from django_fieldspace.api.write.submission import EnvelopeParser
 from django_fieldspace.compat import database_of, django_request
+from django_fieldspace.declarations import scope_sources
+from django_fieldspace.feed.audience import ALL_SCOPES, Scopes
 
 OWN_ACTIONS = frozenset(
     {"list", "create", "retrieve", "update", "partial_update", "destroy", "destroy_collection"}
@@ -114,6 +116,21 @@ class GenericResourceViewSet(ViewSetMixin, ResourceOptions):
         if isinstance(rows, models.Manager):
             rows = rows.all()
         return collection_of(self).within_audience(rows)
+
+    def get_scopes(self) -> Scopes:
+        """Return the caller's declared scopes, or else the caller."""
+        model = declared_model(self)
+        if model is None or not scope_sources(model):
+            return super().get_scopes()
+        return list(collection_of(self).hooks.read_declared_scopes(model).can_write)
+
+    def get_writable_scopes(self) -> Scopes:
+        """Return ``get_scopes()``, without any declared scope that the caller may only read."""
+        scopes = super().get_writable_scopes()
+        declared = collection_of(self).hooks.declared_scopes
+        if declared is None or scopes is ALL_SCOPES:
+            return scopes
+        return [scope for scope in scopes if declared.can_write.get(scope, True)]
 
     def get_object(self) -> Any:
         return collection_of(self).addressed_row()

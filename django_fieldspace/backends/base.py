@@ -11,8 +11,10 @@ from typing import Any, NamedTuple
 from django.db import models
 from django.db.backends.base.base import BaseDatabaseWrapper
 
+from django_fieldspace.backends.dependencies import Lookups
 from django_fieldspace.backends.features import DatabaseFeatures
 from django_fieldspace.backends.layout import PREFIX_PATTERN, SCOPE_AUDIENCE, Layout
+from django_fieldspace.backends.rules import ROW
 from django_fieldspace.backends.sql import literal, quote
 from django_fieldspace.crypto import digest
 
@@ -24,7 +26,17 @@ Spans = dict[str, tuple[int, int]]
 #: Stands in a trigger's SQL for its version, which is a digest of all the SQL for that model.
 VERSION = "<version>"
 
+HAZARD_REMEDY = (
+    'Set sync_stamping = "write" on the model, then run makemigrations and migrate. A trigger '
+    "that copies rows with * must also name its columns, since the mixins add some."
+)
+
 HEADS = "SELECT model, head FROM fieldspace_clock"
+
+GIVEN_BY_RULE = """
+        SELECT CAST({row}.{key} AS text) AS record_id, {principal} AS principal,
+            {can_write} AS can_write, {row}.{position} AS position
+        {rows} AND {live} AND {chosen}"""
 
 
 class Health(enum.Enum):
@@ -89,6 +101,26 @@ def departure_sql(layout: Layout, old: str, new: str, differs: str) -> str:
     return f"{live_sql(layout, old)} AND ({' OR '.join(ways)})"
 
 
+def rule_queries(layout: Layout, lookups: Lookups, chosen: str) -> list[str]:
+    """Return a query for each rule, over the live rows that meet ``chosen``.
+
+    Its columns are ``record_id``, ``principal``, ``can_write`` and ``position``.
+    """
+    return [
+        GIVEN_BY_RULE.format(
+            row=ROW,
+            key=quote(layout.key.name),
+            position=quote(layout.position),
+            principal=rule.principal_sql(lookups),
+            can_write=str(rule.can_write).upper(),
+            rows=rule.rows_sql(layout.table, lookups),
+            live=live_sql(layout, ROW),
+            chosen=chosen,
+        )
+        for rule in layout.rules
+    ]
+
+
 class Tracker(ABC):
     """Installs, inspects and drives the triggers of one database connection."""
 
@@ -97,6 +129,7 @@ class Tracker(ABC):
     #: The operator that is true of two different values, either of which may be null.
     differs_sql: str
     features: DatabaseFeatures
+    lookups: Lookups
 
     def __init__(self, connection: BaseDatabaseWrapper) -> None:
         self.connection = connection
@@ -127,7 +160,14 @@ class Tracker(ABC):
 
     @abstractmethod
     def index_grants(self, layout: Layout) -> None:
-        """Fill the grant table, which has nothing for this shareable model, from its rows."""
+        """Fill the grant table, which has nothing for this model, from its rows."""
+
+    @abstractmethod
+    def wanted_grants(self, layout: Layout, chosen: str) -> str:
+        """Return a query for the grants that sharing and rules give the rows that meet ``chosen``.
+
+        Its columns are ``record_id``, ``audience``, ``can_write`` and ``position``.
+        """
 
     @abstractmethod
     def table_state(self, layout: Layout, table: str, columns: list[str]) -> TableState: ...

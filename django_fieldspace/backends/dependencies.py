@@ -360,10 +360,13 @@ def reference_paths(
 
 
 def watches_of(
-    model: type[models.Model], connection: BaseDatabaseWrapper, apps: Apps | None = None
+    model: type[models.Model],
+    connection: BaseDatabaseWrapper,
+    apps: Apps | None = None,
+    others: Iterable[Reach] = (),
 ) -> tuple[Watch, ...]:
     paths = [*declared_paths(model), *reference_paths(model, connection.alias, apps)]
-    return watches_for(model, paths, connection, apps)
+    return watches_for(model, paths, connection, apps, others)
 
 
 def watches_for(
@@ -371,9 +374,10 @@ def watches_for(
     paths: Iterable[str],
     connection: BaseDatabaseWrapper,
     apps: Apps | None = None,
+    others: Iterable[Reach] = (),
 ) -> tuple[Watch, ...]:
-    """Return the watches for these paths. Paths that begin alike share theirs."""
-    reaches: list[Reach] = []
+    """Return the watches for these paths, and for ``others``. Those that begin alike share."""
+    reaches = list(others)
     for path in paths:
         # A migration can pass through states in which a path leads nowhere.
         with suppress(BadPath):
@@ -383,7 +387,7 @@ def watches_for(
     for reach in reaches:
         hops: tuple[Hop, ...] = ()
         for join, fields in _fields_at_each_join(reach):
-            hops += (Hop(_end(join.near, connection), _end(join.far, connection)),)
+            hops += (hop_of(join, connection),)
             watched[hops].update(column_of(field, connection) for field in fields)
             keys[hops] = join.far.field.model._meta.pk.column
     watches = []
@@ -436,6 +440,10 @@ def _name(hops: tuple[Hop, ...]) -> str:
     return "w" + digest(repr(path), 7)
 
 
+def hop_of(join: Join, connection: BaseDatabaseWrapper) -> Hop:
+    return Hop(_end(join.near, connection), _end(join.far, connection))
+
+
 def _end(side: Side, connection: BaseDatabaseWrapper) -> End:
     content_types = None
     if side.type_field:
@@ -478,6 +486,21 @@ class Lookups(ABC):
     @abstractmethod
     def convert(self, hop: Hop, value: str) -> str:
         """Return SQL for a far column's value as one for the near column, of another type."""
+
+    def as_text(self, column: WatchedColumn, value: str) -> str:
+        """Return SQL for a column's value as Python's ``str()`` writes it."""
+        return f"CAST({value} AS text)"
+
+    def matches(self, hop: Hop, near_row: str, far_row: str) -> str:
+        """Return SQL that joins a hop's two rows, and lets an index find either from the other."""
+        if hop.near.column.family == "text" != hop.far.column.family:
+            return self.matches(Hop(hop.far, hop.near), far_row, near_row)
+        near = f"{near_row}.{quote(hop.near.column.name)}"
+        far = f"{far_row}.{quote(hop.far.column.name)}"
+        same = f"{near} = {self.as_near(hop, far)}"
+        if hop.far.column.family == "text" != hop.near.column.family:
+            return f"{same} AND {far} = {self.as_text(hop.near.column, near)}"
+        return same
 
     def as_near(self, hop: Hop, value: str) -> str:
         if hop.near.column.family == hop.far.column.family:

@@ -14,6 +14,7 @@ from django.db import models, router
 from django.db.backends.base.base import BaseDatabaseWrapper
 
 from django_fieldspace.backends.dependencies import Watch, reference_paths, through_keys, watches_of
+from django_fieldspace.backends.rules import RuleLayout, rule_layouts
 from django_fieldspace.backends.sql import quote
 from django_fieldspace.crypto import digest
 from django_fieldspace.declarations import (
@@ -33,6 +34,8 @@ PREFIX = "fieldspace_"
 SCOPE_AUDIENCE = "scope:"
 #: The audience of a grant, and of the tombstone that its end leaves, is this and the principal.
 PRINCIPAL_AUDIENCE = "principal:"
+#: The key and audience of a reader who stands for all those from before a model's first rule.
+BEFORE_RULES = "before rules"
 #: Matches how the name of a model's trigger begins, in Python and in PostgreSQL.
 PREFIX_PATTERN = PREFIX + "[a-z0-9_]{1,20}_[0-9a-f]{8}_"
 
@@ -88,13 +91,21 @@ class Layout:
     #: What stored tombstones depend on. When it changes, no cursor can be trusted.
     addressing: str
     stamps_on_write: bool
+    rules: tuple[RuleLayout, ...]
+    #: For what records show, and for the rules.
     watches: tuple[Watch, ...]
+    #: For what records show alone.
+    shown_watches: tuple[Watch, ...]
     #: The paths to the ids that its relations show in place of primary keys.
     references: tuple[str, ...]
 
     @property
     def prefix(self) -> str:
         return prefix_for(self.label)
+
+    @property
+    def has_grants(self) -> bool:
+        return bool(self.permissions or self.rules)
 
     def columns(self) -> Iterator[tuple[str, str]]:
         """Yield every table and column that the triggers name."""
@@ -113,6 +124,8 @@ class Layout:
                 yield link.target.table, link.target.deleted
         for watch in self.watches:
             yield from watch.named_columns()
+        for rule in self.rules:
+            yield from ((column.table, column.definition.name) for column in rule.columns)
 
 
 @functools.cache
@@ -163,7 +176,12 @@ def layout_of(
         addressing += [scope.name, _family(scope)]
     if permissions:
         addressing.append("shared")
-    links = (_link(model, field, connection) for field in model._meta.local_many_to_many)
+    # By name, since the class and its migrations can have them in different orders.
+    many_to_many = sorted(model._meta.local_many_to_many, key=lambda field: field.name)
+    links = (_link(model, field, connection) for field in many_to_many)
+    rules = rule_layouts(model, connection, apps)
+    reaches = [reach for rule in rules for reach in rule.reaches]
+    shown = watches_of(model, connection, apps)
     return Layout(
         label=label_of(model),
         table=model._meta.db_table,
@@ -178,7 +196,9 @@ def layout_of(
         links=tuple(link for link in links if link),
         addressing=" ".join(addressing),
         stamps_on_write=stamps_on_write(model),
-        watches=watches_of(model, connection, apps),
+        rules=rules,
+        watches=watches_of(model, connection, apps, reaches) if reaches else shown,
+        shown_watches=shown,
         references=reference_paths(model, connection.alias, apps),
     )
 

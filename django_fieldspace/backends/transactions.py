@@ -11,7 +11,7 @@ from django_fieldspace.backends.layout import stamps_on_write
 from django_fieldspace.backends.postgresql.tracker import PostgreSQLTracker
 from django_fieldspace.backends.sqlite.tracker import SQLiteTracker
 from django_fieldspace.compat import only_tests_hold_a_transaction
-from django_fieldspace.declarations import scope_path
+from django_fieldspace.declarations import has_rules, scope_path
 
 TRACKERS: dict[str, type[Tracker]] = {"postgresql": PostgreSQLTracker, "sqlite": SQLiteTracker}
 
@@ -51,12 +51,13 @@ def stamp_now(using: str = DEFAULT_DB_ALIAS) -> None:
     tracker_for(using).stamp_open_transaction()
 
 
-def settle_paths_in_tests(model: type[models.Model], using: str) -> None:
-    """Move rows after their ancestors now, if this is a ``TestCase``.
+def settle_access_in_tests(model: type[models.Model], using: str) -> None:
+    """Move rows after their ancestors, and apply rules, now if this is a ``TestCase``.
 
-    Rows follow a moved ancestor at commit on PostgreSQL, and ``TestCase`` never commits.
+    Both happen at commit on PostgreSQL, and ``TestCase`` never commits.
     """
-    if scope_path(model) and connections[using].in_atomic_block and not stamps_are_pending(using):
+    waits_for_commit = scope_path(model) or has_rules(model)
+    if waits_for_commit and connections[using].in_atomic_block and not stamps_are_pending(using):
         stamp_now(using)
 
 

@@ -9,7 +9,7 @@ from django.db import connections, models, router
 from django.urls import NoReverseMatch, reverse
 
 from django_fieldspace.backends import operations_for
-from django_fieldspace.backends.base import Health, Obstacle, Tracker
+from django_fieldspace.backends.base import HAZARD_REMEDY, Health, Obstacle, Tracker
 from django_fieldspace.backends.layout import Layout, layouts_of, synced_models
 from django_fieldspace.backends.transactions import is_supported, tracker_for
 from django_fieldspace.checks.models import databases_of, uses_mixin
@@ -71,9 +71,10 @@ def _check_triggers_in(alias: str) -> Iterator[CheckMessage]:
         return
     installed = tracker.installed()
     for label, layout in layouts_of(synced, tracker.connection).items():
+        yield from _check_hazards(tracker, layout, synced[label])  # Before the first migration too.
         if not tracker.has_columns(layout):
             continue
-        yield from _check_table(tracker, layout, synced[label])
+        yield from _warnings(tracker.obstacles(layout), synced[label])
         health = tracker.health(layout, installed)
         if health is not Health.OK:
             message = (
@@ -83,10 +84,9 @@ def _check_triggers_in(alias: str) -> Iterator[CheckMessage]:
             yield Warning(message, hint, synced[label], "fieldspace.W203")
 
 
-def _check_table(
+def _check_hazards(
     tracker: Tracker, layout: Layout, model: type[models.Model]
 ) -> Iterator[CheckMessage]:
-    yield from _warnings(tracker.obstacles(layout), model)
     if layout.stamps_on_write:
         return
     hazards = tracker.hazards(layout)
@@ -95,8 +95,7 @@ def _check_table(
             "Stamping at commit updates each written row a second time, and in database "
             f"{tracker.connection.alias!r} this model's table has {', '.join(hazards)}."
         )
-        hint = 'Set sync_stamping = "write" on the model, then run makemigrations and migrate.'
-        yield Warning(message, hint, model, "fieldspace.W210")
+        yield Warning(message, HAZARD_REMEDY, model, "fieldspace.W210")
 
 
 def check_deployment(**kwargs: Any) -> list[CheckMessage]:

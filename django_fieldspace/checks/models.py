@@ -1,13 +1,15 @@
 """System checks on the models that inherit a mixin."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 from django.apps import AppConfig, apps
 from django.core.checks import CheckMessage, Error, Warning
-from django.db import models, router
+from django.db import connections, models, router
 
-from django_fieldspace.backends.dependencies import BadPath, Paths
+from django_fieldspace.access import Rule
+from django_fieldspace.backends.dependencies import BadPath, Paths, Reach
+from django_fieldspace.backends.rules import RuleReader
 from django_fieldspace.declarations import (
     AnyField,
     BrokenPath,
@@ -22,6 +24,7 @@ from django_fieldspace.declarations import (
 )
 from django_fieldspace.models import (
     LastModifiedMixin,
+    LiveManager,
     ShareableMixin,
     SoftDeleteMixin,
     SyncQuerySet,
@@ -35,6 +38,8 @@ Model = type[models.Model]
 SCOPE_TYPES = (models.IntegerField, models.CharField, models.TextField, models.UUIDField)
 
 BAD_DEPENDENCY = "fieldspace.E120"
+BAD_RULE = "fieldspace.E122"
+RULE_OPTIONS = ("sync_readers", "sync_writers")
 
 STAMPING_MODES = ("commit", "write")
 
@@ -80,6 +85,10 @@ def check_model(model: Model) -> Iterator[CheckMessage]:
     if issubclass(model, ShareableMixin) and not issubclass(model, LastModifiedMixin):
         message = "Only a synced model can be shared."
         yield Error(message, "Inherit SyncModel too.", model, "fieldspace.E110")
+    for option in RULE_OPTIONS:
+        if getattr(model, option, None) and not issubclass(model, LastModifiedMixin):
+            message = f"{option} has no effect on a model that is not synced."
+            yield Warning(message, "Inherit LastModifiedMixin.", model, "fieldspace.W123")
     if not uses_mixin(model):
         return
     structure = list(_check_structure(model))
@@ -132,7 +141,11 @@ def _check_managers(model: Model) -> Iterator[CheckMessage]:
     for name, manager in everyday.items():
         try:
             rows = manager.get_queryset()
-        except Exception:  # It needs a request or a tenant, so it cannot be examined here.
+        except Exception as error:  # It needs a request or a tenant.
+            message = f"The manager {name!r} was not checked, as it raises {error!r} here."
+            remedy = "See that it is based on LiveManager, and silence fieldspace.W112."
+            if not isinstance(manager, LiveManager):
+                yield Warning(message, remedy, model, "fieldspace.W112")
             continue
         if not hides_deleted(rows) and "deleted" not in str(rows.query.where):
             yield Error(f"The manager {name!r} shows deleted rows.", hint, model, "fieldspace.E102")
@@ -279,20 +292,49 @@ def check_declaration(model: Model) -> Iterator[CheckMessage]:
         return
     for path in declared:
         try:
-            _follow_in_one_database(model, path)
+            reaches = Paths(model._meta.apps).follow(model, path)
+            remedy = "Leave it out, and call touch() when its rows change."
+            _require_one_database(model, reaches, remedy)
         except BadPath as error:
             message = f"sync_depends_on has {path!r}, but {error}"
             yield Error(message, error.remedy, model, BAD_DEPENDENCY)
 
 
-def _follow_in_one_database(model: Model, path: str) -> None:
-    reaches = Paths(model._meta.apps).follow(model, path)
+def _check_rules(model: Model) -> Iterator[CheckMessage]:
+    for option in RULE_OPTIONS:
+        declared = getattr(model, option, ())
+        if model._meta.proxy:
+            if declared != getattr(concrete(model), option, ()):
+                hint = f"A proxy shares its model's feed. Set {option} on the concrete model."
+                yield Error(f"A proxy model changes {option}.", hint, model, BAD_RULE)
+        elif not isinstance(declared, list | tuple) or not all(map(_is_rule, declared)):
+            hint = 'Use a list of paths and rules: ["owner", Rule("members", when=Q(open=True))].'
+            yield Error(f"{option} is {declared!r}.", hint, model, BAD_RULE)
+        else:
+            for entry in declared:
+                yield from _check_rule(model, option, entry)
+
+
+def _is_rule(entry: object) -> bool:
+    return isinstance(entry.path if isinstance(entry, Rule) else entry, str)
+
+
+def _check_rule(model: Model, option: str, entry: str | Rule) -> Iterator[CheckMessage]:
+    rule = entry if isinstance(entry, Rule) else Rule(entry)
+    try:
+        layout = RuleReader(model, connections[router.db_for_write(model)]).read(rule, False)
+        _require_one_database(model, layout.reaches, "Keep all the rule's models in one database.")
+    except BadPath as error:
+        yield Error(f"{option} has {rule.path!r}, but {error}", error.remedy, model, BAD_RULE)
+
+
+def _require_one_database(model: Model, reaches: Iterable[Reach], remedy: str) -> None:
     using = router.db_for_write(model)
     for related in (join.far.model for reach in reaches for join in reach.joins):
         is_elsewhere = router.db_for_write(related) != using
         if is_elsewhere and not router.allow_migrate_model(using, related):
             problem = f"{related._meta.label} is in another database, which triggers cannot reach."
-            raise BadPath(problem, "Leave it out, and call touch() when its rows change.")
+            raise BadPath(problem, remedy)
 
 
 def _check_stamping_mode(model: Model) -> Iterator[CheckMessage]:
@@ -306,4 +348,5 @@ def _check_stamping_mode(model: Model) -> Iterator[CheckMessage]:
 
 
 check_dependencies = for_synced_models(check_declaration)
+check_rules = for_synced_models(_check_rules)
 check_stamping = for_synced_models(_check_stamping_mode)

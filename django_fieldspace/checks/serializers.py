@@ -12,6 +12,7 @@ from django.db import connections, models
 from django.utils.module_loading import import_string
 from rest_framework import serializers
 
+from django_fieldspace.api import traits
 from django_fieldspace.api.serializers.outputs import (
     Output,
     has_stock_output,
@@ -41,6 +42,9 @@ SQL_NAME = r'(?:"[^"]+"|\w+)'
 TABLE_IN_SQL = re.compile(rf"\b(?:FROM|JOIN)\s+({SQL_NAME}(?:\.{SQL_NAME})?)", re.IGNORECASE)
 #: Generic relations read it, and its rows do not change.
 CONTENT_TYPES = "django_content_type"
+
+#: Matches ``cache``, ``caches``, ``cache_key`` and ``get_cached``, but no private name of Django's.
+CACHE = re.compile("(get_)?cache", re.IGNORECASE)
 
 BAD_KEY = "fieldspace.E121"
 
@@ -72,23 +76,36 @@ def stale_fields(serializer: Any, model: Model, accepted: Collection[str]) -> It
             continue
         if not is_covered(model, declared, path):
             missing.setdefault(output.top_name, []).append(path)
-    # One line serves all the fields, so that pasting any of the hints is enough.
-    added = _without_implied(
-        model, declared, [path for paths in missing.values() for path in paths]
-    )
-    for name in sorted({*missing, *untrackable}):
-        hints = []
-        if name in missing:
-            hints.append(dependency_hint(model, added))
-        if name in untrackable:
-            hints.append(f"Triggers cannot follow all of it: {untrackable[name]}")
-            hints.append("Stop showing that part, or call touch() when it changes.")
-        hints.append(f"To accept stale values, add {name!r} to the viewset's untracked_fields.")
-        message = (
-            f"The serializer's field {name!r} reads related rows, "
-            "whose changes do not restamp the record."
-        )
-        yield Finding("W305", message, "\n\t".join(hints))
+    if not missing and not untrackable:
+        return
+    hints = []
+    if missing:
+        paths = [path for paths in missing.values() for path in paths]
+        hints.append(dependency_hint(model, _without_implied(model, declared, paths)))
+    for name, problem in untrackable.items():
+        hints.append(f"Triggers cannot follow all of {name!r}: {problem}")
+    if untrackable:
+        hints.append("Stop showing that part, or call touch() when it changes.")
+    names = [repr(name) for name in sorted({*missing, *untrackable})]
+    listed = ", ".join(names)
+    hints.append(f"To accept stale values, add {listed} to the viewset's untracked_fields.")
+    subject = f"field {listed} reads" if len(names) == 1 else f"fields {listed} read"
+    message = f"The serializer's {subject} related rows, whose changes do not restamp the record."
+    yield Finding("W305", message, "\n\t".join(hints))
+
+
+def cached_records(serializer: Any, model: Model) -> Iterator[Finding]:
+    """Find a ``to_representation()`` that uses a cache, and has no stamp in its key."""
+    fields = (output.field for output in outputs_of(serializer, model))
+    for kind in dict.fromkeys(type(getattr(item, "child", item)) for item in (serializer, *fields)):
+        used = traits.names_used_by(kind, "to_representation")
+        if "last_modified" not in used and any(map(CACHE.match, used)):
+            yield Finding(
+                "W326",
+                f"{kind.__name__}.to_representation() uses a cache. After a change, clients can be "
+                "sent the old body under the new stamp, and would keep it.",
+                "Put the instance's last_modified in the cache's key, or stop caching there.",
+            )
 
 
 def dependency_hint(model: Model, added: Iterable[str]) -> str:

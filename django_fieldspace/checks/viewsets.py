@@ -1,6 +1,7 @@
 """System checks on the viewsets and actions that the project's URLs lead to."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 from django.conf import settings
@@ -36,19 +37,29 @@ from django_fieldspace.api.traits import original_of, traits_of
 from django_fieldspace.api.write.relations import is_private, scopes_tell
 from django_fieldspace.checks.serializers import (
     Finding,
+    cached_records,
     dependency_hint,
     primary_keys_shown,
     primary_keys_taken,
     stale_fields,
 )
+from django_fieldspace.checks.stand_ins import (
+    rows_for_stand_in,
+    stand_in_list,
+    stand_in_request,
+    unfollowed_filters,
+    why,
+    without_queries,
+)
 from django_fieldspace.declarations import (
+    has_grants,
     id_field,
     is_owner,
-    is_shareable,
     is_synced,
     origin_field,
     placing_field,
     scope_field,
+    scope_sources,
 )
 from django_fieldspace.models.managers import narrows
 
@@ -77,12 +88,13 @@ def revealed_ids(viewset: ViewSet, rows: models.QuerySet[Any]) -> Iterator[Findi
         is_exposed &= is_e302 or _filters_can_hide(viewset)
     else:
         who = "any caller"
-        is_exposed = not is_e302 and not is_shareable(rows.model) and _filters_can_hide(viewset)
+        is_exposed = not is_e302 and not has_grants(rows.model) and _filters_can_hide(viewset)
     if is_exposed:
         yield Finding(
             "W311",
             f"The viewset can leave out rows, and {who} gets their ids as tombstones.",
-            "Hide those rows by scope. If the ids are no secret, set reveal_excluded_ids = True.",
+            "Hide those rows by scope, or with rules in the model's sync_readers and sync_writers. "
+            "If the ids are no secret, set reveal_excluded_ids = True.",
         )
 
 
@@ -226,9 +238,12 @@ def _viewsets(patterns: Iterable[Any]) -> Iterator[tuple[ViewSet, Sequence[Any]]
 def check_viewset(viewset: ViewSet, peers: Sequence[type] = ()) -> Iterator[CheckMessage]:
     """Yield the messages for one viewset. ``peers`` are the viewsets of its router."""
     name = f"{viewset.__module__}.{viewset.__qualname__}"
-    for finding in _findings(viewset, peers):
-        level = Warning if finding.number.startswith("W") else Error
-        yield level(finding.message, finding.hint, name, f"fieldspace.{finding.number}")
+    return (_message(finding, name) for finding in _findings(viewset, peers))
+
+
+def _message(finding: Finding, subject: str) -> CheckMessage:
+    level = Warning if finding.number.startswith("W") else Error
+    return level(finding.message, finding.hint, subject, f"fieldspace.{finding.number}")
 
 
 def _findings(viewset: ViewSet, peers: Sequence[type]) -> Iterator[Finding]:
@@ -237,7 +252,8 @@ def _findings(viewset: ViewSet, peers: Sequence[type]) -> Iterator[Finding]:
         hint = "Set queryset, on a model with SyncModel or LastModifiedMixin."
         yield Finding("E301", "The viewset has no synced model.", hint)
         return
-    yield from _access(viewset, rows)
+    errors = list(_access(viewset, rows))
+    yield from errors or unfollowed_filters(viewset, rows.model)
     yield from _options(viewset, rows.model)
     yield from revealed_ids(viewset, rows)
     yield from unhonoured_hooks(viewset)
@@ -248,16 +264,58 @@ def _findings(viewset: ViewSet, peers: Sequence[type]) -> Iterator[Finding]:
     try:
         serializer: Any = use_public_ids(viewset.serializer_class())  # type: ignore[misc]
         serializer.fields  # noqa: B018
-    except Exception:  # It is chosen or built for each request, so it cannot be examined here.
+    except Exception:  # It is chosen or built for each request.
+        yield from _for_stand_in(viewset, rows, peers)
+    else:
+        yield from _serializer_findings(viewset, serializer, rows, peers)
+
+
+def _for_stand_in(
+    viewset: ViewSet, rows: models.QuerySet[Any], peers: Sequence[type]
+) -> Iterator[Finding]:
+    """Check the serializer that a made-up superuser gets, or say that there is none to check."""
+    try:
+        with without_queries():
+            serializer = stand_in_list(viewset).hooks.get_serializer()
+            serializer.fields  # noqa: B018
+    except Exception as error:
+        yield _unchecked_serializer(error)
         return
+    yield from map(_as_warning, _serializer_findings(viewset, serializer, rows, peers))
+
+
+def _unchecked_serializer(error: Exception) -> Finding:
+    return Finding(
+        "W324",
+        f"The serializer was not checked: for a made-up user, {why(error)}.",
+        "Have it give all its fields when its context has no request. Or cover it with "
+        "assert_dependencies_declared() in a test, and silence fieldspace.W324.",
+    )
+
+
+def _as_warning(finding: Finding) -> Finding:
+    """A real request may fare otherwise than a made-up one, so what that finds is no error."""
+    if finding.number.startswith("W"):
+        return finding
+    return Finding("W325", f"For a made-up user: {finding.message}", finding.hint)
+
+
+def _serializer_findings(
+    viewset: ViewSet, serializer: Any, rows: models.QuerySet[Any], peers: Sequence[type]
+) -> Iterator[Finding]:
     yield from _reserved_names(serializer, rows.model)
     yield from _retired_fields(viewset, serializer)
     yield from stale_fields(serializer, rows.model, viewset.untracked_fields)
+    yield from cached_records(serializer, rows.model)
     yield from primary_keys_shown(serializer, rows.model)
     yield from probed_fields(viewset, serializer, rows.model)
     yield from unchecked_relations(viewset, serializer, rows.model, peers)
-    if not traits_of(viewset).get_queryset:  # Otherwise it may add annotations.
+    if not traits_of(viewset).get_queryset:
         yield from _query_fields(viewset, serializer, rows)
+        return
+    with suppress(Exception):  # It may add annotations. If it fails, they are taken to be missing.
+        rows = rows_for_stand_in(viewset)
+    yield from map(_as_warning, _query_fields(viewset, serializer, rows))
 
 
 def _declared_rows(viewset: ViewSet) -> models.QuerySet[Any] | None:
@@ -273,19 +331,22 @@ def _declared_rows(viewset: ViewSet) -> models.QuerySet[Any] | None:
 def _access(viewset: ViewSet, rows: models.QuerySet[Any]) -> Iterator[Finding]:
     scope = origin_field(rows.model)
     has_scopes = traits_of(viewset).get_scopes
-    if scope and not has_scopes and not is_owner(scope):
-        hint = "Define get_scopes(), to return the caller's."
+    if scope and not has_scopes and not is_owner(scope) and not scope_sources(rows.model):
+        hint = (
+            "Give the model that it points at sync_readers and sync_writers. Or define "
+            "get_scopes(), to return the caller's."
+        )
         yield Finding("E303", f"The scope {scope.name!r} is not a user.", hint)
     if not scope and has_scopes:
         message = "get_scopes() has no effect: the model has no scope."
         yield Finding("E304", message, "Set sync_scope on the model.")
-    is_partitioned = scope is not None or is_shareable(rows.model)
+    is_partitioned = scope is not None or has_grants(rows.model)
     if not is_partitioned and not viewset.reveal_excluded_ids and _can_narrow(viewset, rows):
         yield Finding(
             "E302",
             "The viewset can leave out rows of a model with no scope, "
             "and pollers would get their ids as tombstones.",
-            "Set sync_scope on the model. "
+            "Set sync_scope on the model, or give it rules in sync_readers and sync_writers. "
             "If the ids are no secret, set reveal_excluded_ids = True.",
         )
 
@@ -400,18 +461,26 @@ def _actions(patterns: Iterable[Any]) -> Iterator[ActionView]:
 
 def _check_relations(view: ActionView) -> Iterator[CheckMessage]:
     try:
-        serializer = use_public_ids(view.serializer_class())
-        references = list(unguarded_references(serializer, view))
-    except Exception:  # It is built for each request, so it cannot be examined here.
-        return
-    for reference in references:
+        findings = list(_action_findings(view, {}))
+    except Exception:  # It is built for each request.
+        try:
+            with without_queries():
+                context = {"request": stand_in_request(is_staff=True), "view": view}
+                findings = list(map(_as_warning, _action_findings(view, context)))
+        except Exception as error:
+            findings = [_unchecked_serializer(error)]
+    return (_message(finding, _name_of(view)) for finding in findings)
+
+
+def _action_findings(view: ActionView, context: dict[str, Any]) -> Iterator[Finding]:
+    serializer = use_public_ids(view.serializer_class(context=context))
+    for reference in unguarded_references(serializer, view):
         hint = (
             f"Register a viewset for {reference.related.__name__} on the same router. Or narrow "
             f"the field's queryset yourself, and add {reference.name!r} to unscoped_relations."
         )
-        yield Error(describe_unguarded(reference, view), hint, _name_of(view), "fieldspace.E330")
-    for finding in primary_keys_taken(serializer, model_of(serializer)):
-        yield Warning(finding.message, finding.hint, _name_of(view), "fieldspace.W321")
+        yield Finding("E330", describe_unguarded(reference, view), hint)
+    yield from primary_keys_taken(serializer, model_of(serializer))
 
 
 def _check_permissions(view: ActionView) -> Iterator[CheckMessage]:

@@ -6,18 +6,19 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 from django.db import connections, models
+from django.db.models.functions import Cast
 
 from django_fieldspace.backends import comparison_of
 from django_fieldspace.backends.base import HEADS
 from django_fieldspace.backends.layout import PRINCIPAL_AUDIENCE, SCOPE_AUDIENCE
 from django_fieldspace.backends.sql import literal
 from django_fieldspace.backends.transactions import tracker_for
-from django_fieldspace.declarations import is_shareable, label_of, scope_field
+from django_fieldspace.declarations import has_rules, id_field, is_shareable, label_of, scope_field
 from django_fieldspace.feed.audience import Visibility
 from django_fieldspace.feed.cursor import LAST_POSITION, between
 from django_fieldspace.feed.keys import equal_to_any
 from django_fieldspace.models.sharing import holders
-from django_fieldspace.models.tables import Reader
+from django_fieldspace.models.tables import Grant, Reader
 
 CLOCK = "SELECT head, origin, floor FROM fieldspace_clock WHERE model = {label}"
 MOST_CHANGES = 2000
@@ -130,31 +131,43 @@ def _audiences_as_stored(
 ) -> set[str] | None:
     limit = most or MOST_CHANGES
     columns = audience_columns(model)
+    written = between(model._base_manager.using(using), "sync_position", after, until).order_by()
     rows: list[Any] = []
     if columns:
-        written = between(model._base_manager.using(using), "sync_position", after, until)
-        written = written.order_by() if most else written.order_by().distinct()
-        rows = list(written.values_list(*columns, named=True)[:limit])
+        different = written if most else written.distinct()
+        rows = list(different.values_list(*columns, named=True)[:limit])
     names = {"label": literal(label_of(model)), "reader": literal(READER)}
     sql = MARKED.format(distinct="" if most else "DISTINCT", **names)
     marks = tracker_for(using).fetch(sql, [*(after, until) * 3, after, limit])
     changed = {name for (name,) in marks}
     if None in changed or limit in (len(rows), len(marks)):
         return None
+    if rows and has_rules(model):
+        changed.update(grants_of(written).values_list("audience", flat=True).distinct())
     return changed.union(*audiences_of(model, using, rows))
 
 
 def audience_columns(model: type[models.Model]) -> list[str]:
-    """Return the columns that decide who sees a row. The scope's is first."""
+    """Return the columns that decide who sees a row. The scope's is first.
+
+    With rules, each row has an audience of its own, which ``grants_of()`` gives.
+    """
     scope = scope_field(model)
     columns = [scope.attname] if scope else []
+    if has_rules(model):
+        return [*columns, "sync_position"]
     return [*columns, "sync_permissions"] if is_shareable(model) else columns
+
+
+def grants_of(rows: models.QuerySet[Any]) -> models.QuerySet[Grant]:
+    record_ids = rows.values_list(Cast(id_field(rows.model).attname, models.TextField()))
+    return Grant.objects.using(rows.db).filter(model=label_of(rows.model), record_id__in=record_ids)
 
 
 def audiences_of(model: type[models.Model], using: str, rows: Iterable[Any]) -> Iterator[list[str]]:
     """Yield the audiences of each row, which is a named tuple that begins with those columns."""
     scope = scope_field(model)
-    shareable = is_shareable(model)
+    shareable = "sync_permissions" in audience_columns(model)
     connection = connections[using]
     for row in rows:
         principals = holders(row, "read", "write") if shareable else ()

@@ -26,6 +26,7 @@ from django_fieldspace.crypto import digest
 from django_fieldspace.declarations import (
     AnyField,
     field_with_role,
+    has_rules,
     id_field,
     is_shareable,
     label_of,
@@ -34,6 +35,7 @@ from django_fieldspace.declarations import (
     with_id,
 )
 from django_fieldspace.feed.keys import RecordKey, compared_as, equal_to_any
+from django_fieldspace.feed.rules import access_given
 from django_fieldspace.models.sharing import holders
 from django_fieldspace.models.tables import Grant
 
@@ -56,7 +58,7 @@ Scopes: TypeAlias = Iterable[Any] | Literal[Every.SCOPE]
 class Audience:
     """The scopes that a reader sees, as values of the scope field or instances that it points to.
 
-    On a shareable model they also see what is shared with their ``principals``.
+    They also see what sharing or a model's rules give to their ``principals``.
 
     Name the ``reader`` when they hold cursors and their scopes can change. The feed then
     remembers their scopes, and brings a cursor from before a change up to date.
@@ -86,10 +88,13 @@ class Visibility:
         self.model = model
         self.using = using
         self.shareable = is_shareable(model)
+        self.has_rules = has_rules(model)
+        self.has_grants = self.shareable or self.has_rules
         self.field = scope_field(model)
-        partitioned = self.field is not None or self.shareable
+        #: Whether audiences can have different rows.
+        self.is_partitioned = self.field is not None or self.has_grants
         self.reader: str | None = None
-        if audience.reader is not None and partitioned:
+        if audience.reader is not None and self.is_partitioned:
             self.reader = digest(audience.reader, 64)
         #: Empty for a reader that the project's own code names.
         self.caller = ""
@@ -99,7 +104,7 @@ class Visibility:
             self.caller = digest(audience.caller, 32)
             self.has_history = audience.has_history
         self.principals: frozenset[str] = frozenset()
-        if self.shareable and audience.scopes is not ALL_SCOPES:
+        if self.has_grants and audience.scopes is not ALL_SCOPES:
             self.principals = frozenset(audience.principals)
         #: The audiences of the principals' grants and tombstones.
         self.granted = sorted(PRINCIPAL_AUDIENCE + principal for principal in self.principals)
@@ -108,7 +113,7 @@ class Visibility:
         #: The scope values, or None for no restriction.
         self.values: frozenset[Any] | None = None
         if audience.scopes is not ALL_SCOPES:
-            if self.field is None and (audience.scopes or not self.shareable):
+            if self.field is None and (audience.scopes or not self.has_grants):
                 raise ValueError(
                     f"{model.__name__} has no sync_scope, so its only scopes are ALL_SCOPES."
                 )
@@ -208,10 +213,18 @@ class Visibility:
     def writes(self, row: Any) -> bool:
         return self.in_scope(row) or self._holds(row, "write")
 
+    def given_by_rules(self, row: Any) -> set[str]:
+        """Return which of ``read`` and ``write`` the rules give, for the row as it is stored."""
+        if not (self.has_rules and self.principals):
+            return set()
+        return access_given(row, self.using, self.principals)
+
     def _holds(self, row: Any, *permissions: str) -> bool:
         if not self.principals:
             return False
-        return not self.principals.isdisjoint(holders(row, *permissions))
+        if self.shareable and not self.principals.isdisjoint(holders(row, *permissions)):
+            return True
+        return not self.given_by_rules(row).isdisjoint(permissions)
 
     def scoped(self) -> models.Q:
         if self.values is None:
@@ -225,7 +238,7 @@ class Visibility:
         )
 
     def rows(self, after: int = 0, *, writable: bool = False) -> models.Q:
-        """Return a condition for the rows in scope or shared. It may omit those up to ``after``."""
+        """Return a condition for the rows in scope or granted. It may omit those up to ``after``."""
         if not self.principals:
             return self.scoped()
         scopes = tuple(self.stored[name] for name in sorted(self.stored))

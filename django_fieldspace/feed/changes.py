@@ -15,12 +15,12 @@ from django.db.models.lookups import LessThanOrEqual
 from django.utils.functional import cached_property
 
 from django_fieldspace.backends import comparison_of
-from django_fieldspace.backends.transactions import settle_paths_in_tests, stamp_now, tracker_for
+from django_fieldspace.backends.transactions import settle_access_in_tests, stamp_now, tracker_for
 from django_fieldspace.compat import database_of
 from django_fieldspace.declarations import (
+    has_grants,
     id_field,
     id_of,
-    is_shareable,
     is_soft,
     is_synced,
     label_of,
@@ -99,13 +99,13 @@ class Feed(Generic[ModelT]):
         name = self.model.__name__
         if not is_synced(self.model):
             raise TypeError(f"{name} has no feed: it does not inherit LastModifiedMixin.")
-        if audience is None and (scope_field(self.model) or is_shareable(self.model)):
+        if audience is None and (scope_field(self.model) or has_grants(self.model)):
             raise TypeError(f"{name} is scoped: pass Audience([...]) or Audience(ALL_SCOPES).")
         self.given = given
         self.narrowed = narrows(given)
         self.using = database_of(given)
         self.visibility = Visibility(audience or Audience(ALL_SCOPES), self.model, self.using)
-        settle_paths_in_tests(self.model, self.using)
+        settle_access_in_tests(self.model, self.using)
 
     def changes(self, after: str | int = 0, *, limit: int = 1000) -> Page[ModelT]:
         """Return the oldest changes after a cursor, a stamp, or 0 for the start.

@@ -14,7 +14,7 @@ from django.db.models.functions import Cast, Concat
 from django_fieldspace.backends.layout import SCOPE_AUDIENCE, Layout, layout_of
 from django_fieldspace.backends.transactions import stamp_now, tracker_for
 from django_fieldspace.conf import get_settings
-from django_fieldspace.declarations import is_shareable, scope_field
+from django_fieldspace.declarations import has_grants, scope_field
 from django_fieldspace.feed.keys import RecordKey, holding_outer_id
 from django_fieldspace.feed.readers import purge_readers
 from django_fieldspace.feed.tombstones import live_rows, stored_tombstones
@@ -152,7 +152,7 @@ def _still_needed(
             models.Value(SCOPE_AUDIENCE), Cast(scope.attname, text), output_field=text
         )
         back = back.alias(sync_audience=audience).filter(sync_audience=models.OuterRef("audience"))
-    elif is_shareable(model):
+    elif has_grants(model):
         back = back.none()
     same = {name: models.OuterRef(name) for name in ("model", "record_id", "audience")}
     keyed: models.QuerySet[Any] = tombstones.alias(key=RecordKey(model))

@@ -12,10 +12,11 @@ from typing import Any, NamedTuple
 from django.core.exceptions import ValidationError
 from django.db import models, router
 
+from django_fieldspace.backends.layout import BEFORE_RULES
 from django_fieldspace.backends.transactions import tracker_for, writing
 from django_fieldspace.conf import get_settings
 from django_fieldspace.crypto import digest
-from django_fieldspace.declarations import id_field, label_of, origin_field
+from django_fieldspace.declarations import id_field, is_owner, label_of, origin_field
 from django_fieldspace.feed.audience import Audience, Visibility
 from django_fieldspace.feed.tombstones import live_rows
 from django_fieldspace.models.deletion import BATCH, batches
@@ -128,7 +129,7 @@ def remember(visibility: Visibility) -> None:
             position = _inherited_position(visibility)
             if position is None:
                 position = clocks.advance(tracker, label)
-            facts |= _columns_from(position, visibility)
+            facts |= _columns_from(position, visibility, _before_rules(visibility))
             new = Reader(model=label, key=key, has_moved=False, **facts)
             own.bulk_create([new], ignore_conflicts=True)
         elif known.audience != visibility.fingerprint:
@@ -183,6 +184,20 @@ def _columns_from(
         ended = _ended_scopes(visibility, history.held - set(members))
         history = history.changed(position, members, known.seen, ended)
     return columns | {"history": history.as_json()}
+
+
+def _before_rules(visibility: Visibility) -> Reader | None:
+    """Return what a new reader was, if they can have polled as an owner before the model had rules.
+
+    An owner needed no reader then. With this, their cursor brings just the rows that rules give.
+    """
+    if not (visibility.has_rules and is_owner(visibility.field) and visibility.stored):
+        return None
+    readers = _readers(label_of(visibility.model), visibility.using)
+    earlier = readers.filter(caller__in={visibility.caller, ""}).values_list("key", flat=True)
+    if list(earlier[:2]) != [BEFORE_RULES]:
+        return None
+    return Reader(position=0, seen=0, history=History.starting(0, visibility.stored).as_json())
 
 
 def _ended_scopes(visibility: Visibility, lost: Collection[str]) -> set[str]:

@@ -10,7 +10,7 @@ from django.db import models
 
 from django_fieldspace.backends import comparison_of
 from django_fieldspace.backends.layout import PRINCIPAL_AUDIENCE
-from django_fieldspace.declarations import id_field, scope_field
+from django_fieldspace.declarations import id_field, label_of, scope_field
 from django_fieldspace.feed.activity import (
     READER,
     audience_columns,
@@ -23,6 +23,7 @@ from django_fieldspace.feed.head import Head
 from django_fieldspace.feed.keys import RecordKey
 from django_fieldspace.feed.readers import EVERY_SCOPE, members_of
 from django_fieldspace.feed.tombstones import live_rows, stored_tombstones
+from django_fieldspace.models.tables import Grant
 
 #: More rows or tombstones than this are left for each follower to page through.
 MOST_ROUTED = 10_000
@@ -54,6 +55,7 @@ class RecentChanges:
         self.after = after
         self.until = until
         self._union = _union(audiences)
+        self._granted = {audience for visibility in audiences for audience in visibility.granted}
         self._marks: defaultdict[str, list[Mark]] = defaultdict(list)
         self._interrupted: dict[str | None, int] = {}
         model, using = self._union.model, self._union.using
@@ -100,7 +102,7 @@ class RecentChanges:
     def head(self) -> Head:
         """Return a head up to which that audience's feed can be read."""
         departed = self.until if self._has_tombstones else 0
-        return Head(self.until, {}, self.until, shared=self._union.shareable, departed=departed)
+        return Head(self.until, {}, self.until, shared=self._union.has_grants, departed=departed)
 
     def _read_rows(self) -> int:
         model, using = self._union.model, self._union.using
@@ -109,11 +111,23 @@ class RecentChanges:
         columns = dict.fromkeys([*audience_columns(model), key, "sync_position", "last_modified"])
         written = between(rows, "sync_position", self.after, self.until)
         found: list[Any] = list(written.values_list(*columns, named=True)[: MOST_ROUTED + 1])
+        granted = self._read_grants() if found and self._union.has_rules else {}
         for row, audiences in zip(found, audiences_of(model, using, found), strict=True):
             mark = Mark(row.sync_position, True, str(getattr(row, key)), row.last_modified)
-            for member in (EVERY_SCOPE, *audiences):
+            for member in (EVERY_SCOPE, *audiences, *granted.get(row.sync_position, ())):
                 self._marks[member].append(mark)
         return len(found)
+
+    def _read_grants(self) -> dict[int, list[str]]:
+        """Return the audiences that each written row is granted to, by the row's position."""
+        union = self._union
+        grants = Grant.objects.using(union.using).filter(model=label_of(union.model))
+        grants = between(grants, "position", self.after, self.until)
+        grants = grants.filter(audience__in=self._granted)
+        found = defaultdict(list)
+        for position, audience in grants.values_list("position", "audience"):
+            found[position].append(audience)
+        return found
 
     def _read_tombstones(self) -> int:
         model = self._union.model

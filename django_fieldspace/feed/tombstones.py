@@ -74,9 +74,9 @@ def visible_tombstones(
     if visibility.principals:
         still_granted = visibility.grants().filter(same_record)
         tombstones = tombstones.filter(~models.Exists(still_granted))
-    partitioned = visibility.field is not None or visibility.shareable
     has_one_audience = visibility.audiences is not None and len(visibility.audiences) == 1
-    if not partitioned or (has_one_audience and visibility.comparison is None and among is None):
+    has_no_repeats = has_one_audience and visibility.comparison is None and among is None
+    if has_no_repeats or not visibility.is_partitioned:
         return tombstones
     position = models.OuterRef("position")
     later = models.Q(position__gt=position)

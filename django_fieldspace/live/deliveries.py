@@ -16,8 +16,10 @@ from django.utils.functional import cached_property
 from django_fieldspace.api.http import errors, media
 from django_fieldspace.api.http.messages import tombstone
 from django_fieldspace.backends.deadlines import OutOfTime
-from django_fieldspace.feed.activity import ClockKey, Clocks
-from django_fieldspace.feed.routing import Mark, RecentChanges
+from django_fieldspace.feed.activity import ClockKey, Clocks, clock_key
+from django_fieldspace.feed.audience import Visibility
+from django_fieldspace.feed.declared_scopes import ScopeSource
+from django_fieldspace.feed.routing import Mark, RecentChanges, can_route
 from django_fieldspace.live.followers import Follower
 from django_fieldspace.live.outputs import SharedOutput
 from django_fieldspace.live.sources import Update
@@ -83,26 +85,60 @@ class Alone(enum.Enum):
 class Snapshot:
     """The changes that some streams lack. Each part is read when the first of them needs it."""
 
-    def __init__(self, clocks: Clocks, streams: Iterable[tuple[Follower, Clocks]]) -> None:
+    def __init__(self, clocks: Clocks, streams: Sequence[tuple[Follower, Clocks]]) -> None:
         self._clocks = clocks
         self._end = time.monotonic() + READING_SECONDS
         self._records: dict[SharedOutput, dict[str, bytes] | None] = {}
         self._deliveries: dict[tuple[SharedOutput, tuple[str, ...]], Delivery | None] = {}
         self._marks: dict[tuple[ClockKey, tuple[str, ...]], list[Mark]] = {}
+        self._changes = self._read_changes(
+            (item.visibility, reached[item.clock])
+            for follower, reached in streams
+            for item in follower.collections
+            if item.is_routed
+        )
+        self._scope_changes = self._read_changes(
+            (source.visibility, source.position)
+            for follower, _ in streams
+            for source in follower.sources
+        )
+
+    def _read_changes(
+        self, wanted: Iterable[tuple[Visibility, int]]
+    ) -> dict[ClockKey, RecentChanges]:
+        """Read what each model has for these audiences, each after its position."""
         audiences = defaultdict(list)
         starts: dict[ClockKey, int] = {}
-        for follower, reached in streams:
-            for item in follower.collections:
-                after = reached[item.clock]
-                if item.is_routed and after < clocks.get(item.clock, 0):
-                    audiences[item.clock].append(item.visibility)
-                    starts[item.clock] = min(after, starts.get(item.clock, after))
-        self._changes = {
-            key: RecentChanges(audiences[key], after, clocks[key]) for key, after in starts.items()
+        for visibility, after in wanted:
+            key = clock_key(visibility)
+            if after < self._clocks.get(key, 0):
+                audiences[key].append(visibility)
+                starts[key] = min(after, starts.get(key, after))
+        return {
+            key: RecentChanges(audiences[key], after, self._clocks[key])
+            for key, after in starts.items()
         }
+
+    def _has_other_scopes(self, source: ScopeSource) -> bool:
+        """Whether the caller may have gained or lost one of the rows that are their scopes."""
+        visibility = source.visibility
+        key = clock_key(visibility)
+        until = self._clocks.get(key, 0)
+        if until == source.position:
+            return False
+        if until < source.position or not can_route(visibility.model, visibility.using):
+            return True
+        changes = self._scope_changes[key]
+        if not changes.is_whole_for(visibility, source.position):
+            return True
+        marks = changes.marks(changes.changed_members(visibility))
+        later = (mark for mark in marks if mark.position > source.position)
+        return any(not (mark.is_live and mark.id in source.ids) for mark in later)
 
     def outcome_for(self, follower: Follower, reached: Clocks) -> Routed | Alone | None:
         """Return what a stream is to send or do. None if it has to wait for another snapshot."""
+        if any(map(self._has_other_scopes, follower.sources)):
+            return Alone.READ_AND_CHECK
         concerned = {}
         for place, item in enumerate(follower.collections):
             after = reached[item.clock]

@@ -183,6 +183,8 @@ class Batch:
                 self.postponed += waiters
             else:
                 found += [(waiter, outcome) for waiter in waiters]
+        # Whoever has joined a large team must not wait behind the members who hear of that.
+        found.sort(key=lambda pair: pair[1] is not Alone.READ_AND_CHECK)
         self._turn_ends = time.monotonic() + TURN_SECONDS
         self._give_way()
         self._users = load_users(waiter.follower for waiter, _ in found)
@@ -200,8 +202,8 @@ class Batch:
                 continue
             waiters = alike.setdefault((waiter.follower.likeness, *waiter.clocks.values()), [])
             if not waiters:
-                for item in waiter.follower.collections:
-                    members.update(item.visibility.audiences or ())
+                for visibility in waiter.follower.audiences:
+                    members.update(visibility.audiences or ())
             waiters.append(waiter)
         return list(alike.values())
 
@@ -216,7 +218,8 @@ class Batch:
         if follower.needs_asking:
             # Not only those with changes: a transaction can give a scope, and write in it too.
             before, now = waiter.clocks, outcome.clocks
-            moved = [item for item in follower.collections if now[item.clock] > before[item.clock]]
+            asked = (item for item in follower.collections if item.needs_asking)
+            moved = [item for item in asked if now[item.clock] > before[item.clock]]
         if not follower.holds(self._users, moved):
             return Alone.READ_AND_CHECK
         for place in outcome.deliveries:

@@ -329,8 +329,10 @@ class SourceStream(Stream):
     def _adopt(self, admitted: Admitted) -> None:
         self._group = self._hub.group_for(admitted.source)
         self._follower = admitted.follower
-        own = admitted.follower.collections[0] if admitted.follower else admitted.source.feed
-        if self._listen_to([own.visibility]):
+        audiences = (
+            self._follower.audiences if self._follower else [admitted.source.feed.visibility]
+        )
+        if self._listen_to(audiences):
             self._look_back()
 
     def _updates_for(self, routed: Routed) -> Iterable[Update]:
@@ -353,8 +355,9 @@ class SourceStream(Stream):
     async def _read_and_confirm(self, caller: CallerKey) -> Update:
         update = await self._group.read(self._progress, caller)
         follower = self._follower
-        records = getattr(update, "records", None)
-        if follower and follower.needs_asking and records and Task.CHECK not in self._due:
+        # A change of declared scopes may be what has woken it.
+        is_needed = follower and (getattr(update, "records", None) or follower.sources)
+        if follower and follower.can_change and is_needed and Task.CHECK not in self._due:
             confirmation = worker_job(self._hub.scheduler, follower.holds_now)
             if not await confirmation.result(caller):
                 self.wake(Task.CHECK)
@@ -422,8 +425,9 @@ class SyncStream(Stream):
         self._limit = admitted.limit
         self._has_more = changes.has_more
         self._errors = {name: part for name, part in changes.data.items() if "error" in part}
-        is_new = self._listen_to(item.visibility for item in collections)
-        if is_new and (self._news or self._hub.is_past(changes.clocks or {})):
+        is_new = self._listen_to(admitted.follower.audiences)
+        read_at = (changes.clocks or {}, admitted.follower.source_clocks)
+        if is_new and (self._news or any(map(self._hub.is_past, read_at))):
             self._look_back()
 
     def _updates_for(self, routed: Routed) -> Iterator[Update]:

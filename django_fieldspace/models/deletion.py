@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import ast
+import re
 import uuid
 from collections import defaultdict, deque
 from collections.abc import Collection, Iterable, Iterator, Sequence
@@ -25,6 +27,8 @@ KeysByModel: TypeAlias = dict[type[models.Model], set[Any]]
 Origin: TypeAlias = "models.Model | models.QuerySet[Any]"
 
 BATCH = 900
+#: How 0.2.0 wrote a UUID that is part of a composite key.
+UUID_CALL = re.compile(r"UUID\(('[0-9a-f-]+')\)")
 
 #: Relations, each from the model that the one before it reaches.
 Path = Sequence[Any]
@@ -216,7 +220,7 @@ def soft_delete(
                 ClearedLink(
                     model=field.model._meta.label_lower,
                     field=field.name,
-                    record_id=str(key),
+                    record_id=_key_as_text(key),
                     deletion=token,
                     target=str(target),
                     replacement=None if value is None else str(value),
@@ -230,6 +234,17 @@ def soft_delete(
                 rows.update(deleted=True, sync_deletion=token)
         send_for_each(post_soft_delete, deletion.rows, using, origin)
     return token, deletion.rows
+
+
+def _key_as_text(key: Any) -> str:
+    """Write a primary key as text. A composite one is a tuple of texts."""
+    return str(tuple(map(str, key)) if isinstance(key, tuple) else key)
+
+
+def _key_from(text: str, model: type[models.Model]) -> Any:
+    if not isinstance(model._meta.pk, models.CompositePrimaryKey):
+        return text
+    return ast.literal_eval(UUID_CALL.sub(r"\1", text))
 
 
 def vacate(model: type[models.Model], key: Any, using: str) -> None:
@@ -380,9 +395,9 @@ def _cleared_links(
 def _put_links_back(model: type[models.Model], keys: set[Any], token: UUID, using: str) -> None:
     """Set the cleared foreign keys again, unless one has been given another value since."""
     for field, links in _cleared_links(model, keys, token, using):
-        holders: defaultdict[tuple[str, str | None], list[str]] = defaultdict(list)
+        holders: defaultdict[tuple[str, str | None], list[Any]] = defaultdict(list)
         for link in links:
-            holders[link.target, link.replacement].append(link.record_id)
+            holders[link.target, link.replacement].append(_key_from(link.record_id, field.model))
         for (target, replacement), record_ids in holders.items():
             for rows in by_keys(field.model, record_ids, using):
                 rows.filter(**{field.attname: replacement}).update(**{field.attname: target})

@@ -13,6 +13,7 @@ from django.apps import apps
 from django.db import models
 from django.db.models.query_utils import DeferredAttribute
 
+from django_fieldspace.access import Rule
 from django_fieldspace.declarations import AnyField, field_with_role
 from django_fieldspace.models.stamps import LISTED_NAME, StampAttribute, mark_unread
 
@@ -77,7 +78,10 @@ class PositionField(RoleField, BigIntegerField):
     sync_role = "position"
     plain_class = models.BigIntegerField
     db_returning = False
-    non_db_attrs = (*models.BigIntegerField.non_db_attrs, "scope", "stamping", "depends_on", "key")
+    non_db_attrs = (
+        *models.BigIntegerField.non_db_attrs,
+        *("scope", "stamping", "depends_on", "key", "readers", "writers"),
+    )
 
     def __init__(
         self,
@@ -86,12 +90,16 @@ class PositionField(RoleField, BigIntegerField):
         stamping: str = "commit",
         depends_on: Sequence[str] = (),
         key: str | None = None,
+        readers: Sequence[str | Rule] = (),
+        writers: Sequence[str | Rule] = (),
         **kwargs: Any,
     ) -> None:
         self.scope = scope
         self.stamping = stamping
         self.depends_on = depends_on
         self.key = key
+        self.readers = readers
+        self.writers = writers
         super().__init__(*args, **kwargs)
 
     def contribute_to_class(
@@ -101,6 +109,8 @@ class PositionField(RoleField, BigIntegerField):
         self.stamping = getattr(cls, "sync_stamping", self.stamping)
         self.depends_on = getattr(cls, "sync_depends_on", self.depends_on)
         self.key = getattr(cls, "sync_key", self.key)
+        self.readers = getattr(cls, "sync_readers", self.readers)
+        self.writers = getattr(cls, "sync_writers", self.writers)
         super().contribute_to_class(cls, name, private_only)
 
     def deconstruct(self) -> tuple[str, str, Sequence[Any], dict[str, Any]]:
@@ -113,6 +123,10 @@ class PositionField(RoleField, BigIntegerField):
             kwargs["depends_on"] = self.depends_on
         if self.key is not None:
             kwargs["key"] = self.key
+        if self.readers:
+            kwargs["readers"] = self.readers
+        if self.writers:
+            kwargs["writers"] = self.writers
         return name, path, args, kwargs
 
     def pre_save(self, model_instance: models.Model, add: bool) -> int:

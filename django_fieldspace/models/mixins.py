@@ -10,6 +10,7 @@ from asgiref.sync import sync_to_async
 from django.db import IntegrityError, connections, models, router
 from django.db.models.utils import make_model_tuple
 
+from django_fieldspace.access import Rule
 from django_fieldspace.backends.layout import layout_of
 from django_fieldspace.backends.transactions import tracker_for, writing
 from django_fieldspace.compat import forget_fields, unique_in_formsets
@@ -60,6 +61,9 @@ class LastModifiedMixin(models.Model):
     sync_depends_on: ClassVar[Sequence[str]] = ()
     #: A unique column that is the record's id, where the primary key is not.
     sync_key: ClassVar[str | None] = None
+    #: Paths to the users and groups who may read a row, or write it, whatever its scope.
+    sync_readers: ClassVar[Sequence[str | Rule]] = ()
+    sync_writers: ClassVar[Sequence[str | Rule]] = ()
 
     last_modified = StampField(default=0, db_default=0, editable=False)
     sync_position = PositionField(default=0, db_default=0, editable=False, serialize=False)

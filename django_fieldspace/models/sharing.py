@@ -18,8 +18,6 @@ from django_fieldspace.models.fields import RoleField
 from django_fieldspace.models.managers import alters_data
 from django_fieldspace.models.stamps import read_if_final
 
-EVERYONE = "system.Everyone"
-AUTHENTICATED = "system.Authenticated"
 PERMISSIONS = ("read", "write")
 LONGEST_PRINCIPAL = 255
 #: Where an instance keeps its permissions as they were loaded or last saved.

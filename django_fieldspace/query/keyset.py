@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 from django.core.exceptions import ImproperlyConfigured
 from django.db import models
 from django.db.models import F, OrderBy, Q
+from django.db.models.query_utils import DeferredAttribute
 from django.utils.functional import cached_property
 
 from django_fieldspace.declarations import AnyField, id_field
@@ -115,7 +116,7 @@ def _key(
 def _column_of(
     model: type[models.Model], expression: object, annotations: Collection[str]
 ) -> AnyField | None:
-    """Return the model's own column, if the expression only names one."""
+    """Return the model's own column, if the expression only names one that instances show."""
     if type(expression) is not F:
         return None
     name = vars(expression)["name"]
@@ -125,8 +126,14 @@ def _column_of(
         return model._meta.pk
     for field in model._meta.fields:
         if name in (field.name, field.attname):
-            return field
+            return field if _reads_as_stored(model, field) else None
     return None
+
+
+def _reads_as_stored(model: type[models.Model], field: AnyField) -> bool:
+    """Whether an instance has the column's own value. A translated field's has another column's."""
+    is_ours = field == id_field(model) or hasattr(field, "sync_role")
+    return is_ours or isinstance(getattr(model, field.attname), DeferredAttribute)
 
 
 def _as_order_by(item: Any) -> OrderBy:

@@ -59,7 +59,7 @@ def refuse_cursors(tracker: Tracker, layout: Layout, at_least: int = 0) -> None:
 def index_grants(tracker: Tracker, layout: Layout) -> None:
     """Build the model's grants anew, after its rows were changed behind the triggers' back."""
     tracker.execute("DELETE FROM fieldspace_grant WHERE model = %s", [layout.label])
-    if layout.permissions:
+    if layout.has_grants:
         tracker.index_grants(layout)
 
 
@@ -99,7 +99,7 @@ def force(tracker: Tracker, layout: Layout, key: Any, last_modified: int) -> Non
         f" WHERE {own} AND position = %s",
         [last_modified, moved, layout.label, key, written],
     )
-    if layout.permissions:
+    if layout.has_grants:
         tracker.execute(
             f"UPDATE fieldspace_grant SET position = %s WHERE {own}", [moved, layout.label, key]
         )

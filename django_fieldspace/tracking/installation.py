@@ -1,23 +1,26 @@
-"""Brings triggers, clocks, scopes and unstamped rows in line with the models after ``migrate``."""
+"""Brings triggers, clocks, scopes, grants and unstamped rows in line after ``migrate``."""
 
+import functools
 import logging
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 from django.apps import apps as live_apps
 from django.apps.registry import Apps
 from django.conf import settings
 from django.core.management.base import CommandError
-from django.db import models, router
+from django.db import DatabaseError, models, router
 from tqdm import tqdm
 
-from django_fieldspace.backends.base import Health, Tracker, Trigger
+from django_fieldspace.backends import is_unavailable
+from django_fieldspace.backends.base import HAZARD_REMEDY, Health, Tracker, Trigger
 from django_fieldspace.backends.layout import Layout, layouts_of, prefix_for, synced_models
 from django_fieldspace.backends.sql import quote
 from django_fieldspace.backends.transactions import is_supported, tracker_for
 from django_fieldspace.conf import get_settings
 from django_fieldspace.declarations import label_of
-from django_fieldspace.tracking import clocks
+from django_fieldspace.tracking import clocks, grants
 
 logger = logging.getLogger("django_fieldspace")
 
@@ -51,6 +54,15 @@ def after_migrate(using: str, apps: Apps | None = None, verbosity: int = 1, **kw
             refusals += _update(tracker, layout, installed, show_progress=verbosity > 0)
     if refusals:
         raise CommandError("\n".join(refusals))
+
+
+def _describe_failed_write(tracker: Tracker, layout: Layout, error: DatabaseError) -> str:
+    cause = str(error).partition("\n")[0]
+    hazards = ", ".join(tracker.hazards(layout)) or "a trigger or constraint of its own"
+    return (
+        f"{layout.label}: Its rows could not be stamped: {cause}. (fieldspace.W210) Its table may "
+        f"refuse that because it has {hazards}. {HAZARD_REMEDY}"
+    )
 
 
 def _require_clocks(tracker: Tracker, live: dict[str, type[models.Model]]) -> None:
@@ -104,12 +116,21 @@ def _update(
         for obstacle in tracker.obstacles(layout)
         if obstacle.check_id not in settings.SILENCED_SYSTEM_CHECKS
     ]
-    if not refusals:
+    if refusals:
+        return refusals
+    try:
+        progress = functools.partial(_progress, is_shown=show_progress)
+        # Before a resend, which would make the grants anew and leave no tombstones.
+        grants.follow_rules(tracker, layout, BATCH, progress)
         if clocks.read(tracker, layout.label, "reshaped"):
             _resend(tracker, layout)
         fill_scopes(tracker, layout, BATCH, show_progress=show_progress)
         _adopt(tracker, layout, show_progress=show_progress)
-    return refusals
+    except DatabaseError as error:
+        if is_unavailable(error):
+            raise
+        raise CommandError(_describe_failed_write(tracker, layout, error)) from error
+    return []
 
 
 def after_loading_clock(instance: models.Model, raw: bool, using: str, **kwargs: Any) -> None:
@@ -132,6 +153,9 @@ def _after_flush(tracker: Tracker, layouts: Iterable[Layout]) -> None:
             if not any(name.startswith(layout.prefix) for name in installed):
                 continue
             clocks.start(tracker, layout.label, refuse_earlier=True)
+            if layout.rules:
+                addressing = layout.addressing + grants.HAS_RULES
+                clocks.write(tracker, layout.label, "addressing", addressing)
             left_behind = tracker.execute(FORGET_TOMBSTONES, [layout.label])
             if left_behind:
                 clocks.refuse_cursors(tracker, layout)
@@ -142,8 +166,13 @@ def install(tracker: Tracker, layout: Layout, *, create: bool, missed_writes: bo
     label = layout.label
     if create:
         tracker.create(layout)
-    addressing = clocks.read(tracker, label, "addressing")
+    stored = clocks.read(tracker, label, "addressing")
+    addressing = stored and stored.removesuffix(grants.HAS_RULES)
+    had_rules = addressing != stored
     readdressed = addressing not in (None, "", layout.addressing)
+    if addressing and layout.rules and not had_rules and not layout.permissions:
+        grants.note_first_rule(tracker, layout)
+        readdressed |= layout.scope is None  # Until now, every caller has had every row.
     if addressing is None:
         clocks.start(tracker, label, refuse_earlier=not missed_writes)
         distrust = clocks.latest_position(tracker, layout) > 0
@@ -151,13 +180,15 @@ def install(tracker: Tracker, layout: Layout, *, create: bool, missed_writes: bo
         distrust = missed_writes or readdressed
     if distrust:
         logger.warning("Clients of %s must resync: its changes were not tracked throughout.", label)
-        clocks.refuse_cursors(tracker, layout)
+        # After a change of addressing, the rules' grants are left to be made in batches.
+        clocks.refuse_cursors(tracker, replace(layout, rules=()) if readdressed else layout)
         clocks.write(tracker, label, "reshaped", False)
     if readdressed:
         for table in ("fieldspace_tombstone", "fieldspace_horizon"):
             tracker.execute(f"DELETE FROM {table} WHERE model = %s", [label])
-    if addressing != layout.addressing:
-        clocks.write(tracker, label, "addressing", layout.addressing)
+    wanted = layout.addressing + (grants.HAS_RULES if layout.rules or had_rules else "")
+    if stored != wanted:
+        clocks.write(tracker, label, "addressing", wanted)
 
 
 def fill_scopes(tracker: Tracker, layout: Layout, batch: int, *, show_progress: bool) -> None:

@@ -195,7 +195,7 @@ def _refitting(
             if successor is None:
                 continue
             is_reshaped = shape_of(old_models[label]) != shape_of(new_models[successor.label])
-            is_reshaped |= may_have_missed(layout.watches, successor.watches)
+            is_reshaped |= may_have_missed(layout.shown_watches, successor.shown_watches)
             is_reshaped |= layout.references != successor.references
             if is_reshaped or untracked is UntrackedWrite.REWRITTEN:
                 clocks.write(tracker, successor.label, "reshaped", True)

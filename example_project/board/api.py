@@ -1,10 +1,8 @@
 """The board's collections."""
 
-from collections.abc import Iterable
 from pathlib import PurePosixPath
 from uuid import UUID
 
-from django.db.models import QuerySet
 from django.http import FileResponse
 from drf_spectacular.utils import extend_schema
 from rest_framework import exceptions, permissions
@@ -13,44 +11,31 @@ from rest_framework.views import APIView
 
 from django_fieldspace.viewsets import ReadOnlyResourceViewSet, ResourceViewSet
 from example_project.board import serializers
-from example_project.board.models import Comment, Label, Membership, Project, Task, Team
+from example_project.board.models import Comment, Label, Project, Task, Team
 
 
-class MembersViewSet(ReadOnlyResourceViewSet):
-    """Every member reads a team's rows. Those with ``can_write`` also write them."""
-
-    def get_scopes(self) -> Iterable[UUID]:
-        return self.get_memberships().values_list("team", flat=True)
-
-    def get_writable_scopes(self) -> Iterable[UUID]:
-        return self.get_memberships().filter(can_write=True).values_list("team", flat=True)
-
-    def get_memberships(self) -> QuerySet[Membership]:
-        return Membership.objects.filter(user=self.request.user.pk, team__deleted=False)
-
-
-class TeamViewSet(MembersViewSet):
+class TeamViewSet(ReadOnlyResourceViewSet):
     """Your teams. They and their members are edited in the admin."""
 
     queryset = Team.objects.prefetch_related("memberships__user")
     serializer_class = serializers.TeamSerializer
 
 
-class LabelViewSet(MembersViewSet, ResourceViewSet):
+class LabelViewSet(ResourceViewSet):
     """The labels of your teams."""
 
     queryset = Label.objects.all()
     serializer_class = serializers.LabelSerializer
 
 
-class ProjectViewSet(MembersViewSet, ResourceViewSet):
+class ProjectViewSet(ResourceViewSet):
     """The projects of your teams."""
 
     queryset = Project.objects.all()
     serializer_class = serializers.ProjectSerializer
 
 
-class TaskViewSet(MembersViewSet, ResourceViewSet):
+class TaskViewSet(ResourceViewSet):
     """The tasks of your teams' projects."""
 
     queryset = Task.objects.prefetch_related("labels")
@@ -79,7 +64,7 @@ class AuthorWrites(permissions.IsAuthenticated):
         return request.method in permissions.SAFE_METHODS or comment.author_id == request.user.pk
 
 
-class CommentViewSet(MembersViewSet, ResourceViewSet):
+class CommentViewSet(ResourceViewSet):
     """The comments on your teams' tasks."""
 
     queryset = Comment.objects.select_related("author")

@@ -1,10 +1,11 @@
-"""Teams and their work. Each row is seen by the members of the team that its path leads to."""
+"""Teams and their work. A team's rules say who has it, and so who has the rows in its scope."""
 
 import uuid
 
 from django.conf import settings
 from django.db import models
 
+from django_fieldspace.access import Rule
 from django_fieldspace.models import SyncModel, UniqueAmongLive
 
 
@@ -20,7 +21,8 @@ class BoardModel(SyncModel):
 class Team(BoardModel):
     name = models.CharField(max_length=100)
 
-    sync_scope = "id"
+    sync_readers = ["memberships__user"]
+    sync_writers = [Rule("memberships__user", when=models.Q(memberships__can_write=True))]
     sync_depends_on = ["memberships__pk", "memberships__can_write", "memberships__user__username"]
 
     def __str__(self) -> str:

@@ -40,7 +40,16 @@ INSERT INTO board_membership (team_id, user_id, can_write)
     SELECT '{uuid.UUID(int=0)}', n, true FROM numbers WHERE n BETWEEN 1 AND {TEAM_SIZE};
 ANALYZE"""
 #: The most that each figure may be.
-TARGETS = {"statements_for_each_stream": 1, "cpu_ratio": 25, "cpu_ratio_without_query": 5, "stranger_ratio": 2}
+TARGETS = {
+    "statements_for_each_stream": 0,
+    "cpu_ratio": 5,
+    "statements_for_each_asked_stream": 1,
+    "cpu_ratio_with_query": 25,
+    "cpu_ratio_without_query": 5,
+    "stranger_ratio": 2,
+    "joining_ratio": 1,
+    "joining_a_crowd_ratio": 1,
+}
 
 
 @contextlib.contextmanager
@@ -136,6 +145,39 @@ def delay_of_a_stranger(team, times=21):
     return {"usual_ms": round(statistics.median(usual), 1), "after_ms": round(statistics.median(after), 1)}
 
 
+def delay_of_joining(peer, team, crowd=None, times=11):
+    """Median milliseconds until a stream has a team that its user joins, and until it has a write there."""
+
+    def until(marker, start):
+        stranger.wait_for(marker, stranger.sockets)
+        return (time.perf_counter() - start) * 1000
+
+    def settle():
+        """A change of members has each member's stream read the team for itself."""
+        before = None
+        while before != (before := counts(peer)["statements"]):
+            time.sleep(0.5)
+
+    path = f"/join/{uuid.UUID(int=team)}"
+    joins = []
+    writes = []
+    title = rename(peer, team)
+    with following(peer, [STRANGER]) as stranger:
+        for _ in range(times):
+            settle()
+            start = time.perf_counter()
+            assert peer.send("PUT", path, Authorization=f"Bearer {STRANGER}").status == 200
+            joins.append(until(title, start))
+            settle()
+            start = time.perf_counter()
+            title = rename(peer, team)
+            writes.append(until(title, start))
+            if crowd:
+                crowd.wait_for(title, crowd.sockets)
+            assert peer.send("DELETE", path, Authorization=f"Bearer {STRANGER}").status == 200
+    return {"join_ms": round(statistics.median(joins), 1), "write_ms": round(statistics.median(writes), 1)}
+
+
 def fan_out(folder, url):
     users = range(1, TEAM_SIZE + 1)
     half = TEAM_SIZE // 2
@@ -147,6 +189,12 @@ def fan_out(folder, url):
             found["tasks_alone"] = cost_of_a_write(team)
         with following(peer, users, f"/known/sync/stream?collections={BOARD}") as team:
             found["without_query"] = cost_of_a_write(team)
+        asked = f"/asked/sync/stream?collections={BOARD}"
+        with following(peer, users[:half], asked) as team:
+            found["half_with_query"] = cost_of_a_write(team)
+        with following(peer, users, asked) as team:
+            found["with_query"] = cost_of_a_write(team)
+        found["joining"] = delay_of_joining(peer, IDLE)
         with following(peer, users[:half]) as team, serving(folder, url) as other:
             found["half"] = cost_of_a_write(team)
             with following(other, users[half:]) as others:
@@ -154,13 +202,25 @@ def fan_out(folder, url):
         with following(peer, users) as team:
             found["sync"] = cost_of_a_write(team)
             found["stranger"] = delay_of_a_stranger(team)
+            found["joining_a_crowd"] = delay_of_joining(peer, 0, team, times=5)
     baseline = found["one_audience"]["cpu_ms"]
-    return found | {
-        "statements_for_each_stream": round((found["sync"]["statements"] - found["half"]["statements"]) / half, 2),
-        "cpu_ratio": round(found["sync"]["cpu_ms"] / baseline, 1),
-        "cpu_ratio_without_query": round(found["without_query"]["cpu_ms"] / baseline, 1),
-        "stranger_ratio": round(found["stranger"]["after_ms"] / found["stranger"]["usual_ms"], 2),
+    asked_more = found["with_query"]["statements"] - found["half_with_query"]["statements"]
+    joining = {
+        f"{name}_ratio": round(found[name]["join_ms"] / found[name]["write_ms"], 2)
+        for name in ("joining", "joining_a_crowd")
     }
+    return (
+        found
+        | joining
+        | {
+            "statements_for_each_stream": round((found["sync"]["statements"] - found["half"]["statements"]) / half, 2),
+            "cpu_ratio": round(found["sync"]["cpu_ms"] / baseline, 1),
+            "statements_for_each_asked_stream": round(asked_more / half, 2),
+            "cpu_ratio_with_query": round(found["with_query"]["cpu_ms"] / baseline, 1),
+            "cpu_ratio_without_query": round(found["without_query"]["cpu_ms"] / baseline, 1),
+            "stranger_ratio": round(found["stranger"]["after_ms"] / found["stranger"]["usual_ms"], 2),
+        }
+    )
 
 
 def idle(folder, url, streams=IDLE, seconds=60):
@@ -230,7 +290,7 @@ def verdict(found):
     lines = []
     for name, most in TARGETS.items():
         figure = found["fan_out"][name]
-        lines.append(f"{name:<28} {figure:>6}  target {most}  {'met' if figure <= most else 'MISSED'}")
+        lines.append(f"{name:<32} {figure:>6}  target {most}  {'met' if figure <= most else 'MISSED'}")
     back = found["restart"]
     is_met = back["most_threads"] < 100 and not back["pool_timeouts"]
     return "\n".join([*lines, f"restart {json.dumps(back)}  {'met' if is_met else 'MISSED'}"])

@@ -21,7 +21,8 @@ print(sorted({trigger.table for trigger in tracker_for("default").installed().va
 
 @pytest.fixture(autouse=True)
 def packages():
-    for name in ("auditlog", "import_export", "model_utils", "reversion", "simple_history"):
+    names = "auditlog import_export model_utils modeltranslation ordered_model reversion simple_history treebeard"
+    for name in names.split():
         if importlib.util.find_spec(name) is None:
             missing(name)
 

@@ -272,9 +272,12 @@ def _duplicate(collection: Collection, row: Any, public: dict[str, str]) -> Exce
             continue
         distinguishing = [name for name in names if name != scope] or list(names)
         shown = [public[name] for name in distinguishing if name in public]
-        name = (shown or distinguishing)[-1]
-        existing = collection.readable(id_of(duplicate))
-        return Refusal(409, f"Another record has this {name}.", field=name, existing=existing)
+        *others, last = shown or distinguishing
+        details = {"field": last, "existing": collection.readable(id_of(duplicate))}
+        if not others:
+            return Refusal(409, f"Another record has this {last}.", **details)
+        problem = f"Another record has this {', '.join(others)} and {last}."
+        return Refusal(409, problem, fields=[*others, last], **details)
     return None
 
 

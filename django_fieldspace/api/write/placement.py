@@ -27,6 +27,7 @@ from django_fieldspace.declarations import (
     placing_field,
     scope_field,
     scope_path,
+    scope_sources,
     steps_of,
 )
 from django_fieldspace.feed import Audience
@@ -92,8 +93,35 @@ class BelowOwnScope(OwnScope):
 
 
 @dataclass
+class ScopeOfItsOwn(Destination):
+    """The new row's key is its scope, which the caller cannot have until a hook gives it."""
+
+    collection: Collection
+    field: AnyField
+
+    def confirm(self, row: Any) -> None:
+        self.collection.forget_access()
+        if not self.collection.writable.in_scope(row):
+            name = row._meta.verbose_name
+            problem = f"The new {name} would not be one that you may write, so it was not created."
+            raise Refusal(403, problem, field=self.field.name)
+
+
+@dataclass
+class ReadableByRule(Destination):
+    """The new row has only rules, and one of them must give it to the caller."""
+
+    visibility: Visibility
+
+    def confirm(self, row: Any) -> None:
+        if not self.visibility.reads(row):
+            name = row._meta.verbose_name
+            raise Refusal(403, f"You could not read the new {name}, so it was not created.")
+
+
+@dataclass
 class UnchangedScope(Destination):
-    """The row keeps its scope, since the caller writes it only through sharing."""
+    """The row keeps its scope, since the caller writes it only through sharing or a rule."""
 
     field: AnyField
     scope: Any
@@ -107,6 +135,8 @@ class UnchangedScope(Destination):
 
 def relax_for_new(collection: Collection, serializer: Any) -> None:
     """Make the scope's field optional if the scope can be inferred. Call this before validation."""
+    if _is_own_key(collection.writable.field):
+        return
     for field in fields_writing(serializer, collection.writable.field).values():
         if _inferred_scope(collection) is not None:
             field.required = False
@@ -127,8 +157,8 @@ def place_new(collection: Collection, serializer: Any) -> Destination:
     """Check the validated scope of a new row, or add one to the validated data."""
     visibility = collection.writable
     field = visibility.field
-    if field is None:
-        return Destination()
+    if field is None or _is_own_key(field):
+        return any_writable_scope(collection)
     if scope_path(collection.model):
         return _place_by_path(visibility, serializer)
     if _names_scope(serializer, field):
@@ -150,7 +180,10 @@ def any_writable_scope(collection: Collection) -> Destination:
     visibility = collection.writable
     field = placing_field(collection.model)
     if field is None:
-        return Destination()
+        has_only_rules = visibility.has_rules and not visibility.shareable
+        return ReadableByRule(visibility) if has_only_rules else Destination()
+    if _is_own_key(field):
+        return ScopeOfItsOwn(collection, field)
     kind = BelowOwnScope if scope_path(collection.model) else OwnScope
     return kind(visibility, field)
 
@@ -168,6 +201,13 @@ def place_changed(collection: Collection, serializer: Any, row: Any) -> Destinat
     if _names_scope(serializer, field):
         return _place_as_named(visibility, field, serializer)
     return OwnScope(visibility, field)
+
+
+def _is_own_key(scope: AnyField | None) -> bool:
+    """Whether each row is a scope of its own, as with ``sync_scope = "id"``."""
+    if scope is None or scope.is_relation:
+        return False
+    return scope.primary_key or scope == id_field(scope.model)
 
 
 def _names_scope(serializer: Any, field: AnyField) -> bool:
@@ -319,6 +359,9 @@ def _writable(collection: Collection, model: type[models.Model]) -> list[Visibil
         ]
     if has_same_kind_of_scope(collection.model, model):
         return [collection.writable]
+    if scope_sources(model):
+        declared = hooks.declared_scopes_of(model).can_write
+        return [Visibility(Audience(filter(declared.get, declared)), model, collection.feed.using)]
     user = collection.request.user
     if is_owner(scope_field(model)) and isinstance(user, models.Model):
         return [Visibility(Audience([user]), model, collection.feed.using)]

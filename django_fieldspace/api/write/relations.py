@@ -21,11 +21,12 @@ from django_fieldspace.api.subrequests import memo_of
 from django_fieldspace.conf import get_settings
 from django_fieldspace.declarations import (
     concrete,
+    has_grants,
     id_of,
     is_owner,
-    is_shareable,
     origin_field,
     scope_field,
+    scope_sources,
     value_field,
     with_id,
 )
@@ -37,13 +38,15 @@ from django_fieldspace.query.filters import any_of
 
 
 def is_private(model: type[models.Model]) -> bool:
-    return scope_field(model) is not None or is_shareable(model)
+    return scope_field(model) is not None or has_grants(model)
 
 
 def scopes_tell(model: type[models.Model], related: type[models.Model]) -> bool:
-    """Whether a caller's scopes for one model, or their user, say what they see of another."""
+    """Whether a caller's scopes for one model, their user or rules say what they see of another."""
     theirs = scope_field(related)
-    return theirs is None or is_owner(theirs) or has_same_kind_of_scope(model, related)
+    if theirs is None or is_owner(theirs) or scope_sources(related):
+        return True
+    return has_same_kind_of_scope(model, related)
 
 
 def has_same_kind_of_scope(model: type[models.Model], related: type[models.Model]) -> bool:
@@ -100,13 +103,15 @@ class VisibleRows:
 
     @cached_property
     def _by_scopes(self) -> Visibility:
-        principals = self.collection.hooks.get_principals() if is_shareable(self.related) else ()
+        principals = self.collection.hooks.get_principals() if has_grants(self.related) else ()
         audience = Audience(self._scopes(), principals=principals)
         return Visibility(audience, self.related, self.collection.feed.using)
 
     def _scopes(self) -> Scopes:
         if has_same_kind_of_scope(self.collection.model, self.related):
             return self.collection.audience.scopes
+        if scope_sources(self.related):
+            return self.collection.hooks.declared_scopes_of(self.related).can_write
         user = self.collection.request.user
         if is_owner(scope_field(self.related)) and isinstance(user, models.Model):
             return [user]

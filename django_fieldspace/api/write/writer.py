@@ -29,6 +29,7 @@ from django_fieldspace.api.http.messages import (
     validators,
 )
 from django_fieldspace.api.serializers.presenter import Presenter
+from django_fieldspace.api.sharing import Sharing
 from django_fieldspace.api.subrequests import Purpose, StopAfter, context_of, reach
 from django_fieldspace.api.write import fields, keys, orphaned_files, placement, validation
 from django_fieldspace.api.write.keys import RowChanged, StoredRow, explain_integrity_error, is_live
@@ -88,9 +89,12 @@ class Writer:
         self.hooks = collection.hooks
         self.feed = collection.feed
         self.model = collection.model
-        self.sharing = collection.sharing
         self.preconditions = collection.preconditions
         self.context = context_of(collection.request)
+
+    @property
+    def sharing(self) -> Sharing:
+        return self.collection.sharing
 
     def post(self, body: Any) -> Outcome:
         sent = Submission.parse(body)
@@ -246,6 +250,7 @@ class Writer:
         self.hooks.perform_create(draft.serializer)
         row = draft.serializer.instance
         require_addressable(id_of(row))
+        draft.destination.confirm(row)
         self.sharing.assign_to_new(row, sent.permissions)
         return replace(self._finish("create", draft, replace(checks, head=head)), created=True)
 
@@ -280,6 +285,7 @@ class Writer:
         if sent.permissions is not None or not draft.is_unchanged:
             self.sharing.assign(row, sent.permissions)
         self.hooks.perform_update(draft.serializer)
+        draft.destination.confirm(draft.serializer.instance)
         return replace(self._finish("update", draft, checks), before=before)
 
     def _changes(self, row: Any, draft: validation.Draft, sent: Submission) -> bool:
@@ -293,13 +299,12 @@ class Writer:
     # Stamp and present
 
     def _finish(self, action: str, draft: validation.Draft, checks: PostWriteChecks) -> Outcome:
-        """Confirm the row's scope, stamp it and present it.
+        """Stamp the row and present it.
 
         The record is read back, since hooks, defaults and the database can all have changed it.
         """
         row = draft.serializer.instance
         key = value_field(id_field(self.model)).to_python(id_of(row))
-        draft.destination.confirm(row)
         self.sharing.save(row)
         send_committed(self.collection, action, [key])
         presenter = self.collection.presenter_through(draft.serializer)

@@ -59,7 +59,7 @@ FIND_ON_WRITE = """
     END IF;"""
 
 LOOK_AGAIN = """
-    IF EXISTS (SELECT FROM fieldspace_pending WHERE {noted}) THEN{take_clock}
+    IF EXISTS (SELECT FROM fieldspace_pending WHERE {noted}) THEN{take_clock}{rewrite_clock}
         PERFORM {prefix}relock();
         DELETE FROM fieldspace_pending WHERE {noted};
     END IF;"""

@@ -173,12 +173,37 @@ END $$"""  # noqa: E501
 # The first test saves the call for the usual row, which is not shared and was not.
 SHARE_ROWS = """
     {verb} fieldspace__share(
-        {label}, CAST(held.{key} AS text), CASE WHEN {live} THEN held.{permissions} END, held.{position}
+        {label}, CAST(held.{key} AS text), CASE WHEN {live} THEN {permissions} END, held.{position}
     )
-    FROM {table} AS held WHERE held.{position} > {after} AND (
-        held.{permissions} <> jsonb_build_object()
+    FROM {table} AS held{given} WHERE held.{position} > {after} AND (
+        {permissions} <> jsonb_build_object()
         OR EXISTS (SELECT FROM fieldspace_grant WHERE record_id = CAST(held.{key} AS text) AND model = {label} OFFSET 0)
     );"""  # noqa: E501
+
+# A model's rules are asked while its clock is held. Whoever changes anything along them takes the
+# clock too, and then looks for the records again. So the second to commit sees the first.
+ALL_PERMISSIONS = """, LATERAL (
+        SELECT jsonb_strip_nulls(jsonb_build_object(
+            'read', jsonb_agg(principal) FILTER (WHERE NOT can_write),
+            'write', jsonb_agg(principal) FILTER (WHERE can_write)
+        )) AS permissions FROM ({given}) AS principals
+    ) AS given"""
+
+SHARED = """
+        SELECT CAST(stored.{key} AS text) AS record_id, entries.entry #>> ARRAY[]::text[] AS principal,
+            lists.name = 'write' AS can_write, stored.{position} AS position
+        FROM {table} AS stored, unnest(ARRAY['read', 'write']) AS lists (name), jsonb_array_elements(
+            CASE jsonb_typeof(stored.{permissions} -> lists.name) WHEN 'array' THEN stored.{permissions} -> lists.name END
+        ) AS entries (entry)
+        WHERE jsonb_typeof(entries.entry) = 'string' AND {live} AND {chosen}"""  # noqa: E501
+
+WANTED_GRANTS = """
+    SELECT record_id, '{principal}' || principal AS audience, bool_or(can_write) AS can_write, position
+    FROM ({given}) AS principals GROUP BY 1, 2, 4"""  # noqa: E501
+
+# A writer that keeps one snapshot would ask the rules as they were. This makes its commit fail.
+REWRITE_CLOCK = """
+        UPDATE fieldspace_clock SET head = head WHERE model = {label};"""
 
 UNSHARE_REMOVED = "count(fieldspace__share({label}, record_id, NULL, stamp)) FILTER (WHERE removed)"
 
@@ -371,7 +396,7 @@ BEGIN{look_again}
     IF NOT _marked AND NOT _departed AND _last IS NULL THEN
         RETURN;
     END IF;{take_clock}
-    IF _last IS NOT NULL THEN
+    IF _last IS NOT NULL THEN{share_written}
         _head := greatest(_head, _last);
         PERFORM set_config('{last}', '', true), set_config('{taken}', '', true);
     END IF;
@@ -494,6 +519,12 @@ FIND_ROW = """
 SHARE_OLD = """
     PERFORM fieldspace__share({label}, CAST(OLD.{key} AS text), _permissions, _stamp);"""
 
+# Rules are asked at commit, so that no state in between gives a stranger a tombstone.
+UNSHARE_OLD = """
+    IF NOT EXISTS (SELECT FROM {table} AS held WHERE held.{key} = OLD.{key}{is_exact} AND {live}) THEN
+        PERFORM fieldspace__share({label}, CAST(OLD.{key} AS text), NULL, _stamp);
+    END IF;"""  # noqa: E501
+
 DEPART_ON_WRITE = """
 CREATE FUNCTION {prefix}depart() RETURNS trigger LANGUAGE plpgsql {definer} {plans} AS $$
 DECLARE
@@ -611,6 +642,9 @@ FORGET_GRANTS = """
         DELETE FROM fieldspace_grant WHERE model = {label}
             AND NOT EXISTS (SELECT FROM {table} AS held WHERE held.{key} = CAST(record_id AS {key_type}));
     END IF;"""  # noqa: E501
+
+GRANT_ANEW = """
+    DELETE FROM fieldspace_grant WHERE model = {label};{share_all}"""
 
 RESET = """
 CREATE FUNCTION {prefix}reset() RETURNS void LANGUAGE plpgsql AS $$

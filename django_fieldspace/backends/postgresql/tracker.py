@@ -37,6 +37,7 @@ from django_fieldspace.backends.postgresql.triggers import (
     home_of,
     routines_for,
     share_rows,
+    wanted_grants,
 )
 from django_fieldspace.backends.sql import quote
 from django_fieldspace.conf import get_settings
@@ -199,6 +200,7 @@ class PostgreSQLTracker(Tracker):
     now_sql = sql.NOW
     differs_sql = "IS DISTINCT FROM"
     features = PostgreSQLOperations.features
+    lookups = dependencies.PostgreSQLLookups()
 
     def triggers(self, layout: Layout) -> list[Trigger]:
         relations = self._relations(layout)
@@ -275,6 +277,7 @@ class PostgreSQLTracker(Tracker):
 
     def obstacles(self, layout: Layout) -> list[Obstacle]:
         found = [*dependencies.obstacles(self, layout), *self._path_obstacles(layout)]
+        found += self._rule_obstacles(layout)
         for table, relation in self._relations(layout).items():
             if relation.has_heirs:
                 problem = f"Tables inherit from {table}, and writes to their rows are not seen."
@@ -301,6 +304,15 @@ class PostgreSQLTracker(Tracker):
             problem = f"Forced row-level security on {name} can hide rows of the scope's path."
             remedy = "Use NO FORCE ROW LEVEL SECURITY, or a scope that is the model's own column."
             yield Obstacle(UNTRACKABLE, problem, remedy)
+
+    def _rule_obstacles(self, layout: Layout) -> Iterator[Obstacle]:
+        if not layout.rules:
+            return
+        joined = {table.hop.far.table for rule in layout.rules for table in rule.tables}
+        tables = [quote(table) for table in {layout.table, *joined}]
+        for (name,) in self.fetch(sql.FORCES_ROW_SECURITY, [tables]):
+            problem = f"Forced row-level security on {name} can hide rows from the model's rules."
+            yield Obstacle(UNTRACKABLE, problem, "Use NO FORCE ROW LEVEL SECURITY.")
 
     def _partition_obstacles(self, layout: Layout, table: str) -> Iterator[Obstacle]:
         for (name,) in self.fetch(FOREIGN_PARTITIONS, [quote(table)]):
@@ -364,6 +376,9 @@ class PostgreSQLTracker(Tracker):
 
     def index_grants(self, layout: Layout) -> None:
         self.execute(share_rows(layout, "SELECT", "0"))
+
+    def wanted_grants(self, layout: Layout, chosen: str) -> str:
+        return wanted_grants(layout, chosen)
 
     def table_state(self, layout: Layout, table: str, columns: list[str]) -> TableState:
         name = quote(table)

@@ -7,7 +7,14 @@ previous release looks for those in its health check.
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
-from django_fieldspace.backends.base import VERSION, Trigger, audience_sql, departure_sql, live_sql
+from django_fieldspace.backends.base import (
+    VERSION,
+    Trigger,
+    audience_sql,
+    departure_sql,
+    live_sql,
+    rule_queries,
+)
 from django_fieldspace.backends.dependencies import Watch
 from django_fieldspace.backends.layout import (
     PREFIX,
@@ -20,6 +27,7 @@ from django_fieldspace.backends.layout import (
 from django_fieldspace.backends.postgresql import dependencies, sql
 from django_fieldspace.backends.postgresql.paths import path_routines, path_triggers
 from django_fieldspace.backends.postgresql.sql import Names
+from django_fieldspace.backends.rules import ROW
 from django_fieldspace.backends.sql import literal, quote
 from django_fieldspace.crypto import digest
 
@@ -89,7 +97,7 @@ class TriggerSet:
     def _departures(self) -> list[Trigger]:
         layout = self.layout
         departs = departure_condition(layout)
-        if layout.stamps_on_write and layout.permissions:
+        if layout.stamps_on_write and layout.permissions and not layout.rules:
             was_shared = _is_shared("OLD", layout.permissions)
             departs = f"({departs}) OR ({was_shared} AND {_not_stamping(layout.label)})"
         deletion = "REFERENCING OLD TABLE AS gone FOR EACH STATEMENT"
@@ -120,7 +128,7 @@ class TriggerSet:
             self._own("begin", "BEFORE INSERT OR UPDATE", _rows(untaken)),
             self._own("verify", "AFTER INSERT OR UPDATE", _rows(f"{unstamped} AND {edited}")),
         ]
-        if layout.permissions:
+        if layout.permissions and not layout.rules:
             shared = f"{_is_shared('NEW', layout.permissions)} AND {edited}"
             triggers.append(self._own("grant", "AFTER INSERT OR UPDATE", _rows(shared), "share"))
         return triggers
@@ -153,6 +161,13 @@ class TriggerSet:
         if self.layout.stamps_on_write:
             queue = self._queue(role, dependencies.writes_to(watch), table, "TRUE")
             triggers.append(_inessential(queue))
+        if self.layout.rules:  # The grants have to be made anew, too.
+            name = f"{self.layout.prefix}{role}truncate"
+            emptied = f"{self.layout.prefix}emptied"
+            return [
+                *triggers,
+                _trigger(name, "AFTER TRUNCATE", table, "FOR EACH STATEMENT", emptied),
+            ]
         return [*triggers, self._truncate(role, table)]
 
     def _target(self, role: str, target: SoftTarget) -> list[Trigger]:
@@ -193,7 +208,7 @@ class TriggerSet:
         name = f"{layout.prefix}{role}truncate"
         arguments = [layout.label]
         if table == layout.table:
-            kind = "shared" if layout.permissions else "unshared"
+            kind = "shared" if layout.has_grants else "unshared"
             arguments += [kind, setting_name(layout, self.home, "tally")]
         return _trigger(
             name, "AFTER TRUNCATE", table, "FOR EACH STATEMENT", SHARED + "truncated", *arguments
@@ -258,10 +273,17 @@ def routines_for(
     routines += dependencies.routines(layout, names)
     routines += path_routines(layout, names)
     routines.append(_lock(layout, names))
-    return routines + _following_partitions(layout, names, partitioned)
+    return routines + _following_emptied_tables(layout, names, partitioned)
 
 
 def share_rows(layout: Layout, verb: str, after: str) -> str:
+    """Return the statement that corrects the grants of the rows after a position."""
+    permissions = f"held.{quote(str(layout.permissions))}"
+    given = ""
+    if layout.rules:
+        pk = quote(layout.primary_key.name)
+        permissions = "given.permissions"
+        given = sql.ALL_PERMISSIONS.format(given=_principals(layout, f"{ROW}.{pk} = held.{pk}"))
     return sql.SHARE_ROWS.format(
         verb=verb,
         after=after,
@@ -270,8 +292,28 @@ def share_rows(layout: Layout, verb: str, after: str) -> str:
         table=quote(layout.table),
         key=quote(layout.key.name),
         position=quote(layout.position),
-        permissions=quote(str(layout.permissions)),
+        permissions=permissions,
+        given=given,
     )
+
+
+def wanted_grants(layout: Layout, chosen: str) -> str:
+    return sql.WANTED_GRANTS.format(principal=PRINCIPAL_AUDIENCE, given=_principals(layout, chosen))
+
+
+def _principals(layout: Layout, chosen: str) -> str:
+    queries = rule_queries(layout, dependencies.PostgreSQLLookups(), chosen)
+    if layout.permissions:
+        shared = sql.SHARED.format(
+            table=quote(layout.table),
+            key=quote(layout.key.name),
+            position=quote(layout.position),
+            permissions=quote(layout.permissions),
+            live=live_sql(layout, ROW),
+            chosen=chosen,
+        )
+        queries.append(shared)
+    return " UNION ALL".join(queries)
 
 
 def _names(layout: Layout, search_path: Sequence[str]) -> Names:
@@ -305,6 +347,8 @@ def _names(layout: Layout, search_path: Sequence[str]) -> Names:
         "principal": PRINCIPAL_AUDIENCE,
         "reset_named_clock": sql.RESET_CLOCK.format(label="TG_ARGV[1]", now=sql.NOW),
         "share_rows": "",
+        "share_written": "",
+        "rewrite_clock": "",
         "unshare_removed": "0",
         "note_old_removed": "",
         "note_gone_removed": "",
@@ -315,8 +359,12 @@ def _names(layout: Layout, search_path: Sequence[str]) -> Names:
         names[name] = sql.REFUSE.format(message=literal(message.format(label=layout.label)))
     names["take_clock"] = sql.TAKE_CLOCK.format(**names)
     names["untouched"] = sql.UNTOUCHED.format(**names)
+    if layout.rules:
+        names["rewrite_clock"] = sql.REWRITE_CLOCK.format(**names)
+        taken = f"CAST(current_setting('{names['taken']}') AS bigint)"
+        names["share_written"] = names["rewrite_clock"] + share_rows(layout, "PERFORM", taken)
     names["look_again"] = dependencies.look_again(layout, names)
-    if layout.permissions:
+    if layout.has_grants:
         names["share_rows"] = share_rows(layout, "PERFORM", "_head")
         names["unshare_removed"] = sql.UNSHARE_REMOVED.format(**names)
     if layout.links:
@@ -369,7 +417,11 @@ def _stamping_on_write(layout: Layout, names: Names) -> list[str]:
     }
     names["find_old"] = _find_row(layout, "OLD", names)
     own = [sql.TAKE, sql.BEGIN_ON_WRITE, sql.MARK_ON_WRITE, sql.DEPART_ON_WRITE]
-    if layout.permissions:
+    if layout.rules:
+        is_exact = _and_exact_key(layout, "held", f"CAST(OLD.{names['key']} AS text)")
+        live = live_sql(layout, "held")
+        names["share_old"] = sql.UNSHARE_OLD.format(is_exact=is_exact, live=live, **names)
+    elif layout.permissions:
         names["find_new"] = _find_row(layout, "NEW", names)
         names["share_old"] = sql.SHARE_OLD.format(**names)
         own.append(sql.SHARE_ON_WRITE)
@@ -408,7 +460,10 @@ def _lock(layout: Layout, names: Names) -> str:
     return sql.LOCK.format(steps="".join(steps), **names)
 
 
-def _following_partitions(layout: Layout, names: Names, partitioned: Collection[str]) -> list[str]:
+def _following_emptied_tables(
+    layout: Layout, names: Names, partitioned: Collection[str]
+) -> list[str]:
+    """Return the routines for partitions that come and go, and for a rule's truncated table."""
     tables = {layout.prefix: layout.table}
     tables |= {f"{layout.prefix}{link.name}_": link.table for link in layout.links}
     tables |= dependencies.other_tables(layout)
@@ -417,7 +472,7 @@ def _following_partitions(layout: Layout, names: Names, partitioned: Collection[
         for start, table in tables.items()
         if table in partitioned
     ]
-    if not roots:
+    if not roots and not layout.rules:
         return []
     names = names | {
         "roots": ", ".join(roots),
@@ -425,10 +480,13 @@ def _following_partitions(layout: Layout, names: Names, partitioned: Collection[
         "reset_clock": sql.RESET_CLOCK.format(**names),
         "forget_grants": "",
     }
-    if layout.permissions:
+    if layout.rules:
+        share_all = share_rows(layout, "PERFORM", "0")
+        names["forget_grants"] = sql.GRANT_ANEW.format(share_all=share_all, **names)
+    elif layout.permissions:
         names["forget_grants"] = sql.FORGET_GRANTS.format(**names)
-    own = [sql.RESET, sql.EMPTIED, sql.REFIT]
-    return _fill([sql.PARTITIONS, *own], names)
+    own = [sql.RESET, sql.EMPTIED]
+    return _fill([sql.PARTITIONS, *own, sql.REFIT] if roots else own, names)
 
 
 def _fill(templates: list[str], names: Names) -> list[str]:

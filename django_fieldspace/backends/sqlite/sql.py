@@ -39,6 +39,14 @@ PRINCIPALS = """
     WHERE {chosen} AND list.key IN ('read', 'write') AND entry.type = 'text' AND {live}
     GROUP BY 1, 2"""
 
+# The same, with those that rules give. ``given`` is a union of their queries.
+SHARED = """
+        SELECT record_id, substr(audience, {start}) AS principal, can_write, position FROM ({shared})"""  # noqa: E501
+
+ALL_PRINCIPALS = """
+    SELECT record_id, '{principal}' || principal AS audience, max(can_write) AS can_write, position
+    FROM ({given}) GROUP BY 1, 2"""
+
 REVOKE = """
     INSERT INTO fieldspace_tombstone (model, record_id, audience, position, last_modified)
     SELECT {label}, record_id, audience, clock.head, clock.head

@@ -17,9 +17,10 @@ from django_fieldspace.backends.base import (
 )
 from django_fieldspace.backends.layout import PREFIX, Layout
 from django_fieldspace.backends.sql import quote
+from django_fieldspace.backends.sqlite.dependencies import SQLiteLookups
 from django_fieldspace.backends.sqlite.operations import SQLiteOperations
 from django_fieldspace.backends.sqlite.sql import DIFFERS, NOW
-from django_fieldspace.backends.sqlite.triggers import grant_all, triggers_for
+from django_fieldspace.backends.sqlite.triggers import grant_all, triggers_for, wanted_grants
 
 # The oldest come first. SQLite fires them in the opposite order.
 INSTALLED = "SELECT name, tbl_name, sql FROM sqlite_master WHERE type = 'trigger' ORDER BY rowid"
@@ -38,12 +39,16 @@ class SQLiteTracker(Tracker):
     now_sql = NOW
     differs_sql = DIFFERS
     features = SQLiteOperations.features
+    lookups = SQLiteLookups()
 
     def triggers(self, layout: Layout) -> list[Trigger]:
         return triggers_for(layout)
 
     def index_grants(self, layout: Layout) -> None:
         self.execute(grant_all(layout))
+
+    def wanted_grants(self, layout: Layout, chosen: str) -> str:
+        return wanted_grants(layout, chosen)
 
     def create(self, layout: Layout) -> None:
         super().create(layout)

@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 
-from django_fieldspace.backends.base import VERSION, Trigger, audience_sql, live_sql
+from django_fieldspace.backends.base import VERSION, Trigger, audience_sql, live_sql, rule_queries
 from django_fieldspace.backends.layout import PRINCIPAL_AUDIENCE, Layout, ThroughTable
 from django_fieldspace.backends.sql import literal, quote
 from django_fieldspace.backends.sqlite import paths, sql
-from django_fieldspace.backends.sqlite.dependencies import watch_triggers
+from django_fieldspace.backends.sqlite.dependencies import SQLiteLookups, watch_triggers
 
 
 def triggers_for(layout: Layout) -> list[Trigger]:
@@ -32,8 +32,8 @@ def triggers_for(layout: Layout) -> list[Trigger]:
     departure = tombstone("OLD", paths.departs(layout, "OLD", sql.DIFFERS))
     delete = tick + tombstone("OLD", "TRUE")
     insert = stamp
-    if layout.permissions:
-        principals = _principals(layout, "stored.{key} = NEW.{key}".format(**names))
+    if layout.has_grants:
+        principals = wanted_grants(layout, "stored.{key} = NEW.{key}".format(**names))
         kept = f"SELECT record_id, audience FROM ({principals})"
         grant = sql.GRANT.format(label=names["label"], principals=principals)
         insert += sql.REVOKE.format(row="NEW", kept=kept, **names) + grant
@@ -74,11 +74,21 @@ def triggers_for(layout: Layout) -> list[Trigger]:
 
 
 def grant_all(layout: Layout) -> str:
-    """Return the statement that fills the grant table from a shareable model's rows."""
-    return sql.GRANT.format(label=literal(layout.label), principals=_principals(layout, "TRUE"))
+    """Return the statement that fills the grant table from a model's rows."""
+    return sql.GRANT.format(label=literal(layout.label), principals=wanted_grants(layout, "TRUE"))
 
 
-def _principals(layout: Layout, chosen: str) -> str:
+def wanted_grants(layout: Layout, chosen: str) -> str:
+    if not layout.rules:
+        return _shared(layout, chosen)
+    queries = rule_queries(layout, SQLiteLookups(), chosen)
+    if layout.permissions:
+        start = len(PRINCIPAL_AUDIENCE) + 1
+        queries.append(sql.SHARED.format(start=start, shared=_shared(layout, chosen)))
+    return sql.ALL_PRINCIPALS.format(principal=PRINCIPAL_AUDIENCE, given=" UNION ALL".join(queries))
+
+
+def _shared(layout: Layout, chosen: str) -> str:
     return sql.PRINCIPALS.format(
         chosen=chosen,
         table=quote(layout.table),

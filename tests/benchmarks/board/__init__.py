@@ -1,1 +1,1 @@
-"""The example project, with counters and a mount whose scopes need no query."""
+"""The example project, with counters, mounts that have their own `get_scopes()`, and a way to join a team."""

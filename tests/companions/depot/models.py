@@ -1,10 +1,12 @@
-"""Scope paths, which the first release cannot load, and so are kept out of the shop."""
+"""Models that are kept out of the shop, which the first release has to load too."""
 
 from django.conf import settings
 from django.db import models
+from ordered_model.models import OrderedModel, OrderedModelQuerySet
 from simple_history.models import HistoricalRecords
+from treebeard.mp_tree import MP_Node
 
-from django_fieldspace.models import SyncModel
+from django_fieldspace.models import LastModifiedMixin, LiveManager, SyncModel, SyncQuerySet
 
 
 class Crate(SyncModel):
@@ -27,3 +29,29 @@ class Jar(SyncModel):
 
     sync_scope = "shelf__keeper"
     history = HistoricalRecords()
+
+
+class Fruit(SyncModel):
+    """modeltranslation gives its name a column for each language."""
+
+    name = models.CharField(max_length=50)
+
+
+class StepQuerySet(OrderedModelQuerySet, SyncQuerySet):
+    pass
+
+
+class Step(OrderedModel, SyncModel):
+    objects = LiveManager.from_queryset(StepQuerySet)()
+
+
+class Topic(MP_Node, LastModifiedMixin):
+    name = models.CharField(max_length=50)
+
+
+class Slot(models.Model):
+    pk = models.CompositePrimaryKey("row", "code", "day")
+    row = models.IntegerField()
+    code = models.UUIDField()
+    day = models.DateField()
+    jar = models.ForeignKey(Jar, models.SET_NULL, null=True)

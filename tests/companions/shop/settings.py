@@ -29,5 +29,8 @@ if os.environ.get("SHOP_MIGRATIONS"):
     DATABASES = {"default": dj_database_url.config()}
     MIGRATION_MODULES = {"shop": os.environ["SHOP_MIGRATIONS"]}
 else:
-    INSTALLED_APPS.append("tests.companions.depot")
+    INSTALLED_APPS += ["modeltranslation", "ordered_model", "tests.companions.depot"]
+    LANGUAGES = [("en", "English"), ("de", "German")]
+    LANGUAGE_CODE = "en"
+    MIDDLEWARE.append("django.middleware.locale.LocaleMiddleware")
     MIGRATION_MODULES["depot"] = None

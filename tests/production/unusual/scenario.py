@@ -26,4 +26,8 @@ for replica in replicas:
     replica.assert_exact()
 assert [len(replica.records) for replica in replicas] == [0, 2]
 assert [client.get("/api/state").json()["state"] for client in clients] == [{}, {"playback": {"at": 1}}]
+
+Entry.objects.filter(pk=1).update(reviewer=members[0])
+assert [record["id"] for record in replicas[0].poll()] == ["1"]
+assert [ann.get(f"/api/entries/{key}").status_code for key in (1, 2)] == [200, 404]
 print("exact")

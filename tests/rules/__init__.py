@@ -1,0 +1,1 @@
+"""A sailing club, whose models have rules of each kind."""
