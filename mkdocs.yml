@@ -24,7 +24,7 @@ validation:
 nav:
   - Home: index.md
   - Start here: [tutorial.md, offline.md, concepts.md]
-  - Server guides: [adoption.md, models.md, related.md, access.md, security.md, files.md]
+  - Server guides: [adoption.md, models.md, related.md, access.md, scopes.md, security.md, files.md]
   - Client guides: [records.md, query.md, client.md, changing.md, sync.md, pushing.md, polling.md, streams.md]
   - Running it: [admin.md, deployment.md, databases.md, performance.md]
   - Other protocols: [fieldspace.md, kinto.md, gpodder.md, icar.md]

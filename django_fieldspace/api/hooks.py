@@ -119,7 +119,9 @@ class Hooks:
     def declared_scopes_of(self, model: type[models.Model]) -> DeclaredScopes:
         """Return the caller's scopes of a model whose scopes are rows of a model with rules."""
         declared = self._view.queryset
-        using = router.db_for_write(model) if declared is None else compat.database_of(declared)
+        using = (
+            router.db_for_write(model) if declared is None else compat.database_of(declared.all())
+        )
         user = self.request.user
         if self.traits.get_principals or needs_groups(model, using):
             principals = self.get_principals()

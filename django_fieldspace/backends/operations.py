@@ -52,6 +52,8 @@ class DatabaseOperations:
     plain_time_sql: str
     #: Column ``{0}``, in a condition that must not decide which index is used.
     unindexed_sql = "{0}"
+    #: Subquery ``{0}``, in brackets, where it has few values and each is to be looked up.
+    few_values_sql = "{0}"
     #: None if the database does not print records.
     json_templates: JSONTemplates | None = None
 

@@ -101,7 +101,7 @@ class RuleLayout:
         return f"{start} || {lookups.as_text(self.key.definition, self.key.sql)}"
 
     def rows_sql(self, table: str, lookups: Lookups) -> str:
-        """Return the FROM and WHERE that give a row for each way in. It may lead to deleted rows."""
+        """Return the FROM and WHERE that give a row for each way in, to deleted rows too."""
         joins = "".join(_join_sql(joined, lookups) for joined in self.tables)
         has_key = f" AND {self.key.sql} IS NOT NULL" if self.key else ""
         return f"FROM {quote(table)} AS {ROW}{joins} WHERE {self.condition}{has_key}"

@@ -141,8 +141,8 @@ def _compares_with_time(rows: models.QuerySet[Any]) -> bool:
 
 
 def _columns_beyond_access(one: models.QuerySet[Any], other: models.QuerySet[Any]) -> set[str]:
-    """Name what the conditions that only one caller has look at, besides the scope and the rules."""
-    model = one.model
+    """Name the columns by which two callers' rows differ, besides the scope's and the rules'."""
+    model: Any = one.model
     scope = tuple(steps_of(model)) or (scope_field(model),)
     in_rules = {
         column.source for rule in rules_in(model, database_of(one)) for column in rule.columns
@@ -150,7 +150,7 @@ def _columns_beyond_access(one: models.QuerySet[Any], other: models.QuerySet[Any
     conditions = [_conditions_by_sql(rows) for rows in (one, other)]
     found = set()
     for sql in conditions[0].keys() ^ conditions[1].keys():
-        paths = list(compat.paths_in_conditions(conditions[0].get(sql, conditions[1].get(sql))))
+        paths = list(compat.paths_in_conditions((conditions[0] | conditions[1])[sql]))
         for path in paths or [(model._meta.pk,)]:
             is_subquery = path == (model._meta.pk,)
             if is_subquery and has_rules(model):
@@ -163,7 +163,7 @@ def _columns_beyond_access(one: models.QuerySet[Any], other: models.QuerySet[Any
 
 
 def _conditions_by_sql(rows: models.QuerySet[Any]) -> dict[str, Any]:
-    """Return a queryset for each condition. One that nothing can meet hides nothing from the feed."""
+    """Return a queryset for each condition, without those that no row can ever meet."""
     found = {}
     for condition in compat.conditions_of(rows):
         alone = compat.with_conditions(rows, [condition])

@@ -329,9 +329,10 @@ def _declared_rows(viewset: ViewSet) -> models.QuerySet[Any] | None:
 
 
 def _access(viewset: ViewSet, rows: models.QuerySet[Any]) -> Iterator[Finding]:
-    scope = origin_field(rows.model)
+    model: Any = rows.model
+    scope = origin_field(model)
     has_scopes = traits_of(viewset).get_scopes
-    if scope and not has_scopes and not is_owner(scope) and not scope_sources(rows.model):
+    if scope and not has_scopes and not is_owner(scope) and not scope_sources(model):
         hint = (
             "Give the model that it points at sync_readers and sync_writers. Or define "
             "get_scopes(), to return the caller's."

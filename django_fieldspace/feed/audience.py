@@ -15,7 +15,7 @@ from django.db.models.lookups import In
 from django.db.models.sql.compiler import SQLCompiler
 from django.utils.functional import cached_property
 
-from django_fieldspace.backends import comparison_of
+from django_fieldspace.backends import comparison_of, operations_for
 from django_fieldspace.backends.layout import (
     PRINCIPAL_AUDIENCE,
     SCOPE_AUDIENCE,
@@ -238,7 +238,7 @@ class Visibility:
         )
 
     def rows(self, after: int = 0, *, writable: bool = False) -> models.Q:
-        """Return a condition for the rows in scope or granted. It may omit those up to ``after``."""
+        """Return a condition for the rows that it has. It may omit those up to ``after``."""
         if not self.principals:
             return self.scoped()
         scopes = tuple(self.stored[name] for name in sorted(self.stored))
@@ -296,10 +296,14 @@ class SharedIds(models.Expression):
             values += (self.until,)
         if self.writable:
             sql += " AND can_write"
-        if not self.scopes:
+        if self.scopes:
+            own, own_values = self._in_scope()
+            sql = f"{own} UNION ALL {sql}"
+            values = (*own_values, *values)
+        if self.until is None:
             return f"({sql})", values
-        own, own_values = self._in_scope()
-        return f"({own} UNION ALL {sql})", (*own_values, *values)
+        # These are about a page's worth, which can lie among any number of other people's rows.
+        return operations_for(connection).few_values_sql.format(f"({sql})"), values
 
     def _in_scope(self) -> tuple[str, tuple[Any, ...]]:
         sql = IN_SCOPE.format(

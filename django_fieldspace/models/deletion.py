@@ -176,8 +176,11 @@ class Deletion:
                 join_queue(rows)
                 rows = rows.select_for_update(no_key=True, of=["self"])
             gone = self.rows.get(concrete(field.model), set())
-            held = rows.order_by("pk").values_list("pk", field.attname)
-            yield field, value, {key: target for key, target in held if key not in gone}
+            # Django cannot lock rows whose composite key is selected as "pk".
+            names = [part.attname for part in field.model._meta.pk_fields]
+            found = rows.order_by("pk").values_list(*names, field.attname)
+            held = {tuple(key) if key[1:] else key[0]: target for *key, target in found}
+            yield field, value, {key: target for key, target in held.items() if key not in gone}
 
     def _includes(self, row: models.Model) -> bool:
         return row.pk in self.rows.get(concrete(type(row)), ())

@@ -23,10 +23,32 @@ def student(tutorial_project, tmp_path_factory):
         yield student
 
 
-@pytest.mark.parametrize("name", ["records", "query", "models", "related", "files", "security", "access", "polling"])
+@pytest.mark.parametrize("name", ["records", "query", "models", "related", "files", "security", "scopes", "polling"])
 def test_guide_that_goes_on_from_the_tutorial_is_true(name, tutorial_project, tmp_path):
     with Student(shutil.copytree(tutorial_project, tmp_path / "project")) as student:
         student.follow(page(f"docs/{name}.md"))
+
+
+GUARDED = """
+```python
+# mysite/urls.py, at the end
+from rest_framework_guardian.filters import ObjectPermissionsFilter
+
+guarded = FieldSpaceRouter()
+for model in (models.Order, models.Drawing):
+    viewset = type(model.__name__, (views.viewset_for(model),), {"filter_backends": [ObjectPermissionsFilter]})
+    guarded.register(model.__name__, viewset)
+urlpatterns += [path("guarded/", include(guarded.urls))]
+```
+"""
+
+
+def test_access_recipes_are_true_and_guardians_filter_gets_a_warning_without_rules(tutorial_project, tmp_path):
+    with Student(shutil.copytree(tutorial_project, tmp_path / "project")) as student:
+        student.follow(page("docs/access.md") + GUARDED)
+        found = student.sh("python manage.py check 2>&1")
+    assert "Order: (fieldspace.W323)" in found
+    assert "identified 1 issue" in found
 
 
 def test_app_is_changed_without_losing_an_offline_edit(tutorial_project, tmp_path):

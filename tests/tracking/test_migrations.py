@@ -4,15 +4,18 @@ import itertools
 import sys
 
 import pytest
-from django.core.management import call_command
+from django.core.management import CommandError, call_command
 from django.db import connection, migrations, models
 from django.db.migrations.loader import MigrationLoader
 
+from django_fieldspace.backends.base import Health
+from django_fieldspace.backends.layout import layout_of
 from django_fieldspace.backends.transactions import tracker_for
+from django_fieldspace.checks import database
 from django_fieldspace.feed import ALL_SCOPES, Audience, Feed, ResyncRequired
 from django_fieldspace.models import SyncModel, UniqueAmongLive
 from django_fieldspace.models.fields import PositionField
-from tests.support.stamping import sql
+from tests.support.stamping import altered, sql
 from tests.testapp.models import Folder
 
 pytestmark = [pytest.mark.django_db(transaction=True), pytest.mark.slow]
@@ -398,3 +401,29 @@ def test_scope_that_comes_to_ignore_case_resyncs(project):
     project.apply([migrations.AlterField("book", "shelf", blind)])
     with pytest.raises(ResyncRequired):
         project.changes(cursor)
+
+
+def test_order_of_many_to_many_fields_does_not_outdate_the_triggers(project):
+    project.apply([migrations.AddField("book", "authors", models.ManyToManyField("migrating.Topic", related_name="+"))])
+    model = project.model()
+    model._meta.local_many_to_many.reverse()
+    assert tracker_for("default").health(layout_of(model, connection)) is Health.OK
+
+
+@pytest.mark.postgresql
+def test_trigger_that_copies_whole_rows_is_found_before_the_first_migration_and_named_in_it(empty, monkeypatch):
+    empty.apply([migrations.CreateModel("Book", BOOK_FIELDS[:2])])
+    empty.model().objects.create()
+    copying = """CREATE TABLE book_log (LIKE migrating_book);
+        CREATE FUNCTION copy_book() RETURNS trigger LANGUAGE plpgsql AS $$
+        BEGIN INSERT INTO book_log SELECT NEW.*; RETURN NULL; END $$;
+        CREATE TRIGGER copy_book AFTER UPDATE ON migrating_book FOR EACH ROW EXECUTE FUNCTION copy_book()"""
+    with altered(copying, "DROP FUNCTION copy_book CASCADE; DROP TABLE book_log"):
+        empty.add([migrations.AddField("book", name, field) for name, field in SYNC_FIELDS])
+        monkeypatch.setattr(database, "apps", MigrationLoader(connection).project_state(("migrating", "0002")).apps)
+        found = [item for item in database.check_triggers(["default"]) if item.obj._meta.app_label == "migrating"]
+        assert [message.id for message in found] == ["fieldspace.W210"]
+        with pytest.raises(CommandError, match=r"more expressions.*W210.*the trigger copy_book.*name its columns"):
+            empty.migrate()
+    empty.migrate()
+    assert len(empty.changes().changes) == 1

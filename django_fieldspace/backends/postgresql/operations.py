@@ -155,6 +155,7 @@ class PostgreSQLOperations(DatabaseOperations):
     binary_collation = '"C"'
     json_texts_sql = "json_array_elements_text(CAST(%s AS json))"
     raw_value_sql = "'literal:' || CAST({0} AS text)"
+    few_values_sql = "(SELECT unnest(ARRAY{0}))"
     json_templates = JSON_TEMPLATES
     plain_time_sql = "{0} AT TIME ZONE 'UTC'"
 

@@ -1,6 +1,7 @@
+from django.db import migrations, models
+
 import django_fieldspace.access
 import django_fieldspace.models.fields
-from django.db import migrations, models
 
 
 class Migration(migrations.Migration):

@@ -1,7 +1,9 @@
 """Tests that need this project's settings."""
 
+import contextlib
 import json
 import re
+import uuid
 
 import pytest
 import reversion
@@ -11,6 +13,7 @@ from django.contrib.auth import authenticate
 from django.core.management import call_command
 from django.db import connection
 from django.db.migrations.state import ModelState
+from django.db.models.signals import post_save
 from import_export.resources import modelresource_factory
 from rest_framework import serializers
 from reversion.models import Version
@@ -19,9 +22,12 @@ from simple_history.utils import bulk_create_with_history, bulk_update_with_hist
 from django_fieldspace.backends.transactions import tracker_for
 from django_fieldspace.declarations import is_shareable, is_soft, is_synced
 from django_fieldspace.feed import ALL_SCOPES, Audience, Feed
+from django_fieldspace.models import deletion
 from django_fieldspace.models.tables import Clock
 from django_fieldspace.signals import post_restore, post_soft_delete
-from tests.companions.depot.models import Crate, Jar, Shelf
+from django_fieldspace.testing import Replica
+from django_fieldspace.viewsets import ResourceViewSet
+from tests.companions.depot.models import Crate, Fruit, Jar, Shelf, Slot, Step, Topic
 from tests.companions.shop.models import Label, Manual, Member, Order, Product, Review, Warranty
 from tests.support.callers import Caller
 from tests.support.servers import ROOT
@@ -228,3 +234,76 @@ def test_remedy_for_a_one_to_one_lets_it_be_made_again(member):
     Warranty.objects.get(pk=first["id"]).delete()
     second = member.create("/api/warranties", product=product.pk)
     assert str(product.warranty_set.get().pk) == second["id"]
+
+
+def served(mount, model, fields, **own):
+    meta = type("Meta", (), {"model": model, "fields": fields})
+    serializer = type("Serializer", (serializers.ModelSerializer,), {"Meta": meta, **own})
+    return mount(type("Things", (ResourceViewSet,), {"queryset": model.objects.all(), "serializer_class": serializer}))
+
+
+@contextlib.contextmanager
+def recipe(receiver, signal, model):
+    """Connect a receiver of the manual's."""
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "databases.md").read_text(), re.DOTALL)
+    names = {model.__name__: model}
+    exec(next(block for block in blocks if f"def {receiver}" in block), names)
+    try:
+        yield
+    finally:
+        assert signal.disconnect(names[receiver], model)
+
+
+@pytest.mark.parametrize("query", ["sort=name", "sort=-name", "_sort=name&_since=0"])
+def test_translated_field_is_sorted_in_the_callers_language_and_no_row_is_skipped(member, mount, query):
+    names = {"apple": "Apfel", "pear": "Birne", "cherry": "Kirsche", "fig": "Feige", "date": None}
+    for english, german in names.items():
+        Fruit.objects.create(name_en=english, name_de=german)
+    url = f"{served(mount, Fruit, ['name'])}?{query}&_limit=1"
+    for language, expected in (("de", ["Apfel", "Birne", "Feige", "Kirsche", "date"]), ("en", sorted(names))):
+        member.defaults["HTTP_ACCEPT_LANGUAGE"] = language
+        assert [fruit["name"] for fruit in member.everything(url)] == expected[:: -1 if "-" in query else 1]
+
+
+def test_key_that_a_deletion_cleared_is_restored_in_a_model_with_a_composite_key(member):
+    jar = Jar.objects.create(shelf=Shelf.objects.create(keeper=member.user))
+    Slot.objects.create(row=1, code=uuid.uuid4(), day="2030-01-01", jar=jar)
+    jar.delete()
+    assert Slot.objects.get().jar is None
+    jar.restore()
+    assert Slot.objects.get().jar == jar
+
+
+def test_composite_key_is_read_as_the_last_release_wrote_it():
+    key = uuid.uuid4()
+    assert deletion._key_from(str((1, key)), Slot) == (1, str(key))
+
+
+def test_manuals_receiver_gives_a_restored_row_an_order_of_its_own():
+    first, *others = (Step.objects.create() for _ in range(3))
+    first.delete()
+    with recipe("move_to_the_end", post_restore, Step):
+        first.restore()
+    assert list(Step.objects.all()) == [*others, first]
+    assert len(set(Step.objects.values_list("order", flat=True))) == 3
+
+
+def test_manuals_receiver_keeps_the_names_of_a_nodes_ancestors_current(member, mount):
+    def get_trail(self, topic):
+        return [above.name for above in Topic.objects.get_ancestors(topic)]
+
+    url = served(mount, Topic, ["trail"], trail=serializers.SerializerMethodField(), get_trail=get_trail)
+    top, other = (Topic.objects.add_root({"name": name}) for name in ("top", "other"))
+    middle = Topic.objects.add_child(top, {"name": "middle"})
+    leaf = Topic.objects.add_child(middle, {"name": "leaf"})
+    replica = Replica(member, url)
+    replica.poll()
+    top.refresh_from_db()
+    top.name = "renamed"
+    with recipe("restamp_descendants", post_save, Topic):
+        top.save()
+    replica.assert_exact()
+    assert replica.records[str(leaf.pk)]["trail"] == ["renamed", "middle"]
+    Topic.objects.move(middle, other, "last-child")
+    replica.assert_exact()
+    assert replica.records[str(leaf.pk)]["trail"] == ["other", "middle"]
