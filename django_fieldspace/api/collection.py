@@ -98,6 +98,12 @@ class Collection:
     def feed(self) -> Feed[Any]:
         declared = self.hooks.get_queryset()
         feed = Feed(self.hooks.apply_guards(declared), self.audience)
+        scopes = self.hooks.declared_scopes
+        if scopes and scopes.sources[0].visibility.using != feed.using:
+            raise ImproperlyConfigured(
+                f"{self.hooks.viewset.__name__}.get_queryset() chooses another database than its "
+                "declared scopes were read from. Choose it with a router, or define get_scopes()."
+            )
         if feed.narrowed and not self.hooks.option("reveal_excluded_ids"):
             _report_revealed_ids(
                 self.hooks.viewset, self.hooks.option("action"), feed.visibility, declared

@@ -2,6 +2,7 @@
 
 from django.core import checks
 
+from django_fieldspace.checks.actions import check_actions
 from django_fieldspace.checks.database import check_deployment, check_routing, check_triggers
 from django_fieldspace.checks.models import (
     check_dependencies,
@@ -11,7 +12,7 @@ from django_fieldspace.checks.models import (
 )
 from django_fieldspace.checks.serializers import check_keys
 from django_fieldspace.checks.settings import check_settings
-from django_fieldspace.checks.viewsets import check_actions, check_viewsets
+from django_fieldspace.checks.viewsets import check_viewsets
 
 
 def register() -> None:

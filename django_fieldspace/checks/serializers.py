@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
 
 from django.apps import apps
-from django.core.checks import CheckMessage, Error
+from django.core.checks import CheckMessage, Error, Warning
 from django.db import connections, models
 from django.utils.module_loading import import_string
 from rest_framework import serializers
@@ -50,11 +50,15 @@ BAD_KEY = "fieldspace.E121"
 
 
 class Finding(NamedTuple):
-    """A problem with a viewset, which the caller turns into a check message."""
+    """A problem with a viewset or an action."""
 
     number: str
     message: str
     hint: str
+
+    def about(self, subject: str) -> CheckMessage:
+        level = Warning if self.number.startswith("W") else Error
+        return level(self.message, self.hint, subject, f"fieldspace.{self.number}")
 
 
 # Related data that can go stale, judged by the serializer's fields

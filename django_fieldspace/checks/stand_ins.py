@@ -80,6 +80,7 @@ def stand_in_request(*, is_staff: bool) -> Request:
     request = Request(plain)
     request.user = user
     request.auth = None
+    request.version = request.versioning_scheme = None
     return request
 
 
@@ -97,6 +98,22 @@ def rows_for_stand_in(viewset: Any, *, is_staff: bool = True) -> models.QuerySet
 
 def why(error: Exception) -> str:
     return str(error) if isinstance(error, NeedsDatabase) else f"it raises {error!r}"
+
+
+def unchecked_serializer(error: Exception) -> Finding:
+    return Finding(
+        "W324",
+        f"The serializer was not checked: for a made-up user, {why(error)}.",
+        "Have it give all its fields when its context has no request. Or cover it with "
+        "assert_dependencies_declared() in a test, and silence fieldspace.W324.",
+    )
+
+
+def as_warning(finding: Finding) -> Finding:
+    """A real request may fare otherwise than a made-up one, so what that finds is no error."""
+    if finding.number.startswith("W"):
+        return finding
+    return Finding("W325", f"For a made-up user: {finding.message}", finding.hint)
 
 
 def unfollowed_filters(viewset: Any, model: type[models.Model]) -> Iterator[Finding]:

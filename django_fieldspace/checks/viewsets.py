@@ -1,24 +1,17 @@
-"""System checks on the viewsets and actions that the project's URLs lead to."""
+"""System checks on the viewsets that the project's URLs lead to."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
 from django.conf import settings
-from django.core.checks import CheckMessage, Error, Warning
+from django.core.checks import CheckMessage
 from django.core.exceptions import ImproperlyConfigured
 from django.db import models
 from django.urls import URLResolver, get_resolver
 from rest_framework import renderers, serializers
-from rest_framework.permissions import DjangoModelPermissions
 
 from django_fieldspace.api import options, traits
-from django_fieldspace.api.actions import (
-    ActionView,
-    describe_unguarded,
-    model_of,
-    unguarded_references,
-)
 from django_fieldspace.api.collection import names_a_guard
 from django_fieldspace.api.filter_paths import filter_path
 from django_fieldspace.api.filters import search_fields_of
@@ -40,15 +33,14 @@ from django_fieldspace.checks.serializers import (
     cached_records,
     dependency_hint,
     primary_keys_shown,
-    primary_keys_taken,
     stale_fields,
 )
 from django_fieldspace.checks.stand_ins import (
+    as_warning,
     rows_for_stand_in,
     stand_in_list,
-    stand_in_request,
+    unchecked_serializer,
     unfollowed_filters,
-    why,
     without_queries,
 )
 from django_fieldspace.declarations import (
@@ -238,12 +230,7 @@ def _viewsets(patterns: Iterable[Any]) -> Iterator[tuple[ViewSet, Sequence[Any]]
 def check_viewset(viewset: ViewSet, peers: Sequence[type] = ()) -> Iterator[CheckMessage]:
     """Yield the messages for one viewset. ``peers`` are the viewsets of its router."""
     name = f"{viewset.__module__}.{viewset.__qualname__}"
-    return (_message(finding, name) for finding in _findings(viewset, peers))
-
-
-def _message(finding: Finding, subject: str) -> CheckMessage:
-    level = Warning if finding.number.startswith("W") else Error
-    return level(finding.message, finding.hint, subject, f"fieldspace.{finding.number}")
+    return (finding.about(name) for finding in _findings(viewset, peers))
 
 
 def _findings(viewset: ViewSet, peers: Sequence[type]) -> Iterator[Finding]:
@@ -279,25 +266,9 @@ def _for_stand_in(
             serializer = stand_in_list(viewset).hooks.get_serializer()
             serializer.fields  # noqa: B018
     except Exception as error:
-        yield _unchecked_serializer(error)
+        yield unchecked_serializer(error)
         return
-    yield from map(_as_warning, _serializer_findings(viewset, serializer, rows, peers))
-
-
-def _unchecked_serializer(error: Exception) -> Finding:
-    return Finding(
-        "W324",
-        f"The serializer was not checked: for a made-up user, {why(error)}.",
-        "Have it give all its fields when its context has no request. Or cover it with "
-        "assert_dependencies_declared() in a test, and silence fieldspace.W324.",
-    )
-
-
-def _as_warning(finding: Finding) -> Finding:
-    """A real request may fare otherwise than a made-up one, so what that finds is no error."""
-    if finding.number.startswith("W"):
-        return finding
-    return Finding("W325", f"For a made-up user: {finding.message}", finding.hint)
+    yield from map(as_warning, _serializer_findings(viewset, serializer, rows, peers))
 
 
 def _serializer_findings(
@@ -315,7 +286,7 @@ def _serializer_findings(
         return
     with suppress(Exception):  # It may add annotations. If it fails, they are taken to be missing.
         rows = rows_for_stand_in(viewset)
-    yield from map(_as_warning, _query_fields(viewset, serializer, rows))
+    yield from map(as_warning, _query_fields(viewset, serializer, rows))
 
 
 def _declared_rows(viewset: ViewSet) -> models.QuerySet[Any] | None:
@@ -437,68 +408,3 @@ def _query_fields(
             if not any(f"{known}.".startswith(f"{name}.") for known in catalog.attributes):
                 message = f"{option} names {name!r}, which the serializer does not output."
                 yield Finding("E307", message, hint)
-
-
-# Actions
-
-
-def check_actions(**kwargs: Any) -> list[CheckMessage]:
-    if not getattr(settings, "ROOT_URLCONF", None):
-        return []
-    return [
-        message
-        for view in _actions(get_resolver().url_patterns)
-        for message in (*_check_relations(view), *_check_permissions(view))
-    ]
-
-
-def _actions(patterns: Iterable[Any]) -> Iterator[ActionView]:
-    for pattern in patterns:
-        if isinstance(pattern, URLResolver):
-            yield from _actions(pattern.url_patterns)
-        elif issubclass(getattr(pattern.callback, "view_class", object), ActionView):
-            yield pattern.callback.view_class(**pattern.callback.view_initkwargs)
-
-
-def _check_relations(view: ActionView) -> Iterator[CheckMessage]:
-    try:
-        findings = list(_action_findings(view, {}))
-    except Exception:  # It is built for each request.
-        try:
-            with without_queries():
-                context = {"request": stand_in_request(is_staff=True), "view": view}
-                findings = list(map(_as_warning, _action_findings(view, context)))
-        except Exception as error:
-            findings = [_unchecked_serializer(error)]
-    return (_message(finding, _name_of(view)) for finding in findings)
-
-
-def _action_findings(view: ActionView, context: dict[str, Any]) -> Iterator[Finding]:
-    serializer = use_public_ids(view.serializer_class(context=context))
-    for reference in unguarded_references(serializer, view):
-        hint = (
-            f"Register a viewset for {reference.related.__name__} on the same router. Or narrow "
-            f"the field's queryset yourself, and add {reference.name!r} to unscoped_relations."
-        )
-        yield Finding("E330", describe_unguarded(reference, view), hint)
-    yield from primary_keys_taken(serializer, model_of(serializer))
-
-
-def _check_permissions(view: ActionView) -> Iterator[CheckMessage]:
-    has_model = view.queryset is not None or hasattr(view, "get_queryset")
-    if not has_model and any(map(_needs_a_model, view.permission_classes)):
-        message = "The action has model permissions, and no model for them to ask about."
-        hint = "Set its queryset, or give it other permission_classes."
-        yield Error(message, hint, _name_of(view), "fieldspace.E331")
-
-
-def _needs_a_model(permission: Any) -> bool:
-    """Whether a permission class, or any joined by ``&``, ``|`` or ``~``, needs a model."""
-    if isinstance(permission, type):
-        return issubclass(permission, DjangoModelPermissions)
-    operands = (getattr(permission, name, None) for name in ("op1_class", "op2_class"))
-    return any(map(_needs_a_model, filter(None, operands)))
-
-
-def _name_of(view: ActionView) -> str:
-    return f"{type(view).__module__}.{type(view).__qualname__}"

@@ -134,12 +134,15 @@ class PageBounds:
 
 
 def _within_positions(rows: models.QuerySet[Any], low: int, high: int) -> models.QuerySet[Any]:
-    """Bound the subquery for shared rows too, since the database works all of that out first."""
+    """Bound the subquery for granted rows, if there is one, and otherwise the rows themselves.
+
+    With both bounds, PostgreSQL may read everyone's rows between them.
+    """
     conditions = compat.conditions_of(rows)
     for index, condition in enumerate(conditions):
         ids = getattr(condition, "rhs", None)
         if isinstance(ids, SharedIds):
             conditions[index] = copy.copy(condition)
             conditions[index].rhs = ids.within(low - 1, high)
-    bounds = models.Q(sync_position__gte=low, sync_position__lte=high)
-    return filter_first(compat.with_conditions(rows, conditions), bounds)
+            return compat.with_conditions(rows, conditions)
+    return filter_first(rows, models.Q(sync_position__gte=low, sync_position__lte=high))

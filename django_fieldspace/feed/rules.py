@@ -90,9 +90,12 @@ def _given(
         parts.append(part)
         parameters += [*values, *keys]
     parts.append(CLOCK.format(label=literal(label_of(key.model))))
+    tracker = tracker_for(using)
+    # A batch can share a result only if it sees which tables the statement reads.
+    fetch = tracker.fetch if tracker.connection.in_atomic_block else tracker.fetch_often
     can_write: dict[Any, bool] = {}
     position = 0
-    for text, writes, head in tracker_for(using).fetch_often(" UNION ALL ".join(parts), parameters):
+    for text, writes, head in fetch(" UNION ALL ".join(parts), parameters):
         if head is not None:
             position = head
         elif text is not None:

@@ -16,16 +16,13 @@ class MemberSerializer(serializers.ModelSerializer[Membership]):
 
 
 class TeamSerializer(serializers.ModelSerializer[Team]):
+    """It is the same for every member, so their streams share one read of a change."""
+
     members = MemberSerializer(source="memberships", many=True, read_only=True)
-    can_write = serializers.SerializerMethodField(help_text="Whether you may write in this team.")
 
     class Meta:
         model = Team
-        fields = ["id", "name", "members", "can_write"]
-
-    def get_can_write(self, team: Team) -> bool:
-        writers = [member.user_id for member in team.memberships.all() if member.can_write]
-        return self.context["request"].user.pk in writers
+        fields = ["id", "name", "members"]
 
 
 class LabelSerializer(serializers.ModelSerializer[Label]):

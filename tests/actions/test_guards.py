@@ -10,7 +10,7 @@ from django.core.exceptions import ImproperlyConfigured
 from rest_framework import permissions, serializers, throttling
 
 from django_fieldspace.actions import ActionFailed, ActionView
-from django_fieldspace.checks.viewsets import check_actions
+from django_fieldspace.checks.actions import check_actions
 from django_fieldspace.routers import FieldSpaceRouter
 from tests.actions.api import NOTHING, Jot, action, call, failure, jot, result, stored
 from tests.keys import api as keyed

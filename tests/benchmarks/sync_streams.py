@@ -153,7 +153,7 @@ def delay_of_joining(peer, team, crowd=None, times=11):
         return (time.perf_counter() - start) * 1000
 
     def settle():
-        """A change of members has each member's stream read the team for itself."""
+        """Wait until the streams have dealt with the last change."""
         before = None
         while before != (before := counts(peer)["statements"]):
             time.sleep(0.5)
@@ -202,7 +202,7 @@ def fan_out(folder, url):
         with following(peer, users) as team:
             found["sync"] = cost_of_a_write(team)
             found["stranger"] = delay_of_a_stranger(team)
-            found["joining_a_crowd"] = delay_of_joining(peer, 0, team, times=5)
+            found["joining_a_crowd"] = delay_of_joining(peer, 0, team)
     baseline = found["one_audience"]["cpu_ms"]
     asked_more = found["with_query"]["statements"] - found["half_with_query"]["statements"]
     joining = {

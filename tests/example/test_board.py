@@ -40,7 +40,11 @@ def put(client, collection, **data):
 
 def test_the_accounts_share_one_team_and_each_has_its_own(clients):
     teams = [
-        {team["name"]: team["can_write"] for team in client.get("/api/teams").json()["data"]} for client in clients
+        {
+            team["name"]: {"username": name, "can_write": True} in team["members"]
+            for team in client.get("/api/teams").json()["data"]
+        }
+        for name, client in zip(("demo", "demo2", "guest"), clients, strict=True)
     ]
     assert teams == [{"Studio": True, "Home": True}, {"Studio": True, "Workshop": True}, {"Studio": False}]
 

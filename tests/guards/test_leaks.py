@@ -120,7 +120,8 @@ class Everything(viewset_for(Task, ["title"])):
 
 
 def test_all_scopes_with_a_narrowed_queryset_is_warned_of(ann, mount, caplog):
-    assert numbers(Everything) == ["W311"]
+    [warning] = check_viewset(Everything)
+    assert (warning.id, "sync_readers" in warning.hint) == ("fieldspace.W311", True)
     assert numbers(type("Accepted", (Everything,), {"reveal_excluded_ids": True})) == []
     url = mount(Everything)
     ann.data(url)

@@ -4,16 +4,19 @@ import uuid
 
 import pytest
 from django.contrib.auth.models import Group, User
+from django.core.exceptions import ImproperlyConfigured
+from django.core.management import call_command
 from django.db import transaction
 from rest_framework import permissions
 
+from django_fieldspace.checks.database import check_triggers
 from django_fieldspace.feed import ALL_SCOPES, Audience, Feed
 from django_fieldspace.models.tables import Grant, Tombstone
 from django_fieldspace.testing import Replica
 from tests.rules.api import VIEWSETS, viewset_for
 from tests.rules.models import Berth, Chart, Club, Crew, Log, Member, Permit, Route
 from tests.support.callers import Caller, ids, refusal
-from tests.support.stamping import sql
+from tests.support.stamping import replaced, sql
 
 pytestmark = pytest.mark.django_db
 
@@ -261,6 +264,34 @@ def test_truncating_a_table_along_a_rule_ends_its_grants(mode):
     assert list(replica.records) == [str(kept.pk)]
     sql("TRUNCATE rules_route CASCADE")
     assert not Grant.objects.filter(model="rules.route").exists()
+
+
+@pytest.mark.postgresql
+def test_partition_of_a_table_along_a_rule_gives_rows_only_while_it_is_attached(mode):
+    ann = Caller(User.objects.create(username="ann"))
+    route = Route.objects.create()
+    by_role = "CREATE TABLE rules_crew (LIKE aside INCLUDING DEFAULTS) PARTITION BY LIST (role)"
+    with replaced("rules_crew", by_role):
+        call_command("migrate", verbosity=0)
+        sql("CREATE TABLE mates (LIKE aside)")
+        sql("INSERT INTO mates (id, route_id, user_id, role) VALUES (1, %s, %s, 'mate')", route.pk, ann.user.pk)
+        sql("ALTER TABLE rules_crew ATTACH PARTITION mates FOR VALUES IN ('mate')")
+        assert len(ann.data("/api/routes")) == 1
+        sql("DROP TABLE mates")
+        assert ann.data("/api/routes") == []
+
+
+@pytest.mark.postgresql
+def test_forced_row_level_security_along_a_rule_is_reported():
+    sql("ALTER TABLE rules_crew ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY")
+    assert [(message.id, message.obj) for message in check_triggers(["default"])] == [("fieldspace.W211", Route)]
+
+
+@pytest.mark.django_db(databases=["default", "other"])
+def test_declared_scopes_are_not_taken_to_another_database(ann, mount):
+    url = mount(viewset_for(Member, get_queryset=lambda self: Member.objects.using("other")))
+    with pytest.raises(ImproperlyConfigured, match="another database"):
+        ann.get(url)
 
 
 @pytest.mark.sqlite

@@ -4,14 +4,17 @@ from datetime import date
 
 import pytest
 from django.core.cache import cache
+from django.db import models
 from django.db.models import Exists, F, Q
 from django.db.models.functions import Now
+from django.test.utils import isolate_apps
 from django.utils import timezone
 from rest_framework import filters, serializers
 
 from django_fieldspace.access import Rule
-from django_fieldspace.checks.models import check_rules
+from django_fieldspace.checks.models import check_model, check_rules
 from django_fieldspace.checks.viewsets import check_viewset
+from django_fieldspace.models import SyncModel
 from tests.paths.api import TeamViewSet
 from tests.paths.api import viewset_for as team_viewset
 from tests.paths.models import Reminder, Task
@@ -53,6 +56,19 @@ def test_bad_rule_is_an_error_that_names_the_step(monkeypatch, declared, named):
     [error] = check_rules()
     assert (error.id, error.obj, bool(error.hint)) == ("fieldspace.E122", Route, True)
     assert named in error.msg
+
+
+@isolate_apps("tests.rules")
+def test_rules_on_a_model_that_is_not_synced_get_a_warning():
+    model = type("Plain", (models.Model,), {"__module__": "tests.rules.models", "sync_readers": ["owner"]})
+    assert [message.id for message in check_model(model)] == ["fieldspace.W123"]
+
+
+@isolate_apps("tests.rules")
+def test_manager_that_cannot_be_checked_says_so():
+    manager = type("OfTenant", (models.Manager,), {"get_queryset": lambda self: self.tenant})
+    model = type("Thing", (SyncModel,), {"__module__": "tests.rules.models", "objects": manager()})
+    assert [message.id for message in check_model(model)] == ["fieldspace.W112"]
 
 
 def test_sound_rules_pass(monkeypatch):

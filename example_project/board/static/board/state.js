@@ -5,7 +5,7 @@
 /**
  * The server adds the optional fields, so a record that is not sent yet lacks them.
  * @typedef {{ username: string, can_write: boolean }} Member
- * @typedef {{ name: string, members: Member[], can_write: boolean }} Team
+ * @typedef {{ name: string, members: Member[] }} Team
  * @typedef {{ team: string, name: string }} Project
  * @typedef {{ team: string, name: string }} Label
  * @typedef {{ task: string, text: string, author_name?: string, created_at?: string }} Comment
@@ -76,7 +76,8 @@ export class Board {
 
   /** This only hides the controls. The server decides. */
   get canWrite() {
-    return this.team?.can_write ?? false;
+    const members = this.team?.members ?? [];
+    return members.some((member) => member.username === this.username && member.can_write);
   }
 
   /** The largest first. */
