@@ -23,9 +23,11 @@ from django.apps import apps
 from django.core.management import get_commands, load_command_class
 from django.db.migrations.state import ModelState
 from django.db.migrations.writer import MigrationWriter
+from django.db.models import Q
 from django.urls import URLPattern, include, path, reverse
 
 from django_fieldspace import conf
+from django_fieldspace.access import Rule
 from django_fieldspace.api.fastpath import presenter
 from django_fieldspace.contrib.gpodder import urls as gpodder_urls
 from django_fieldspace.contrib.icar import urls as icar_urls
@@ -141,7 +143,10 @@ def route_lines():
 def migration_lines():
     scoped_position = SyncModel._meta.get_field("sync_position").clone()
     scoped_position.scope = "owner"
+    ruled_position = SyncModel._meta.get_field("sync_position").clone()
+    ruled_position.readers, ruled_position.writers = ["a"], [Rule("b", when=Q(c=1))]
     things = [
+        ruled_position,
         *SyncModel._meta.fields,
         *ShareableMixin._meta.fields,
         scoped_position,

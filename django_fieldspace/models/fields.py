@@ -90,16 +90,14 @@ class PositionField(RoleField, BigIntegerField):
         stamping: str = "commit",
         depends_on: Sequence[str] = (),
         key: str | None = None,
-        readers: Sequence[str | Rule] = (),
-        writers: Sequence[str | Rule] = (),
         **kwargs: Any,
     ) -> None:
         self.scope = scope
         self.stamping = stamping
         self.depends_on = depends_on
         self.key = key
-        self.readers = readers
-        self.writers = writers
+        self.readers: Sequence[str | Rule] = kwargs.pop("readers", ())
+        self.writers: Sequence[str | Rule] = kwargs.pop("writers", ())
         super().__init__(*args, **kwargs)
 
     def contribute_to_class(

@@ -92,7 +92,7 @@ def test_manager_that_needs_a_request_is_not_called_before_one(ann, mount):
     manager.model = Folder
     viewset = type("Folders", (viewset_for(Folder),), {"queryset": manager})
     url = mount(viewset)
-    assert list(check_viewset(viewset)) == []
+    assert [message.id for message in check_viewset(viewset)] == ["fieldspace.W323"]
     manager.is_active = True
     record = ann.create(url)
     assert ann.data(url) == [record]

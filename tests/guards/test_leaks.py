@@ -131,7 +131,7 @@ def test_all_scopes_with_a_narrowed_queryset_is_warned_of(ann, mount, caplog):
 
 @pytest.mark.parametrize(
     ("style", "model", "expected"),
-    [("FilterQueryset", Folder, ["W311"]), ("FilterQueryset", Doc, []), ("ListThatRedacts", Doc, ["W313"])],
+    [("FilterQueryset", Folder, ["W323", "W311"]), ("FilterQueryset", Doc, []), ("ListThatRedacts", Doc, ["W313"])],
 )
 def test_checks_on_guards(style, model, expected):
     assert numbers(type("Checked", (STYLES[style], viewset_for(model)), {})) == expected

@@ -85,11 +85,11 @@ def test_owner_gets_just_what_each_change_of_rules_gives_and_takes(library):
     project.apply([declare(readers=["lent_to", PUBLIC])])
     assert ann.poll() == [3, 4]
     project.apply([declare(readers=[PUBLIC])])
-    assert ann.poll() == [-2, 1, 3]
+    assert ann.poll() == [-2, 1, 3, 4]
     project.migrate()
     assert ann.poll() == []
     project.migrate("0003")
-    assert ann.poll() == [1, 2, 3]
+    assert ann.poll() == [1, 2, 3, 4]
     project.migrate("0001")
     assert ann.poll(has_grants=False) == ["resync", 1]
     assert not Grant.objects.exists()

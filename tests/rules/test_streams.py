@@ -37,7 +37,7 @@ def test_write_takes_the_same_statements_for_any_number_of_streams(streams, url)
     for first in (0, 10):
         callers = [member_of(club, f"u{number}") for number in range(first, first + 3)]
         copies += [streams.open(caller, url) for caller in callers]
-        Club.objects.create()  # Clubs have moved, so the streams' scopes have to be looked at too.
+        club.touch()  # So the streams' scopes have to be looked at too.
         streams.measure(member.touch)
         assert streams.requests == 0
         costs.append(len(streams.statements))
