@@ -2,6 +2,7 @@
 
 import functools
 import random
+import time
 
 import pytest
 from django.contrib.auth.models import Group, User
@@ -9,10 +10,12 @@ from django.db import OperationalError, transaction
 
 from django_fieldspace.backends.sql import DEADLOCK, sqlstate
 from django_fieldspace.feed import Audience, Feed
+from django_fieldspace.models import stamp_now
 from django_fieldspace.models.tables import Grant
 from tests.rules.models import Club, Crew, Member, Route
+from tests.support.servers import wait_until
 from tests.support.stamping import sql
-from tests.support.threads import Session, in_parallel
+from tests.support.threads import Session, in_parallel, someone_waits
 
 pytestmark = [pytest.mark.postgresql, pytest.mark.django_db(transaction=True)]
 
@@ -93,6 +96,9 @@ def test_every_grant_ends_right_after_eight_connections_race(mode, seed):
             try:
                 with transaction.atomic():
                     pick(CHANGES)(pick)
+                    if pick([True, False]):  # A slow commit, whose grants are made and not yet seen.
+                        stamp_now()
+                        time.sleep(0.01)
                 committed += 1
             except OperationalError as error:  # The manual says which transactions can deadlock.
                 if sqlstate(error) != DEADLOCK:
@@ -132,6 +138,18 @@ def test_write_and_change_of_access_that_cannot_see_each_other_both_count(write,
         sessions[1 - first].commit().result(20)
     assert_granted()
     assert Grant.objects.filter(model="rules.route", audience="principal:group:3").count() == 2
+
+
+def test_change_of_access_waits_for_an_insert_that_has_had_its_grants(mode):
+    with Session() as writer, Session() as sharer:
+        writer.begin()
+        writer.run(WRITES["insert"])
+        writer.run(stamp_now)
+        sharing = sharer.start(lambda: Club.objects.get(pk=1).groups.add(3))
+        wait_until(someone_waits)
+        writer.commit().result(20)
+        sharing.result(20)
+    assert_granted()
 
 
 def test_writer_with_an_old_snapshot_fails_rather_than_grant_to_someone_who_has_left(mode):
