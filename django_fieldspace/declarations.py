@@ -69,14 +69,24 @@ def has_grants(model: type[models.Model]) -> bool:
     return is_shareable(model) or has_rules(model)
 
 
+def is_private(model: type[models.Model]) -> bool:
+    """Whether callers can have different rows of it, through a scope, sharing or rules."""
+    return scope_field(model) is not None or has_grants(model)
+
+
+def as_rule(entry: Any) -> Rule | None:
+    """Return an entry of ``sync_readers`` or ``sync_writers`` as a rule. None if it has no path."""
+    rule = entry if isinstance(entry, Rule) else Rule(entry)
+    return rule if isinstance(rule.path, str) else None
+
+
 def rules_of(model: type[models.Model]) -> list[tuple[Rule, bool]]:
     """Return each rule, and whether it lets write. What is no rule is left to the system check."""
     found = []
     for name in ("readers", "writers"):
         entries = getattr(field_with_role(model, "position"), name, ())
         for entry in entries if isinstance(entries, list | tuple) else ():
-            rule = entry if isinstance(entry, Rule) else Rule(entry)
-            if isinstance(rule.path, str):
+            if rule := as_rule(entry):
                 found.append((rule, name == "writers"))
     return found
 

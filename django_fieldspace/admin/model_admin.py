@@ -20,14 +20,7 @@ from django.utils.translation import gettext_lazy as _
 
 from django_fieldspace.admin import access, deletion, forms, sharing
 from django_fieldspace.backends.transactions import writing
-from django_fieldspace.declarations import (
-    has_grants,
-    id_field,
-    is_shareable,
-    is_soft,
-    is_synced,
-    scope_field,
-)
+from django_fieldspace.declarations import id_field, is_private, is_shareable, is_soft, is_synced
 from django_fieldspace.models.managers import with_deleted
 
 DELETING_ACTIONS = ("delete_selected", "hard_delete_selected")
@@ -234,8 +227,7 @@ class SyncAdminMixin(deletion.DeletionPermissions):
             return []
         key = id_field(self.model)
         names = [] if key.primary_key or key.editable else [key.name]
-        is_private = scope_field(self.model) or has_grants(self.model)
-        return [*names, "last_modified_at", *(["who_can_see"] if is_private else [])]
+        return [*names, "last_modified_at", *(["who_can_see"] if is_private(self.model) else [])]
 
     def _is_editable(self, request: HttpRequest, obj: Any) -> bool:
         if deletion.is_read_only(request, obj):

@@ -43,8 +43,8 @@ from django_fieldspace.api.serializers.outputs import (
 from django_fieldspace.api.serializers.public_ids import use_public_ids
 from django_fieldspace.api.views import EnvelopeView
 from django_fieldspace.api.write import orphaned_files, relations
-from django_fieldspace.api.write.relations import is_private
 from django_fieldspace.backends.transactions import stamp_now, writing
+from django_fieldspace.declarations import is_private
 from django_fieldspace.query.parameters import nearest, shorten
 
 CONTEXT = "_context"

@@ -13,6 +13,7 @@ from django_fieldspace.backends.rules import RuleReader
 from django_fieldspace.declarations import (
     AnyField,
     BrokenPath,
+    as_rule,
     concrete,
     follow,
     id_field,
@@ -307,20 +308,15 @@ def _check_rules(model: Model) -> Iterator[CheckMessage]:
             if declared != getattr(concrete(model), option, ()):
                 hint = f"A proxy shares its model's feed. Set {option} on the concrete model."
                 yield Error(f"A proxy model changes {option}.", hint, model, BAD_RULE)
-        elif not isinstance(declared, list | tuple) or not all(map(_is_rule, declared)):
+        elif not isinstance(declared, list | tuple) or not all(map(as_rule, declared)):
             hint = 'Use a list of paths and rules: ["owner", Rule("members", when=Q(open=True))].'
             yield Error(f"{option} is {declared!r}.", hint, model, BAD_RULE)
         else:
-            for entry in declared:
-                yield from _check_rule(model, option, entry)
+            for rule in filter(None, map(as_rule, declared)):
+                yield from _check_rule(model, option, rule)
 
 
-def _is_rule(entry: object) -> bool:
-    return isinstance(entry.path if isinstance(entry, Rule) else entry, str)
-
-
-def _check_rule(model: Model, option: str, entry: str | Rule) -> Iterator[CheckMessage]:
-    rule = entry if isinstance(entry, Rule) else Rule(entry)
+def _check_rule(model: Model, option: str, rule: Rule) -> Iterator[CheckMessage]:
     try:
         layout = RuleReader(model, connections[router.db_for_write(model)]).read(rule, False)
         _require_one_database(model, layout.reaches, "Keep all the rule's models in one database.")

@@ -121,21 +121,20 @@ def unfollowed_filters(viewset: Any, model: type[models.Model]) -> Iterator[Find
     if traits.traits_of(viewset).get_sync_context:
         return
     consequence = "Clients are not told when that changes, so they miss rows or keep old ones."
+    by_time = Finding("W323", f"The viewset's rows depend on the time. {consequence}", FOR_THE_TIME)
     try:
         plain, staff = (rows_for_stand_in(viewset, is_staff=flag) for flag in (False, True))
         with without_queries():
             columns = _columns_beyond_access(plain, staff)
     except Exception as error:
         if _names_the_time(viewset):
-            yield Finding(
-                "W323", f"The viewset's rows depend on the time. {consequence}", FOR_THE_TIME
-            )
+            yield by_time
         elif not has_rules(model):
             message = f"The viewset's rows seem to depend on the caller, as {why(error)} for one."
             yield Finding("W323", f"{message} {consequence}", FOR_THE_CALLER)
         return
     if _compares_with_time(plain) or _compares_with_time(staff):
-        yield Finding("W323", f"The viewset's rows depend on the time. {consequence}", FOR_THE_TIME)
+        yield by_time
     elif columns:
         message = f"The viewset's rows depend on the caller, through {', '.join(sorted(columns))}."
         yield Finding("W323", f"{message} {consequence}", FOR_THE_CALLER)
@@ -164,10 +163,11 @@ def _columns_beyond_access(one: models.QuerySet[Any], other: models.QuerySet[Any
     in_rules = {
         column.source for rule in rules_in(model, database_of(one)) for column in rule.columns
     }
-    conditions = [_conditions_by_sql(rows) for rows in (one, other)]
+    first, second = _conditions_by_sql(one), _conditions_by_sql(other)
+    conditions = first | second
     found = set()
-    for sql in conditions[0].keys() ^ conditions[1].keys():
-        paths = list(compat.paths_in_conditions((conditions[0] | conditions[1])[sql]))
+    for sql in first.keys() ^ second.keys():
+        paths = list(compat.paths_in_conditions(conditions[sql]))
         for path in paths or [(model._meta.pk,)]:
             is_subquery = path == (model._meta.pk,)
             if is_subquery and has_rules(model):

@@ -27,7 +27,7 @@ from django_fieldspace.api.serializers.outputs import (
 )
 from django_fieldspace.api.serializers.public_ids import use_public_ids
 from django_fieldspace.api.traits import original_of, traits_of
-from django_fieldspace.api.write.relations import is_private, scopes_tell
+from django_fieldspace.api.write.relations import scopes_tell
 from django_fieldspace.checks.serializers import (
     Finding,
     cached_records,
@@ -47,6 +47,7 @@ from django_fieldspace.declarations import (
     has_grants,
     id_field,
     is_owner,
+    is_private,
     is_synced,
     origin_field,
     placing_field,

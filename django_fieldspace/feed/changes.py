@@ -18,13 +18,12 @@ from django_fieldspace.backends import comparison_of
 from django_fieldspace.backends.transactions import settle_access_in_tests, stamp_now, tracker_for
 from django_fieldspace.compat import database_of
 from django_fieldspace.declarations import (
-    has_grants,
     id_field,
     id_of,
+    is_private,
     is_soft,
     is_synced,
     label_of,
-    scope_field,
     with_id,
 )
 from django_fieldspace.feed.access_changes import AccessChange
@@ -99,7 +98,7 @@ class Feed(Generic[ModelT]):
         name = self.model.__name__
         if not is_synced(self.model):
             raise TypeError(f"{name} has no feed: it does not inherit LastModifiedMixin.")
-        if audience is None and (scope_field(self.model) or has_grants(self.model)):
+        if audience is None and is_private(self.model):
             raise TypeError(f"{name} is scoped: pass Audience([...]) or Audience(ALL_SCOPES).")
         self.given = given
         self.narrowed = narrows(given)

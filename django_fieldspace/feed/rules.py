@@ -113,8 +113,9 @@ def _keys_among(principals: Collection[str], rule: RuleLayout, using: str) -> It
         if principal.startswith(rule.principal):
             text = principal.removeprefix(rule.principal)
             with suppress(ValidationError):  # A project's own principal can begin alike.
-                if str(field.to_python(text)) == text:
-                    yield field.get_db_prep_value(field.to_python(text), connections[using])
+                key = field.to_python(text)
+                if str(key) == text:
+                    yield field.get_db_prep_value(key, connections[using])
 
 
 def _rows_sql(model: type[models.Model], rule: RuleLayout, using: str) -> str:

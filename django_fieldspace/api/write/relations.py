@@ -24,6 +24,7 @@ from django_fieldspace.declarations import (
     has_grants,
     id_of,
     is_owner,
+    is_private,
     origin_field,
     scope_field,
     scope_sources,
@@ -35,10 +36,6 @@ from django_fieldspace.feed.audience import Scopes, Visibility
 from django_fieldspace.query.filters import any_of
 
 # Which related rows the caller can see
-
-
-def is_private(model: type[models.Model]) -> bool:
-    return scope_field(model) is not None or has_grants(model)
 
 
 def scopes_tell(model: type[models.Model], related: type[models.Model]) -> bool:
