@@ -45,7 +45,7 @@ class Follower(Bystander):
 @pytest.fixture(scope="module")
 def server(tmp_path_factory):
     settings = {"DJANGO_SETTINGS_MODULE": "tests.production.load_site.settings"}
-    with capped_server(tmp_path_factory.mktemp("load"), **settings) as server:
+    with capped_server(tmp_path_factory.mktemp("load"), megabytes=450, **settings) as server:
         server.manage("migrate", "--run-syncdb")
         server.run(MAKE_HEAVY)
         yield server

@@ -10,14 +10,16 @@ from pathlib import Path
 from tests.support.servers import Server, scratch_database, wait_until
 
 MEGABYTE = 1024 * 1024
+#: The cap counts address space. Left alone, glibc keeps some for each thread's arena, and by chance
+#: up to 200 MB of large blocks that have been freed.
+ALLOCATOR = {"MALLOC_ARENA_MAX": "2", "MALLOC_MMAP_THRESHOLD_": str(MEGABYTE)}
 
 
 class CappedServer(Server):
     """It can take `megabytes` more than it had once started. Past that, Python raises MemoryError."""
 
     def __init__(self, database_url, folder, megabytes=500, **environment):
-        # The cap counts address space, and glibc would keep some for each thread's arena.
-        super().__init__(database_url, folder, **{"MALLOC_ARENA_MAX": "2", **environment})
+        super().__init__(database_url, folder, **ALLOCATOR | environment)
         self.megabytes = megabytes
 
     def start(self):
@@ -31,8 +33,10 @@ class CappedServer(Server):
         return self._status("VmHWM")
 
     def assert_unharmed(self):
-        assert self.process.poll() is None, self.log.read_text()
-        assert "MemoryError" not in self.log.read_text()
+        log = self.log.read_text()
+        assert self.process.poll() is None, log
+        assert "MemoryError" not in log
+        assert "can't start new thread" not in log
 
     def _status(self, name):
         status = Path(f"/proc/{self.process.pid}/status").read_text()
@@ -74,8 +78,9 @@ class Bystander:
         """Wait for a whole round that begins after this call."""
         target = self.rounds + 2
         wait_until(lambda: self.rounds >= target or self.job.done(), 60, "the bystander")
-        if self.job.done():
-            self.job.result()
+        if self.job.done() and (error := self.job.exception()):
+            error.add_note(f"The server's log ends:\n{self.server.log.read_text()[-3000:]}")
+            raise error
 
     def round(self, client):
         url = f"/api/articles/{uuid.uuid4()}"
