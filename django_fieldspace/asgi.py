@@ -14,7 +14,8 @@ __all__ = ["LiveMiddleware"]
 class LiveMiddleware:
     """Serves the routers' ``stream`` and ``ws`` URLs, and passes everything else on.
 
-    It also makes any streamed response wait for a slow reader, which daphne alone does not.
+    It also makes any streamed response wait for a slow reader, and cuts off one that fails midway.
+    Daphne alone does neither.
 
     ``application`` is Django's own, or a ``ProtocolTypeRouter`` whose ``"http"`` is.
     """
@@ -37,5 +38,5 @@ class LiveMiddleware:
         elif is_stream(scope):
             await EventStreamConsumer(self.application)(scope, receive, send)
         else:
-            with get_hub().router.going_first():
-                await self.application(scope, receive, paced(send))
+            with get_hub().router.going_first(), paced(send) as paced_send:
+                await self.application(scope, receive, paced_send)

@@ -78,10 +78,10 @@ class DatabaseWatch:
         self._loop = asyncio.get_running_loop()
         self._heads: dict[str, int] = {}
         self._reported = asyncio.Event()
-        # With an empty context, it carries nothing of the request that happened to start it.
-        self._task = asyncio.create_task(self._dispatch(), context=contextvars.Context())
         self._watcher = Watcher(using, self._report)
         self._watcher.start()
+        # With an empty context, it carries nothing of the request that happened to start it.
+        self._task = asyncio.create_task(self._dispatch(), context=contextvars.Context())
 
     def stop(self) -> None:
         self._watcher.stopping.set()

@@ -6,14 +6,17 @@
 from __future__ import annotations
 
 import asyncio
+import logging
 import signal
 import threading
-from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager, suppress
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import asynccontextmanager, contextmanager, suppress
 from types import FrameType
 from typing import Any
 
 from django_fieldspace import compat
+
+logger = logging.getLogger("django_fieldspace")
 
 Headers = list[tuple[bytes, bytes]]
 
@@ -45,6 +48,13 @@ class Backpressure:
     def release(self) -> None:
         compat.release_daphne_output(self._output, self)
 
+    def cut_off(self) -> bool:
+        """Drop the connection, so that its client sees a failure. Return False if not daphne's."""
+        transport = getattr(self._output, "transport", None)
+        if transport is not None:
+            transport.abortConnection()
+        return transport is not None
+
     def pauseProducing(self) -> None:
         self.writable.clear()
 
@@ -55,10 +65,12 @@ class Backpressure:
         self.writable.set()
 
 
-def paced(send: Any) -> Any:
-    """Return a ``send`` that makes a streamed response wait for its reader.
+@contextmanager
+def paced(send: Any) -> Iterator[Any]:
+    """Yield a ``send`` that makes a streamed response wait for its reader.
 
-    A response of known length is in memory already, and does not wait.
+    A response of known length is in memory already, and does not wait. One that fails midway is
+    cut off. Daphne would leave it open, and its own clean-up of connections would end on the error.
     """
     backpressure: Backpressure | None = None
 
@@ -69,11 +81,17 @@ def paced(send: Any) -> Any:
             backpressure = None if b"content-length" in names else Backpressure(send)
         elif backpressure and not message.get("more_body"):
             backpressure.release()
+            backpressure = None
         await send(message)
         if backpressure and message.get("more_body"):
             await backpressure.writable.wait()
 
-    return send_paced
+    try:
+        yield send_paced
+    except Exception:
+        if not (backpressure and backpressure.cut_off()):
+            raise
+        logger.exception("A streamed response failed, and was cut off.")
 
 
 class SignalRelay:

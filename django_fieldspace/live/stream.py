@@ -81,7 +81,7 @@ class Task(enum.Enum):
 
 
 class Stream(ABC):
-    """One open stream, whatever carries it. It counts against its caller's cap until closed.
+    """One open stream, whatever carries it.
 
     While it is up to date, the router brings it each change. Otherwise it reads for itself.
     """
@@ -91,7 +91,7 @@ class Stream(ABC):
     ) -> None:
         self._transport = transport
         self._scope = scope
-        self._caller = caller
+        self.caller = caller
         self._caller_key = CallerKey(caller, address_of(scope) if caller is None else None)
         self._first_update = first_update
         self._progress: Any = None
@@ -108,7 +108,6 @@ class Stream(ABC):
         self._woken = asyncio.Event()
         self._timers: dict[Task, asyncio.TimerHandle] = {}
         self._hub = get_hub()
-        self._hub.count_stream(self._caller, +1)
 
     def hear(self, news: News) -> None:
         if self._news is None:
@@ -125,11 +124,18 @@ class Stream(ABC):
         for timer in self._timers.values():
             timer.cancel()
         self._hub.leave(self._topics, self)
-        self._hub.count_stream(self._caller, -1)
 
     async def follow(self, backpressure: Backpressure) -> None:
         """Run until cancelled, or raise ``Closed``."""
         self._backpressure = backpressure
+        try:
+            await self._follow()
+        except (Closed, OSError):  # The server's ``send`` raises that once the client has gone.
+            raise
+        except Exception as error:  # Daphne would leave the connection open, and silent.
+            raise self._closed_by(error) from error
+
+    async def _follow(self) -> None:
         self._schedule(Task.HEARTBEAT, get_settings().STREAM_HEARTBEAT_SECONDS)
         self._schedule_check(is_in_step=True)
         if self._first_update:
@@ -137,7 +143,7 @@ class Stream(ABC):
             self._first_update = None
         while True:
             await self._woken.wait()
-            await self._wait_for_client(backpressure.writable.wait())
+            await self._wait_for_client(self._backpressure.writable.wait())
             self._woken.clear()
             if self._take(Task.CHECK):
                 await self._check()
@@ -242,13 +248,15 @@ class Stream(ABC):
 
     async def _retry_or_close(self, task: Task, error: Exception) -> None:
         """Return if the work is worth trying again, and otherwise raise ``Closed``."""
+        if errors.describe(error).status != 503:
+            raise self._closed_by(error) from error
+        await self._wait_for_database(task)
+
+    def _closed_by(self, error: Exception) -> Closed:
         problem = errors.describe(error)
-        if problem.status == 503:
-            await self._wait_for_database(task)
-            return
         if problem.status >= 500:
             logger.error("A stream of %s failed.", self._scope["path"], exc_info=error)
-        raise Closed.of(problem) from error
+        return Closed.of(problem)
 
     async def _check(self, caller: CallerKey | None = None) -> None:
         """Confirm the caller's access. Nothing is read until that is done."""
@@ -281,7 +289,10 @@ class Stream(ABC):
         self._awaited_check = recheck
         if self._news:
             caller = caller._replace(audience=self._news.audience)
-        response = await recheck.result(caller)
+        try:
+            response = await recheck.result(caller)
+        except OSError as error:  # From ASGI middleware. It must not pass for a client's leaving.
+            raise self._closed_by(error) from error
         self._awaited_check = None
         self._checked = recheck.began
         if response.status == 503:
@@ -290,7 +301,7 @@ class Stream(ABC):
         fresh = response.admitted
         if not isinstance(fresh, kind):
             raise Closed.from_response(response)
-        if fresh.caller != self._caller:
+        if fresh.caller != self.caller:
             message = "You are no longer logged in as the user who opened this stream."
             raise Closed.of(errors.Problem(401, message))
         return fresh

@@ -107,6 +107,7 @@ class StreamConsumer(AsyncConsumer, ABC):
             self._stream = SyncStream(self, scope, response.admitted)
         else:
             self._stream = SourceStream(self, scope, response.admitted)
+        get_hub().count_stream(self._stream.caller, +1)
         return response
 
     def start_following(self) -> None:
@@ -131,9 +132,10 @@ class StreamConsumer(AsyncConsumer, ABC):
         raise StopConsumer
 
     def _close_stream(self) -> None:
-        if self._stream:
-            self._stream.close()
-            self._stream = None
+        stream, self._stream = self._stream, None
+        if stream:
+            get_hub().count_stream(stream.caller, -1)
+            stream.close()
 
 
 def _cap_problem(caller: str | None) -> str | None:

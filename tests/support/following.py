@@ -136,7 +136,7 @@ class Streams:
     def recheck(self, caller):
         """Do now what `STREAM_RECHECK_SECONDS` would."""
         key = str(caller.user.pk)
-        self.run(lambda: [stream.wake(Task.CHECK) for stream in self._all() if stream._caller == key])
+        self.run(lambda: [stream.wake(Task.CHECK) for stream in self._all() if stream.caller == key])
 
     def measure(self, write):
         """Count what the streams do because of a write."""
@@ -172,7 +172,7 @@ def streams(transactional_db, monkeypatch, settings):
 
     def watched(method):
         async def run(stream, *args):
-            made.woken.append(stream._caller)
+            made.woken.append(stream.caller)
             made.busy.add(token := object())
             try:
                 await method(stream, *args)
