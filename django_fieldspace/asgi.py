@@ -14,8 +14,8 @@ __all__ = ["LiveMiddleware"]
 class LiveMiddleware:
     """Serves the routers' ``stream`` and ``ws`` URLs, and passes everything else on.
 
-    It also makes any streamed response wait for a slow reader, and cuts off one that fails midway.
-    Daphne alone does neither.
+    It also makes any streamed response wait for a slow reader, and cuts off any response that
+    fails midway. Daphne alone does neither.
 
     ``application`` is Django's own, or a ``ProtocolTypeRouter`` whose ``"http"`` is.
     """

@@ -48,13 +48,6 @@ class Backpressure:
     def release(self) -> None:
         compat.release_daphne_output(self._output, self)
 
-    def cut_off(self) -> bool:
-        """Drop the connection, so that its client sees a failure. Return False if not daphne's."""
-        transport = getattr(self._output, "transport", None)
-        if transport is not None:
-            transport.abortConnection()
-        return transport is not None
-
     def pauseProducing(self) -> None:
         self.writable.clear()
 
@@ -69,19 +62,22 @@ class Backpressure:
 def paced(send: Any) -> Iterator[Any]:
     """Yield a ``send`` that makes a streamed response wait for its reader.
 
-    A response of known length is in memory already, and does not wait. One that fails midway is
-    cut off. Daphne would leave it open, and its own clean-up of connections would end on the error.
+    A response of known length is in memory already, and does not wait.
+
+    Any response that fails midway is cut off. Given the error, daphne would leave that one open,
+    and never clean up a connection again.
     """
     backpressure: Backpressure | None = None
+    is_midway = False
 
     async def send_paced(message: Any) -> None:
-        nonlocal backpressure
+        nonlocal backpressure, is_midway
+        is_midway = message["type"] == "http.response.start" or bool(message.get("more_body"))
         if message["type"] == "http.response.start":
             names = [name.lower() for name, _ in message.get("headers", ())]
             backpressure = None if b"content-length" in names else Backpressure(send)
         elif backpressure and not message.get("more_body"):
             backpressure.release()
-            backpressure = None
         await send(message)
         if backpressure and message.get("more_body"):
             await backpressure.writable.wait()
@@ -89,9 +85,11 @@ def paced(send: Any) -> Iterator[Any]:
     try:
         yield send_paced
     except Exception:
-        if not (backpressure and backpressure.cut_off()):
+        output = compat.daphne_output(send) if is_midway else None
+        if output is None:
             raise
-        logger.exception("A streamed response failed, and was cut off.")
+        output.transport.abortConnection()
+        logger.exception("A response failed midway, and was cut off.")
 
 
 class SignalRelay:

@@ -52,10 +52,12 @@ def test_socket_whose_recheck_raises_is_closed(failing, kind, error):
 
 
 @pytest.mark.slow
-def test_streamed_response_that_raises_is_cut_off(failing):
+@pytest.mark.parametrize("path", ["/chunked", "/file"])
+def test_response_that_raises_midway_is_cut_off(failing, path):
+    logged = failing.log.read_text().count("A response failed")
     with failing.client() as client, pytest.raises((httpx.RemoteProtocolError, httpx.ReadError)):
-        client.get("/download", headers={"X-Fail": "thread"})
-    wait_until(lambda: "A streamed response failed" in failing.log.read_text())
+        client.get(path, headers={"X-Fail": "thread"})
+    wait_until(lambda: failing.log.read_text().count("A response failed") > logged)
 
 
 @pytest.mark.django_db(transaction=True)
