@@ -8,14 +8,13 @@ import httpx
 import pytest
 from asgiref.sync import sync_to_async
 from websockets.exceptions import ConnectionClosed
-from websockets.sync.client import connect
 
 from django_fieldspace.live.collections import CollectionChanges
 from django_fieldspace.live.hub import get_hub
 from django_fieldspace.live.watcher import Watcher
 from tests.support.consumers import event_source, on_event_loop
 from tests.support.servers import wait_until
-from tests.support.streams import another_process, basic, events
+from tests.support.streams import another_process, events, messages
 
 KINDS = ["articles/{}", "state/{}", "sync/{}?collections=articles"]
 
@@ -42,12 +41,11 @@ def test_event_stream_whose_recheck_raises_is_closed(failing, kind, error):
 @pytest.mark.parametrize("error", ["thread", "socket"])
 @pytest.mark.parametrize("kind", KINDS)
 def test_socket_whose_recheck_raises_is_closed(failing, kind, error):
-    url = f"ws://127.0.0.1:{failing.port}/api/{kind.format('ws')}"
     received = []
-    with connect(url, additional_headers={"Authorization": basic("demo"), "X-Fail": error}, proxy=None) as socket:
+    with messages(failing, f"/api/{kind.format('ws')}", headers={"X-Fail": error}) as socket:
         with contextlib.suppress(ConnectionClosed):
             while True:
-                received.append(json.loads(socket.recv(30)))
+                received.append(socket.next())
         assert (received[-1]["error"]["code"], socket.close_code) == ("internal_error", 4500)
 
 

@@ -28,8 +28,8 @@ def basic(user):
 
 
 @contextlib.contextmanager
-def messages(server, path, user="demo", **options):
-    headers = {"Authorization": basic(user)} if user else {}
+def messages(server, path, user="demo", headers=(), **options):
+    headers = {"Authorization": basic(user), **dict(headers)} if user else dict(headers)
     with connect(f"ws://127.0.0.1:{server.port}{path}", additional_headers=headers, proxy=None, **options) as opened:
         opened.next = lambda: json.loads(opened.recv(30))
         yield opened
