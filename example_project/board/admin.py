@@ -29,6 +29,7 @@ class TaskAdmin(SyncAdminMixin, admin.ModelAdmin):  # type: ignore[type-arg]
     list_display = ["title", "project", "status"]
     list_filter = ["status", "project__team"]
     search_fields = ["title"]
+    readonly_fields = ["approved_by"]
 
 
 @admin.register(Comment)

@@ -6,7 +6,9 @@ from uuid import UUID
 from django.http import FileResponse
 from drf_spectacular.utils import extend_schema
 from rest_framework import exceptions, permissions
+from rest_framework.decorators import action
 from rest_framework.request import Request
+from rest_framework.response import Response
 from rest_framework.views import APIView
 
 from django_fieldspace.viewsets import ReadOnlyResourceViewSet, ResourceViewSet
@@ -41,6 +43,16 @@ class TaskViewSet(ResourceViewSet):
     queryset = Task.objects.prefetch_related("labels")
     serializer_class = serializers.TaskSerializer
     search_fields = ["title"]
+
+    @extend_schema(request=None)
+    @action(detail=True, methods=["post"])
+    def approve(self, request: Request, pk: str) -> Response:
+        """Move the task to Done, and record who approved it."""
+        task = self.get_writable_object()
+        task.status = Task.Status.DONE
+        task.approved_by = request.user.get_username()
+        task.save(update_fields=["status", "approved_by"])
+        return Response(self.get_serializer(task).data)
 
     @extend_schema(exclude=True)
     def download(self, request: Request, pk: UUID, name: str) -> FileResponse:

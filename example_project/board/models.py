@@ -87,6 +87,7 @@ class Task(BoardModel):
     )
     labels = models.ManyToManyField(Label, blank=True, related_name="tasks")
     attachment = models.FileField(upload_to=attachment_path, blank=True)
+    approved_by = models.CharField(max_length=150, default="", db_default="", editable=False)
 
     sync_scope = "project__team"
     sync_depends_on = ["labels__name"]

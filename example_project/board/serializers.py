@@ -53,6 +53,7 @@ class TaskSerializer(serializers.ModelSerializer[Task]):
             "labels",
             "label_names",
             "attachment",
+            "approved_by",
         ]
 
     def validate(self, attrs: dict[str, Any]) -> dict[str, Any]:

@@ -91,3 +91,22 @@ def test_an_attachment_is_downloaded_by_its_team_alone(server, clients):
 
 def test_all_that_the_records_show_is_declared(server):
     assert server.run(DECLARED).split() == ["True"] * 5
+
+
+def test_a_writer_approves_a_task_and_nobody_can_write_who_did(clients):
+    demo, demo2, guest = clients
+    website = one(demo, "projects", name="Website")["id"]
+    task = put(demo, "tasks", project=website, title="Proofread").json()["data"]
+    url = f"/api/tasks/{task['id']}"
+    assert guest.post(f"{url}/approve").status_code == 403
+    assert demo.patch(url, json={"data": {"approved_by": "demo2"}}).status_code == 400
+    assert demo.get(url).json()["data"]["approved_by"] == ""
+    answer = demo2.post(f"{url}/approve").json()
+    assert (answer["id"], answer["status"], answer["approved_by"]) == (task["id"], "done", "demo2")
+    assert one(guest, "tasks", title="Proofread").items() >= answer.items()
+
+
+def test_comments_are_filtered_by_their_tasks_project(clients):
+    demo, _, _ = clients
+    put(demo, "comments", task=one(demo, "tasks", title="Turn the compost")["id"], text="It steams")
+    assert one(demo, "comments", task__project=one(demo, "projects", name="Garden")["id"])["text"] == "It steams"
