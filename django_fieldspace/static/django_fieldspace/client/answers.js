@@ -4,10 +4,12 @@
 // error with the code "unreachable". That never rejects an edit, empties a copy or ends a login.
 
 import { FieldSpaceError } from "./errors.js";
+import { parseUrl } from "./urls.js";
 import { isObject } from "./values.js";
 
 /** @import { Connection } from "./types.js" */
-/** @typedef {{ method: string, url: URL }} RequestLine */
+/** @import { Address } from "./urls.js" */
+/** @typedef {{ method: string, url: Address }} RequestLine */
 
 export const CALLER = "Fieldspace-Caller";
 
@@ -40,7 +42,10 @@ export function errorIn(request, response, body) {
   const { status } = response;
   const error = isApiError(status, body?.error) ? body.error : undefined;
   const isRedirect = response.type === "opaqueredirect" || (status >= 300 && status < 400);
-  if (isRedirect || (response.redirected && !outlastsRedirect(request, response, error))) {
+  if (
+    isRedirect ||
+    (wasRedirected(request, response) && !outlastsRedirect(request, response, error))
+  ) {
     return redirected(request, response);
   }
   if (error) {
@@ -68,13 +73,25 @@ function isApiError(status, error) {
 }
 
 /**
+ * Whether fetch has followed a redirect. React Native's tells only where it has ended up.
+ * @param {RequestLine} request
+ * @param {Response} response
+ */
+function wasRedirected(request, response) {
+  if (response.redirected !== undefined) return response.redirected;
+  const asked = parseUrl(request.url.href);
+  const reached = parseUrl(response.url);
+  return Boolean(asked && reached && addressOf(asked) !== addressOf(reached));
+}
+
+/**
  * Whether an error is still about the request. A redirect can make it a GET, and drop its login.
  * @param {RequestLine} request
  * @param {Response} response
  * @param {any} error
  */
 function outlastsRedirect({ method, url }, response, error) {
-  if (!error || new URL(response.url).origin !== url.origin) return false;
+  if (!error || parseUrl(response.url)?.origin !== url.origin) return false;
   if (method !== "GET") return "index" in error.details;
   return response.status !== 404 || "collection" in error.details;
 }
@@ -84,14 +101,16 @@ function outlastsRedirect({ method, url }, response, error) {
  * @param {Response} response
  */
 function redirected(request, response) {
-  const location = response.redirected ? response.url : response.headers.get("Location");
-  const target = location ? addressOf(new URL(location, request.url)) : "another address";
+  const isFollowed = wasRedirected(request, response);
+  const location = isFollowed ? response.url : response.headers.get("Location");
+  const url = location && parseUrl(location, request.url.href);
+  const target = url ? addressOf(url) : "another address";
   const message = `${addressOf(request.url)} answers with a redirect to ${target}.`;
-  const status = response.redirected ? 0 : response.status;
+  const status = isFollowed ? 0 : response.status;
   return new FieldSpaceError("unreachable", message, status, { reason: "redirect", location });
 }
 
-/** @param {URL} url */
+/** @param {Address} url */
 export function addressOf(url) {
   return url.origin + url.pathname;
 }

@@ -1,18 +1,22 @@
 // Requests to the API: credentials, time limits, errors, and backing off.
 
 import { CALLER, errorIn, addressOf } from "./answers.js";
+import { EncodedForm } from "./blobs.js";
 import { FieldSpaceError, causedBy } from "./errors.js";
+import { baseOf, below } from "./urls.js";
 import { toJson } from "./values.js";
-import { Sleeper, onAbort } from "./waiting.js";
+import { Sleeper, onAbort, reasonOf, throwIfAborted } from "./waiting.js";
 
 /** @import { Fields, Options } from "./types.js" */
+/** @import { Address } from "./urls.js" */
+/** @typedef {(ms: number) => void} SetTimeLimit Sets the time that is left. */
 
 /**
  * @typedef {object} Call
  * @property {string} path From the API's URL.
  * @property {string} [method]
  * @property {Record<string, string>} [headers]
- * @property {Fields | FormData} [body]
+ * @property {Fields | FormData | EncodedForm} [body]
  * @property {number} [timeoutMs] How long to wait for the response, in milliseconds.
  */
 
@@ -34,7 +38,7 @@ export class Http {
    * @param {AbortSignal} signal Ends every request.
    */
   constructor(options, signal) {
-    this.base = new URL(options.url.replace(/\/*$/, "/"), globalThis.location?.href);
+    this.base = baseOf(options.url);
     this.#options = options;
     this.#signal = signal;
     this.#sleeper = new Sleeper(signal);
@@ -67,11 +71,52 @@ export class Http {
    * Make a request, and return what `read` does. Any failure is thrown as a FieldSpaceError.
    * @template Result
    * @param {Call} call
-   * @param {(response: Response, setTimeLimit: (ms: number) => void) => Promise<Result>} read
-   *   Reads a successful response. `setTimeLimit` sets the time that is left.
+   * @param {(response: Response, setTimeLimit: SetTimeLimit) => Promise<Result>} read
+   *   Reads a successful response.
    * @param {AbortController} controller
    */
-  async request(call, read, controller = new AbortController()) {
+  request(call, read, controller = new AbortController()) {
+    return this.#attempt(call, controller, async (setTimeLimit) => {
+      const response = await this.#fetch(call, controller.signal);
+      this.#noteBackoff(response.headers, LONGEST_FOREIGN_BACKOFF_MS);
+      if (response.ok) return read(response, setTimeLimit);
+      const error = errorIn(this.#requestLine(call), response, await jsonIn(response));
+      if (error.code !== "unreachable") this.#noteBackoff(response.headers, Infinity);
+      throw error;
+    });
+  }
+
+  /**
+   * Open a WebSocket with a request's headers, as React Native can, until `read` has ended.
+   * @param {Call} call
+   * @param {string[]} protocols
+   * @param {(socket: WebSocket, setTimeLimit: SetTimeLimit) => Promise<void>} read
+   * @param {AbortController} controller
+   */
+  socket(call, protocols, read, controller) {
+    return this.#attempt(call, controller, async (setTimeLimit) => {
+      /** @type {Record<string, string>} */
+      const headers = {};
+      const given = await this.#headers(call, controller.signal);
+      given.forEach((value, name) => (headers[name] = value));
+      const url = this.#requestLine(call).url.href.replace(/^http/, "ws");
+      const socket = Reflect.construct(globalThis.WebSocket, [url, protocols, { headers }]);
+      try {
+        await read(socket, setTimeLimit);
+      } finally {
+        socket.close();
+      }
+    });
+  }
+
+  /**
+   * Do the work of a call within its time limit, and abort the controller at the end.
+   * @template Result
+   * @param {Call} call
+   * @param {AbortController} controller
+   * @param {(setTimeLimit: SetTimeLimit) => Promise<Result>} work
+   */
+  async #attempt(call, controller, work) {
     const abort = () => controller.abort();
     /** @type {ReturnType<typeof setTimeout> | undefined} */
     let timer;
@@ -81,14 +126,9 @@ export class Http {
     };
     const stopListening = onAbort(this.#signal, abort);
     try {
-      this.#signal.throwIfAborted();
+      throwIfAborted(this.#signal);
       setTimeLimit(call.timeoutMs ?? TIMEOUT_MS);
-      const response = await this.#fetch(call, controller.signal);
-      this.#noteBackoff(response.headers, LONGEST_FOREIGN_BACKOFF_MS);
-      if (response.ok) return await read(response, setTimeLimit);
-      const error = errorIn(this.#requestLine(call), response, await jsonIn(response));
-      if (error.code !== "unreachable") this.#noteBackoff(response.headers, Infinity);
-      throw error;
+      return await work(setTimeLimit);
     } catch (error) {
       if (error instanceof FieldSpaceError) throw error;
       const address = addressOf(this.#requestLine(call).url);
@@ -102,7 +142,24 @@ export class Http {
 
   /** @param {Call} call */
   #requestLine({ path, method = "GET" }) {
-    return { method, url: new URL(`./${path}`, this.base) };
+    return { method, url: below(this.base, path) };
+  }
+
+  /**
+   * @param {Call} call
+   * @param {AbortSignal} signal
+   */
+  async #headers(call, signal) {
+    const { headers: given } = this.#options;
+    const { method, url } = this.#requestLine(call);
+    const headers = new Headers({ Accept: "application/json" });
+    const token = method !== "GET" && csrfToken(url);
+    if (token) headers.set("X-CSRFToken", token);
+    if (this.caller) headers.set(CALLER, this.caller);
+    const theirs = typeof given === "function" ? await unlessAborted(given(), signal) : given;
+    const added = { ...theirs, ...call.headers };
+    for (const [name, value] of Object.entries(added)) headers.set(name, value);
+    return headers;
   }
 
   /**
@@ -110,23 +167,23 @@ export class Http {
    * @param {AbortSignal} signal
    */
   async #fetch(call, signal) {
-    const { headers: own, body } = call;
-    const { fetch = globalThis.fetch, headers: given } = this.#options;
+    const { body } = call;
+    const { fetch = globalThis.fetch } = this.#options;
     const { method, url } = this.#requestLine(call);
-    const headers = new Headers({ Accept: "application/json" });
-    const token = method !== "GET" && csrfToken(url);
-    if (token) headers.set("X-CSRFToken", token);
-    if (this.caller) headers.set(CALLER, this.caller);
-    const theirs = typeof given === "function" ? await unlessAborted(given(), signal) : given;
-    for (const [name, value] of Object.entries({ ...theirs, ...own })) headers.set(name, value);
+    const headers = await this.#headers(call, signal);
 
     /** @type {RequestInit} */
     const init = { method, headers, signal };
     // A browser would remember a 301 for good. For a write, this would only cost a preflight.
-    if (method === "GET") init.cache = "no-store";
+    // React Native has no such option, and would add a parameter to the URL in its place.
+    if (method === "GET" && "cache" in Request.prototype) init.cache = "no-store";
     if (body instanceof FormData) {
       headers.set("X-Requested-With", "fetch");
       init.body = body;
+    } else if (body instanceof EncodedForm) {
+      headers.set("X-Requested-With", "fetch");
+      headers.set("Content-Type", body.type);
+      init.body = body.bytes;
     } else if (body) {
       headers.set("Content-Type", "application/json");
       init.body = toJson(body);
@@ -171,17 +228,17 @@ async function jsonIn(response) {
  */
 function unlessAborted(value, signal) {
   return new Promise((resolve, reject) => {
-    signal.addEventListener("abort", () => reject(signal.reason));
+    signal.addEventListener("abort", () => reject(reasonOf(signal)));
     Promise.resolve(value).then(resolve, reject);
   });
 }
 
 /**
  * Return Django's CSRF token, for the page's own site alone. Each login changes it.
- * @param {URL} url
+ * @param {Address} url
  */
 function csrfToken(url) {
-  if (!globalThis.document || url.origin !== location.origin) return undefined;
+  if (!globalThis.document || url.origin !== globalThis.location?.origin) return undefined;
   const inCookie = document.cookie.match(/(?:^|; )csrftoken=([^;]+)/)?.[1];
   return inCookie ?? document.querySelector("[name=csrfmiddlewaretoken]")?.getAttribute("value");
 }

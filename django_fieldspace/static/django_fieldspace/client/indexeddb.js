@@ -1,6 +1,6 @@
 // The browser's store. Tabs tell each other of their saves, and take turns through Web Locks.
 
-import { Locks } from "./waiting.js";
+import { Locks, throwIfAborted } from "./waiting.js";
 
 /** @import { Change, Shelf, Store } from "./types.js" */
 
@@ -252,7 +252,7 @@ class TabLocks {
     try {
       return await this.#request(lock, { signal: waiting.signal }, onLost);
     } catch (error) {
-      signal.throwIfAborted();
+      throwIfAborted(signal);
       if (!waiting.signal.aborted) throw error;
       return await this.#request(lock, { steal: true }, onLost);
     } finally {

@@ -7,11 +7,40 @@ export const LOCAL = "local-";
 
 /** Return a random UUID. Pages that are served over plain HTTP lack `crypto.randomUUID()`. */
 export function uuid() {
-  const bytes = crypto.getRandomValues(new Uint8Array(16));
+  const bytes = globalThis.crypto?.getRandomValues?.(new Uint8Array(16)) ?? uniqueBytes();
   bytes[6] = (bytes[6] & 0x0f) | 0x40;
   bytes[8] = (bytes[8] & 0x3f) | 0x80;
   const digits = Array.from(bytes, (byte) => byte.toString(16).padStart(2, "0")).join("");
   return digits.replace(/(.{8})(.{4})(.{4})(.{4})/, "$1-$2-$3-$4-");
+}
+
+let bytesMade = 0;
+
+/**
+ * Return 16 bytes without `crypto`, which React Native lacks. They are unique, but no secret.
+ *
+ * `Math.random()` may have a seed so short that two devices share it. So the time and a count are
+ * mixed in, clear of the bits that a UUID overwrites.
+ */
+function uniqueBytes() {
+  const bytes = new Uint8Array(16).map(() => Math.random() * 256);
+  const now = Date.now();
+  bytesMade += 1;
+  for (let place = 0; place < 6; place += 1) {
+    bytes[place] ^= (now / 256 ** place) % 256;
+    bytes[15 - place] ^= (bytesMade / 256 ** place) % 256;
+  }
+  return bytes;
+}
+
+/**
+ * Return a text's digest, or undefined on plain HTTP and in React Native.
+ * @param {string} text
+ */
+export async function sha256(text) {
+  const subtle = globalThis.crypto?.subtle;
+  if (!subtle || !globalThis.TextEncoder) return undefined;
+  return new Uint8Array(await subtle.digest("SHA-256", new globalThis.TextEncoder().encode(text)));
 }
 
 /**

@@ -14,6 +14,35 @@ export function retryDelay(failures, most = LONGEST_RETRY_MS) {
   return longest * (0.5 + Math.random() / 2);
 }
 
+/** @type {WeakMap<AbortSignal, unknown>} React Native's signals do not keep a reason. */
+const reasons = new WeakMap();
+
+/**
+ * Abort for a reason, which `reasonOf()` gives back. The first reason stays.
+ * @param {AbortController} controller
+ * @param {unknown} reason
+ */
+export function abort(controller, reason) {
+  if (controller.signal.aborted) return;
+  reasons.set(controller.signal, reason);
+  controller.abort(reason);
+}
+
+/**
+ * Return why a signal was aborted, or undefined if it was not.
+ * @param {AbortSignal} signal
+ * @returns {any}
+ */
+export function reasonOf(signal) {
+  if (!signal.aborted) return undefined;
+  return reasons.get(signal) ?? signal.reason ?? new Error("It was aborted.");
+}
+
+/** @param {AbortSignal | null} [signal] */
+export function throwIfAborted(signal) {
+  if (signal?.aborted) throw reasonOf(signal);
+}
+
 /** @type {WeakMap<AbortSignal, Set<() => void>>} */
 const abortListeners = new WeakMap();
 
@@ -77,11 +106,11 @@ export class Locks {
    */
   hold(name, signal, work) {
     return new Promise((resolve, reject) => {
-      signal?.throwIfAborted();
-      const stopListening = signal && onAbort(signal, () => reject(signal.reason));
+      throwIfAborted(signal);
+      const stopListening = signal && onAbort(signal, () => reject(reasonOf(signal)));
       const run = async () => {
         stopListening?.();
-        signal?.throwIfAborted();
+        throwIfAborted(signal);
         return work();
       };
       const before = this.#last.get(name) ?? Promise.resolve();
