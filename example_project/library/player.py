@@ -6,20 +6,37 @@ from typing import Any
 from django.http import HttpRequest, HttpResponse
 from django.shortcuts import render
 from django.views.decorators.csrf import ensure_csrf_cookie
-from rest_framework import serializers
+from rest_framework import permissions, serializers
+from rest_framework.request import Request
+from rest_framework.views import APIView
 
 from django_fieldspace import state
 from django_fieldspace.actions import ActionFailed, ActionView
 from example_project.library.models import Video
 
 LONGEST_QUEUE = 50
+#: The group whose members can watch the player, but not change it.
+LISTENERS = "listeners"
 
 Section = dict[str, Any]
 
 
 @ensure_csrf_cookie
 def home(request: HttpRequest) -> HttpResponse:
-    return render(request, "library/home.html")
+    refusal = Controls.message if _only_listens(request.user) else ""
+    return render(request, "library/home.html", {"refusal": refusal})
+
+
+class Controls(permissions.IsAuthenticated):
+    message = "Everyone shares this player, and your account can only listen."
+
+    def has_permission(self, request: Request, view: APIView) -> bool:
+        return super().has_permission(request, view) and not _only_listens(request.user)
+
+
+class Control(ActionView):
+    permission_classes = [Controls]
+    side_effects = "local"
 
 
 class ItemSerializer(serializers.Serializer[Any]):
@@ -39,11 +56,10 @@ class SeekSerializer(serializers.Serializer[Any]):
     position_seconds = serializers.IntegerField(min_value=0)
 
 
-class Play(ActionView):
-    """Play a video from its start, or resume the current one."""
+class Play(Control):
+    """Play a video from its start and take it off the queue, or resume the current one."""
 
     serializer_class = PlaySerializer
-    side_effects = "local"
 
     def perform(self, data: Section) -> Section:
         if "video" in data:
@@ -51,44 +67,56 @@ class Play(ActionView):
         return _change(status="playing", position_seconds=_position(_current_playback()))
 
 
-class Pause(ActionView):
+class Pause(Control):
     """Pause where playback has got to."""
-
-    side_effects = "local"
 
     def perform(self, data: Section) -> Section:
         return _change(status="paused", position_seconds=_position(_current_playback()))
 
 
-class Seek(ActionView):
+class Seek(Control):
     """Go to a position in the current video, or to its end if that comes first."""
 
     serializer_class = SeekSerializer
-    side_effects = "local"
 
     def perform(self, data: Section) -> Section:
         duration = _current_playback().get("duration_seconds", 0)
         return _change(position_seconds=min(data["position_seconds"], duration))
 
 
-class Next(ActionView):
+class Next(Control):
     """Play the first video in the queue."""
-
-    side_effects = "local"
 
     def perform(self, data: Section) -> Section:
         videos = _queued_videos()
         if not videos:
             raise ActionFailed("There is nothing in the queue.", code="queue_empty")
-        _set_queue(videos[1:])
         return _start(videos[0])
 
 
-class AddToQueue(ActionView):
+class Finish(ActionView):
+    """If the video has played to its end, play the first in the queue, or else stop.
+
+    Otherwise nothing changes. So every open page can call it, a listener's too.
+    """
+
+    side_effects = "local"
+
+    def perform(self, data: Section) -> Section:
+        videos = _queued_videos()
+        playback = _locked("playback")
+        is_at_end = _position(playback) >= playback.get("duration_seconds", 0)
+        if playback.get("status") != "playing" or not is_at_end:
+            return {"new_state": state.get()}
+        if videos:
+            return _start(videos[0])
+        return _change(status="stopped", position_seconds=0)
+
+
+class AddToQueue(Control):
     """Put a video at the end of the queue, unless it is there already."""
 
     serializer_class = ItemSerializer
-    side_effects = "local"
 
     def perform(self, data: Section) -> Section:
         videos = list(dict.fromkeys([*_queued_videos(), data["video"]]))
@@ -97,18 +125,24 @@ class AddToQueue(ActionView):
         return _set_queue(videos)
 
 
-class RemoveFromQueue(ActionView):
+class RemoveFromQueue(Control):
     """Take a video out of the queue."""
 
     serializer_class = ItemSerializer
-    side_effects = "local"
 
     def perform(self, data: Section) -> Section:
-        return _set_queue([video for video in _queued_videos() if video != data["video"]])
+        return _dequeue(data["video"])
+
+
+def _only_listens(user: Any) -> bool:
+    return bool(user.groups.filter(name=LISTENERS).exists())
 
 
 def _locked(section: str) -> Section:
-    """An empty update reads a section, and keeps other writers off it until the action ends."""
+    """Read a section, and keep other writers off it until the action ends.
+
+    An action that needs both takes the queue first, so that no two wait for each other.
+    """
     return state.update(section, {})
 
 
@@ -127,6 +161,7 @@ def _position(playback: Section) -> int:
 
 
 def _start(video: Video) -> Section:
+    _dequeue(video)
     return _change(
         status="playing",
         current_item_id=str(video.pk),
@@ -145,6 +180,10 @@ def _queued_videos() -> list[Video]:
     ids = [str(item) for item in _locked("queue").get("items", []) if str(item).isdecimal()]
     videos = {str(video.pk): video for video in Video.objects.filter(pk__in=ids)}
     return [videos[item] for item in ids if item in videos]
+
+
+def _dequeue(video: Video) -> Section:
+    return _set_queue([queued for queued in _queued_videos() if queued != video])
 
 
 def _set_queue(videos: list[Video]) -> Section:

@@ -3,11 +3,12 @@
 import random
 from datetime import UTC, datetime, timedelta
 
-from django.contrib.auth.models import User
+from django.contrib.auth.models import Group, User
 from django.db import transaction
 
 from django_fieldspace import state
 from example_project.library.models import Article, Video
+from example_project.library.player import LISTENERS
 
 PASSWORD = "fieldspace"
 SUBJECTS = {
@@ -53,6 +54,9 @@ def _create_accounts() -> None:
             User.objects.create_user(
                 name, password=PASSWORD, is_staff=is_admin, is_superuser=is_admin
             )
+    listeners, is_new = Group.objects.get_or_create(name=LISTENERS)
+    if is_new:
+        User.objects.get(username="guest").groups.add(listeners)
 
 
 def _titles() -> list[tuple[str, str]]:
