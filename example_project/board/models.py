@@ -1,8 +1,10 @@
 """Teams and their work. A team's rules say who has it, and so who has the rows in its scope."""
 
 import uuid
+from collections.abc import Iterable
 
 from django.conf import settings
+from django.core.exceptions import ValidationError
 from django.db import models
 
 from django_fieldspace.access import Rule
@@ -69,8 +71,10 @@ class Project(BoardModel):
 
 
 def attachment_path(task: "Task", filename: str) -> str:
-    """The file's URL then names its task, which decides who may download it."""
-    return f"{task.pk}/{filename}"
+    """Put the file under its task's id, so that its URL tells who may download it."""
+    # File systems take 255 bytes, and the storage adds to a name that is taken.
+    name = filename.encode()[-240:].decode(errors="ignore")
+    return f"{task.pk}/{name}"
 
 
 class Task(BoardModel):
@@ -86,7 +90,7 @@ class Task(BoardModel):
         default=0, help_text="To put a task between two others, give it a number between theirs."
     )
     labels = models.ManyToManyField(Label, blank=True, related_name="tasks")
-    attachment = models.FileField(upload_to=attachment_path, blank=True)
+    attachment = models.FileField(upload_to=attachment_path, max_length=300, blank=True)
     approved_by = models.CharField(max_length=150, default="", db_default="", editable=False)
 
     sync_scope = "project__team"
@@ -94,6 +98,15 @@ class Task(BoardModel):
 
     def __str__(self) -> str:
         return self.title
+
+    def check_labels(self, labels: Iterable[Label], project: Project) -> None:
+        """Refuse another team's labels, unless the task has them from before a move.
+
+        The API and the admin both call it, since ``clean()`` cannot see a many-to-many field.
+        """
+        foreign = {label for label in labels if label.team_id != project.team_id}
+        if foreign and not foreign.issubset(self.labels.all()):
+            raise ValidationError({"labels": "Choose labels of the task's own team."})
 
 
 class Comment(BoardModel):

@@ -57,14 +57,9 @@ class TaskSerializer(serializers.ModelSerializer[Task]):
         ]
 
     def validate(self, attrs: dict[str, Any]) -> dict[str, Any]:
-        """A task that moves to another team keeps its labels. New ones must be that team's."""
-        added = set(attrs.get("labels", []))
-        project = attrs.get("project")
-        if self.instance:
-            added -= set(self.instance.labels.all())
-            project = project or self.instance.project
-        if project and any(label.team_id != project.team_id for label in added):
-            raise serializers.ValidationError({"labels": "Choose labels of the task's own team."})
+        task = self.instance or Task()
+        if "labels" in attrs:
+            task.check_labels(attrs["labels"], attrs.get("project") or task.project)
         return attrs
 
 
