@@ -46,6 +46,7 @@ MIDDLEWARE = [
     "django.contrib.auth.middleware.AuthenticationMiddleware",
     "django.contrib.messages.middleware.MessageMiddleware",
     "django.middleware.clickjacking.XFrameOptionsMiddleware",
+    "example_project.board.middleware.UserCookieMiddleware",
 ]
 if os.environ.get("GZIP") == "1":
     MIDDLEWARE.insert(0, "django.middleware.gzip.GZipMiddleware")

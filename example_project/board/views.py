@@ -7,6 +7,7 @@ from django.http import HttpRequest, HttpResponse
 from django.shortcuts import render
 from django.views.decorators.cache import never_cache
 
+from example_project.board.middleware import set_user_cookie
 from example_project.board.models import Task
 
 WORKER = Path(__file__).parent / "static" / "board" / "worker.js"
@@ -15,7 +16,9 @@ WORKER = Path(__file__).parent / "static" / "board" / "worker.js"
 @never_cache
 @login_required(login_url="login")
 def page(request: HttpRequest) -> HttpResponse:
-    return render(request, "board/board.html", {"statuses": Task.Status.choices})
+    response = render(request, "board/board.html", {"statuses": Task.Status.choices})
+    set_user_cookie(request, response)  # The login may be older than the cookie, or outlast it.
+    return response
 
 
 def worker(request: HttpRequest) -> HttpResponse:

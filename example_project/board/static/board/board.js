@@ -1,26 +1,33 @@
 // The board's page: connects, and draws it again whenever the local copy changes.
 
-import { connect } from "django-fieldspace";
-
 import { drawColumns, wireColumns } from "./columns.js";
-import { showConnection, stop, wireLogout } from "./connection.js";
+import { showConnection, stop } from "./connection.js";
+import { openCopy } from "./copy.js";
 import { drawDetails, wireDetails } from "./details.js";
-import { messageOf, notify } from "./notices.js";
-import { keepPage } from "./offline.js";
+import { loggedInUser } from "./login.js";
+import { wireLogout } from "./logout.js";
+import { drawNotices, messageOf, notify, wireNotices } from "./notices.js";
+import { forgetPage, keepPage } from "./offline.js";
 import { drawOutbox, wireOutbox } from "./outbox.js";
 import { drawProjects } from "./projects.js";
-import { Board, COLLECTIONS } from "./state.js";
+import { Board } from "./state.js";
 
 async function start() {
-  const { user = "", username = "" } = document.body.dataset;
-  // With the user's id, their own copy opens at once, whatever the network does.
-  const db = await connect({ url: "/api", collections: COLLECTIONS, user });
+  const { user, username = "" } = document.body.dataset;
+  if (user !== loggedInUser()) {
+    // This is the stored page of a user who has since left.
+    if (await forgetPage()) return location.reload();
+    return stop("You have logged out.");
+  }
+  keepPage().catch((error) => console.info("The page was not stored for offline use.", error));
+  const db = await openCopy();
   const board = new Board(db, username);
 
   wireColumns(board);
   wireDetails(board);
   wireOutbox(board);
-  wireLogout(db);
+  wireNotices();
+  wireLogout(alert, db);
   db.on("status", showConnection);
   db.on("refused", ({ collection }) => notify("Not shown", `You may no longer see ${collection}.`));
   board.subscribe(() => {
@@ -29,8 +36,8 @@ async function start() {
     drawColumns(board);
     drawDetails(board);
     drawOutbox(board);
+    drawNotices(board);
   });
 }
 
 start().catch((error) => stop(`The board could not be opened. ${messageOf(error)}`));
-keepPage().catch((error) => console.info("The page was not stored for offline use.", error));

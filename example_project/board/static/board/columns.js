@@ -1,7 +1,8 @@
 // The columns of tasks: drawing them, adding to them, and dragging between them.
 
 import { element, fill, find, idAt, tint } from "./dom.js";
-import { onText, save } from "./forms.js";
+import { allDrafts } from "./drafts.js";
+import { TextForm, save } from "./forms.js";
 
 /** @import { Row } from "django-fieldspace" */
 /** @import { Board, Task } from "./state.js" */
@@ -12,12 +13,17 @@ const columns = Array.from(document.querySelectorAll("section"), (section) => ({
   section,
   status: section.dataset.status ?? "",
   list: find("ol", HTMLElement, section),
+  form: new TextForm(find("form", HTMLFormElement, section)),
 }));
 
 /** @param {Board} board */
 export function drawColumns(board) {
-  for (const { section, status, list } of columns) {
-    const cards = board.column(status).map((task) => element("li", {}, card(board, task)));
+  const drafted = new Set(allDrafts().map(({ id }) => id));
+  for (const { section, status, list, form } of columns) {
+    const cards = board.column(status).map((task) => {
+      return element("li", {}, card(board, task, drafted.has(task.id)));
+    });
+    form.show(board.project);
     fill(list, cards);
     find(".count", HTMLElement, section).textContent = String(cards.length);
   }
@@ -27,8 +33,8 @@ export function drawColumns(board) {
 export function wireColumns(board) {
   /** @type {Row<Task> | undefined} The task as it was when it was picked up. */
   let dragged;
-  for (const { section, status, list } of columns) {
-    onText(find("form", HTMLFormElement, section), (title) => {
+  for (const { section, status, list, form } of columns) {
+    form.onSubmit((title) => {
       const order = board.orderIn(status);
       return board.tasks.create({ project: board.project?.id, title, status, order, labels: [] });
     });
@@ -63,8 +69,9 @@ export function wireColumns(board) {
 /**
  * @param {Board} board
  * @param {Row<Task>} task
+ * @param {boolean} hasDraft
  */
-function card(board, task) {
+function card(board, task, hasDraft) {
   const labels = board.labelsOn(task).map(({ name }) => {
     return element("span", { class: "label", style: tint(name) }, name);
   });
@@ -72,6 +79,7 @@ function card(board, task) {
   const facts = [];
   if (comments) facts.push(comments === 1 ? "1 comment" : `${comments} comments`);
   if (task.attachment) facts.push("1 file");
+  if (hasDraft) facts.push("Draft");
   if (board.tasks.state(task.id) !== "synced") facts.push("Not sent yet");
 
   const attributes = {

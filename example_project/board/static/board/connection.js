@@ -1,9 +1,8 @@
-// Says whether the page is online and what it has yet to send, and logs out.
+// Says whether the page is online and what it has yet to send.
 
 import { find } from "./dom.js";
-import { messageOf, notify } from "./notices.js";
 
-/** @import { Connection, Database, Status } from "django-fieldspace" */
+/** @import { Connection, Status } from "django-fieldspace" */
 
 /** @type {Record<Connection, string>} */
 const NAMES = {
@@ -40,28 +39,6 @@ export function stop(reason) {
   find("#work", HTMLElement).hidden = Boolean(reason);
   find("#outbox", HTMLElement).hidden = Boolean(reason);
   find("#notices", HTMLElement).hidden = Boolean(reason);
-}
-
-/**
- * The copy is not encrypted, so it is erased before the next person uses this browser.
- * @param {Database} db
- */
-export function wireLogout(db) {
-  const form = find("#logout", HTMLFormElement);
-  form.addEventListener("submit", async (event) => {
-    event.preventDefault();
-    const { connection } = db.status;
-    const unsent = db.outbox.list().flatMap(({ writes }) => writes).length;
-    if (connection === "offline") return notify("Still logged in", "Logging out needs the server.");
-    if (STOPS[connection]) return location.reload();
-    if (unsent && !confirm(`Log out, and lose ${unsentEdits(unsent)}?`)) return;
-    try {
-      await db.close({ forget: true });
-      form.submit();
-    } catch (error) {
-      stop(`You are still logged in, as your copy could not be erased. ${messageOf(error)}`);
-    }
-  });
 }
 
 /** @param {number} count */

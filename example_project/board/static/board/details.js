@@ -1,36 +1,36 @@
 // The panel of one task: its title, status, labels, attachment and comments.
 
 import { element, fill, find, focusOn, idAt, tint } from "./dom.js";
-import { onText, save } from "./forms.js";
+import { DraftBox } from "./drafts.js";
+import { TextForm, save } from "./forms.js";
 
 /** @import { Row, Values } from "django-fieldspace" */
 /** @import { Board, Comment, Task } from "./state.js" */
 
 const panel = find("#task", HTMLElement);
 const title = find("#title", HTMLTextAreaElement);
+const titleBox = new DraftBox(title);
+const saveButton = find("#save-title", HTMLElement);
 const status = find("#status", HTMLSelectElement);
 const labels = find("#labels", HTMLElement);
+const newLabel = new TextForm(find("#new-label", HTMLFormElement));
 const attachment = find("#attachment", HTMLAnchorElement);
 const file = find("#file", HTMLInputElement);
 const detach = find("#detach", HTMLElement);
 const comments = find("#comments", HTMLElement);
+const newComment = new TextForm(find("#new-comment", HTMLFormElement));
 
 const TIME = new Intl.DateTimeFormat(undefined, { dateStyle: "medium", timeStyle: "short" });
-
-/**
- * The task whose title is being typed, as it was when the typing began. A change from elsewhere
- * leaves the box alone, and is a conflict when the title is saved.
- * @type {Row<Task> | undefined}
- */
-let typingIn;
 
 /** @param {Board} board */
 export function drawDetails(board) {
   const { task, canWrite } = board;
-  if (typingIn?.id !== task?.id) saveTitle(board);
+  titleBox.show(canWrite ? task : undefined, task?.title);
+  newLabel.show(task);
+  newComment.show(task);
   panel.hidden = !task;
   if (!task) return;
-  if (!typingIn && title.value !== task.title) title.value = task.title;
+  saveButton.hidden = !titleBox.draft;
   title.readOnly = !canWrite;
   status.value = task.status;
   status.disabled = !canWrite;
@@ -56,7 +56,7 @@ export function wireDetails(board) {
     if (!chosen.delete(id)) chosen.add(id);
     update({ labels: [...chosen] });
   });
-  onText(find("#new-label", HTMLFormElement), (name) => addLabel(board, name));
+  newLabel.onSubmit((name) => addLabel(board, name));
 
   /** @type {Row<Task> | undefined} The task as it was when the file dialog opened. */
   let pickingFor;
@@ -70,9 +70,7 @@ export function wireDetails(board) {
   });
   detach.addEventListener("click", () => update({ attachment: null }));
 
-  onText(find("#new-comment", HTMLFormElement), (text) => {
-    return board.comments.create({ task: board.task?.id, text });
-  });
+  newComment.onSubmit((text) => board.comments.create({ task: board.task?.id, text }));
   comments.addEventListener("click", ({ target }) => {
     if (idAt(target)) save(board.comments.delete(idAt(target)));
   });
@@ -92,31 +90,35 @@ export function wireDetails(board) {
 function close(board) {
   const { task } = board;
   if (!task) return;
+  saveTitle(board);
   board.open("");
   focusOn(task.id);
 }
 
 /** @param {Board} board */
 function wireTitle(board) {
-  title.addEventListener("input", () => {
-    typingIn ??= board.task;
-  });
   title.addEventListener("keydown", (event) => {
     if (event.key !== "Enter" || event.isComposing) return;
     event.preventDefault();
     title.blur();
   });
-  title.addEventListener("blur", () => saveTitle(board));
+  title.addEventListener("blur", () => {
+    // It is still the active element if the window lost the focus, and may be closing.
+    if (document.activeElement !== title) saveTitle(board);
+  });
+  saveButton.addEventListener("click", () => saveTitle(board));
 }
 
-/** @param {Board} board */
+/**
+ * The base is the title as it was when the typing began, so a rename meanwhile is a conflict.
+ * @param {Board} board
+ */
 function saveTitle(board) {
-  const base = typingIn;
-  if (!base) return;
-  typingIn = undefined;
-  const text = title.value.trim();
-  save(board.tasks.update(base.id, { title: text }, { base }), text);
-  drawDetails(board);
+  const { draft } = titleBox;
+  if (!draft) return;
+  const text = draft.text.trim();
+  save(board.tasks.update(draft.id, { title: text }, { base: { title: draft.name } }), text);
+  titleBox.clear();
 }
 
 /**

@@ -4,13 +4,18 @@
 import { element, fill, find, idAt } from "./dom.js";
 import { save } from "./forms.js";
 
-/** @import { Edit, FieldSpaceError, OutboxItem } from "django-fieldspace" */
+/** @import { Edit, FieldSpaceError, Fields, OutboxItem } from "django-fieldspace" */
 /** @import { Board } from "./state.js" */
 
 /** @type {Record<string, string>} */
 const NOUNS = { tasks: "task", comments: "comment", labels: "label" };
 /** @type {Record<string, string>} */
-const FIELDS = { order: "place", label_names: "labels" };
+const FIELDS = {
+  order: "place",
+  label_names: "labels",
+  approved_by: "approval",
+  comment_ids: "comments",
+};
 const HEADINGS = { waiting: "Waiting", held: "Not sent yet", rejected: "Not saved" };
 const HELD = "This one keeps failing, and will be tried again. Your other edits go on.";
 
@@ -82,13 +87,15 @@ function describe(board, { action, collection, id, data }) {
   const task = board.tasks.get(id);
   const subject = task ? `“${task.title}”` : `a ${NOUNS[collection]}`;
   if (action === "delete") return `your deletion of ${subject}`;
+  if (data.status) return `your move of ${subject} to ${columnName(data.status)}`;
   return `your change to the ${namesOf(Object.keys(data))} of ${subject}`;
 }
 
 /** @param {FieldSpaceError} error */
 function reason({ code, message, details }) {
   if (code === "edit_conflict") {
-    return `Someone else changed its ${namesOf(details.conflicts)}. Retry to go ahead anyway.`;
+    const change = theirChange(details.conflicts, details.existing);
+    return `Someone else ${change}. Retry to go ahead anyway.`;
   }
   if (code === "not_found") return "It has been deleted, or you can no longer see it.";
   if (code === "dependency_rejected") return "It belongs to something new that was not saved.";
@@ -96,6 +103,21 @@ function reason({ code, message, details }) {
   if (details.fields?.task) return "Its task has been deleted, or you can no longer see it.";
   if (details.fields?.project) return "Its project has been deleted, or you can no longer see it.";
   return details.fields ? Object.values(details.fields).flat().join(" ") : message;
+}
+
+/**
+ * @param {string[]} fields
+ * @param {Fields} theirs
+ */
+function theirChange(fields, theirs) {
+  if (fields.join() === "status") return `moved it to ${columnName(theirs.status)}`;
+  if (fields.join() === "comment_ids") return "commented on it";
+  return `changed its ${namesOf(fields)}`;
+}
+
+/** @param {string} status */
+function columnName(status) {
+  return find(`[data-status="${status}"]`, HTMLElement).getAttribute("aria-label");
 }
 
 /** @param {string[]} fields */

@@ -1,5 +1,7 @@
 // The records, and which of them the user is looking at. Every read here is local.
 
+import { COLLECTIONS } from "./copy.js";
+
 /** @import { Collection, Database, Row } from "django-fieldspace" */
 
 /**
@@ -19,10 +21,7 @@
  * @property {string | File | null} [attachment] A File until it is uploaded, and then its URL.
  */
 
-export const COLLECTIONS = ["teams", "projects", "labels", "tasks", "comments"];
-
 export class Board {
-  #taskId = "";
   #onChange = () => {};
 
   /**
@@ -47,21 +46,25 @@ export class Board {
   /** @param {() => void} listener Called now, and after each change. */
   subscribe(listener) {
     this.#onChange = listener;
-    addEventListener("hashchange", () => this.open(""));
+    addEventListener("hashchange", listener);
+    addEventListener("storage", listener);
     for (const name of COLLECTIONS) this.db.collection(name).subscribe(listener);
     this.db.outbox.subscribe(listener);
   }
 
-  /** @param {string} taskId Empty for none. */
+  /**
+   * Puts a task in the address, after its project, so that it is still open after a reload.
+   * @param {string} taskId Empty for none.
+   */
   open(taskId) {
-    this.#taskId = taskId;
+    history.replaceState(null, "", `#${this.project?.id}/${taskId}`);
     this.#onChange();
   }
 
   /** @returns {Row<Project> | undefined} The one in the address, or else the first in the list. */
   get project() {
     const listed = this.sortedTeams().flatMap((team) => this.projectsOf(team.id));
-    return listed.find(({ id }) => `#${id}` === location.hash) ?? listed[0];
+    return listed.find(({ id }) => location.hash.startsWith(`#${id}`)) ?? listed[0];
   }
 
   get team() {
@@ -70,13 +73,25 @@ export class Board {
 
   /** The open task, unless it has been deleted or has left the project. */
   get task() {
-    const task = this.tasks.get(this.#taskId);
+    const task = this.tasks.get(location.hash.split("/")[1] ?? "");
     return task?.project === this.project?.id ? task : undefined;
   }
 
-  /** This only hides the controls. The server decides. */
   get canWrite() {
-    const members = this.team?.members ?? [];
+    return this.canWriteTo(this.project?.id ?? "");
+  }
+
+  /** @param {string} id Of a project, or of one of its tasks. */
+  projectAt(id) {
+    return this.projects.get(this.tasks.get(id)?.project ?? id);
+  }
+
+  /**
+   * This only hides the controls. The server decides.
+   * @param {string} id Of a project or a task.
+   */
+  canWriteTo(id) {
+    const members = this.teams.get(this.projectAt(id)?.team ?? "")?.members ?? [];
     return members.some((member) => member.username === this.username && member.can_write);
   }
 
