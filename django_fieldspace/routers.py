@@ -12,6 +12,7 @@ from rest_framework.routers import Route, SimpleRouter
 
 from django_fieldspace.api.actions import ActionView
 from django_fieldspace.api.batch.view import BatchView
+from django_fieldspace.api.endpoints.downloads import download_urls
 from django_fieldspace.api.endpoints.health import HealthView
 from django_fieldspace.api.endpoints.routes import (
     CatchAllPattern,
@@ -57,7 +58,7 @@ class RecordRouter(SimpleRouter):
 
 
 class FieldSpaceRouter(RecordRouter):
-    """Adds the streams, then ``state``, ``sync``, ``batch``, ``ticket``, ``health`` and actions.
+    """Adds streams, downloads, ``state``, ``sync``, ``batch``, ``ticket``, ``health``, actions.
 
     A collection registered under one of those names takes its place. Unknown paths get the error
     envelope.
@@ -92,6 +93,7 @@ class FieldSpaceRouter(RecordRouter):
         return [
             *self._stream_urls(),
             *records,
+            *download_urls(records),
             *state_streams,
             *state,
             *self._sync_urls(listings_among(records)),

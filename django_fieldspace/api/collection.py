@@ -61,6 +61,8 @@ class Collection:
 
     def __init__(self, hooks: Hooks) -> None:
         self.hooks = hooks
+        #: The row whose record our ``retrieve()`` has answered with.
+        self.retrieved_row: Any = None
 
     # What was asked
 

@@ -162,6 +162,8 @@ class Address:
     query: str = ""
     headers: Mapping[str, str] | None = None
     body: Any = None
+    #: Whether the body is an envelope with files in it. So it is, too, within an upload.
+    has_files: bool = False
 
 
 class SubRequest:
@@ -247,7 +249,7 @@ def _derive(context: Context, address: Address) -> HttpRequest:
     assert context.outer is not None
     outer = compat.django_request(context.outer)
     body = address.body
-    is_upload = body is not None and hasattr(outer, IS_UPLOAD)
+    is_upload = address.has_files or (body is not None and hasattr(outer, IS_UPLOAD))
     # DRF asks no parser about an empty body.
     raw = b"" if body is None else media.dumps({} if is_upload else body)
     query = quote(address.query, safe="%&=+,")

@@ -79,11 +79,11 @@ class GenericResourceViewSet(ViewSetMixin, ResourceOptions):
         if request.method in SAFE_METHODS:
             super().initial(request, *args, **kwargs)
             return
-        takes_envelope = self._takes_envelope()
-        if takes_envelope:
+        has_envelope = takes_envelope(type(self), self.action)
+        if has_envelope:
             self._prepare_parsers(request)
         super().initial(request, *args, **kwargs)
-        if takes_envelope and self.action == "create":
+        if has_envelope and self.action == "create":
             uploads.refuse_forgery(request)
 
         own = traits_of(self)
@@ -98,10 +98,6 @@ class GenericResourceViewSet(ViewSetMixin, ResourceOptions):
             honour_key(self, lambda: collection_of(self).feed.using, is_ours=True)
         else:
             honour_key(self, functools.partial(database_for, self))
-
-    def _takes_envelope(self) -> bool:
-        is_write = self.action in ("create", "update", "partial_update")
-        return is_write and isinstance(self, mixins.CreateModelMixin | mixins.UpdateModelMixin)
 
     def _prepare_parsers(self, request: Request) -> None:
         retired = self.retired_fields
@@ -220,6 +216,12 @@ def _first_of_drfs_bases(viewset: type) -> type:
             problem = f"synced() would hide {base.__name__}, which comes after {first.__name__}."
             raise ImproperlyConfigured(f"{problem} List it earlier among the bases of {name}.")
     return first
+
+
+def takes_envelope(viewset: type, action: str) -> bool:
+    """Whether an action's body is a record in our envelope, which can also come as an upload."""
+    is_write = action in ("create", "update", "partial_update")
+    return is_write and issubclass(viewset, mixins.CreateModelMixin | mixins.UpdateModelMixin)
 
 
 def database_for(view: Any) -> str:

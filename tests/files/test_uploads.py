@@ -330,7 +330,7 @@ def test_compat_tells_a_form_that_was_read_and_gives_drf_its_content():
     assert (request.data, request.POST, request.FILES) == ({"a": 1}, {"a": 1}, {"b": 2})
 
 
-def test_a_batch_keeps_files_and_takes_none(paper, ann):
+def test_a_json_batch_keeps_files_and_says_how_to_send_one(paper, ann):
     calls = [
         {"body": {"data": {**paper, "title": "new"}}},
         {"body": {"data": {"scan": "b.txt"}}},
@@ -341,8 +341,7 @@ def test_a_batch_keeps_files_and_takes_none(paper, ann):
     assert kept["body"]["data"]["scan"] == paper["scan"]
     assert (named["status"], multipart["status"]) == (400, 415)
     for answer in (named, multipart):
-        assert "A batch has no files" in answer["body"]["error"]["message"]
-    assert "A batch has no files" in refusal(upload(ann, "POST", "/api/batch", scan=SCAN), 415)["message"]
+        assert "Send the batch as multipart/form-data" in answer["body"]["error"]["message"]
 
 
 def test_openapi_describes_the_parts(serve, settings, db):

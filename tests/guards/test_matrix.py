@@ -5,7 +5,8 @@ import contextlib
 import pytest
 from django.contrib.auth.models import User
 from django.db import transaction
-from rest_framework import pagination, viewsets
+from django.db.models.fields.files import FieldFile
+from rest_framework import pagination, serializers, viewsets
 from rest_framework.response import Response
 from rest_framework.routers import SimpleRouter
 
@@ -14,6 +15,7 @@ from django_fieldspace.contrib.kinto.urls import kinto_urls
 from django_fieldspace.routers import FieldSpaceRouter
 from django_fieldspace.testing import Replica, SyncReplica
 from django_fieldspace.viewsets import ReadOnlyResourceViewSet, ResourceViewSet, synced
+from tests.files.models import Paper
 from tests.guards import ways
 from tests.guards.styles import SECRET, STYLES, DocSerializer, OwnRows, Unguarded
 from tests.support.consumers import event_source, on_event_loop
@@ -182,6 +184,31 @@ def test_what_drf_refuses_or_hides_we_do(serve, bob, kind, style):
     assert {item for item in leaks if (style, item[0]) not in DOCUMENTED} == set()
     due = {name for name, (_, actions) in ways.WAYS.items() if allowed.issuperset(actions)}
     assert {(name, transport) for name in due for transport in transports} - got_through == set()
+
+
+class NamedFile(serializers.FileField):
+    def get_attribute(self, row):
+        return FieldFile(row, Paper.scan.field, row.title)
+
+
+class TitleIsAFile:
+    """Where a style shows a record's title, it shows the file of that name."""
+
+    def get_serializer(self, *args, **kwargs):
+        serializer = super().get_serializer(*args, **kwargs)
+        if self.action == "retrieve" and "title" in serializer.fields:
+            serializer.fields["title"] = NamedFile(read_only=True)
+        return serializer
+
+
+@pytest.mark.parametrize(("kind", "style"), cases(["subclass", "synced"], ["Unguarded", *STYLES]))
+def test_download_gives_what_drfs_retrieve_shows(serve, bob, settings, tmp_path, kind, style):
+    settings.MEDIA_ROOT = tmp_path
+    (tmp_path / SECRET).write_text("The file's content")
+    serve(type("WithFile", (TitleIsAFile, STYLES.get(style, Unguarded)), {}), kind)
+    response = bob.get("/api/docs/hers/files/title")
+    assert response.status_code < 500
+    assert (response.getvalue() == b"The file's content") == (SECRET in bob.get("/drf/docs/hers").content.decode())
 
 
 def test_projects_default_backend_hides_rows_too(serve, bob, settings):

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 from urllib.parse import SplitResult, parse_qsl, unquote, urlencode, urlsplit
 
+from django.core.files.uploadedfile import UploadedFile
 from django.db import models
 from django.urls import ResolverMatch, URLPattern
 from rest_framework.request import Request
@@ -17,14 +18,18 @@ from django_fieldspace.api.http.errors import Refusal, invalid
 from django_fieldspace.api.http.messages import key_or_none
 from django_fieldspace.api.openapi.vocabulary import IDEMPOTENCY_KEY
 from django_fieldspace.api.traits import traits_of
-from django_fieldspace.api.viewsets import GenericResourceViewSet, database_for
+from django_fieldspace.api.viewsets import GenericResourceViewSet, database_for, takes_envelope
+from django_fieldspace.api.write.submission import ENVELOPE_KEYS
 from django_fieldspace.conf import get_settings
+from django_fieldspace.query.parameters import shorten
 
 # Parsing
 
 METHODS = ("GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS")
 #: The only headers that a request can set. Any other could pose as the caller's, or as a proxy's.
 OWN_HEADERS = ("accept", "content-type", "if-match", "if-none-match", "response-behavior")
+
+Files = Mapping[str, "UploadedFile[Any]"]
 
 
 @dataclass(frozen=True)
@@ -38,6 +43,8 @@ class Call:
     query: str
     headers: Mapping[str, str]
     body: Any
+    #: By the name of the field that takes each.
+    files: Files
 
     @property
     def writes(self) -> bool:
@@ -53,7 +60,8 @@ class BatchBody:
     cancels: bool
 
 
-def parse_batch(body: Any) -> BatchBody:
+def parse_batch(body: Any, parts: Files) -> BatchBody:
+    """Parse a batch. Each of the files in ``parts`` must go to exactly one of its requests."""
     requests = body.get("requests") if isinstance(body, dict) else None
     if not isinstance(requests, list):
         example = '[{"method": "GET", "path": "/notes"}]'
@@ -70,10 +78,13 @@ def parse_batch(body: Any) -> BatchBody:
     if not isinstance(defaults, dict):
         raise invalid("defaults", "This is not an object.")
     _check_size(requests, defaults)
+    unused = dict(parts)
     calls = [
-        _parse_call(f"requests.{index}", _with_defaults(item, defaults))
+        _parse_call(f"requests.{index}", _with_defaults(item, defaults), unused)
         for index, item in enumerate(requests)
     ]
+    if unused:
+        raise invalid(min(unused), 'No request names this part in its "files".')
     return BatchBody(calls, is_atomic, cancels)
 
 
@@ -101,12 +112,12 @@ def _with_defaults(given: Any, defaults: Any) -> Any:
     return defaults | own
 
 
-def _parse_call(where: str, item: Any) -> Call:
+def _parse_call(where: str, item: Any, unused: dict[str, UploadedFile[Any]]) -> Call:
     if not isinstance(item, dict):
         raise invalid(where, "This is not an object.")
-    unknown = set(item) - {"method", "path", "headers", "body"}
+    unknown = set(item) - {"method", "path", "headers", "body", "files"}
     if unknown:
-        problem = "A request has a method, a path, headers and a body."
+        problem = "A request has a method, a path, headers, a body and files."
         raise invalid(f"{where}.{min(unknown)}", problem)
     method = item.get("method") or "GET"
     if not isinstance(method, str) or method.upper() not in METHODS:
@@ -116,7 +127,35 @@ def _parse_call(where: str, item: Any) -> Call:
         raise invalid(f"{where}.path", "This is required, and begins with a slash.")
     headers = _parse_headers(where, item.get("headers") or {})
     path = unquote(url.path)
-    return Call(method.upper(), item["path"], path, url.query, headers, item.get("body"))
+    files = _take_files(f"{where}.files", item.get("files") or {}, unused)
+    call = Call(method.upper(), item["path"], path, url.query, headers, item.get("body"), files)
+    if files:
+        _require_envelope(where, call)
+    return call
+
+
+def _take_files(where: str, given: Any, unused: dict[str, UploadedFile[Any]]) -> Files:
+    if not isinstance(given, dict) or not all(isinstance(part, str) for part in given.values()):
+        raise invalid(where, "This is not an object that gives each field the name of a part.")
+    files = {}
+    for name, part in given.items():
+        if name in (*ENVELOPE_KEYS, "id", "last_modified"):
+            raise invalid(f"{where}.{name}", "A file field cannot have this name.")
+        if part not in unused:
+            problem = f"The batch has no file in a part named {shorten(part)!r}, or it is taken."
+            advice = "Send multipart/form-data, with a part for each use of a file."
+            raise invalid(f"{where}.{name}", f"{problem} {advice}")
+        files[name] = unused.pop(part)
+    return files
+
+
+def _require_envelope(where: str, call: Call) -> None:
+    body = {} if call.body is None else call.body
+    is_envelope = isinstance(body, dict) and isinstance(body.get("data", {}), dict)
+    media_type = media.media_type_of(call.headers.get("content-type", media.JSON))
+    if not is_envelope or media_type != media.JSON:
+        problem = f'With files, this is {{"data": {{...}}}} as {media.JSON}, or is left out.'
+        raise invalid(f"{where}.body", problem)
 
 
 def _split(target: Any) -> SplitResult | None:
@@ -188,6 +227,8 @@ def route(call: Call, patterns: Sequence[URLPattern], batch_path: str) -> Step:
         match = _resolve(path, mount, patterns)
     if batch_path in (path.rstrip("/"), call.path.rstrip("/")):
         raise invalid("requests", "A batch cannot hold another batch.")
+    if match is not None and call.files:
+        _require_takes_files(call, match)
     if match is None or not call.writes:
         return Step(call, path, match)
     return _route_write(call, path, match)
@@ -200,6 +241,18 @@ def _resolve(path: str, mount: str, patterns: Sequence[URLPattern]) -> ResolverM
     return next(filter(None, matches), None)
 
 
+def _action_of(call: Call, match: ResolverMatch) -> str:
+    return str(getattr(match.func, "actions", {}).get(call.method.lower(), ""))
+
+
+def _require_takes_files(call: Call, match: ResolverMatch) -> None:
+    action = _action_of(call, match)
+    gets_405 = hasattr(match.func, "actions") and not action
+    if not gets_405 and not takes_envelope(getattr(match.func, "cls", object), action):
+        problem = f"{call.method} {shorten(call.path)!r} cannot take files in a batch."
+        raise invalid("requests", f"{problem} Only a record's own POST, PUT or PATCH can.")
+
+
 def _route_write(call: Call, path: str, match: ResolverMatch) -> Step:
     viewset: Any = getattr(match.func, "cls", object)
     using = database_for(viewset)
@@ -208,7 +261,7 @@ def _route_write(call: Call, path: str, match: ResolverMatch) -> Step:
     model = viewset.queryset.model
     in_url = match.kwargs.get(viewset.lookup_url_kwarg or viewset.lookup_field)
     key = key_or_none(model, in_url or _id_in(call.body))
-    action = getattr(match.func, "actions", {}).get(call.method.lower(), "")
+    action = _action_of(call, match)
     own = traits_of(viewset)
     is_direct = action in own.plain_writes and not own.wraps_view
     return Step(call, path, match, using, model, key, is_direct, action == "destroy_collection")

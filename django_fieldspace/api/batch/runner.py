@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import AbstractContextManager, ExitStack, nullcontext
@@ -20,10 +19,11 @@ from django_fieldspace.api import callers
 from django_fieldspace.api.batch import locking
 from django_fieldspace.api.batch.locking import Transactions
 from django_fieldspace.api.batch.requests import Step
+from django_fieldspace.api.batch.uploads import envelope_with_files
 from django_fieldspace.api.fastpath.batches import RunMemo
 from django_fieldspace.api.http import errors
 from django_fieldspace.api.http.errors import Refusal
-from django_fieldspace.api.http.media import body_size
+from django_fieldspace.api.http.media import body_of, body_size
 from django_fieldspace.api.http.messages import Record, feed_id, tombstone, validators
 from django_fieldspace.api.idempotency import handling
 from django_fieldspace.api.idempotency.receipts import ReceiptStore, Repeated, StoredResponse
@@ -57,7 +57,7 @@ class Answer:
     @classmethod
     def of(cls, response: HttpResponseBase) -> Answer:
         headers = {name: value for name, value in response.items() if name not in LEFT_OUT}
-        return cls(response.status_code, headers, _body_of(response))
+        return cls(response.status_code, headers, body_of(response))
 
     def with_record(self, record: Record) -> Answer:
         headers = self.headers | validators(record["last_modified"])
@@ -80,7 +80,7 @@ class Answers:
         limit = get_settings().MAX_PAGE_BYTES
         is_first = not self.settled and not self._waiting
         self._waiting.append(response)
-        self._size += body_size(_body_of(response), limit)
+        self._size += body_size(body_of(response), limit)
         if isinstance(response, UnstampedResponse):
             self._size += response.unstamped.size
         if self._size > limit and not is_first:
@@ -120,15 +120,6 @@ def _read_back(unstamped: list[Unstamped]) -> dict[Unstamped, Record]:
         # A later request's hook may have removed the row.
         records |= {item: found.get(item.key) or tombstone(item.key, 0) for item in alike}
     return records
-
-
-def _body_of(response: HttpResponseBase) -> Any:
-    if isinstance(response, Response):
-        return response.data
-    try:
-        return json.loads(response.content)  # type: ignore[attr-defined]
-    except (ValueError, AttributeError):
-        return None
 
 
 # Running the requests
@@ -343,9 +334,9 @@ class Runner:
             memo=self._memo if step.is_direct and get_settings().FAST_PATHS else None,
         )
         context = Context(self.outer, stop_after, is_throttled=stop_after is None, batch=batch)
-        address = Address(
-            call.method, step.path, step.query_for(self.outer), call.headers, call.body
-        )
+        body = envelope_with_files(call, self.outer) if call.files else call.body
+        query = step.query_for(self.outer)
+        address = Address(call.method, step.path, query, call.headers, body, bool(call.files))
         try:
             subrequest = SubRequest.to_route(step.match, context, address)
         except SuspiciousOperation as error:

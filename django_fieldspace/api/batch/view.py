@@ -25,6 +25,12 @@ from django_fieldspace.api.batch.runner import (
     repeat_batch,
     several_databases,
 )
+from django_fieldspace.api.batch.uploads import (
+    BATCH,
+    BatchUploadParser,
+    accept_form_read_earlier,
+    contents_of,
+)
 from django_fieldspace.api.http import errors, media
 from django_fieldspace.api.http.errors import Refusal
 from django_fieldspace.api.idempotency.receipts import (
@@ -34,6 +40,8 @@ from django_fieldspace.api.idempotency.receipts import (
     parse_key,
     refuse_key,
 )
+from django_fieldspace.api.media_types import MULTIPART
+from django_fieldspace.api.openapi.records import FILE
 from django_fieldspace.api.openapi.vocabulary import (
     BOOLEAN,
     INTEGER,
@@ -47,6 +55,7 @@ from django_fieldspace.api.openapi.vocabulary import (
 )
 from django_fieldspace.api.views import EnvelopeView, RouterWideView, without_atomic_requests
 from django_fieldspace.api.viewsets import database_for
+from django_fieldspace.api.write.uploads import is_multipart, refuse_foreign_form
 from django_fieldspace.api.write.writer import NeedsSavepoint, refused_at_commit
 from django_fieldspace.backends.sql import DEADLOCK, sqlstate
 from django_fieldspace.backends.transactions import is_supported
@@ -96,7 +105,9 @@ CALL = record(
     path={**STRING, "pattern": "^/"},
     headers=OBJECT,
     body={},
+    files={**OBJECT, "additionalProperties": STRING},
 )
+BODY = record({"requests": array(CALL)}, defaults=CALL, atomic=BOOLEAN, cancel=BOOLEAN)
 ANSWER = record({"status": INTEGER, "path": STRING, "headers": OBJECT, "body": {}})
 
 
@@ -107,11 +118,13 @@ class BatchView(RouterWideView):
     """
 
     permission_classes = throttle_classes = ()  # Each request has its own.
+    parser_classes: Any = (*RouterWideView.parser_classes, BatchUploadParser)
     operations = {
         "post": Operation(
             "Make several requests in one transaction",
             {200: record({"responses": array(ANSWER)}, applied=BOOLEAN, ids=array({}), stamps={})},
-            record({"requests": array(CALL)}, defaults=CALL, atomic=BOOLEAN, cancel=BOOLEAN),
+            BODY,
+            {MULTIPART: {**record({BATCH: BODY}), "additionalProperties": FILE}},
         ).with_key()
     }
 
@@ -119,8 +132,14 @@ class BatchView(RouterWideView):
     def as_view(cls, **initkwargs: Any) -> Any:
         return without_atomic_requests(super().as_view(**initkwargs))
 
+    def initial(self, request: Request, *args: Any, **kwargs: Any) -> None:
+        accept_form_read_earlier(request)
+        super().initial(request, *args, **kwargs)
+
     def post(self, request: Request, *args: Any, **kwargs: Any) -> Response:
-        batch = parse_batch(request.data)
+        if is_multipart(request):  # Its requests can have any method, and any authenticator.
+            refuse_foreign_form(request, "A multipart batch from another origin")
+        batch = parse_batch(*contents_of(request))
         if batch.cancels:
             return Response({"responses": [], **cancel(request, self.patterns)})
         steps = [route(call, self.patterns, request.path) for call in batch.calls]

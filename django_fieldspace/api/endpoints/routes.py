@@ -80,9 +80,12 @@ class OverridablePattern(URLPattern):
 
     def is_the_projects(self, mount: str, path: str) -> bool:
         """Whether another route names the path. A catch-all, like a single-page app's, does not."""
-        name = path.partition("/")[0]
+        names = self.steps_that_name(path)
         routes = (match.route for match in _other_matches(mount + path))
-        return any(route.count(name) > mount.count(name) for route in routes)
+        return any(route.count(name) > mount.count(name) for route in routes for name in names)
+
+    def steps_that_name(self, path: str) -> list[str]:
+        return [path.partition("/")[0]]
 
     def mounts(self) -> Iterable[str]:
         """Return the paths that this pattern is included under, with "1" for each parameter."""

@@ -12,13 +12,14 @@ from typing import IO, Any
 
 import orjson
 from django.db.models import QuerySet
-from django.http import HttpRequest
+from django.http import HttpRequest, HttpResponseBase
 from django.http.request import MediaType
 from django.utils.http import parse_header_parameters
 from rest_framework import exceptions, negotiation
 from rest_framework.parsers import BaseParser
 from rest_framework.renderers import BaseRenderer
 from rest_framework.request import Request
+from rest_framework.response import Response
 from rest_framework.utils.encoders import JSONEncoder
 
 from django_fieldspace import compat
@@ -85,6 +86,16 @@ def _encodable(value: Any) -> Any:
 def as_sent(document: Any) -> Any:
     """Return serializer output as a client holds it, to compare with what they send back."""
     return json.loads(dumps(document))
+
+
+def body_of(response: HttpResponseBase) -> Any:
+    """Return a response's data, or None if it holds no JSON."""
+    if isinstance(response, Response):
+        return response.data
+    try:
+        return json.loads(response.content)  # type: ignore[attr-defined]
+    except (ValueError, AttributeError):
+        return None
 
 
 def media_type_of(header: str) -> str:
@@ -230,7 +241,7 @@ class Negotiation(negotiation.DefaultContentNegotiation):
         if parser is None:
             problem = f"Content-Type {shorten(sent)!r} is not supported here."
             if sent == MULTIPART:
-                problem += " A record's own POST, PUT or PATCH can be one. A batch has no files."
+                problem += " A record's own POST, PUT or PATCH can be one, and so can a batch."
             raise exceptions.UnsupportedMediaType(sent, f"{problem} Send {' or '.join(offered)}.")
         return parser
 

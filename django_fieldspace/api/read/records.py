@@ -132,6 +132,7 @@ def retrieve_record(collection: Collection) -> Reply:
     presenter = collection.presenter(row, collection.parameters)
     deferred = defer_edits(collection.request, presenter)
     record = presenter.record(row)
+    collection.retrieved_row = row
     if deferred:
         deferred.note([record], polling=False)
     return Reply(record, headers, permissions=collection.sharing.shown(row))

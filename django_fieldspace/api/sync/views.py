@@ -9,6 +9,7 @@ from typing import Any
 
 from django.db import models
 from django.http import HttpRequest
+from django.utils.regex_helper import normalize
 from rest_framework.request import Request
 from rest_framework.response import Response
 
@@ -36,7 +37,7 @@ from django_fieldspace.api.sync.collections import CollectionRefused, SyncedColl
 from django_fieldspace.api.sync.query import MOST_SUBSCRIPTIONS, SyncQuery, parse_body, parse_query
 from django_fieldspace.api.sync.reader import SyncPage, read_changes
 from django_fieldspace.api.views import RouterWideView, without_atomic_requests
-from django_fieldspace.api.write.fields import is_file_field
+from django_fieldspace.api.write.fields import is_file_field, shown_file_fields
 from django_fieldspace.compat import django_request
 from django_fieldspace.conf import get_settings
 from django_fieldspace.declarations import id_field, label_of, value_field
@@ -69,8 +70,20 @@ CHANGE = record({"id": STRING}, last_modified=INTEGER, deleted=BOOLEAN)
 CHANGES = record({"reset": BOOLEAN, "changes": array({**CHANGE, "additionalProperties": True})})
 PROGRESS = record({"cursor": STRING, "has_more": BOOLEAN})
 ID_KIND = {**STRING, "enum": ["uuid", "client", "server"]}
-DESCRIPTION = record({"path": STRING, "id": ID_KIND, "files": array(STRING)}, retired=OBJECT)
-LIMITS = record({"feeds": _by_name(STRING), "batch_limit": INTEGER, "subscription_limit": INTEGER})
+DESCRIPTION = record(
+    {"path": STRING, "id": ID_KIND, "files": array(STRING)},
+    downloads=array(STRING),
+    actions=_by_name(record({"method": STRING, "path": STRING})),
+    retired=OBJECT,
+)
+LIMITS = record(
+    {
+        "feeds": _by_name(STRING),
+        "batch_limit": INTEGER,
+        "batch_files": BOOLEAN,
+        "subscription_limit": INTEGER,
+    }
+)
 
 SUBSCRIPTION = record({"collection": STRING}, params=OBJECT)
 SUBSCRIPTIONS = record(
@@ -112,11 +125,32 @@ LONGEST_SUBSCRIPTIONS = 256 * 1024
 def describe_collection(collection: Collection) -> dict[str, Any]:
     """Return what a client must know of a collection to write to it."""
     model = collection.model
-    fields = collection.hooks.get_serializer().fields.items()
+    hooks = collection.hooks
+    serializer = hooks.get_serializer()
+    fields = serializer.fields.items()
     files = [name for name, field in fields if not field.read_only and is_file_field(field, model)]
     description = {"path": collection.request.path, "id": _id_kind(model), "files": files}
-    retired = collection.hooks.option("retired_fields")
-    return {**description, "retired": dict(retired)} if retired else description
+    optional = {
+        "downloads": list(shown_file_fields(serializer, model)) if hooks.offers("retrieve") else [],
+        "actions": describe_actions(hooks.viewset),
+        "retired": dict(hooks.option("retired_fields")),
+    }
+    return description | {name: value for name, value in optional.items() if value}
+
+
+def describe_actions(viewset: Any) -> dict[str, dict[str, str]]:
+    """Return a record's extra actions that write, by the name of each one's Python method."""
+    described: dict[str, dict[str, str]] = {}
+    for action in viewset.get_extra_actions():
+        path, parameters = normalize(action.url_path)[0]
+        if not action.detail or parameters or not path:
+            continue
+        allowed = action.kwargs.get("http_method_names", viewset.http_method_names)
+        for method in ("post", "put", "patch", "delete"):
+            if method in action.mapping and method in allowed:
+                name = action.mapping[method]
+                described.setdefault(name, {"method": method.upper(), "path": path})
+    return described
 
 
 def _id_kind(model: type[models.Model]) -> str:
@@ -268,4 +302,4 @@ class SyncCollectionsView(BaseSyncView):
         can_cancel = self.caller is request.user
         limit = get_settings().MAX_BATCH_REQUESTS if can_cancel else 1
         limits = {"batch_limit": limit, "subscription_limit": MOST_SUBSCRIPTIONS}
-        return Response(self.envelope(data, None, feeds=feeds, **limits))
+        return Response(self.envelope(data, None, feeds=feeds, batch_files=True, **limits))

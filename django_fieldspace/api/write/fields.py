@@ -14,9 +14,9 @@ from rest_framework.fields import SkipField
 
 from django_fieldspace.api import traits
 from django_fieldspace.api.http.errors import Refusal, invalid
-from django_fieldspace.api.serializers.outputs import are_plain, outputs_of
+from django_fieldspace.api.serializers.outputs import are_plain, output_fields, outputs_of
 from django_fieldspace.api.subrequests import context_of
-from django_fieldspace.api.write.uploads import NOT_IN_A_BATCH
+from django_fieldspace.api.write.uploads import IN_A_BATCH
 from django_fieldspace.declarations import AnyField, has_sync_key, id_field, placing_field
 from django_fieldspace.models.documents import same
 
@@ -35,6 +35,11 @@ def is_file_field(field: Any, model: type[models.Model]) -> bool:
     if isinstance(field, serializers.FileField):
         return True
     return isinstance(model_field_of(model, field.source), models.FileField)
+
+
+def shown_file_fields(serializer: Any, model: type[models.Model]) -> dict[str, Any]:
+    fields = output_fields(serializer, model)
+    return {name: field for name, field in fields.items() if is_file_field(field, model)}
 
 
 def fill_defaults(serializer: Any, model: type[models.Model], names: Iterable[str]) -> None:
@@ -154,7 +159,7 @@ def prepare_file_fields(
             field.allow_null = True
         if traits.is_stock(type(field)):
             in_batch = context_of(serializer.context.get("request")).batch
-            advice = NOT_IN_A_BATCH if in_batch else AS_A_PART
+            advice = IN_A_BATCH if in_batch else AS_A_PART
             field.error_messages["invalid"] = f"{NOT_A_FILE} {advice}"
         if row is not None and target is not None:
             _keep_stored_file(field, row)

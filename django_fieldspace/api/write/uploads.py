@@ -6,7 +6,7 @@ Each file is then the value of its field, for guards and for the write alike.
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import IO, Any
 from urllib.parse import urlsplit
 
@@ -35,8 +35,9 @@ from django_fieldspace.query.parameters import shorten
 
 #: A part's name, and its content: bytes if it has no file name.
 Part = tuple[str, "bytes | UploadedFile[Any]"]
+Contents = dict[str, "bytes | UploadedFile[Any]"]
 
-#: These hold JSON, with a file name or without.
+#: These parts of a record's upload hold JSON, with a file name or without.
 JSON_PARTS = ("data", "permissions")
 #: File systems take 255 bytes, and a storage adds to a name that is taken.
 LONGEST_NAME_BYTES = 240
@@ -47,14 +48,14 @@ BYTES = "latin-1"
 BROKEN = (MultiPartParserError, UnreadablePostError, LookupError)
 
 
-def read_parts(request: HttpRequest, stream: IO[bytes]) -> list[Part]:
+def read_parts(request: HttpRequest, stream: IO[bytes], json_parts: Sequence[str]) -> list[Part]:
     """Read the body's parts. Files go through the project's upload handlers, a chunk at a time."""
     limits = get_settings()
     declared = int(request.META.get("CONTENT_LENGTH") or 0)
     if declared > limits.MAX_UPLOAD_BYTES + limits.MAX_BODY_BYTES:
         raise _too_large("MAX_UPLOAD_BYTES")
     watched = BoundaryCounter(stream, _boundary_of(request))
-    parts = _parse(request, watched)
+    parts = _parse(request, watched, json_parts)
     if watched.is_closed and len(parts) == watched.count - 1:
         return parts
     close_all(parts)
@@ -63,12 +64,12 @@ def read_parts(request: HttpRequest, stream: IO[bytes]) -> list[Part]:
     raise Refusal(400, "A part has no Content-Disposition header in UTF-8 that gives its name.")
 
 
-def parts_read_earlier(request: HttpRequest) -> list[Part]:
+def parts_read_earlier(request: HttpRequest, json_parts: Sequence[str]) -> list[Part]:
     """Return the parts that Django parsed when a middleware asked for ``request.POST``."""
     parts: list[Part] = []
     for name, texts in request.POST.lists():
         parts += [(name, text.encode()) for text in texts]
-    limiter = SizeLimitHandler()
+    limiter = SizeLimitHandler(json_parts)
     for name, files in request.FILES.lists():
         for file in files:
             limiter.add(name, file.size or 0)
@@ -104,12 +105,13 @@ class BoundaryCounter:
 class SizeLimitHandler(FileUploadHandler):
     """An upload handler that runs before the project's, and ends an upload at its size limit."""
 
-    def __init__(self) -> None:
+    def __init__(self, json_parts: Sequence[str]) -> None:
         super().__init__()
+        self.json_parts = json_parts
         self.totals = {"MAX_UPLOAD_BYTES": 0, "MAX_BODY_BYTES": 0}
 
     def add(self, name: str, size: int) -> None:
-        setting = "MAX_BODY_BYTES" if name in JSON_PARTS else "MAX_UPLOAD_BYTES"
+        setting = "MAX_BODY_BYTES" if name in self.json_parts else "MAX_UPLOAD_BYTES"
         self.totals[setting] += size
         if self.totals[setting] > getattr(get_settings(), setting):
             raise _too_large(setting)
@@ -136,8 +138,8 @@ class FileNameParser(MultiPartParser):
         return name
 
 
-def _parse(request: HttpRequest, stream: Any) -> list[Part]:
-    handlers = [SizeLimitHandler(), *request.upload_handlers]
+def _parse(request: HttpRequest, stream: Any, json_parts: Sequence[str]) -> list[Part]:
+    handlers = [SizeLimitHandler(json_parts), *request.upload_handlers]
     try:
         texts, files = FileNameParser(request.META, stream, handlers, BYTES).parse()
     except Exception as error:
@@ -179,7 +181,7 @@ def _too_large(setting: str) -> Refusal:
 # Making an envelope of the parts
 
 CSRF_TOKEN = "csrfmiddlewaretoken"
-NOT_IN_A_BATCH = "A batch has no files. Upload them in a request of their own."
+IN_A_BATCH = 'Send the batch as multipart/form-data, and name a new file\'s part in "files".'
 
 
 class FormBody(Body):
@@ -216,10 +218,10 @@ class UploadParser(parsers.BaseParser):
         request = compat.django_request((parser_context or {})["request"])
         forwarded = getattr(request, FORWARDED, None)
         if forwarded is not None:
-            return _with_files(FormBody(forwarded))
+            return _upload_of(request, FormBody(forwarded), self.retired)
         if context_of(request).batch:
-            raise Refusal(415, NOT_IN_A_BATCH)
-        return _assemble(request, read_parts(request, stream), self.retired)
+            raise Refusal(415, f"A batch's request has no parts of its own. {IN_A_BATCH}")
+        return _assemble(request, read_parts(request, stream, JSON_PARTS), self.retired)
 
 
 def accept_uploads(request: Request, retired: Retired, *, by_default: bool) -> None:
@@ -232,8 +234,9 @@ def accept_uploads(request: Request, retired: Retired, *, by_default: bool) -> N
         return
     request.parsers = [*offered, UploadParser(retired)]
     plain = compat.django_request(request)
-    if _is_multipart(request) and compat.was_read_as_form(plain):
-        compat.set_parsed(request, _assemble(plain, parts_read_earlier(plain), retired))
+    if is_multipart(request) and compat.was_read_as_form(plain):
+        parts = parts_read_earlier(plain, JSON_PARTS)
+        compat.set_parsed(request, _assemble(plain, parts, retired))
 
 
 def refuse_forgery(request: Request) -> None:
@@ -242,16 +245,19 @@ def refuse_forgery(request: Request) -> None:
     Any site can make a browser POST a form, and the browser adds a password that it remembers.
     JSON, another method, or one more header would need the consent of CORS.
     """
-    if request.method != "POST" or not _is_multipart(request) or context_of(request).is_internal:
+    if request.method != "POST" or not is_multipart(request) or context_of(request).is_internal:
         return
-    if not isinstance(request.successful_authenticator, authentication.BasicAuthentication):
-        return
+    if isinstance(request.successful_authenticator, authentication.BasicAuthentication):
+        refuse_foreign_form(request, "An upload from another origin with Basic authentication")
+
+
+def refuse_foreign_form(request: Request, subject: str) -> None:
+    """Refuse a POST that a form on another site could have sent."""
     origin = request.headers.get("Origin")
     if origin is None or "X-Requested-With" in request.headers:
         return
     if _host_of(origin) != request.get_host():
-        problem = "An upload from another origin with Basic authentication could be forged."
-        raise Refusal(403, f"{problem} Add an X-Requested-With header.")
+        raise Refusal(403, f"{subject} could be forged. Add an X-Requested-With header.")
 
 
 def _host_of(origin: str) -> str:
@@ -261,51 +267,69 @@ def _host_of(origin: str) -> str:
         return ""
 
 
-def _is_multipart(request: Request) -> bool:
+def is_multipart(request: Request) -> bool:
     return media_type_of(request.content_type) == MULTIPART
 
 
 def _assemble(request: HttpRequest, parts: list[Part], retired: Retired) -> Any:
-    setattr(request, IS_UPLOAD, True)
     try:
-        body = _body_of(parts)
-        envelope = with_current_names(request, body.envelope, retired)
-        return _with_files(FormBody(envelope, body.csrf_token))
+        return _upload_of(request, _body_of(by_name(parts)), retired)
     except Exception:
         close_all(parts)
         raise
 
 
-def _body_of(parts: list[Part]) -> FormBody:
-    envelope: dict[str, Any] = {}
-    files = {}
-    csrf_token = ""
-    seen = set()
-    for name, content in parts:
-        if name in seen:
-            raise invalid(name, "There is more than one part with this name.")
-        seen.add(name)
-        if name in JSON_PARTS:
-            envelope[name] = _json_in(name, content)
-        elif name in ("id", "last_modified"):
+def _upload_of(request: HttpRequest, body: FormBody, retired: Retired) -> Any:
+    setattr(request, IS_UPLOAD, True)
+    envelope = with_current_names(request, body.envelope, retired)
+    return _with_files(FormBody(envelope, body.csrf_token))
+
+
+def _body_of(contents: Contents) -> FormBody:
+    for name in ("id", "last_modified"):
+        if name in contents:
             raise invalid(name, "This belongs in the JSON of the data part.")
-        elif not isinstance(content, bytes):
-            files[name] = content
-        elif name == CSRF_TOKEN:
-            csrf_token = content.decode(errors="replace")
-        elif content:  # A browser sends an empty part for a file that was not chosen.
-            problem = "This part has no file name."
-            raise invalid(name, f"{problem} Other fields belong in the JSON of the data part.")
+    envelope = {name: json_in(name, contents.pop(name)) for name in JSON_PARTS if name in contents}
     if not isinstance(envelope.get("data", {}), dict):
         raise invalid("data", "This part is not a JSON object of the record's fields.")
+    csrf_token = take_csrf_token(contents)
+    files = files_among(contents, "Other fields belong in the JSON of the data part.")
     if files:
         envelope.setdefault("data", OnlyFiles()).update(files)
     return FormBody(envelope, csrf_token)
 
 
-def _json_in(name: str, content: bytes | UploadedFile[Any]) -> Any:
+def by_name(parts: list[Part]) -> Contents:
+    contents: Contents = {}
+    for name, content in parts:
+        if name in contents:
+            raise invalid(name, "There is more than one part with this name.")
+        contents[name] = content
+    return contents
+
+
+def take_csrf_token(contents: Contents) -> str:
+    token = contents.get(CSRF_TOKEN)
+    if not isinstance(token, bytes):
+        return ""
+    del contents[CSRF_TOKEN]
+    return token.decode(errors="replace")
+
+
+def files_among(contents: Contents, advice: str) -> dict[str, UploadedFile[Any]]:
+    """Return the files, and refuse any other part. ``advice`` says where that belongs."""
+    files = {}
+    for name, content in contents.items():
+        if not isinstance(content, bytes):
+            files[name] = content
+        elif content:  # A browser sends an empty part for a file that was not chosen.
+            raise invalid(name, f"This part has no file name. {advice}")
+    return files
+
+
+def json_in(name: str, content: bytes | UploadedFile[Any]) -> Any:
     if isinstance(content, bytes):
-        SizeLimitHandler().add(name, len(content))
+        SizeLimitHandler([name]).add(name, len(content))
         raw = content
     else:
         with content:

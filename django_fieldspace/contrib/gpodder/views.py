@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import AsyncIterator, Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
-from asgiref.sync import sync_to_async
 from django.core.handlers.asgi import ASGIRequest
 from django.db import connections, models
 from django.http import HttpRequest, HttpResponseBase, StreamingHttpResponse
@@ -18,6 +17,7 @@ from rest_framework.response import Response
 from django_fieldspace import compat
 from django_fieldspace.api.http import media
 from django_fieldspace.api.http.errors import Refusal, error_envelope
+from django_fieldspace.api.http.streaming import asynchronously
 from django_fieldspace.api.openapi.vocabulary import (
     INTEGER,
     STRING,
@@ -249,16 +249,9 @@ def streamed(
             delivered()
 
     parts = iter(()) if request.method == "HEAD" else generate()
-    # Django reads an iterator of the wrong kind into a list before it sends anything.
     if isinstance(request, ASGIRequest):
-        return StreamingHttpResponse(_asynchronously(parts), content_type=media.CONTENT_TYPE)
+        return StreamingHttpResponse(asynchronously(parts), content_type=media.CONTENT_TYPE)
     return StreamingHttpResponse(parts, content_type=media.CONTENT_TYPE)
-
-
-async def _asynchronously(parts: Iterator[bytes]) -> AsyncIterator[bytes]:
-    next_part = sync_to_async(lambda: next(parts, None))
-    while (part := await next_part()) is not None:
-        yield part
 
 
 def _return_connection() -> None:
