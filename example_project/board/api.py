@@ -40,7 +40,7 @@ class ProjectViewSet(ResourceViewSet):
 class TaskViewSet(ResourceViewSet):
     """The tasks of your teams' projects."""
 
-    queryset = Task.objects.prefetch_related("labels")
+    queryset = Task.objects.prefetch_related("labels", "comments")
     serializer_class = serializers.TaskSerializer
     search_fields = ["title"]
 

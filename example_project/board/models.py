@@ -94,7 +94,7 @@ class Task(BoardModel):
     approved_by = models.CharField(max_length=150, default="", db_default="", editable=False)
 
     sync_scope = "project__team"
-    sync_depends_on = ["labels__name"]
+    sync_depends_on = ["labels__name", "comments__pk"]
 
     def __str__(self) -> str:
         return self.title
@@ -117,6 +117,9 @@ class Comment(BoardModel):
 
     sync_scope = "task__project__team"
     sync_depends_on = ["author__username", "task__project_id"]
+
+    class Meta:
+        ordering = ["created_at", "pk"]
 
     def __str__(self) -> str:
         return self.text[:50]

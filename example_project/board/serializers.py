@@ -41,6 +41,10 @@ class TaskSerializer(serializers.ModelSerializer[Task]):
     label_names = serializers.SlugRelatedField[Label](
         source="labels", slug_field="name", many=True, read_only=True
     )
+    #: A new comment changes its task, so a delete by someone who has not seen it is a conflict.
+    comment_ids = serializers.PrimaryKeyRelatedField[Comment](
+        source="comments", many=True, read_only=True
+    )
 
     class Meta:
         model = Task
@@ -52,6 +56,7 @@ class TaskSerializer(serializers.ModelSerializer[Task]):
             "order",
             "labels",
             "label_names",
+            "comment_ids",
             "attachment",
             "approved_by",
         ]

@@ -110,3 +110,16 @@ def test_comments_are_filtered_by_their_tasks_project(clients):
     demo, _, _ = clients
     put(demo, "comments", task=one(demo, "tasks", title="Turn the compost")["id"], text="It steams")
     assert one(demo, "comments", task__project=one(demo, "projects", name="Garden")["id"])["text"] == "It steams"
+
+
+def test_a_comment_changes_its_task_so_that_a_delete_which_missed_it_is_refused(clients):
+    demo, demo2, _ = clients
+    created = put(demo, "tasks", project=one(demo, "projects", name="Website")["id"], title="Discussed")
+    task = created.json()["data"]["id"]
+    ids = [put(demo2, "comments", task=task, text=text).json()["data"]["id"] for text in "abc"]
+    assert demo.delete(f"/api/tasks/{task}", headers={"If-Match": created.headers["ETag"]}).status_code == 412
+    tasks = Replica(demo, "/api/tasks")
+    tasks.poll()
+    assert tasks.records[task]["comment_ids"] == ids
+    demo2.delete(f"/api/comments/{ids[1]}")
+    assert [change["comment_ids"] for change in tasks.poll()] == [[ids[0], ids[2]]]
