@@ -13,6 +13,7 @@ from channels.generic.websocket import AsyncWebsocketConsumer
 
 from django_fieldspace import compat
 from django_fieldspace.api.http import errors, media
+from django_fieldspace.api.media_types import JSON
 from django_fieldspace.api.sync.views import LONGEST_SUBSCRIPTIONS
 from django_fieldspace.conf import get_settings
 from django_fieldspace.live.admission import (
@@ -41,9 +42,15 @@ RECONNECT = b"retry: 2000\n\n"
 # For WebSockets
 LONGEST_MESSAGE = 4096
 MESSAGES_A_SECOND = 100
+#: A socket that offers this subprotocol sends the body of a POST, within so many seconds.
+SUBSCRIBING = "fieldspace.subscriptions"
+SUBSCRIBING_SECONDS = 10
 REFUSED_AT_HANDSHAKE = (401, 403, 404)
 NOT_UNDERSTOOD = errors.Problem(
     400, 'This socket only sends. The one message that it takes is {"type": "ping"}.'
+)
+NOT_SUBSCRIBED = errors.Problem(
+    400, f"Send the subscriptions as the first message, within {SUBSCRIBING_SECONDS} seconds."
 )
 STOPPING = errors.Problem(503, "This server is stopping. Reconnect.")
 FLOODED = errors.Problem(429, f"This socket takes at most {MESSAGES_A_SECOND} messages a second.")
@@ -215,30 +222,65 @@ class WebSocketConsumer(StreamConsumer, AsyncWebsocketConsumer):
 
     _second = 0
     _received = 0
+    #: Set while the socket's subscriptions are awaited.
+    _deadline: asyncio.Task[None] | None = None
 
     async def connect(self) -> None:
         if "scheme" not in self.scope and compat.daphne_is_secure(self.base_send):
             self.scope = {**self.scope, "scheme": "wss"}
+        is_subscribing = SUBSCRIBING in self.scope.get("subprotocols", ())
+        if is_subscribing:
+            self.scope = {**self.scope, "method": "POST"}
         if not is_stream(self.scope):
             await self.close()
-            return
+        elif is_subscribing:
+            await self.accept(SUBSCRIBING)
+            self._deadline = self._tasks.create_task(self._end_unless_subscribed())
+        else:
+            await self._open()
+
+    async def _open(self) -> None:
         response = await self.admit()
         if response.status in REFUSED_AT_HANDSHAKE:
             await self.close()
             return
         await self.accept()
+        await self._follow_if_admitted(response)
+
+    async def _subscribe(self, body: bytes) -> None:
+        """Make the socket's request as a POST of this body. The view refuses one that is too long."""
+        body = body[: LONGEST_SUBSCRIPTIONS + 1]
+        headers = without_headers(self.scope["headers"], b"content-type", b"content-length")
+        headers += [(b"content-type", JSON.encode()), (b"content-length", b"%d" % len(body))]
+        self.scope = {**self.scope, "headers": headers, BODY_KEY: body}
+        await self._follow_if_admitted(await self.admit())
+
+    async def _end_unless_subscribed(self) -> None:
+        await asyncio.sleep(SUBSCRIBING_SECONDS)
+        self._deadline = None
+        await self.end(Closed.of(NOT_SUBSCRIBED))
+        raise StopConsumer
+
+    async def _follow_if_admitted(self, response: ViewResponse) -> None:
         if response.admitted is None:
             await self.end(Closed.from_response(response))
         else:
             self.start_following()
 
     async def websocket_disconnect(self, message: Any) -> None:
+        if self._deadline:
+            self._deadline.cancel()
         raise StopConsumer  # As in dispatch(), there is no database connection to give back.
 
     async def receive(self, text_data: str | None = None, bytes_data: bytes | None = None) -> None:
         if self._count_message() > MESSAGES_A_SECOND:  # Daphne would queue them without limit.
             await self.end(Closed.of(FLOODED))
             raise StopConsumer
+        if self._deadline:
+            self._deadline.cancel()
+            self._deadline = None
+            await self._subscribe(bytes_data or (text_data or "").encode())
+            return
         is_congested = self.backpressure is not None and not self.backpressure.writable.is_set()
         if self._stream is None or is_congested:  # Replies must not pile up either.
             return

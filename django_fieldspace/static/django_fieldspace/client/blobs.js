@@ -68,8 +68,7 @@ export function takeFile(given) {
  */
 export async function copyFile(file) {
   if (file instanceof NativeFile) return isCopied(file) ? file : fileOf(await readUri(file), file);
-  const bytes = await (file.arrayBuffer ? file : new Response(file)).arrayBuffer();
-  return fileOf(bytes, file);
+  return fileOf(await readBlob(file), file);
 }
 
 /**
@@ -77,7 +76,7 @@ export async function copyFile(file) {
  * @param {AnyFile} file
  */
 export async function requireReadable(file) {
-  if (file instanceof Blob) await file.slice(0, 1).arrayBuffer();
+  if (file instanceof Blob) await readBlob(file.slice(0, 1));
 }
 
 /** @param {AnyFile} file */
@@ -102,18 +101,39 @@ export async function fileIn(response) {
 }
 
 /**
+ * Return a file that has been copied as plain data, for a store that keeps only text.
+ * @param {AnyFile} file
+ */
+export async function fileToJson(file) {
+  const { name, type, lastModified } = /** @type {File} */ (file);
+  const base64 = file instanceof NativeFile ? base64In(file.uri) : base64Of(await readBlob(file));
+  return { name, type, lastModified, size: file.size, base64 };
+}
+
+/** @param {Awaited<ReturnType<typeof fileToJson>>} json */
+export function fileFromJson({ base64, ...about }) {
+  return blobsTakeBytes() ? fileOf(bytesOf(atob(base64)), about) : nativeFileOf(base64, about);
+}
+
+/**
  * Return a file of these bytes.
  * @param {ArrayBuffer | Uint8Array<ArrayBuffer>} bytes
  * @param {{ type: string, name?: string, lastModified?: number }} about
  * @returns {AnyFile}
  */
-export function fileOf(bytes, { type, name, lastModified }) {
-  if (!blobsTakeBytes()) {
-    const uri = `data:${plainType(type)};base64,${btoa(binaryOf(new Uint8Array(bytes)))}`;
-    return new NativeFile({ uri, name: name ?? "blob", type, size: bytes.byteLength });
-  }
+function fileOf(bytes, { type, name, lastModified }) {
+  if (!blobsTakeBytes())
+    return nativeFileOf(base64Of(bytes), { name, type, size: bytes.byteLength });
   if (name === undefined) return new Blob([bytes], { type });
   return new File([bytes], name, { type, lastModified });
+}
+
+/**
+ * @param {string} base64
+ * @param {{ type: string, size: number, name?: string }} about
+ */
+function nativeFileOf(base64, { type, size, name = "blob" }) {
+  return new NativeFile({ uri: `data:${plainType(type)};base64,${base64}`, name, type, size });
 }
 
 /**
@@ -142,7 +162,7 @@ function encodeForm(parts) {
     const start = `--${boundary}\r\nContent-Disposition: form-data; name=${quoted(name)}`;
     if (typeof value === "string") return `${start}\r\n\r\n${utf8(value)}\r\n`;
     const about = `filename=${quoted(value.name)}\r\nContent-Type: ${plainType(value.type)}`;
-    return `${start}; ${about}\r\n\r\n${atob(value.uri.slice(value.uri.indexOf(",") + 1))}\r\n`;
+    return `${start}; ${about}\r\n\r\n${atob(base64In(value.uri))}\r\n`;
   });
   const bytes = bytesOf(`${encoded.join("")}--${boundary}--\r\n`);
   return new EncodedForm(`multipart/form-data; boundary=${boundary}`, bytes);
@@ -156,11 +176,18 @@ function isCopied(file) {
 /** @param {NativeFile} file */
 async function readUri({ uri }) {
   // Android's fetch does not take these.
-  const base64 = uri.match(/^data:[^,]*;base64,/);
-  if (base64) return bytesOf(atob(uri.slice(base64[0].length)));
+  if (/^data:[^,]*;base64,/.test(uri)) return bytesOf(atob(base64In(uri)));
   const response = await fetch(uri);
   if (!response.ok) throw new Error(`${uri} answered ${response.status}.`);
   return response.arrayBuffer();
+}
+
+/**
+ * React Native's Blob has no method that reads it.
+ * @param {Blob} blob
+ */
+function readBlob(blob) {
+  return (typeof blob.arrayBuffer === "function" ? blob : new Response(blob)).arrayBuffer();
 }
 
 function blobsTakeBytes() {
@@ -179,25 +206,32 @@ function plainType(type) {
   return type.match(/^[\w.+-]+\/[\w.+-]+/)?.[0] ?? UNKNOWN_TYPE;
 }
 
-// A binary string has one character for each byte, as `atob()` and `btoa()` use.
+/** @param {string} dataUri */
+function base64In(dataUri) {
+  return dataUri.slice(dataUri.indexOf(",") + 1);
+}
 
-/** @param {Uint8Array} bytes */
-function binaryOf(bytes) {
+/** @param {ArrayBuffer | Uint8Array} buffer */
+function base64Of(buffer) {
+  const bytes = new Uint8Array(buffer);
   const chunks = [];
   for (let start = 0; start < bytes.length; start += CHUNK) {
     chunks.push(Reflect.apply(String.fromCharCode, null, bytes.subarray(start, start + CHUNK)));
   }
-  return chunks.join("");
+  return btoa(chunks.join(""));
 }
 
-/** @param {string} binary */
+/** @param {string} binary One character for each byte, as `atob()` gives. */
 function bytesOf(binary) {
   const bytes = new Uint8Array(binary.length);
   for (let index = 0; index < bytes.length; index += 1) bytes[index] = binary.charCodeAt(index);
   return bytes;
 }
 
-/** @param {string} text */
+/**
+ * Return a text in UTF-8, as one character for each byte.
+ * @param {string} text
+ */
 function utf8(text) {
   const wellFormed = text.replace(/[\ud800-\udfff]/gu, "\ufffd");
   return unescape(encodeURIComponent(wellFormed));
