@@ -19,7 +19,7 @@ test("one stream brings the changes to every collection", async (t) => {
   const task = await newTask({ title: "Line\none \u2028 😀" });
   const comment = await call("demo2", "POST", "comments", { task: task.id, text: "Live" });
   await until(() => comments.get(comment.id));
-  assert.deepEqual(tasks.get(task.id), task);
+  assert.deepEqual(tasks.get(task.id), await call("demo", "GET", `tasks/${task.id}`));
   assert.equal(network.requests.length, before);
 });
 
