@@ -123,8 +123,13 @@ class FieldSpaceFilter(DjangoFilterBackend):  # type: ignore[misc]
         if parameters.names <= RESERVED | IGNORED:
             return parse_filters(parameters, catalog_of((), queryset))
         catalog = catalog_for(view, queryset, "filter_fields")
-        foreign = {*self._filterset_parameters(request, queryset, view), *_other_parameters(view)}
-        return parse_filters(parameters, catalog, foreign)
+        return parse_filters(parameters, catalog, self.foreign_parameters(request, queryset, view))
+
+    def foreign_parameters(
+        self, request: Request, queryset: models.QuerySet[Any], view: Any
+    ) -> set[str]:
+        """Return the parameters that the view's FilterSet, or its other code, reads."""
+        return {*self._filterset_parameters(request, queryset, view), *_other_parameters(view)}
 
     def apply_filterset(self, request: Request, queryset: RowsT, view: Any) -> RowsT:
         return super().filter_queryset(request, queryset, view)  # type: ignore[no-any-return]

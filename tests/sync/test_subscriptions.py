@@ -47,6 +47,23 @@ def test_parts_of_one_collection_are_read_in_the_order_given_each_with_its_total
     assert (list(second["data"]), second["data"]["all"]["total"]) == (["x", "all"], 4)
 
 
+def test_cursors_that_were_read_apart_can_be_joined_and_the_later_entry_wins(ann, labelled):
+    small, large = {"y": tags(label="y")}, {"x": tags(label="x")}
+    first = post(ann, small).json()["meta"]["cursor"]
+    begun = post(ann, large, limit=2).json()["meta"]["cursor"]
+    finished = post(ann, large, cursor=begun).json()["meta"]["cursor"]
+    Tag.objects.create(code="e", label="y")
+
+    def changes_after(cursor, *others):
+        joined = cursor + "".join(other[other.index("~") :] for other in others)
+        parts = post(ann, small | large, cursor=joined).json()["data"]
+        assert not any(part["reset"] for part in parts.values())
+        return [(name, item["id"]) for name in parts for item in parts[name]["changes"] if "deleted" not in item]
+
+    assert changes_after(first, finished) == changes_after(first, begun, finished) == [("y", "e")]
+    assert changes_after(first, finished, begun) == [("y", "e"), ("x", "c")]
+
+
 def test_record_moves_from_one_subscription_to_another(ann, labelled):
     asked = {"x": tags(label="x"), "y": tags(label="y"), "twin": tags(label="y")}
     replica = SyncReplica(ann, "/api/sync", asked, {"limit": 1})
