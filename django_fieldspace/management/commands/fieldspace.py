@@ -1,9 +1,10 @@
-"""``manage.py fieldspace``: look after the feeds of synced models."""
+"""``manage.py fieldspace``: look after synced models' feeds, and write the client's schema."""
 
 import re
 from argparse import ArgumentTypeError
 from collections.abc import Iterator
 from datetime import timedelta
+from pathlib import Path
 from typing import Any
 
 from django.apps import apps
@@ -15,6 +16,8 @@ from tqdm import tqdm
 from django_fieldspace import feed
 from django_fieldspace.api.idempotency.receipts import purge_receipts
 from django_fieldspace.backends.transactions import is_supported
+from django_fieldspace.client_schema import files
+from django_fieldspace.client_schema.collections import describe_router
 from django_fieldspace.declarations import concrete, is_synced
 from django_fieldspace.models.deletion import forget_cleared_links
 from django_fieldspace.models.tables import Receipt
@@ -42,13 +45,30 @@ def add_purge_arguments(parser: CommandParser) -> None:
     parser.add_argument("--dry-run", action="store_true", help="Count, and remove nothing.")
 
 
+def add_schema_arguments(parser: CommandParser) -> None:
+    parser.add_argument(
+        "--output", required=True, metavar="FILE", help="The module. Its .d.ts goes beside it."
+    )
+    parser.add_argument(
+        "--check", action="store_true", help="Write nothing, and fail if a file is out of date."
+    )
+    parser.add_argument("--url", help="Where the router is mounted, if there are several.")
+    parser.add_argument(
+        "--untyped",
+        action="append",
+        metavar="COLLECTION",
+        help="Leave a collection without types and checks. It can be repeated.",
+    )
+
+
 def database_failure(error: Exception) -> CommandError:
     return CommandError(f"The database refused: {error}. Has `manage.py migrate` been run?")
 
 
 class Command(BaseCommand):
     help = (
-        "Show the state of synced models, purge old tombstones, or make a model's clients resync."
+        "Show the state of synced models, purge old tombstones, make a model's clients resync, "
+        "or write the JavaScript client's schema."
     )
 
     def add_arguments(self, parser: CommandParser) -> None:
@@ -79,9 +99,29 @@ class Command(BaseCommand):
             action.add_argument(
                 "--database", choices=tuple(connections), help="Default: the router's choice."
             )
+        add_schema_arguments(
+            actions.add_parser("schema", help="Write the client's schema from the serializers.")
+        )
 
-    def handle(
-        self, *, action: str, models: list[str], database: str | None, **options: Any
+    def handle(self, *, action: str, **options: Any) -> None:
+        if action == "schema":
+            self._schema(**options)
+        else:
+            self._maintain(action, **options)
+
+    def _schema(
+        self, output: str, check: bool, url: str | None, untyped: list[str] | None, **options: Any
+    ) -> None:
+        stale = files.stale_among(files.render(Path(output), describe_router(url, untyped or ())))
+        names = " and ".join(map(str, stale))
+        if stale and check:
+            raise CommandError(f"Missing or out of date: {names}. Run this again without --check.")
+        files.write(stale)
+        if options["verbosity"]:
+            self.stdout.write(f"Wrote {names}." if stale else "The schema is up to date.")
+
+    def _maintain(
+        self, action: str, models: list[str], database: str | None, **options: Any
     ) -> None:
         if action == "resync" and bool(models) == options["all"]:
             raise CommandError("Name the models to resync, or pass --all.")

@@ -6,8 +6,15 @@ export type Fields = Record<string, any>;
 /** A record. It is frozen, and has no `last_modified` until the server has it. */
 export type Row<T = Fields> = Readonly<T & { id: string; last_modified?: number }>;
 
-/** What a file field takes: a `File`, or a file on the device as React Native names it. */
-export type Upload = Blob | { uri: string; name?: string; type?: string };
+/** A file as React Native names it. */
+export interface NativeFile {
+  uri: string;
+  name: string;
+  type: string;
+}
+
+/** What a file field takes. */
+export type Upload = Blob | NativeFile;
 
 /** Values to write. */
 export type Values<T = Fields> = { [Name in keyof T]?: T[Name] | Upload } & { id?: string };
@@ -120,7 +127,7 @@ export interface Reads<T = Fields, FileField extends string = string> {
   /** Whether the record has edits that the server has not answered. */
   state(id: string | number): RecordState;
   /** The bytes of a file field: the queued file, a cached one, or a download. */
-  file(id: string | number, field: FileField): Promise<Blob>;
+  file<Result extends Upload = Blob>(id: string | number, field: FileField): Promise<Result>;
 }
 
 export interface RowChange<T = Fields> {
