@@ -100,7 +100,7 @@ def test_check_names_the_file_that_is_stale_and_leaves_it(module, tmp_path, name
 
 def test_nothing_is_written_over_a_file_of_the_projects_own(module, declarations, tmp_path):
     declarations.write_text("export type Mine = 1;")
-    with pytest.raises(CommandError, match="schema.d.ts was not written by this command"):
+    with pytest.raises(CommandError, match=r"schema\.d\.ts was not written by this command"):
         generate(module)
     assert list(tmp_path.iterdir()) == [declarations]
 
@@ -126,7 +126,7 @@ def test_url_chooses_among_routers_and_gives_the_version(serve, module):
         versioning_class=versioning.URLPathVersioning,
     )
     serve({"plain/": urls.FolderViewSet, "api/<version>/": by_version})
-    with pytest.raises(CommandError, match="several routers. Choose one with --url: /plain, /api/1"):
+    with pytest.raises(CommandError, match=r"several routers\. Choose one with --url: /plain, /api/1"):
         generate(module)
     generate(module, "--url", "/api/v2/")
     assert '"parent"' in module.read_text()

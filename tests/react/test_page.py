@@ -119,14 +119,18 @@ def test_hot_reload_keeps_the_one_client_until_the_schema_changes(window, server
     source = app / "src"
     note = "export const projects"
     noting = f"(window.clients ??= []).push(db);\n{note}"
-    with editing(source / "db.ts", note, noting), visiting(window, server, app, "dev"):
-        with editing(source / "db.ts", note, f"// Edited.\n{note}"):
-            wait_until(lambda: window.run("return clients.length") > 1, 60, "the hot reload")
-            assert window.run("return new Set(clients).size") == 1
-            with editing(source / "schema.js", '"maxLength": 200', '"maxLength": 2'):
-                wait_until(lambda: window.execute_script("return window.clients?.length") == 1, 60, "the reload")
-                window.enter("[name=title]", "Long")
-                window.shows("[role=alert]", "title in tasks can have at most 2 characters, and has 4.")
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(editing(source / "db.ts", note, noting))
+        stack.enter_context(visiting(window, server, app, "dev"))
+
+        stack.enter_context(editing(source / "db.ts", note, f"// Edited.\n{note}"))
+        wait_until(lambda: window.run("return clients.length") > 1, 60, "the hot reload")
+        assert window.run("return new Set(clients).size") == 1
+
+        stack.enter_context(editing(source / "schema.js", '"maxLength": 200', '"maxLength": 2'))
+        wait_until(lambda: window.execute_script("return window.clients?.length") == 1, 60, "the reload")
+        window.enter("[name=title]", "Long")
+        window.shows("[role=alert]", "title in tasks can have at most 2 characters, and has 4.")
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ declare function same<A, B>(
 
 type Item = RowOf<"items">;
 same<Item["name"], string>();
-same<Item["price"], string>();
+same<Item["price"], string | null>();
 same<Item["year"], number | null>();
 same<Item["age"], number>();
 same<Item["folder"], string | null>();
@@ -22,7 +22,7 @@ same<Item["tags"], readonly string[]>();
 same<Item["extra"], unknown>();
 same<NonNullable<Item["place"]>["id"], string>();
 // Only the server knows these.
-same<Item["seen"], string | undefined>();
+same<Item["seen"], string | null | undefined>();
 same<Item["initials"], readonly string[] | null | undefined>();
 same<Item["folder_name"], string | null | undefined>();
 same<RowOf<"notes">["owner"], string | undefined>();

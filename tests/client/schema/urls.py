@@ -31,9 +31,9 @@ FolderSerializer = serializer_for(Folder, ["id", "name", "parent"])
 
 class ItemSerializer(serializers.ModelSerializer):
     name = serializers.CharField(min_length=2, max_length=5, help_text=AWKWARD)
-    nick = serializers.ChoiceField(["plain", AWKWARD], default=AWKWARD)
-    price = serializers.DecimalField(8, 2, default=Decimal("1.5"))
-    seen = serializers.DateTimeField(default=timezone.now)
+    nick = serializers.ChoiceField(["plain", AWKWARD], default=AWKWARD, allow_null=True)
+    price = serializers.DecimalField(8, 2, default=Decimal("1.5"), allow_null=True)
+    seen = serializers.DateTimeField(default=timezone.now, allow_null=True)
     place = FolderSerializer(source="folder", read_only=True)
     folder_id = serializers.ReadOnlyField()
     folder_name = serializers.CharField(source="folder.name", read_only=True)
