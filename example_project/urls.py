@@ -25,6 +25,7 @@ router.register_action("play", player.Play)
 router.register_action("pause", player.Pause)
 router.register_action("seek", player.Seek)
 router.register_action("next", player.Next)
+router.register_action("finish", player.Finish)
 router.register_action("add_to_queue", player.AddToQueue)
 router.register_action("remove_from_queue", player.RemoveFromQueue)
 
