@@ -2,6 +2,7 @@
 
 import { createCollection, createTransaction } from "@tanstack/db";
 import { FieldSpaceError, connect, memoryStore } from "django-fieldspace";
+import type { Collection, Database, NativeFile, Options, Progress, RowChange } from "django-fieldspace";
 import { fieldspaceCollectionOptions, fieldspaceMutationFn } from "django-fieldspace/tanstack";
 
 type Task = { title: string; attachment?: string | null };
@@ -24,6 +25,28 @@ task.title = "in place";
 await tasks.update(task.id, { title: 7 });
 // @ts-expect-error
 await connect({ url: "/api" });
+
+const options: Options = { url: "/api", collections: ["tasks"].map(String) };
+const named: Database = await connect(options);
+const declared: Collection<Task> = named.collection<Task>("tasks");
+await connect({
+  url: "/api",
+  collections: { tasks: { params: { in_status: ["todo", "doing"] } }, parts: { background: true } },
+  onProgress: ({ done, total }: Progress) => done / total,
+});
+await db.follow("comments", { task__project: 7 }).ready;
+declared.subscribeChanges((changes: RowChange<Task>[]) => changes[0].row.title + declared.snapshot()[0].title);
+await db.transaction((tx) => tx.collection<Task>("tasks").call(task.id, "approve", {}, { optimistic: { title: "y" } }));
+await (await tasks.file(task.id, "attachment")).text();
+await tasks.update(task.id, { attachment: await tasks.file<NativeFile>(task.id, "attachment") });
+// @ts-expect-error
+await tasks.call(task.id, "approve", {}, { optimistic: { title: 7 } });
+// @ts-expect-error
+db.follow("comments", { task: { id: 7 } });
+// @ts-expect-error
+await connect({ url: "/api", collections: { tasks: { backgruond: true } } });
+// @ts-expect-error
+tasks.snapshot().push(task);
 
 const live = createCollection(fieldspaceCollectionOptions<Task>({ db, collection: "tasks" }));
 createTransaction({ mutationFn: fieldspaceMutationFn(db) }).mutate(() => {

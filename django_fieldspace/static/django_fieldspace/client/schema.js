@@ -261,7 +261,8 @@ class CollectionSchema {
     const seen = { ...row, ...base };
     const isOlderCopy = values.id !== undefined && values.last_modified !== seen.last_modified;
     const kept = pick(values, (name, value) => {
-      if (!Object.hasOwn(seen, name) && same(value, this.#defaults[name])) return false;
+      const showsDefault = row.last_modified === undefined && !Object.hasOwn(seen, name);
+      if (showsDefault && same(value, this.#defaults[name])) return false;
       if (!this.#isReadOnly(rules, name) || same(value, seen[name])) return true;
       return !isOlderCopy && !same(value, row[name]);
     });
