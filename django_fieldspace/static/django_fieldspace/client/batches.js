@@ -1,12 +1,13 @@
 // Chooses the entries for the next request, settles their conflicts, and seals them under one key.
 
+import { routeOf, unknownAction } from "./calls.js";
 import { asError } from "./errors.js";
 import { History } from "./history.js";
-import { requireReadable } from "./inputs.js";
+import { hasFiles, requireReadableFiles } from "./inputs.js";
 import { conflictError, merge, unchangedIn } from "./merge.js";
-import { Outbox, awaitsId, refersTo, sameRecord, unsentOf } from "./outbox.js";
+import { Outbox, awaitsId, changesOf, refersTo, sameRecord, unsentOf } from "./outbox.js";
 import { ONLY } from "./replica.js";
-import { bytesOf, isUpload } from "./requests.js";
+import { bytesOf } from "./requests.js";
 import { uuid } from "./values.js";
 
 /** @import { FieldSpaceError } from "./errors.js" */
@@ -54,15 +55,15 @@ export async function seal(context, ready, mostBytes) {
   const merger = new Merger(context);
   /** @type {MergedEntry[]} */
   const batch = [];
-  let budget = { requests: replica.table("batchLimit").get(ONLY) ?? 1, bytes: mostBytes };
+  let budget = { requests: batchLimit(replica), bytes: mostBytes };
   for (const entry of ready) {
     budget = {
-      requests: budget.requests - entry.writes.length,
+      requests: budget.requests - mostRequestsOf(entry),
       bytes: budget.bytes - bytesOf([entry]),
     };
     const goesAlone = merger.goesAlone(entry);
-    const needsId = refersTo(entry.writes, merger.earlier.filter(awaitsId));
-    if (batch.length && (goesAlone || needsId || budget.requests < 0 || budget.bytes < 0)) break;
+    const isFull = budget.requests < 0 || budget.bytes < 0;
+    if (batch.length && (goesAlone || isFull || merger.needsAnswer(entry))) break;
     const merged = await merger.mergeEntry(entry);
     batch.push(merged);
     if (goesAlone || merged.error) break;
@@ -70,6 +71,24 @@ export async function seal(context, ready, mostBytes) {
   const key = uuid();
   await Outbox.change(replica, (outbox) => save(outbox, batch, key));
   return key;
+}
+
+/** @param {Replica} replica */
+function batchLimit(replica) {
+  return replica.table("batchLimit").get(ONLY) ?? 1;
+}
+
+/**
+ * Count an entry's writes, and the guard that each call may have.
+ * @param {Entry} entry
+ */
+function mostRequestsOf({ writes }) {
+  return writes.length + writes.filter(isCall).length;
+}
+
+/** @param {Write} write */
+function isCall(write) {
+  return write.action === "call";
 }
 
 /**
@@ -94,7 +113,7 @@ function save(outbox, batch, key) {
 class Merger {
   /** @type {Write[]} */
   earlier = [];
-  #hasAskedForNames = false;
+  #hasDescribed = false;
   #context;
   #history;
 
@@ -109,12 +128,22 @@ class Merger {
    * @param {Entry} entry
    */
   goesAlone(entry) {
-    if (entry.state !== "queued" || entry.error || isUpload([entry])) return true;
+    if (entry.state !== "queued" || entry.error || entry.writes.some(hasFiles)) return true;
     return entry.writes.some((write, index) => {
       const before = [...this.earlier, ...entry.writes.slice(0, index)];
       if (write.action === "create" || before.some((one) => sameRecord(one, write))) return false;
-      return write.guardFirst || !this.#history.newest(write);
+      return (write.guardFirst && !isCall(write)) || !this.#history.newest(write);
     });
+  }
+
+  /**
+   * Whether an entry needs an id that the batch makes, or must be merged with an action's result.
+   * @param {Entry} entry
+   */
+  needsAnswer({ writes }) {
+    const calls = this.earlier.filter(isCall);
+    const followsCall = writes.some((write) => calls.some((call) => sameRecord(call, write)));
+    return followsCall || refersTo(writes, this.earlier.filter(awaitsId));
   }
 
   /**
@@ -123,12 +152,23 @@ class Merger {
    */
   async mergeEntry(entry) {
     try {
-      await requireReadable(entry.writes[0].data);
+      await requireReadableFiles(entry.writes);
     } catch (error) {
       return { entry, writes: [], error: asError(error) };
     }
     const writes = [];
+    const hasRoom = mostRequestsOf(entry) <= batchLimit(this.#context.replica);
     for (const write of entry.writes) {
+      if (isCall(write)) {
+        const { collection, name = "" } = write;
+        const about = await this.#describedWith(write);
+        const route = routeOf(about, name);
+        if (!route) return { entry, writes: [], error: unknownAction(collection, about, name) };
+        const call = { ...write, route, ...this.#guardOfCall(write, hasRoom) };
+        writes.push(call);
+        this.earlier.push(call);
+        continue;
+      }
       const { merged, lost, theirs } = await this.#mergeWrite(write);
       if (lost.length) {
         const error = conflictError(write, theirs, lost);
@@ -142,6 +182,34 @@ class Merger {
   }
 
   /**
+   * Return the description of a call's collection. If that lacks its action, ask the server again.
+   * @param {Write} write
+   */
+  async #describedWith({ collection, name = "", about }) {
+    const stored = () => this.#context.replica.table("collections").get(collection) ?? about;
+    if (!routeOf(stored(), name)) await this.#describeOnce();
+    return stored();
+  }
+
+  async #describeOnce() {
+    if (!this.#hasDescribed) await this.#context.collections.describe();
+    this.#hasDescribed = true;
+  }
+
+  /**
+   * Return what a call is sent against. A call meets no conflict, but only if the version before
+   * it is known can its own changes be told from other people's.
+   * @param {Write} write
+   * @param {boolean} hasRoom Whether the batch can take a guard.
+   */
+  #guardOfCall(write, hasRoom) {
+    const isFirst = !this.earlier.some((other) => sameRecord(write, other));
+    const guardFirst = isFirst && hasRoom && !write.isUnguarded;
+    const theirs = this.#history.newest(write) ?? { id: write.id, last_modified: UNKNOWN_STAMP };
+    return { guardFirst, theirs: guardFirst ? theirs : undefined };
+  }
+
+  /**
    * @param {Write} write
    * @returns {Promise<{ merged: Write, lost: string[], theirs: Fields }>}
    */
@@ -149,29 +217,35 @@ class Merger {
     const asItIs = { merged: write, lost: [], theirs: {} };
     if (write.action === "create" || write.answer) return asItIs;
     const earlier = this.earlier.filter((other) => sameRecord(write, other));
-    const written = Object.assign({}, ...earlier.map((other) => other.data));
+    const written = Object.assign({}, ...earlier.map(changesOf));
+    // Sent back after an action, the values from before it would undo it.
+    const unchangedAfter = (/** @type {Fields} */ row) => {
+      return earlier.some(isCall) ? {} : unchangedIn(write, { ...row, ...written });
+    };
     // The first write of a record locks it, so only that one has a precondition.
     const following = { ...write, theirs: undefined, guardFirst: undefined };
     if (earlier.some(({ action }) => action === "create")) {
-      return { ...asItIs, merged: { ...following, unchanged: unchangedIn(write, written) } };
+      return { ...asItIs, merged: { ...following, unchanged: unchangedAfter({}) } };
     }
+    const isChecked = earlier.some((other) => other.theirs);
+    const first = earlier.length ? { ...write, guardFirst: true } : write;
     const stored = this.#history.newest(write);
     if (!stored) {
       const theirs = { id: write.id, last_modified: UNKNOWN_STAMP };
-      return { ...asItIs, merged: earlier.length ? following : { ...write, theirs } };
+      return { ...asItIs, merged: isChecked ? following : { ...first, theirs } };
     }
     const theirs = { ...(await this.#withRetiredNames(write, stored)), ...written };
     const isSideEffect = (/** @type {string} */ field) => {
       return !(field in written) && this.#history.isSideEffect(write, field);
     };
-    const given = earlier.length ? following : { ...write, theirs: stored };
+    const given = isChecked ? following : { ...first, theirs: stored };
     const { merged, lost } = await merge(
       given,
       theirs,
       isSideEffect,
       this.#context.options.onConflict,
     );
-    merged.unchanged = unchangedIn(write, { ...stored, ...written });
+    merged.unchanged = unchangedAfter(stored);
     return { merged, lost, theirs: stored };
   }
 
@@ -183,13 +257,10 @@ class Merger {
    * @returns {Promise<Fields>}
    */
   async #withRetiredNames(write, row) {
-    const { replica, collections } = this.#context;
+    const { replica } = this.#context;
     const retired = () => replica.table("collections").get(write.collection)?.retired ?? {};
     const missing = Object.keys(write.base).filter((name) => !(name in row));
-    if (!this.#hasAskedForNames && missing.some((name) => !(name in retired()))) {
-      this.#hasAskedForNames = true;
-      await collections.describe();
-    }
+    if (missing.some((name) => !(name in retired()))) await this.#describeOnce();
     /** @type {Fields} */
     const theirs = { ...row };
     for (const name of missing) {

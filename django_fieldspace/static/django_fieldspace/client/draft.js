@@ -1,19 +1,21 @@
 // Turns the application's edits into the writes of one outbox entry.
 
+import { routeOf, unknownAction } from "./calls.js";
 import { FieldSpaceError, invalid } from "./errors.js";
-import { cleanValues, requireExact, requireFileAlone, requireKnownOptions } from "./inputs.js";
-import { awaitsId, refersTo, sameRecord } from "./outbox.js";
+import { cleanJson, cleanValues, requireExact, requireKnownOptions } from "./inputs.js";
+import { awaitsId, changesOf, refersTo, sameRecord } from "./outbox.js";
 import { LOCAL, isObject, isOwnField, mapStrings, pick, same, uuid } from "./values.js";
 import { View } from "./view.js";
 
 /** @import { Description } from "./collections.js" */
 /** @import { Write } from "./outbox.js" */
-/** @import { EditOptions, Fields, Row, TransactionCollection } from "./types.js" */
+/** @import { CallOptions, EditOptions, Fields, Row, TransactionCollection } from "./types.js" */
 
 /**
  * What a draft needs to know of the database.
  * @typedef {object} Source
  * @property {(name: string) => Description} describe
+ * @property {() => boolean} isDescribed Whether the server has answered since this tab opened.
  * @property {(name: string) => View} view
  * @property {(id: string) => string} realId
  * @property {() => Write[]} pending The outbox's writes, in order.
@@ -56,6 +58,7 @@ export class Draft {
       create: (values) => this.#create(name, values),
       update: (id, values, options = {}) => this.#update(name, id, values, options),
       delete: (id, options = {}) => this.#delete(name, id, options),
+      call: (id, action, body, options = {}) => this.#call(name, id, action, body, options),
     };
   }
 
@@ -128,6 +131,31 @@ export class Draft {
   }
 
   /**
+   * @param {string} collection
+   * @param {string | number} given
+   * @param {string} name
+   * @param {Fields | undefined} body
+   * @param {CallOptions} options
+   */
+  #call(collection, given, name, body, options) {
+    const { describe, isDescribed, realId } = this.#source;
+    const about = describe(collection);
+    if (typeof name !== "string") throw invalid(`Give call() an action's name, and not ${name}.`);
+    // A description from an earlier visit may lack an action that the server has gained since.
+    if (about.path && isDescribed() && !routeOf(about, name)) {
+      throw unknownAction(collection, about, name);
+    }
+    const row = this.#find(collection, given);
+    requireKnownOptions("call()", options, ["optimistic"]);
+    const data = mapStrings(cleanJson(`the body of ${name}`, body ?? {}), realId);
+    const shown = cleanJson(`the optimistic values of ${name}`, options.optimistic ?? {});
+    const optimistic = mapStrings(pick(shown, isOwnField), realId);
+    const base = pick(row, (field) => field in optimistic);
+    this.#add({ action: "call", collection, id: row.id, name, data, optimistic, base, about });
+    return this.#find(collection, row.id);
+  }
+
+  /**
    * Return the record as the user saw it: `base` and what they have saved on it, or else the row.
    * @param {string} collection
    * @param {Row} row
@@ -166,7 +194,7 @@ export class Draft {
       const isBeneath = (/** @type {string} */ name) => same(own.base[name], write.base[name]);
       Object.assign(
         write.base,
-        pick(own.data, (name) => name in write.base && isBeneath(name)),
+        pick(changesOf(own), (name) => name in write.base && isBeneath(name)),
       );
     }
     this.#add(write);
@@ -176,8 +204,6 @@ export class Draft {
   /** @param {Write} write */
   #add(write) {
     if (!this.isOpen) throw invalid("This transaction has ended. Await its edits inside it.");
-    const writes = [...this.writes, write];
-    requireFileAlone(writes);
     const parent = this.writes.filter(awaitsId).find((created) => refersTo([write], [created]));
     if (parent) {
       throw invalid(
@@ -185,7 +211,7 @@ export class Draft {
           "one that it creates. Create the record first, or give its model a UUID as sync_key.",
       );
     }
-    this.writes = writes;
+    this.writes = [...this.writes, write];
   }
 
   /** @param {string} collection */

@@ -84,7 +84,8 @@ export class History {
     const versions = [...this.#of(write)];
     const index = versions.findIndex(({ row }) => isAsNew(row, answer));
     const { row, wrote = [] } = versions[index];
-    versions[index] = { row, wrote: [...wrote, ...Object.keys(data)] };
+    const written = action === "call" ? [] : Object.keys(data);
+    versions[index] = { row, wrote: [...wrote, ...written] };
     this.#versions.set(keyOf(write), versions);
   }
 

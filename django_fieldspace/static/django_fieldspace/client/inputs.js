@@ -1,10 +1,11 @@
 // Checks the values that the application gives, and converts them to what the server will get.
 
+import { copyFile, isFile, requireReadable, takeFile } from "./blobs.js";
 import { causedBy, invalid } from "./errors.js";
 import { isInexact, isObject, isOwnField, leavesOf, pick, uuid } from "./values.js";
 
+/** @import { AnyFile } from "./blobs.js" */
 /** @import { Description } from "./collections.js" */
-/** @import { Write } from "./outbox.js" */
 /** @import { Fields } from "./types.js" */
 
 /** From here on JSON has an exponent, so that a number does not pass for an exact integer. */
@@ -19,10 +20,34 @@ const LEAST_WITH_EXPONENT = 1e21;
  */
 export function cleanValues(collection, about, values) {
   if (!isObject(values)) throw invalid(`Give the values for ${collection} as an object.`);
-  const takesFile = (/** @type {string} */ name) => !about.path || about.files.includes(name);
-  const uploads = pick(values, (name, value) => value instanceof Blob && takesFile(name));
+  /** @type {Fields} */
+  const uploads = {};
+  for (const [name, value] of Object.entries(values)) {
+    const isFileField = about.files.includes(name);
+    const file = isFileField || !about.path ? takeFile(value) : undefined;
+    if (file) uploads[name] = file;
+    else if (isFileField && isObject(value) && "uri" in value) {
+      throw invalid(`The file for ${name} in ${collection} needs a uri, a name and a type.`);
+    }
+  }
   const others = pick(values, (name) => isOwnField(name) && !Object.hasOwn(uploads, name));
   return { ...asJson(collection, others), ...uploads };
+}
+
+/**
+ * Return a copy of an action's body, or of its optimistic values. They hold only JSON.
+ * @param {string} what Names them in an error.
+ * @param {unknown} values
+ * @returns {Fields}
+ */
+export function cleanJson(what, values) {
+  if (!isObject(values)) throw invalid(`Give ${what} as an object.`);
+  if (leavesOf(values).some(isFile)) {
+    throw invalid(`There is a file in ${what}. Put it in a file field, with update().`);
+  }
+  const data = asJson(what, values);
+  requireExact(what, data, {});
+  return data;
 }
 
 /**
@@ -34,7 +59,7 @@ function asJson(collection, values) {
   const bigint = uuid();
   const text = JSON.stringify(values, function (name, value) {
     if (value === null && this[name] instanceof Date) value = this[name]; // It is an invalid one.
-    if (value instanceof Blob) throw invalid(`${name} is not a file field of ${collection}.`);
+    if (isFile(value)) throw invalid(`${name} is not a file field of ${collection}.`);
     if (typeof value === "bigint") return bigint + value;
     const isScalar = Number.isFinite(value) || ["string", "boolean"].includes(typeof value);
     if (isScalar || Array.isArray(value) || isObject(value)) return value;
@@ -67,56 +92,48 @@ export function requireExact(collection, data, read) {
 }
 
 /**
- * Refuse writes that cannot go in one request.
- * @param {Write[]} writes
+ * List the files among a write's values, each with its field.
+ * @param {Fields} data
+ * @returns {[string, AnyFile][]}
  */
-export function requireFileAlone(writes) {
-  if (writes.length > 1 && writes.some(hasFiles)) {
-    throw invalid("A file cannot be sent with other edits. Add it after the transaction.");
-  }
+export function filesIn(data) {
+  return Object.entries(data).filter(([, value]) => isFile(value));
 }
 
-/** @param {Write} write */
+/** @param {{ data: Fields }} write */
 export function hasFiles(write) {
-  return Object.values(write.data).some((value) => value instanceof Blob);
+  return filesIn(write.data).length > 0;
 }
 
 /**
- * Replace the files in `data` with copies of their bytes. A picked file only points at the disk.
- * @param {Fields} data
+ * Replace the files among values with copies of their bytes. A picked file only points at the disk.
+ * @param {Fields[]} values Changed in place.
  */
-export async function copyFiles(data) {
-  for (const [name, file] of Object.entries(data)) {
-    if (!(file instanceof Blob)) continue;
-    const bytes = await read(name, file);
-    const { type } = file;
-    data[name] =
-      file instanceof File
-        ? new File([bytes], file.name, { type, lastModified: file.lastModified })
-        : new Blob([bytes], { type });
+export async function copyFiles(...values) {
+  for (const data of values) {
+    for (const [name, file] of filesIn(data)) data[name] = await read(name, copyFile(file));
   }
 }
 
 /**
- * Throw if a file in `data` has gone, as one that 0.2.0 queued without copying it can.
- * @param {Fields} data
+ * Throw if a file has gone, as one that 0.2.0 queued without copying it can.
+ * @param {{ data: Fields }[]} writes
  */
-export async function requireReadable(data) {
-  for (const [name, file] of Object.entries(data)) {
-    if (file instanceof Blob) await read(name, file.slice(0, 1));
+export async function requireReadableFiles(writes) {
+  for (const [name, file] of writes.flatMap(({ data }) => filesIn(data))) {
+    await read(name, requireReadable(file));
   }
 }
 
 /**
+ * @template Result
  * @param {string} name
- * @param {Blob} file
+ * @param {Promise<Result>} reading
  */
-async function read(name, file) {
-  try {
-    return await file.arrayBuffer();
-  } catch (error) {
+function read(name, reading) {
+  return reading.catch((error) => {
     throw causedBy("file_unreadable", `The file for ${name} cannot be read`, error);
-  }
+  });
 }
 
 /**

@@ -1,8 +1,8 @@
 // The outbox as the application sees it: a list of edits, each of which it can retry or discard.
 
 import { FieldSpaceError, fromStored, invalid } from "./errors.js";
-import { cleanValues, copyFiles, requireExact, requireFileAlone } from "./inputs.js";
-import { Outbox, inOrder } from "./outbox.js";
+import { cleanJson, cleanValues, copyFiles, requireExact } from "./inputs.js";
+import { Outbox, changesOf, inOrder } from "./outbox.js";
 import { freeze, isObject, pick } from "./values.js";
 
 /** @import { Source } from "./draft.js" */
@@ -35,8 +35,14 @@ export function stateOf(entry) {
  * @returns {Edit[]}
  */
 export function editsOf({ writes }) {
-  return writes.map(({ action, collection, id, data }) => {
-    return { action, collection, id, data: freeze({ ...data }) };
+  return writes.map(({ action, collection, id, name, data }) => {
+    return {
+      action,
+      collection,
+      id,
+      ...(action === "call" && { name }),
+      data: freeze({ ...data }),
+    };
   });
 }
 
@@ -60,12 +66,11 @@ export function retry(replica, view, id, mend) {
       if (write.action === "delete") return undefined;
       return valuesFrom(replica, write, mend(editsOf(entry)[index]));
     });
-    for (const data of values) await copyFiles(data ?? {});
+    await copyFiles(...values.map((data) => data ?? {}));
   };
   const edit = (/** @type {Outbox} */ outbox) => {
     const entry = find(outbox, id);
     const writes = entry.writes.map((write, index) => mended(view, entry, write, values[index]));
-    requireFileAlone(writes);
     if (!("state" in entry)) outbox.requeue({ ...entry, writes });
     else if (mend) outbox.mend(entry, writes);
   };
@@ -112,8 +117,9 @@ function isInBatch(outbox, entry) {
  * @param {Write} write
  * @param {unknown} given What the application's function returned.
  */
-function valuesFrom(replica, { collection, id, about, base }, given) {
+function valuesFrom(replica, { action, collection, id, name, about, base }, given) {
   if (!isObject(given)) throw invalid(`The function for retry() returned ${given}, and no values.`);
+  if (action === "call") return cleanJson(`the body of ${name}`, given);
   if (given.id !== undefined && String(given.id) !== id) {
     throw invalid(`The id of a record of ${collection} cannot be changed.`);
   }
@@ -135,11 +141,17 @@ function valuesFrom(replica, { collection, id, about, base }, given) {
  * @param {Write["data"]} data
  * @returns {Write}
  */
-function mended(view, { error }, write, data = write.data) {
+function mended(view, entry, write, data = write.data) {
+  const { error } = entry;
   const row = view(write.collection).get(write.id) ?? {};
   const conflicts = error?.code === "edit_conflict" ? error.details.conflicts : [];
   const kept = pick(write.base, (name) => !conflicts.includes(name));
-  if (write.action === "create") return { ...write, data };
+  if (write.action === "call" && !("state" in entry)) {
+    // Its optimistic values will show again, over the record as it is now.
+    const base = pick({ ...write.base, ...row }, (name) => name in changesOf(write));
+    return { ...write, data, base, isUnguarded: undefined };
+  }
+  if (write.action === "create" || write.action === "call") return { ...write, data };
   const isEdited = (/** @type {string} */ name) =>
     name in (write.action === "update" ? data : write.base);
   return { ...write, data, base: pick({ ...row, ...kept }, isEdited) };

@@ -1,5 +1,6 @@
 // Merges a write with the server's version of its record, field by field.
 
+import { isFile } from "./blobs.js";
 import { FieldSpaceError } from "./errors.js";
 import { cleanValues, requireExact } from "./inputs.js";
 import { isInexact, leavesOf, pick, same } from "./values.js";
@@ -15,7 +16,8 @@ import { isInexact, leavesOf, pick, same } from "./values.js";
  * @returns {Promise<{ merged: Write, lost: string[] }>} `lost` names the fields in conflict.
  */
 export async function merge(write, theirs, isSideEffect, onConflict) {
-  const { action, collection, id } = write;
+  const { collection, id } = write;
+  const action = write.action === "delete" ? "delete" : "update";
   const data = { ...write.data };
   const base = { ...write.base };
   /** @type {string[]} */
@@ -43,7 +45,7 @@ export async function merge(write, theirs, isSideEffect, onConflict) {
 export function unchangedIn({ unchanged = {}, data }, theirs) {
   return pick(theirs, (name, value) => {
     if (!Object.hasOwn(unchanged, name) || name in data) return false;
-    return value !== null && !(value instanceof Blob) && !leavesOf(value).some(isInexact);
+    return value !== null && !isFile(value) && !leavesOf(value).some(isInexact);
   });
 }
 
@@ -84,8 +86,16 @@ export function conflictError(write, theirs, fields) {
  */
 function hasChanged({ about, base }, theirs, field) {
   // A file is the outbox's own upload, whose URL was never learned.
-  if (!(field in theirs) || base[field] instanceof Blob) return false;
-  if (!about.files.includes(field)) return !same(base[field], theirs[field]);
-  // The query of a signed URL is different each time.
-  return String(base[field]).split("?")[0] !== String(theirs[field]).split("?")[0];
+  if (!(field in theirs) || isFile(base[field])) return false;
+  const isUrl = about.files.includes(field) || about.downloads?.includes(field);
+  return !(isUrl ? isSameUrl : same)(base[field], theirs[field]);
+}
+
+/**
+ * Whether two URLs of a file differ at most in their query, which changes each time one is signed.
+ * @param {unknown} left
+ * @param {unknown} right
+ */
+export function isSameUrl(left, right) {
+  return String(left).split("?")[0] === String(right).split("?")[0];
 }

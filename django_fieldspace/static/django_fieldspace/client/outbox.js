@@ -1,9 +1,11 @@
 // Edits on their way to the server, and what becomes of later ones when an earlier is answered.
 
+import { isFile } from "./blobs.js";
 import { FieldSpaceError, toStored } from "./errors.js";
 import { History, keyOf } from "./history.js";
 import { isOwnField, leavesOf, mapStrings, pick, same, uuid } from "./values.js";
 
+/** @import { Route } from "./calls.js" */
 /** @import { Description } from "./collections.js" */
 /** @import { StoredError } from "./errors.js" */
 /** @import { Replica } from "./replica.js" */
@@ -17,7 +19,11 @@ import { isOwnField, leavesOf, mapStrings, pick, same, uuid } from "./values.js"
  *   sent as the server has them, since it may read fields together, as a price and its currency.
  * @property {boolean} [mustBeNew] The id was chosen by hand, so another record may have it.
  * @property {Row} [theirs] The server's version that this is sent against.
- * @property {boolean} [guardFirst] Its transaction's earlier writes may restamp its record.
+ * @property {boolean} [guardFirst] A request at the start of the batch checks its record's stamp:
+ *   earlier writes may restamp the record, and an action takes no precondition.
+ * @property {Fields} [optimistic] What a call's record shows meanwhile. `base` is what it hides.
+ * @property {Route} [route] Where a call is sent.
+ * @property {boolean} [isUnguarded] The server refused to check a call's record.
  * @property {Row} [answer] The record or tombstone that the server answered with.
  * @typedef {Edit & Bookkeeping} Write
  */
@@ -49,7 +55,13 @@ import { isOwnField, leavesOf, mapStrings, pick, same, uuid } from "./values.js"
  * @property {number} [at]
  */
 
-/** @typedef {{ answer?: Row, id?: string }} Outcome What is known of a write that was applied. */
+/**
+ * What is known of a write that was applied.
+ * @typedef {object} Outcome
+ * @property {string} [id]
+ * @property {Row} [answer] The record as the write left it.
+ * @property {Row} [current] The record as it was found after a call.
+ */
 
 /** @param {Replica} replica */
 export function entriesOf(replica) {
@@ -88,6 +100,14 @@ export function refersTo(writes, others) {
     const values = leavesOf(write.data);
     return others.some((other) => sameRecord(write, other) || values.includes(other.id));
   });
+}
+
+/**
+ * Return the values that a write puts in its record's row, until the server has answered.
+ * @param {Write} write
+ */
+export function changesOf(write) {
+  return write.action === "call" ? (write.optimistic ?? {}) : write.data;
 }
 
 /** @param {Write} write */
@@ -194,12 +214,13 @@ export class Outbox {
   accept(entry, outcomes, applied) {
     if (applied) this.#queueMending(entry, applied);
     for (const [index, write] of entry.writes.entries()) {
-      const { answer = write.answer, id = answer?.id } = outcomes[index] ?? {};
+      const { answer = write.answer, id = answer?.id, current } = outcomes[index] ?? {};
       if (id && awaitsId(write)) this.#assign(write.id, id);
       write.answer = answer;
       const later = [...entry.writes.slice(index + 1), ...this.#writesAfter(entry)];
       passOnAnswer(write, later);
-      this.history.noteAnswer(write);
+      if (answer || !current) this.history.noteAnswer(write);
+      if (current) this.history.noteSynced(write, current);
       // The next write of the record in the same batch was made on this answer.
       const next = later.find((other) => sameRecord(write, other));
       const isInBatch = this.entries.some((other) => {
@@ -254,8 +275,8 @@ export class Outbox {
   mend(entry, writes) {
     const later = this.#writesAfter(entry);
     for (const [index, write] of entry.writes.entries()) {
-      const before = { ...writes[index].base, ...write.data };
-      rebase(write, later, before, { ...write.base, ...writes[index].data });
+      const before = { ...writes[index].base, ...changesOf(write) };
+      rebase(write, later, before, { ...write.base, ...changesOf(writes[index]) });
     }
     if (entry.state === "sealed") {
       entry.mending = { id: uuid(), from: entry.mending?.from ?? entry.writes };
@@ -315,7 +336,10 @@ export class Outbox {
     for (const one of undone.reverse()) {
       const later = this.#writesAfter(one);
       for (const write of [...one.writes].reverse()) {
-        if (write.action === "update") rebase(write, later, write.data, write.base);
+        if (write.action === "create") continue;
+        const changes = changesOf(write);
+        const before = Object.keys(changes).map((field) => [field, write.base[field]]);
+        rebase(write, later, changes, Object.fromEntries(before));
       }
     }
   }
@@ -328,8 +352,8 @@ export class Outbox {
   #assign(local, id) {
     this.assigned.set(local, id);
     for (const write of this.#writes()) {
-      const { data, base, unchanged } = write;
-      if (!leavesOf([write.id, data, base, unchanged]).includes(local)) continue;
+      const { data, base, unchanged, optimistic } = write;
+      if (!leavesOf([write.id, data, base, unchanged, optimistic]).includes(local)) continue;
       Object.assign(
         write,
         mapStrings(write, (text) => (text === local ? id : text)),
@@ -339,12 +363,23 @@ export class Outbox {
 
   /**
    * Queue a mending that came too late for its entry, as an update of what was applied.
+   * A mended call is rejected instead, since to send it would run the action twice.
    * @param {Entry} entry
    * @param {Write[]} applied
    */
   #queueMending(entry, applied) {
+    const calls = entry.writes.filter(({ action, data }, index) => {
+      return action === "call" && !same(data, applied[index].data);
+    });
+    if (calls.length) {
+      const message = "The action had already been applied, with its earlier body.";
+      const error = toStored(new FieldSpaceError("already_applied", message));
+      const id = uuid();
+      this.rejected.set(id, { id, order: entry.order, writes: calls, error });
+    }
     /** @type {Write[]} */
     const writes = entry.writes.flatMap(({ collection, id, about, ...mended }, index) => {
+      if (mended.action === "call") return [];
       const before = { ...mended.base, ...applied[index].data };
       const data = pick(mended.data, (name, value) => !same(value, before[name]));
       const base = pick(before, (name) => name in data);
@@ -403,8 +438,16 @@ function differences(replica, name, items) {
  * @param {Write[]} later
  */
 function passOnAnswer(write, later) {
-  if (!write.answer || write.answer.deleted) return;
-  rebase(write, later, { ...write.theirs, ...write.data }, pick(write.answer, isOwnField));
+  const { action, answer, theirs, base } = write;
+  if (!answer || answer.deleted) return;
+  const changes = changesOf(write);
+  // Where an action left a field alone, its optimistic value may have hidden someone else's change.
+  const wasLeft = (/** @type {string} */ field) => {
+    if (action !== "call" || !theirs || !(field in changes)) return false;
+    return same(answer[field], theirs[field]) && !same(answer[field], changes[field]);
+  };
+  const actual = { ...pick(answer, isOwnField), ...pick(base, wasLeft) };
+  rebase(write, later, { ...theirs, ...changes }, actual);
 }
 
 /**
@@ -417,11 +460,13 @@ function passOnAnswer(write, later) {
 function rebase(write, later, expected, actual) {
   const followers = later.filter((other) => sameRecord(write, other));
   for (const [field, value] of Object.entries(actual)) {
-    const next = followers.find((other) => other.action !== "update" || field in other.data);
+    const next = followers.find((other) => {
+      return ["create", "delete"].includes(other.action) || field in changesOf(other);
+    });
     if (!next) continue;
-    const areFiles = next.base[field] instanceof Blob && expected[field] instanceof Blob;
+    const areFiles = isFile(next.base[field]) && isFile(expected[field]);
     if (areFiles || same(next.base[field], expected[field])) {
-      next.base = { ...next.base, [field]: value };
+      next.base = pick({ ...next.base, [field]: value }, (_, held) => held !== undefined);
     }
   }
 }

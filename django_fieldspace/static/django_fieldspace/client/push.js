@@ -6,11 +6,12 @@
 
 import { connectionAfter, classifyWriteError } from "./answers.js";
 import { readyOf, seal } from "./batches.js";
+import { readResults } from "./calls.js";
 import { FieldSpaceError, asError, toStored } from "./errors.js";
 import { Outbox, awaitsId, unsentOf } from "./outbox.js";
-import { bytesOf, cancel, isUpload, requestsOf, send } from "./requests.js";
+import { bytesOf, cancel, isGuard, isUpload, requestsOf, send } from "./requests.js";
 import { LOCAL, pick } from "./values.js";
-import { retryDelay } from "./waiting.js";
+import { retryDelay, throwIfAborted } from "./waiting.js";
 
 /** @import { Entry, Write } from "./outbox.js" */
 /** @import { Applied } from "./requests.js" */
@@ -73,7 +74,7 @@ export class Pusher {
       await replica.refresh();
       if (this.hasWork) this.#isFresh = await catchUp();
       for (let ready = this.#ready(); ready.length; ready = this.#ready()) {
-        signal.throwIfAborted();
+        throwIfAborted(signal);
         const isFirstTry = ready[0].state === "queued";
         const key = isFirstTry ? await this.#seal(ready) : ready[0].key;
         const batch = unsentOf(replica).filter((entry) => entry.key === key);
@@ -114,7 +115,7 @@ export class Pusher {
     try {
       await (makesIds ? replica.lock("pull", signal, deliver) : deliver());
     } catch (error) {
-      signal.throwIfAborted();
+      throwIfAborted(signal);
       return this.#failed(batch, asError(error), isFirstTry);
     }
     this.#failures = 0;
@@ -145,7 +146,7 @@ export class Pusher {
       if (kind === "used") return;
       if (position > 0) this.#stopAt = batch[position].id;
       else if (position < 0 && batch.length > 1) this.#mostBytes = bytesOf(batch) / 2;
-      else this.#refuse(outbox, batch[0], write, error);
+      else this.#refuse(outbox, batch, write, error);
     });
     if (!isThrottledPartWay) return;
     this.#mostBytes = bytesOf(batch.slice(0, position));
@@ -222,7 +223,12 @@ export class Pusher {
    * @param {Applied} applied
    * @param {boolean} isEarlier Whether it was an earlier request with this key that was applied.
    */
-  #accept(batch, { outcomes, spans }, isEarlier) {
+  async #accept(batch, applied, isEarlier) {
+    const { outcomes, spans } = applied;
+    await readResults(this.#context, batch, applied).catch((error) => {
+      // The batch is sent again, for another try. After a cancel, it does without the results.
+      if (!isEarlier) throw error;
+    });
     return Outbox.change(this.#context.replica, (outbox) => {
       // Otherwise someone else's change could hide beneath one that this batch caused.
       if (this.#isFresh) outbox.history.noteSpans(spans);
@@ -246,24 +252,30 @@ export class Pusher {
   /**
    * Deal with the API's refusal of an entry: change it so that it can pass, or else reject it.
    * @param {Outbox} outbox
-   * @param {Entry} sent
+   * @param {Entry[]} batch Its first entry is the one.
    * @param {Write | undefined} refused
    * @param {FieldSpaceError} error
    */
-  #refuse(outbox, sent, refused, error) {
+  #refuse(outbox, batch, refused, error) {
+    const [sent] = batch;
     const entry = /** @type {Entry} */ (outbox.find(sent.id));
     const write = refused && entry.writes[sent.writes.indexOf(refused)];
     const { status, details } = error;
     const unwanted = write ? unwantedValues(write, error) : [];
     const existing = details.existing ?? refused?.theirs;
     const isGone = status === 404 && "id" in details && !write?.id.startsWith(LOCAL);
-    if (write?.action === "delete" && isGone) {
+    const isStale = status === 412 && refused?.theirs && isAnother(existing, refused.theirs);
+    const isCall = write?.action === "call";
+    if (isCall && isGuard(requestsOf(batch), details.index)) {
+      if (isStale) outbox.history.noteCurrent(write, existing);
+      else write.isUnguarded = true; // The action has guards of its own.
+    } else if (write?.action === "delete" && isGone) {
       write.answer = { id: write.id, deleted: true };
       if (entry.writes.every(({ answer }) => answer)) outbox.accept(entry, []);
     } else if (write && status === 412 && refused.theirs && details.index && !write.guardFirst) {
       // `existing` is from a transaction that was then undone.
       write.guardFirst = true;
-    } else if (status === 412 && refused?.theirs && isAnother(existing, refused.theirs)) {
+    } else if (isStale && !isCall) {
       outbox.history.noteCurrent(refused, existing);
     } else if (write && unwanted.length) {
       write.unchanged = pick(write.unchanged ?? {}, (name) => !unwanted.includes(name));

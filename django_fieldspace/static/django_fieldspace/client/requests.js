@@ -1,12 +1,14 @@
 // The request that carries a batch of outbox entries. The same entries always make the same one.
 
 import { isRefusal } from "./answers.js";
-import { asError } from "./errors.js";
+import { formOf, isFile, sizeOf } from "./blobs.js";
+import { FieldSpaceError, asError } from "./errors.js";
 import { TIMEOUT_MS } from "./http.js";
-import { hasFiles } from "./inputs.js";
+import { filesIn, hasFiles } from "./inputs.js";
 import { awaitsId } from "./outbox.js";
 import { isObject, pick, toJson } from "./values.js";
 
+/** @import { AnyFile } from "./blobs.js" */
 /** @import { Span } from "./history.js" */
 /** @import { Call, Http } from "./http.js" */
 /** @import { Entry, Outcome, Write } from "./outbox.js" */
@@ -15,25 +17,28 @@ import { isObject, pick, toJson } from "./values.js";
 /**
  * What is known of a batch that was applied.
  * @typedef {object} Applied
- * @property {Map<Write, Outcome & { redirect?: string }>} outcomes
+ * @property {Map<Write, Outcome & { redirect?: string, body?: any }>} outcomes
  * @property {Span[]} spans
  */
 
-const METHODS = { create: "POST", update: "PATCH", delete: "DELETE" };
+const METHODS = { create: "POST", update: "PATCH", delete: "DELETE", call: "POST" };
 const SLOWEST_BYTES_PER_MS = 10;
 /** About what a request in a batch takes, beside its values. */
 const BYTES_PER_WRITE = 150;
 
-/** @param {Entry[]} batch */
-export function isUpload(batch) {
-  return hasFiles(batch[0].writes[0]);
+/**
+ * Whether it is one write with files. That goes to the record's own URL, as any server takes it.
+ * @param {Entry[]} batch
+ */
+export function isUpload([{ writes }]) {
+  return writes.length === 1 && hasFiles(writes[0]);
 }
 
 /** @param {Entry[]} entries */
 export function bytesOf(entries) {
   const sizes = entries
     .flatMap((entry) => entry.writes)
-    .map(({ data, unchanged }) => BYTES_PER_WRITE + toJson([data, unchanged]).length);
+    .map(({ data, unchanged }) => BYTES_PER_WRITE + toJson([withoutFiles(data), unchanged]).length);
   return sizes.reduce((sum, size) => sum + size, 0);
 }
 
@@ -45,6 +50,15 @@ export function bytesOf(entries) {
 export function requestsOf(batch) {
   const writes = batch.flatMap((entry) => entry.writes).filter((write) => !write.answer);
   return [...writes.filter((write) => write.guardFirst), ...writes];
+}
+
+/**
+ * Whether a request is the guard of its write, which comes again later.
+ * @param {Write[]} requests As `requestsOf()` lists them.
+ * @param {number} index
+ */
+export function isGuard(requests, index) {
+  return requests.includes(requests[index], index + 1);
 }
 
 /**
@@ -62,16 +76,21 @@ export async function send(http, batch) {
     return { outcomes: new Map([[write, { answer: answerIn(body, write) }]]), spans: [] };
   }
   const requests = writes.map((write, index) => {
-    const isGuard = writes.includes(write, index + 1);
-    return callOf(isGuard ? guardOf(write) : write, pathInBatch(http, write));
+    return (isGuard(writes, index) ? guardOf : callOf)(write, pathInBatch(http, write));
   });
-  const call = { method: "POST", path: "batch", headers, body: { atomic: true, requests } };
-  const { body } = await http.json(call, (body) => hasResponses(body, requests.length));
+  const call = { method: "POST", path: "batch", headers, ...batchOf(requests) };
+  const { body } = await http
+    .json(call, (body) => hasResponses(body, requests))
+    .catch((error) => {
+      throw writes.some(hasFiles) ? explainedForFiles(error) : error;
+    });
   const outcomes = new Map();
   for (const [index, write] of writes.entries()) {
     const { status, headers, body: answered } = body.responses[index];
     const redirect = status >= 300 ? (headers?.Location ?? "another address") : undefined;
-    outcomes.set(write, { answer: answerIn(answered, write), redirect });
+    const isCall = write.action === "call"; // Its answer can be anything.
+    const outcome = isCall ? { body: answered } : { answer: answerIn(answered, write) };
+    outcomes.set(write, { ...outcome, redirect });
   }
   return { outcomes, spans: spansIn(body.responses.at(-1).headers?.["Fieldspace-Stamps"]) };
 }
@@ -86,7 +105,7 @@ export async function cancel(http, batch) {
   const headers = { "Idempotency-Key": batch[0].key };
   const call = { method: "POST", path: "batch", headers, body: { requests: [], cancel: true } };
   try {
-    const { body } = await http.json(call, (body) => hasResponses(body, 0) && "applied" in body);
+    const { body } = await http.json(call, (body) => hasResponses(body, []) && "applied" in body);
     if (!body.applied) return "unused";
     const writes = requestsOf(batch);
     const ids = body.ids.length === writes.length ? body.ids : [];
@@ -100,13 +119,24 @@ export async function cancel(http, batch) {
 }
 
 /**
+ * Whether all the writes have passed. In a repeat, a call's guard is read again, and then fails.
  * @param {any} body
- * @param {number} count
+ * @param {Call[]} requests
  */
-function hasResponses(body, count) {
+function hasResponses(body, requests) {
   const responses = body?.responses;
-  if (!Array.isArray(responses) || responses.length !== count) return false;
-  return responses.every((one) => one?.status >= 200 && one.status < 400);
+  if (!Array.isArray(responses) || responses.length !== requests.length) return false;
+  return responses.every((one, index) => {
+    return one?.status >= 200 && (one.status < 400 || requests[index].method === "GET");
+  });
+}
+
+/** @param {FieldSpaceError} error */
+function explainedForFiles(error) {
+  if (error.code !== "unsupported_media_type" || "index" in error.details) return error;
+  const message =
+    "This server takes no files in a transaction. It needs a newer django-fieldspace.";
+  return new FieldSpaceError(error.code, message, error.status, error.details);
 }
 
 /**
@@ -137,28 +167,44 @@ function spansIn(header) {
  * @param {Http} http
  * @param {Write} write
  */
-function pathInBatch(http, { collection, about }) {
+export function pathInBatch(http, { collection, about }) {
   return about.path === http.base.pathname + collection ? about.path : `/${collection}`;
 }
 
 /**
- * Return an empty PATCH that checks a record's stamp and locks it, before others can restamp it.
- * @param {Write} write
- * @returns {Write}
+ * @param {string} path The collection's.
+ * @param {string} id
  */
-function guardOf(write) {
-  return { ...write, action: "update", data: {}, unchanged: {}, guardFirst: false };
+export function recordPath(path, id) {
+  return `${path.replace(/\/$/, "")}/${encodeURIComponent(id)}`;
+}
+
+/**
+ * Return a request that checks a record's stamp, before others can restamp it. An empty PATCH also
+ * locks the record. A call's is a GET, since one who may call an action may be unable to edit.
+ * @param {Write} write
+ * @param {string} path Its collection's.
+ * @returns {Call}
+ */
+function guardOf(write, path) {
+  const empty = { data: {}, unchanged: {}, guardFirst: false };
+  const patch = callOf({ ...write, ...empty, action: "update" }, path);
+  return write.action === "call" ? { ...patch, method: "GET", body: undefined } : patch;
 }
 
 /**
  * @param {Write} write
  * @param {string} path Its collection's.
- * @returns {Call & { body?: { data: Fields } }}
+ * @returns {Call}
  */
 function callOf(write, path) {
-  const method = METHODS[write.action];
+  const method = write.route?.method ?? METHODS[write.action];
+  const record = recordPath(path, write.id);
   /** @type {Record<string, string>} */
   const headers = {};
+  if (write.action === "call") {
+    return { method, path: `${record}/${write.route?.path}`, headers, body: write.data };
+  }
   if (write.action === "create") {
     if (write.mustBeNew && !awaitsId(write)) headers["If-None-Match"] = "*";
     const data = awaitsId(write) ? write.data : { ...write.data, id: write.id };
@@ -167,8 +213,28 @@ function callOf(write, path) {
   if (write.theirs && !write.guardFirst) headers["If-Match"] = `"${write.theirs.last_modified}"`;
   const data = { ...write.unchanged, ...write.data };
   const body = write.action === "update" ? { data } : undefined;
-  const record = `${path.replace(/\/$/, "")}/${encodeURIComponent(write.id)}`;
   return { method, path: record, headers, body };
+}
+
+/**
+ * Return the body of an atomic batch. Files are parts of their own, which their requests name.
+ * @param {Call[]} calls
+ */
+function batchOf(calls) {
+  /** @type {[string, AnyFile][]} */
+  const parts = [];
+  const requests = calls.map((call) => {
+    const data = valuesIn(call);
+    const files = filesIn(data).map(([field, file]) => {
+      const part = `file-${parts.length}`;
+      parts.push([part, file]);
+      return [field, part];
+    });
+    if (!files.length) return call;
+    return { ...call, body: { data: withoutFiles(data) }, files: Object.fromEntries(files) };
+  });
+  const body = { atomic: true, requests };
+  return parts.length ? multipart("batch", body, parts) : { body };
 }
 
 /**
@@ -178,17 +244,34 @@ function callOf(write, path) {
  */
 function uploadOf(write, headers) {
   const call = callOf(write, write.collection);
-  /** @type {Fields} */
-  const data = call.body?.data ?? {};
-  const body = new FormData();
-  body.append("data", toJson(pick(data, (_, value) => !(value instanceof Blob))));
-  let timeoutMs = TIMEOUT_MS;
-  for (const [name, value] of Object.entries(data)) {
-    if (!(value instanceof Blob)) continue;
-    body.append(name, value);
-    timeoutMs += value.size / SLOWEST_BYTES_PER_MS;
-  }
-  return { ...call, headers: { ...call.headers, ...headers }, body, timeoutMs };
+  const data = valuesIn(call);
+  const form = multipart("data", withoutFiles(data), filesIn(data));
+  return { ...call, headers: { ...call.headers, ...headers }, ...form };
+}
+
+/**
+ * Return a body of JSON and files, and the time that it may take.
+ * @param {string} name The part that holds the JSON.
+ * @param {Fields} json
+ * @param {[string, AnyFile][]} files
+ */
+function multipart(name, json, files) {
+  const bytes = files.reduce((sum, [, file]) => sum + sizeOf(file), 0);
+  const body = formOf([[name, toJson(json)], ...files]);
+  return { body, timeoutMs: TIMEOUT_MS + bytes / SLOWEST_BYTES_PER_MS };
+}
+
+/**
+ * @param {{ body?: Fields }} call
+ * @returns {Fields}
+ */
+function valuesIn({ body }) {
+  return body?.data ?? {};
+}
+
+/** @param {Fields} data */
+function withoutFiles(data) {
+  return pick(data, (_, value) => !isFile(value));
 }
 
 /**
