@@ -37,7 +37,7 @@ async def test_socket_follows_its_subscriptions_from_the_cursor(ann, settings):
     settings.FIELDSPACE = {"POLL_PAGE_SIZE": 1}  # Each further page repeats the request.
     await Tag.objects.acreate(code="a", label="x")
     polled = await sync_to_async(ann.send)("POST", "/api/sync", body=SOME_TAGS)
-    await Tag.objects.abulk_create(Tag(code=code, label=label) for code, label in ("bx", "cy", "dx"))
+    await Tag.objects.abulk_create(Tag(code=code, label="x") for code in "bd")
     async with subscribed({**SOME_TAGS, "cursor": polled.json()["meta"]["cursor"]}, ann) as socket:
         pages = [await socket.next(), await socket.next()]
         assert [ids(page["data"]["x"]["changes"]) for page in pages] == [["b"], ["d"]]

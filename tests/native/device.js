@@ -147,7 +147,7 @@ const sources = new Map();
 function compiled(path) {
   if (!sources.has(path)) {
     const text = readFileSync(path, "utf8");
-    const plain = path.includes("/react-native/") ? removeTypes(text, { ignoreUninitializedFields: true }) : text;
+    const plain = path.includes("/react-native/") ? removeTypes(text) : text;
     sources.set(path, transform(String(plain), { transforms: ["imports"], disableESTransforms: true }).code);
   }
   return sources.get(path);

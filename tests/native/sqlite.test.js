@@ -26,13 +26,13 @@ async function bytesOf(blob) {
 
 const offline = () => Promise.reject(new TypeError("No network."));
 
-/** Run editor.js, and return the titles that it has printed. `shouldKill` is asked after each. */
-async function edit(t, args, shouldKill = () => false) {
+/** Run editor.js, and return the titles that it has printed. It is killed after `most` of them. */
+async function edit(t, args, most = Infinity) {
   const child = spawn(process.execPath, ["editor.js", ...args], { stdio: ["ignore", "pipe", "inherit"] });
   t.after(() => child.kill("SIGKILL"));
   const titles = [];
-  createInterface(child.stdout).on("line", async (title) => {
-    if (await shouldKill(titles.push(title))) child.kill("SIGKILL");
+  createInterface(child.stdout).on("line", (title) => {
+    if (titles.push(title) === most) child.kill("SIGKILL");
   });
   const [code, signal] = await once(child, "close");
   return { titles, end: signal ?? code };
@@ -170,15 +170,13 @@ test("clients that share a store see each other's edits offline", async (t) => {
 
 test("every edit that had resolved before a SIGKILL reaches the server once, with its file", async (t) => {
   const [path, project] = [newPath(), await newProject()];
-  const resolved = [];
-  const hasArrived = async (title) => (await call("GET", `tasks?project=${project}&title=${title}`)).length > 0;
-  // At its first edit, at its third, and once it is in the midst of sending.
-  const moments = [(count) => count === 1, (count) => count === 3, (count) => count > 3 && hasArrived("2 0")];
-  for (const [round, shouldKill] of moments.entries()) {
-    const { titles, end } = await edit(t, [path, project, round, round < 2 ? Infinity : 25], shouldKill);
-    if (round < 2) assert.equal(end, "SIGKILL");
-    resolved.push(...titles);
-  }
+  const runs = [
+    await edit(t, [path, project, "a", Infinity], 1),
+    await edit(t, [path, project, "b", Infinity, "dies when answered"]),
+    await edit(t, [path, project, "c", Infinity], 6),
+  ];
+  for (const { end } of runs) assert.equal(end, "SIGKILL");
+  const resolved = runs.flatMap(({ titles }) => titles);
   const db = await open(t, sqliteStore(syncDriver(path)));
   await db.settled();
   assert.deepEqual(db.outbox.list(), []);
