@@ -16,7 +16,7 @@ import WebSocket from "ws";
 /** What Hermes and React Native's timers provide. */
 const GLOBALS = { console, performance, atob, btoa, queueMicrotask, setImmediate, clearImmediate };
 const TIMERS = { setTimeout, clearTimeout, setInterval, clearInterval };
-const START = "globalThis.global = globalThis.window = globalThis; delete Array.prototype.toSorted;";
+const START = "globalThis.global = globalThis; delete Array.prototype.toSorted;";
 
 export class Device {
   isOnline = true;
@@ -38,6 +38,7 @@ export class Device {
 
   constructor() {
     this.run(START);
+    this.require("./react-native/Libraries/Core/setUpGlobals");
     this.run("(promise) => { globalThis.Promise = promise }")(this.require("promise/setimmediate/es6-extensions"));
     this.require("promise/setimmediate/finally");
     this.require("./react-native/Libraries/Core/setUpXHR");

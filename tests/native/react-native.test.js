@@ -127,13 +127,11 @@ test("a transaction takes React Native's Blob and a data: URI, and a missing fil
 
 test("a write that is redirected stays in the outbox, although fetch does not say so", async (t) => {
   const project = await newProject();
-  const device = new Device();
   // A 302 makes the POST a GET, which the API refuses.
-  const fetch = (url, init) => device.run("fetch")(url.replace("/api/batch", "/302/api/batch"), init);
-  const { db, tasks } = await start(t, { device, fetch });
+  const { db, tasks } = await start(t, { url: OPTIONS.url.replace("/api", "/302/api") });
   await tasks.create({ project, title: "Kept" });
-  await until(() => db.status.error);
-  assert.deepEqual([db.status.error.details.reason, db.status.unsent], ["redirect", 1]);
+  await until(() => db.status.error?.details.reason === "redirect");
+  assert.equal(db.status.unsent, 1);
 });
 
 test("a URL names the same copy however it is written, and a bad one is refused", async (t) => {
