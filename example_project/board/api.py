@@ -4,6 +4,7 @@ from pathlib import PurePosixPath
 from uuid import UUID
 
 from django.http import FileResponse
+from django.shortcuts import get_object_or_404
 from drf_spectacular.utils import extend_schema
 from rest_framework import exceptions, permissions
 from rest_framework.decorators import action
@@ -56,9 +57,15 @@ class TaskViewSet(ResourceViewSet):
 
     @extend_schema(exclude=True)
     def download(self, request: Request, pk: UUID, name: str) -> FileResponse:
-        """Answers at an attachment's URL. ``get_object()`` finds only the caller's tasks."""
-        file = self.get_object().attachment
-        if PurePosixPath(file.name).name != name:
+        """Answer at the URL that records and the admin show for an attachment.
+
+        The client needs none of this: it uses ``tasks/<id>/files/attachment``, which every viewset
+        has. But that serves only the task's team, and staff may be in no team.
+        """
+        is_admin = request.user.is_staff and request.user.has_perm("board.view_task")
+        task = get_object_or_404(Task.all_objects, pk=pk) if is_admin else self.get_object()
+        file = task.attachment
+        if PurePosixPath(file.name).name != name or not file.storage.exists(file.name):
             raise exceptions.NotFound("This task has no attachment of that name.")
         # An uploaded page or SVG that a browser showed could run scripts as whoever opened it.
         return FileResponse(

@@ -1,6 +1,8 @@
 """The example's board app, over its API."""
 
+import re
 import uuid
+from urllib.parse import unquote
 
 import pytest
 
@@ -27,6 +29,28 @@ for viewset in (api.TeamViewSet, api.LabelViewSet, api.ProjectViewSet, api.TaskV
 def clients(server):
     with server.client("demo") as demo, server.client("demo2") as demo2, server.client("guest") as guest:
         yield demo, demo2, guest
+
+
+@pytest.fixture(scope="module")
+def admin(server):
+    with server.client(None) as browser:
+        browser.get("/admin/login/")
+        login = {"username": "admin", "password": "fieldspace", "csrfmiddlewaretoken": browser.cookies["csrftoken"]}
+        browser.post("/admin/login/", data=login)
+        browser.headers["X-CSRFToken"] = browser.cookies["csrftoken"]
+        yield browser
+
+
+def save_in_admin(admin, task, files=None, **changes):
+    """Submit a task's form. With no id, it is the form for a new one."""
+    url = f"/admin/board/task/{task['id']}/change/" if "id" in task else "/admin/board/task/add/"
+    hidden = dict(re.findall(r'<input type="hidden" name="(\w+)" value="([^"]*)"', admin.get(url).text))
+    form = hidden | {"title": task["title"], "project": task["project"], "status": "todo", "order": 0}
+    return admin.post(url, data=form | changes, files=files)
+
+
+def new_task(client, title):
+    return put(client, "tasks", project=one(client, "projects", name="Website")["id"], title=title).json()["data"]
 
 
 def one(client, collection, **filters):
@@ -95,8 +119,7 @@ def test_all_that_the_records_show_is_declared(server):
 
 def test_a_writer_approves_a_task_and_nobody_can_write_who_did(clients):
     demo, demo2, guest = clients
-    website = one(demo, "projects", name="Website")["id"]
-    task = put(demo, "tasks", project=website, title="Proofread").json()["data"]
+    task = new_task(demo, "Proofread")
     url = f"/api/tasks/{task['id']}"
     assert guest.post(f"{url}/approve").status_code == 403
     assert demo.patch(url, json={"data": {"approved_by": "demo2"}}).status_code == 400
@@ -123,3 +146,39 @@ def test_a_comment_changes_its_task_so_that_a_delete_which_missed_it_is_refused(
     assert tasks.records[task]["comment_ids"] == ids
     demo2.delete(f"/api/comments/{ids[1]}")
     assert [change["comment_ids"] for change in tasks.poll()] == [[ids[0], ids[2]]]
+
+
+@pytest.mark.parametrize("name", ["a" * 81 + ".txt", "b" * 236 + ".txt", "語" * 78 + ".txt"], ids=len)
+def test_a_long_file_name_is_kept_whole_and_can_be_sent_twice(clients, name):
+    demo, _, _ = clients
+    task = f"/api/tasks/{new_task(demo, 'Long')['id']}"
+    first, second = (demo.patch(task, files={"attachment": (name, text)}).json()["data"] for text in (b"1", b"2"))
+    assert unquote(first["attachment"]).endswith(f"/{name}")
+    assert demo.get(second["attachment"]).text == demo.get(f"{task}/files/attachment").text == "2"
+
+
+def test_the_admin_uploads_and_follows_the_link_though_in_no_team(clients, admin):
+    demo, _, _ = clients
+    task = new_task(demo, "Scanned")
+    too_long_for_a_disk = "語" * 200 + ".txt"
+    assert save_in_admin(admin, task, files={"attachment": (too_long_for_a_disk, b"Scan")}).status_code == 302
+    [link] = re.findall(r'href="(/attachments/[^"]+\.txt)"', admin.get(f"/admin/board/task/{task['id']}/change/").text)
+    assert admin.get(link).text == "Scan"
+    demo.delete(f"/api/tasks/{task['id']}")
+    assert (admin.get(link).text, demo.get(link).status_code) == ("Scan", 404)
+
+
+def test_the_admin_and_the_api_refuse_another_teams_label_unless_the_task_has_it(clients, admin):
+    demo, _, _ = clients
+    task = new_task(demo, "Labelled")
+    own, foreign = (one(demo, "labels", name=name)["id"] for name in ("design", "shopping"))
+    new = {"title": "New", "project": task["project"]}
+    refusals = [save_in_admin(admin, which, labels=[own, foreign]) for which in (task, new)]
+    refusals.append(put(demo, "tasks", **new, labels=[foreign]))
+    assert all("Choose labels of the task" in refusal.text for refusal in refusals)
+    assert "Home: shopping" in refusals[0].text
+
+    assert save_in_admin(admin, task, labels=[own]).status_code == 302
+    garden = one(demo, "projects", name="Garden")["id"]
+    assert save_in_admin(admin, task, project=garden, labels=[own, foreign]).status_code == 302
+    assert demo.patch(f"/api/tasks/{task['id']}", json={"data": {"labels": [own]}}).status_code == 200
