@@ -8,11 +8,16 @@ from selenium.common.exceptions import WebDriverException
 from tests.production.test_packaging import repository, virtual_environment, wheel  # noqa: F401
 from tests.support.browsers import Chromium
 from tests.support.manual import Student, page
+from tests.support.servers import wait_until
 
 pytestmark = [pytest.mark.sqlite, pytest.mark.slow]  # The tutorial uses SQLite, so once is enough.
 
 LONG = "x" * 41
 LIVE = "live, 0 unsent"
+POST = """
+const headers = { "X-CSRFToken": (await cookieStore.get("csrftoken")).value };
+await fetch(arguments[0], { method: "POST", headers, body: new URLSearchParams("username=ann&password=secret") });
+"""
 
 
 def test_offline_tutorial_works_from_the_wheel(virtual_environment, tmp_path):  # noqa: F811
@@ -22,7 +27,7 @@ def test_offline_tutorial_works_from_the_wheel(virtual_environment, tmp_path):  
         student.follow(page("docs/offline.md", start="## Open it offline", end="## Log out"))
         open_it_offline(student, one, two)
         student.follow(page("docs/offline.md", start="## Log out"))
-        log_out(student, one)
+        log_out(student, one, two)
 
 
 def add(window, text):
@@ -77,14 +82,22 @@ def open_it_offline(student, one, two):
     two.shows("#items label", "Bread", "Cheese")
 
 
-def log_out(student, window):
+def log_out(student, one, two):
     student.serve()
-    window.execute_script("return caches.delete('todo')")  # To know when the new page is stored.
-    reload_with_shift(window)
-    window.wait_for_service_worker("todo")
-    window.click("#logout button")
-    window.find("[name=password]")
+    for window in (one, two):
+        window.execute_script("return caches.delete('todo')")  # To know when the new page is stored.
+        reload_with_shift(window)
+        window.wait_for_service_worker("todo")
+    one.run(POST, "/accounts/login/?next=/todo/")  # The page's CSRF token is now stale.
+    one.click("#logout button")
+    one.find("[name=password]")
+    two.run(POST, "/accounts/logout/?next=/todo/")  # As another page of the site would.
     student.stop()
+    for window in (one, two):
+        does_not_open(student, window)
+
+
+def does_not_open(student, window):
     with contextlib.suppress(WebDriverException):  # The driver reports only some network errors.
         window.get(f"{student.url}/todo/")
-    assert window.execute_script("return location.protocol") == "chrome-error:"
+    wait_until(lambda: window.execute_script("return location.protocol") == "chrome-error:", 60, "no page")
