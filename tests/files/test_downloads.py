@@ -71,7 +71,14 @@ def test_a_cached_file_is_good_until_it_changes_or_access_ends(paper, ann, bob):
     cached = {"If-None-Match": first["ETag"]}
     unchanged = ann.get(SCAN, headers=cached)
     assert (unchanged.status_code, unchanged["Cache-Control"]) == (304, "private, no-cache")
+    caller = ann.get("/api/sync?collections=papers")["Fieldspace-Caller"]
+    assert first["Fieldspace-Caller"] == unchanged["Fieldspace-Caller"] == caller
     refusal(bob.get(SCAN, headers=cached), 404)
+    accepted(ann.send("PATCH", ONE, {"title": "new"}))
+    assert ann.get(SCAN, headers=cached).status_code == 304
+    with default_storage.open("scans/a.txt", "wb") as stored:
+        stored.write(b"overwritten")
+    assert downloaded(ann.get(SCAN, headers=cached)) == b"overwritten"
     accepted(upload(ann, "PATCH", ONE, scan=("b.txt", b"second")))
     assert downloaded(ann.get(SCAN, headers=cached)) == b"second"
     refusal(ann.get(SCAN, headers={"If-Match": first["ETag"]}), 412)

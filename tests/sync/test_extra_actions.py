@@ -1,6 +1,10 @@
 """A record's extra actions, as a syncing client finds and calls them."""
 
+import sqlite3
+from contextlib import closing
+
 import pytest
+from django.db import OperationalError, connection, transaction
 from django.db.models import F
 from django.http import HttpResponse, JsonResponse
 from rest_framework import exceptions
@@ -9,6 +13,7 @@ from rest_framework.response import Response
 
 from tests.files.models import Paper
 from tests.support.callers import refusal
+from tests.support.threads import in_parallel
 from tests.support.uploads import Papers
 
 ANSWERS = {
@@ -113,3 +118,37 @@ def test_an_action_that_takes_the_record_from_its_caller_is_still_known_to_be_ap
     assert push(call).json()["responses"][0]["body"]["code"] == 0
     [again] = push(call).json()["responses"]
     assert (again["status"], again["body"]["data"]["deleted"]) == (200, True)
+
+
+def is_locked():
+    try:
+        if connection.vendor == "sqlite":
+            with closing(sqlite3.connect(connection.settings_dict["NAME"], timeout=0)) as other:
+                other.execute("BEGIN IMMEDIATE")
+        else:
+            with transaction.atomic():
+                Paper.all_objects.select_for_update(nowait=True).get()
+    except (OperationalError, sqlite3.OperationalError):
+        return True
+    return False
+
+
+@pytest.mark.django_db(transaction=True)
+def test_a_record_is_locked_from_the_check_of_its_stamp_until_its_action(push, mount_all, ann, bob):
+    locked = []
+
+    class Watched(Counting):
+        def retrieve(self, request, pk):
+            locked.extend(in_parallel(is_locked))
+            return super().retrieve(request, pk)
+
+    mount_all(papers=Watched)
+    check = {"path": "/papers/one", "headers": {"If-Match": f'"{Paper.objects.get().last_modified}"'}}
+    batch = {"atomic": True, "requests": [check, count("nothing")]}
+    refusal(bob.send("POST", "/api/batch", body=batch), 404)
+    assert set(locked) == {False}
+    assert push(check, count("nothing")).status_code == 200
+    assert locked[-1] is True
+    assert push(check, count("nothing"))["Idempotent-Replayed"] == "true"
+    assert refusal(ann.send("POST", "/api/batch", body=batch), 412)["details"]["index"] == 0
+    assert Paper.objects.get().code == 1

@@ -144,6 +144,12 @@ def lock_authorised(steps: Iterable[Step], is_authorised: Callable[[Step], bool]
     return locked
 
 
+def lock_row(step: Step) -> None:
+    """Lock the record that an authorised write goes to."""
+    if _has_row_locks(step.using):
+        _lock(Locked([step], []))
+
+
 def _stored(steps: list[Step]) -> list[Step]:
     stored = set()
     for (using, model), keys in _by_table(steps):
@@ -161,9 +167,11 @@ def _lock(locked: Locked) -> None:
 
 
 def _locks_a_row(step: Step) -> bool:
-    if not step.is_direct or step.key is None:
-        return False
-    return is_supported(step.using) and not has_one_writer(step.using)
+    return step.is_direct and step.key is not None and _has_row_locks(step.using)
+
+
+def _has_row_locks(using: str) -> bool:
+    return is_supported(using) and not has_one_writer(using)
 
 
 def _table_of(step: Step) -> Table:

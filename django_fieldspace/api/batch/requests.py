@@ -212,6 +212,12 @@ class Step:
             filter(None, [urlencode({name: batch.query_params[name]}), self.call.query])
         )
 
+    def is_precondition_of(self, write: Step) -> bool:
+        """Whether this is a GET with ``If-Match`` of the record whose extra action is ``write``."""
+        is_conditional = self.call.method == "GET" and "if-match" in self.call.headers
+        is_below = write.path.startswith(self.path.rstrip("/") + "/")
+        return is_conditional and is_below and write.key is not None and not write.is_direct
+
     def goes_to(self, kind: type) -> bool:
         return self.match is not None and issubclass(getattr(self.match.func, "cls", object), kind)
 

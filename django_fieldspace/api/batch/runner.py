@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import AbstractContextManager, ExitStack, nullcontext
@@ -180,13 +181,18 @@ class Runner:
         """Run every request. ``in_lock_order`` first locks the rows of the authorised writes."""
         self._has_savepoints = has_savepoints
         locked: list[Step] = []
-        first_write = next((step for step in self.steps if step.using), None)
+        preconditions = self._preconditions()
+        first_to_lock = next(
+            (step for step in self.steps if step.using or step in preconditions), None
+        )
         with orphaned_files.removed_on_failure(), self._memo.watching(), self.transactions:
             for index, step in enumerate(self.steps):
-                if self._after_deadlock and step is first_write:
+                if self._after_deadlock and step is first_to_lock:
                     self.transactions.wait_for_other_retries()
-                if in_lock_order and step is first_write:
+                if in_lock_order and step is first_to_lock:
                     locked = self._lock_authorised()
+                if step in preconditions:
+                    self._hold_still(step, preconditions[step])
                 response = self._answer(step)
                 if response.status_code >= (400 if self.is_atomic else 500):
                     raise BatchAborted(index, response)
@@ -199,6 +205,21 @@ class Runner:
             if self.receipts:
                 self._leave_receipt(self.receipts)
         return self.answers.settled
+
+    def _preconditions(self) -> dict[Step, Step]:
+        """Return each read that is a precondition in an atomic batch, with its extra action."""
+        pairs = itertools.pairwise(self.steps if self.is_atomic else ())
+        return {read: write for read, write in pairs if read.is_precondition_of(write)}
+
+    def _hold_still(self, read: Step, write: Step) -> None:
+        """Lock a record before its stamp is checked, so that nothing comes before the action."""
+        for step, point in ((write, StopAfter.PERMISSIONS), (read, StopAfter.GUARDS)):
+            response = self.probe(step, point)
+            if response is not None and response.status_code >= 300:
+                return
+        self._open(write.using)
+        locking.lock_row(write)
+        self.transactions.hold_locks = True
 
     def _may_be_unsound(self) -> bool:
         if self.is_atomic:  # The project's own handler may have swallowed an error.

@@ -19,6 +19,7 @@ from rest_framework import serializers
 from rest_framework.request import Request
 
 from django_fieldspace import compat
+from django_fieldspace.api import callers
 from django_fieldspace.api.collection import Collection, collection_of
 from django_fieldspace.api.endpoints.routes import OverridablePattern
 from django_fieldspace.api.http import media
@@ -48,7 +49,11 @@ DOWNLOAD = Operation(
     "Download one of a record's files",
     {200: FILE, 304: None},
     parameters=PRECONDITIONS,
-    headers={"Content-Disposition": "Always an attachment.", "ETag": "Changes with the record."},
+    headers={
+        "Content-Disposition": "Always an attachment.",
+        "ETag": "Changes with the file.",
+        callers.HEADER: "An opaque id of the user.",
+    },
     media_type="*/*",
 )
 
@@ -106,13 +111,14 @@ class DownloadView(RouterWideView):
         collection = collection_of(retrieval.view)
         row = collection.retrieved_row or collection.hooks.get_object()
         file = _shown_file(collection, row, record, self.field_name)
-        etag = f'"{digest(f"{row.last_modified} {file.name}", 32)}"'
+        etag = _etag_of(file, row.last_modified)
         plain = compat.django_request(request)
         response: HttpResponseBase | None = get_conditional_response(plain, etag)
         if response is not None and response.status_code == 412:
-            raise Refusal(412, "The file's record has changed.")
+            raise Refusal(412, "The file has changed.")
         response = response or _attachment(plain, file)
         response["ETag"] = etag
+        response[callers.HEADER] = callers.caller_id(collection.request.user)
         return response
 
     def _retrieval(self) -> SubRequest:
@@ -169,6 +175,17 @@ def _names(shown: Any, field: Any, file: FieldFile) -> bool:
 
 
 # Sending it
+
+
+def _etag_of(file: FieldFile, stamp: int) -> str:
+    """Return a tag that changes with the bytes, even in a storage that overwrites."""
+    name = str(file.name)
+    version: object
+    try:
+        version = (file.storage.size(name), file.storage.get_modified_time(name).timestamp())
+    except Exception:  # It cannot tell, or the file is missing, which opening it will show.
+        version = stamp
+    return f'"{digest(repr((name, version)), 32)}"'
 
 
 def _attachment(request: HttpRequest, file: FieldFile) -> FileResponse:
