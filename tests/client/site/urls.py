@@ -1,14 +1,18 @@
 import types
+import uuid
 
 from django.db.models import F
 from django.http import HttpResponse, HttpResponseRedirect, JsonResponse
 from django.urls import include, path
 from rest_framework import permissions, serializers, throttling
+from rest_framework.decorators import action
+from rest_framework.response import Response
 
 from django_fieldspace.manifest import manifest_path
 from django_fieldspace.routers import FieldSpaceRouter
 from example_project import urls as example
 from example_project.board import api as board
+from example_project.board.serializers import TaskSerializer
 from example_project.library import api as library
 
 #: An edit with this in its title always gets a 500, unless the request has the header "Cured".
@@ -17,7 +21,7 @@ POISON = "poison"
 
 class UnlessBarred(permissions.BasePermission):
     def has_permission(self, request, view):
-        return view.basename not in request.headers.get("Barred", "").split(",")
+        return {view.basename, view.action}.isdisjoint(request.headers.get("Barred", "").split(","))
 
 
 class FivePerSecond(throttling.SimpleRateThrottle):
@@ -34,6 +38,16 @@ class Troubled:
         return [*super().get_permissions(), UnlessBarred()]
 
 
+class Amount(serializers.Serializer):
+    by = serializers.IntegerField(min_value=0)
+
+
+def amount_in(request):
+    amount = Amount(data=request.data)
+    amount.is_valid(raise_exception=True)
+    return amount.validated_data["by"]
+
+
 class Tasks(Troubled, board.TaskViewSet):
     def perform_create(self, serializer):
         self.perform_update(serializer)
@@ -47,6 +61,44 @@ class Tasks(Troubled, board.TaskViewSet):
         task.delete()
         if task.project.name.startswith("Numbered"):
             task.project.tasks.filter(order__gt=task.order).update(order=F("order") - 1)
+
+    @action(detail=True, methods=["post"])
+    def postpone(self, request, pk):
+        """Add to the order, so that a second run would show. The answer only looks like the record."""
+        task = self.get_writable_object()
+        task.order += amount_in(request)
+        task.save(update_fields=["order"])
+        if POISON in request.data and "Cured" not in request.headers:
+            raise RuntimeError(POISON)
+        return Response({"data": {"id": pk, "status": "postponed"}})
+
+    @action(detail=True, methods=["delete"], url_path="put-away")
+    def archive(self, request, pk):
+        self.get_writable_object().delete()
+        return Response(status=204)
+
+    @action(detail=True, methods=["put"])
+    def overwrite(self, request, pk):
+        """Give the file other bytes under the same name, as a storage that overwrites does."""
+        task = self.get_writable_object()
+        with task.attachment.open("w") as file:
+            file.write(request.data["text"])
+        task.order += 1
+        task.save(update_fields=["order"])
+        return Response(status=204)
+
+
+class SignedFile(serializers.FileField):
+    def to_representation(self, file):
+        return f"{super().to_representation(file)}?signature={uuid.uuid4()}" if file else None
+
+
+class SignedSerializer(TaskSerializer):
+    attachment = SignedFile(required=False, allow_null=True)
+
+
+class SignedTasks(Tasks):
+    serializer_class = SignedSerializer
 
 
 class ArticleSerializer(library.ArticleSerializer):
@@ -78,6 +130,13 @@ class Videos(Troubled, library.VideoViewSet):
         response = None if when == "before saving" else super().update(request, *args, **kwargs)
         return HttpResponseRedirect("/terms") if when else response
 
+    @action(detail=True, methods=["post"])
+    def lengthen(self, request, pk):
+        video = self.get_writable_object()
+        video.duration += amount_in(request)
+        video.save(update_fields=["duration"])
+        return Response(status=204)
+
 
 class RenamedSerializer(library.VideoSerializer):
     name = serializers.CharField(source="title")
@@ -102,9 +161,9 @@ def redirect(request, status, rest):
 redirect.csrf_exempt = True
 
 
-def patterns_with(videos):
+def patterns_with(**viewsets):
     router = FieldSpaceRouter()
-    own = {"tasks": Tasks, "articles": Articles, "videos": videos}
+    own = {"tasks": Tasks, "articles": Articles, "videos": Videos, **viewsets}
     for name, viewset, _ in example.router.registry:
         router.register(name, own.get(name, viewset), name)
     for name, view in example.router.actions.items():
@@ -113,14 +172,19 @@ def patterns_with(videos):
     return [*mounts, manifest_path(router), path("<int:status>/api/<path:rest>", redirect), *example.urlpatterns[1:]]
 
 
-def urlconf_with(videos):
-    urlconf = types.ModuleType(videos.__name__)
-    urlconf.urlpatterns = patterns_with(videos)
+def urlconf_with(**viewsets):
+    urlconf = types.ModuleType(repr(viewsets))
+    urlconf.urlpatterns = patterns_with(**viewsets)
     return urlconf
 
 
-urlpatterns = patterns_with(Videos)
-DEPLOYS = {"renamed": urlconf_with(RenamedVideos), "retiring": urlconf_with(RetiringVideos)}
+urlpatterns = patterns_with()
+DEPLOYS = {
+    "renamed": urlconf_with(videos=RenamedVideos),
+    "retiring": urlconf_with(videos=RetiringVideos),
+    "signed": urlconf_with(tasks=SignedTasks),
+    "without actions": urlconf_with(videos=library.VideoViewSet),
+}
 
 
 def load_balancer(get_response):

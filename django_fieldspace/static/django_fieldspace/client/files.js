@@ -56,6 +56,7 @@ export class FileCache {
     this.#context = context;
     this.#view = view;
     context.replica.listen((_, changes) => this.#follow(changes));
+    context.replica.makeRoom = (error, changes) => roomFor(context.replica, error, changes);
     this.#follow(undefined);
   }
 
@@ -334,6 +335,19 @@ function leastUsed(cached, bytes) {
     freed += one.size;
   }
   return evicted;
+}
+
+/**
+ * Return the changes that give half of the cache up, if a save of something else found no room.
+ * @param {Replica} replica
+ * @param {unknown} error
+ * @param {Change[]} changes
+ */
+function roomFor(replica, error, changes) {
+  const isFull = /quota|full/i.test(String(error));
+  if (!isFull || changes.some(([table]) => table === "files")) return [];
+  const cached = allCached(replica);
+  return changing(replica, leastUsed(cached, Math.max(totalOf(cached) / 2, 1)));
 }
 
 /**
