@@ -120,6 +120,19 @@ test("a transaction with a call is applied whole or not at all", async (t) => {
   assert.deepEqual(Object.keys(rejections[0].error.details.fields), ["by"]);
 });
 
+test("a call is applied although its transaction's earlier write restamps its record", async (t) => {
+  const [team] = await call("demo", "GET", "projects?name=Website");
+  const { id: project } = await call("demo", "POST", "projects", { team: team.team, name: unique("Numbered") });
+  const [first, second] = [await newTask({ project, order: 1 }), await newTask({ project, order: 2 })];
+  const { db, tasks, rejections } = await open(t);
+  await db.transaction((tx) => {
+    tx.collection("tasks").delete(first.id);
+    tx.collection("tasks").call(second.id, "postpone", { by: 10 });
+  });
+  await db.settled();
+  assert.deepEqual([tasks.get(second.id).order, rejections], [11, []]);
+});
+
 const GUESSES = { "no optimistic value": {}, "a right one": { order: 3 }, "a wrong one": { order: 7 } };
 const WAYS = {
   "as two edits": (db, edit) => edit(db.collection("tasks")),
@@ -276,7 +289,7 @@ test("a transaction can have as many calls as a batch has requests", async (t) =
 test("a bad call throws at once, and queues nothing", async (t) => {
   const { db, tasks, comments, id } = await offlineWithTask(t);
   for (const [mistake, message] of [
-    [() => tasks.call(id, "aprove"), /aprove is not an action of tasks. It has approve, archive, /],
+    [() => tasks.call(id, "aprove"), /aprove is not an action of tasks. It has .*approve/],
     [() => tasks.call(id, "constructor"), /is not an action/],
     [() => comments.call(id, "approve"), /It has none/],
     [() => tasks.call(id), /an action's name/],

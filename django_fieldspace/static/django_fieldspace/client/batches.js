@@ -87,6 +87,11 @@ function mostRequestsOf({ writes }) {
 }
 
 /** @param {Write} write */
+function unknownVersion({ id }) {
+  return { id, last_modified: UNKNOWN_STAMP };
+}
+
+/** @param {Write} write */
 function isCall(write) {
   return write.action === "call";
 }
@@ -132,7 +137,7 @@ class Merger {
     return entry.writes.some((write, index) => {
       const before = [...this.earlier, ...entry.writes.slice(0, index)];
       if (write.action === "create" || before.some((one) => sameRecord(one, write))) return false;
-      return (write.guardFirst && !isCall(write)) || !this.#history.newest(write);
+      return write.guardFirst || !this.#history.newest(write);
     });
   }
 
@@ -204,9 +209,8 @@ class Merger {
    */
   #guardOfCall(write, hasRoom) {
     const isFirst = !this.earlier.some((other) => sameRecord(write, other));
-    const guardFirst = isFirst && hasRoom && !write.isUnguarded;
-    const theirs = this.#history.newest(write) ?? { id: write.id, last_modified: UNKNOWN_STAMP };
-    return { guardFirst, theirs: guardFirst ? theirs : undefined };
+    if (!isFirst || !hasRoom || write.isUnguarded) return { theirs: undefined, guardFirst: false };
+    return { theirs: this.#history.newest(write) ?? unknownVersion(write) };
   }
 
   /**
@@ -231,7 +235,7 @@ class Merger {
     const first = earlier.length ? { ...write, guardFirst: true } : write;
     const stored = this.#history.newest(write);
     if (!stored) {
-      const theirs = { id: write.id, last_modified: UNKNOWN_STAMP };
+      const theirs = unknownVersion(write);
       return { ...asItIs, merged: isChecked ? following : { ...first, theirs } };
     }
     const theirs = { ...(await this.#withRetiredNames(write, stored)), ...written };

@@ -19,8 +19,7 @@ import { isOwnField, leavesOf, mapStrings, pick, same, uuid } from "./values.js"
  *   sent as the server has them, since it may read fields together, as a price and its currency.
  * @property {boolean} [mustBeNew] The id was chosen by hand, so another record may have it.
  * @property {Row} [theirs] The server's version that this is sent against.
- * @property {boolean} [guardFirst] A request at the start of the batch checks its record's stamp:
- *   earlier writes may restamp the record, and an action takes no precondition.
+ * @property {boolean} [guardFirst] Its transaction's earlier writes may restamp its record.
  * @property {Fields} [optimistic] What a call's record shows meanwhile. `base` is what it hides.
  * @property {Route} [route] Where a call is sent.
  * @property {boolean} [isUnguarded] The server refused to check a call's record.

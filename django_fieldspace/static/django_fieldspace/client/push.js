@@ -264,19 +264,20 @@ export class Pusher {
     const unwanted = write ? unwantedValues(write, error) : [];
     const existing = details.existing ?? refused?.theirs;
     const isGone = status === 404 && "id" in details && !write?.id.startsWith(LOCAL);
-    const isStale = status === 412 && refused?.theirs && isAnother(existing, refused.theirs);
     const isCall = write?.action === "call";
-    if (isCall && isGuard(requestsOf(batch), details.index)) {
-      if (isStale) outbox.history.noteCurrent(write, existing);
-      else write.isUnguarded = true; // The action has guards of its own.
-    } else if (write?.action === "delete" && isGone) {
+    const isCallsGuard = isCall && isGuard(requestsOf(batch), details.index);
+    // An action may answer 412 for reasons of its own.
+    const isStale = status === 412 && refused?.theirs && (!isCall || isCallsGuard);
+    if (write?.action === "delete" && isGone) {
       write.answer = { id: write.id, deleted: true };
       if (entry.writes.every(({ answer }) => answer)) outbox.accept(entry, []);
-    } else if (write && status === 412 && refused.theirs && details.index && !write.guardFirst) {
+    } else if (write && isStale && details.index && !write.guardFirst) {
       // `existing` is from a transaction that was then undone.
       write.guardFirst = true;
-    } else if (isStale && !isCall) {
+    } else if (isStale && refused.theirs && isAnother(existing, refused.theirs)) {
       outbox.history.noteCurrent(refused, existing);
+    } else if (isCallsGuard) {
+      write.isUnguarded = true; // The action has permissions of its own.
     } else if (write && unwanted.length) {
       write.unchanged = pick(write.unchanged ?? {}, (name) => !unwanted.includes(name));
     } else {

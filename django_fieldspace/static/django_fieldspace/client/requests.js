@@ -49,7 +49,11 @@ export function bytesOf(entries) {
  */
 export function requestsOf(batch) {
   const writes = batch.flatMap((entry) => entry.writes).filter((write) => !write.answer);
-  return [...writes.filter((write) => write.guardFirst), ...writes];
+  // An action takes no precondition. A guard that comes just before it also locks its record.
+  const inOrder = writes.flatMap((write) => {
+    return write.action === "call" && write.theirs && !write.guardFirst ? [write, write] : [write];
+  });
+  return [...writes.filter((write) => write.guardFirst), ...inOrder];
 }
 
 /**
@@ -180,8 +184,8 @@ export function recordPath(path, id) {
 }
 
 /**
- * Return a request that checks a record's stamp, before others can restamp it. An empty PATCH also
- * locks the record. A call's is a GET, since one who may call an action may be unable to edit.
+ * Return a request that checks a record's stamp, before others can restamp it. It is an empty
+ * PATCH, or for a call a GET, since one who may call an action may be unable to edit.
  * @param {Write} write
  * @param {string} path Its collection's.
  * @returns {Call}
