@@ -24,7 +24,7 @@ from django_fieldspace.api.collection import Collection, collection_of
 from django_fieldspace.api.endpoints.routes import OverridablePattern
 from django_fieldspace.api.http import media
 from django_fieldspace.api.http.errors import Refusal
-from django_fieldspace.api.http.streaming import asynchronously
+from django_fieldspace.api.http.streaming import asynchronously, return_pooled_connections
 from django_fieldspace.api.openapi.records import FILE
 from django_fieldspace.api.openapi.vocabulary import PRECONDITIONS, Operation
 from django_fieldspace.api.options import declared_model
@@ -191,6 +191,7 @@ def _etag_of(file: FieldFile, stamp: int) -> str:
 def _attachment(request: HttpRequest, file: FieldFile) -> FileResponse:
     """Send the bytes from here. A storage's own URL may be unserved, or closed to scripts."""
     response = _opened(file)
+    return_pooled_connections()
     response.block_size = CHUNK_BYTES
     chunks: Any = iter(()) if request.method == "HEAD" else response.streaming_content
     if isinstance(request, ASGIRequest):

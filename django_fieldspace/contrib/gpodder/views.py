@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
 from django.core.handlers.asgi import ASGIRequest
-from django.db import connections, models
+from django.db import models
 from django.http import HttpRequest, HttpResponseBase, StreamingHttpResponse
 from django.utils.functional import cached_property
 from rest_framework import exceptions
@@ -17,7 +17,7 @@ from rest_framework.response import Response
 from django_fieldspace import compat
 from django_fieldspace.api.http import media
 from django_fieldspace.api.http.errors import Refusal, error_envelope
-from django_fieldspace.api.http.streaming import asynchronously
+from django_fieldspace.api.http.streaming import asynchronously, return_pooled_connections
 from django_fieldspace.api.openapi.vocabulary import (
     INTEGER,
     STRING,
@@ -39,7 +39,7 @@ from django_fieldspace.contrib.gpodder.formats import (
     EventsParser,
     IncomingEvent,
 )
-from django_fieldspace.contrib.gpodder.models import Event, database
+from django_fieldspace.contrib.gpodder.models import Event
 from django_fieldspace.query import values
 from django_fieldspace.query.filters import read
 from django_fieldspace.query.parameters import Parameters
@@ -240,7 +240,7 @@ def streamed(
         yield media.dumps({**fields, name: []}).removesuffix(b"]}")
         separator = b""
         for chunk in filter(None, chunks):
-            _return_connection()
+            return_pooled_connections()
             without_brackets = media.dumps(chunk)[1:-1]
             yield separator + without_brackets
             separator = b","
@@ -252,10 +252,3 @@ def streamed(
     if isinstance(request, ASGIRequest):
         return StreamingHttpResponse(asynchronously(parts), content_type=media.CONTENT_TYPE)
     return StreamingHttpResponse(parts, content_type=media.CONTENT_TYPE)
-
-
-def _return_connection() -> None:
-    """Give a pooled connection back, so that a few slow clients cannot hold them all."""
-    connection = connections[database()]
-    if connection.settings_dict["OPTIONS"].get("pool") and not connection.in_atomic_block:
-        connection.close()
