@@ -85,7 +85,100 @@ def test_page_polls_while_streams_are_down(server, windows):
         admin.patch("/api/videos/9", json={"data": {"title": "By polling"}})
     shows(one, "#videos .name", "By polling")
     one.execute_cdp_cmd("Network.setBlockedURLs", {"urls": []})
-    one.execute_script("dispatchEvent(new Event('online'))")  # Or the client waits a minute.
     shows(one, "#connection", "Live")
     loaded = one.execute_script("return performance.getEntriesByType('resource').map((entry) => entry.name)")
     assert {url.startswith(server.url) for url in loaded} == {True}
+
+
+def act(server, action, **parameters):
+    with server.client("demo") as demo:
+        return demo.post(f"/api/actions/{action}", json=parameters).raise_for_status().json()["result"]["new_state"]
+
+
+def title_of(server, video):
+    with server.client(None) as anyone:
+        return anyone.get(f"/api/videos/{video}").json()["data"]["title"]
+
+
+def queue_only(server, *videos):
+    for video in act(server, "pause")["queue"]["items"]:
+        act(server, "remove_from_queue", item_id=video)
+    for video in videos:
+        act(server, "add_to_queue", item_id=video)
+
+
+def test_up_next_is_played_by_a_click_and_at_an_end_and_then_it_stops(server, windows):
+    one, _ = windows
+    first, second = title_of(server, "50"), title_of(server, "51")
+    queue_only(server, "50", "51")
+    one.click("#queue .name", second)
+    one.shows("#queue .name", first)
+    one.shows("#title", second)
+    act(server, "seek", position_seconds=10**6)
+    one.shows("#title", first)
+    one.shows("#queue .name")
+    act(server, "seek", position_seconds=10**6)
+    one.shows("#toggle", "Play")
+    assert one.texts("#clock")[0].startswith("0:00 / ")
+
+
+def test_six_tabs_share_a_stream_that_outlives_the_tab_that_opened_it(server):
+    """With a stream each, they would use up the browser's connections, and no action would be sent."""
+    with browser(server, "demo") as window:
+        tabs = [window.current_window_handle]
+        for _ in range(5):
+            window.switch_to.new_window("tab")
+            window.get(server.url)
+            window.shows("#connection", "Live")
+            tabs.append(window.current_window_handle)
+
+        window.switch_to.window(tabs[0])
+        window.click("nav a", "Board")
+        window.shows("#connection", "Online")
+        window.switch_to.window(tabs[-1])
+        window.click("#videos .name", title_of(server, "60"))
+        window.shows("#title", title_of(server, "60"))
+
+        window.switch_to.window(tabs[1])
+        window.close()
+        window.switch_to.window(tabs[-1])
+        act(server, "play", item_id="61")
+        window.shows("#title", title_of(server, "61"))
+
+
+def test_a_listener_is_told_why_the_controls_are_off_until_another_tab_logs_in(server):
+    with browser(server, "guest") as window:
+        assert "your account can only listen" in window.find("#refusal").text
+        window.shows("main :is(button, #seek):enabled")
+
+        player = window.current_window_handle
+        window.switch_to.new_window("tab")
+        window.get(f"{server.url}/admin/")
+        window.log_in("admin", "fieldspace")
+        window.find("#logout-form")
+        window.close()
+        window.switch_to.window(player)
+        window.shows("#logout", "Log out admin")
+        window.click("#videos .name", title_of(server, "70"))
+        window.shows("#title", title_of(server, "70"))
+
+
+def test_only_staff_get_a_link_to_the_admin_whose_login_would_replace_anothers(server, windows):
+    one, two = windows
+    two.get(server.url)
+    two.shows("a[href^='/admin/']", "Admin")
+    one.shows("a[href^='/admin/']")
+    assert "in a private window" in one.find(".hint").text
+
+
+def test_a_phone_shows_whole_titles_and_has_room_to_seek(windows):
+    one, _ = windows
+    one.execute_cdp_cmd(
+        "Emulation.setDeviceMetricsOverride", {"width": 375, "height": 700, "deviceScaleFactor": 1, "mobile": True}
+    )
+    cut_off = "return [...document.querySelectorAll('html, .name')].filter((one) => one.scrollWidth > one.clientWidth)"
+    try:
+        assert one.run(cut_off) == []
+        assert 300 < one.find("#seek").size["width"] < 375
+    finally:
+        one.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})

@@ -55,6 +55,43 @@ def test_play_pause_seek_and_next(call):
     assert call("next") == "queue_empty"
 
 
+def test_a_video_that_is_played_leaves_the_queue(call):
+    for item in ("30", "31"):
+        call("add_to_queue", item_id=item)
+    assert call("play", item_id="31")["queue"]["items"][-1] == "30"
+
+
+def test_finish_moves_on_once_at_the_end_and_stops_after_the_last(call):
+    while call("next") != "queue_empty":
+        pass
+    call("play", item_id="3")
+    for item in ("40", "41"):
+        before = call("add_to_queue", item_id=item)
+    assert call("finish") == before
+
+    call("seek", position_seconds=10**6)
+    in_parallel(*[functools.partial(call, "finish")] * 4)
+    after = call("finish")
+    assert (after["playback"]["current_item_id"], after["queue"]["items"]) == ("40", ["41"])
+
+    call("next")
+    call("pause")
+    paused = call("seek", position_seconds=10**6)
+    assert call("finish") == paused
+    call("play")
+    last = call("finish")["playback"]
+    assert (last["status"], last["current_item_id"], last["position_seconds"]) == ("stopped", "41", 0)
+
+
+def test_a_listener_can_call_only_finish(server, manifest):
+    actions = [capability for capability in manifest["capabilities"] if capability["type"] == "action"]
+    with server.client("guest") as guest:
+        replies = {action["id"]: guest.post(action["endpoint"], json={}) for action in actions}
+    assert replies.pop("finish").status_code == 200
+    refusals = {(reply.status_code, reply.json()["error"]["message"]) for reply in replies.values()}
+    assert refusals == {(403, "Everyone shares this player, and your account can only listen.")}
+
+
 def test_bad_input_leaves_the_state_as_it_was(server, call):
     with server.client() as demo:
         before = demo.get("/api/state")

@@ -1,4 +1,4 @@
-// Follows the state: by stream while that works, and by polling while it does not.
+// Follows the state, once for all tabs: by stream while that works, and otherwise by polling.
 
 /** @import { Connection } from "django-fieldspace" */
 
@@ -9,29 +9,56 @@
  * @property {string} endpoint
  * @property {string} stream
  * @property {{ refresh_interval_seconds: number }} metadata
+ *
+ * @typedef {{ state?: Section, connection?: Connection }} Update
  */
+
+/**
+ * Over HTTP/1.1 a browser has six connections to a site, and each stream keeps one. So the tab that
+ * holds a lock follows the state and tells the others. When it closes, the next gets the lock.
+ * @param {StateCapability} capability
+ * @param {(update: Update) => void} onUpdate
+ */
+export function followState(capability, onUpdate) {
+  // Browsers give locks only to HTTPS and localhost.
+  if (!navigator.locks) return followServer(capability, onUpdate);
+
+  const updates = new BroadcastChannel("player updates");
+  const arrivals = new BroadcastChannel("player arrivals");
+  updates.addEventListener("message", (event) => onUpdate(event.data));
+  arrivals.postMessage(null);
+
+  navigator.locks.request("player", () => {
+    /** @type {Update} */
+    const latest = {};
+    arrivals.addEventListener("message", () => updates.postMessage(latest));
+    followServer(capability, (update) => {
+      Object.assign(latest, update);
+      updates.postMessage(update);
+      onUpdate(update);
+    });
+    return new Promise(() => {}); // The lock is held until this settles.
+  });
+}
 
 /**
  * Whenever the stream is down, it polls at the declared interval and reopens it.
  * @param {StateCapability} capability
- * @param {(state: Section) => void} onChange
- * @param {(connection: Connection) => void} onConnection
+ * @param {(update: Update) => void} onUpdate
  */
-export function followState({ endpoint, stream, metadata }, onChange, onConnection) {
+function followServer({ endpoint, stream, metadata }, onUpdate) {
   const interval = metadata.refresh_interval_seconds * 1000;
 
   function open() {
     /** @type {Section} A new stream begins with the whole state. */
     let state = {};
     const source = new EventSource(stream);
-    source.addEventListener("open", () => onConnection("live"));
-    source.addEventListener("error", () => onConnection("polling"));
     source.addEventListener("resync", () => {
       state = {};
     });
     source.addEventListener("state_update", (event) => {
       state = merge(state, JSON.parse(event.data));
-      onChange(state);
+      onUpdate({ state, connection: "live" });
     });
     return source;
   }
@@ -39,12 +66,12 @@ export function followState({ endpoint, stream, metadata }, onChange, onConnecti
   async function poll() {
     try {
       const response = await fetch(endpoint);
+      if (response.status === 401) return onUpdate({ connection: "unauthorized" });
       if (!response.ok) throw new Error(response.statusText);
       const { state } = await response.json();
-      onChange(state);
-      onConnection("polling");
+      onUpdate({ state, connection: "polling" });
     } catch {
-      onConnection("offline");
+      onUpdate({ connection: "offline" });
     }
   }
 

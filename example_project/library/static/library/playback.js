@@ -25,6 +25,11 @@ export function positionOf({ status, as_of, position_seconds = 0, duration_secon
   return Math.floor(Math.min(position, duration_seconds));
 }
 
+/** @param {Playback} playback */
+export function hasEnded(playback) {
+  return playback.status === "playing" && positionOf(playback) >= (playback.duration_seconds ?? 0);
+}
+
 /** @param {Player} player */
 export function queuedVideos({ queue, videos }) {
   return queue.flatMap((id) => videos.get(id) ?? []);

@@ -3,6 +3,8 @@
 import { connect } from "django-fieldspace";
 
 import { find } from "../board/dom.js";
+import { loggedInUser } from "../board/login.js";
+import { wireLogout } from "../board/logout.js";
 import { followState } from "./follow.js";
 import { drawLists, wireLists } from "./lists.js";
 import { drawScreen, wireScreen } from "./screen.js";
@@ -13,18 +15,8 @@ import { showProblem, stateCapability } from "./server.js";
 
 /** @typedef {{ playback?: Playback, queue?: { items?: string[] } }} State */
 
-/** @type {[Connection, string][]} The worst comes first. */
-const NAMES = [
-  ["caller_changed", "Reload the page"],
-  ["unauthorized", "Log in again"],
-  ["offline", "Offline"],
-  ["polling", "Polling"],
-  ["connecting", "Connecting"],
-  ["live", "Live"],
-];
-
-/** @type {Record<"videos" | "state", Connection>} */
-const connections = { videos: "connecting", state: "connecting" };
+/** @type {Partial<Record<Connection, string>>} */
+const NAMES = { live: "Live", polling: "Polling", offline: "Offline", unauthorized: "Logged out" };
 
 /** @type {Player} */
 const player = { videos: new Map(), playback: {}, queue: [] };
@@ -34,20 +26,11 @@ function draw() {
   drawLists(player);
 }
 
-/**
- * The page shows the worse of its two connections.
- * @param {keyof typeof connections} source
- * @param {Connection} connection
- */
-function showConnection(source, connection) {
-  connections[source] = connection;
-  const both = Object.values(connections);
-  const worst = NAMES.find(([kind]) => both.includes(kind));
-  if (!worst) return;
-  const [kind, name] = worst;
+/** @param {Connection} connection */
+function showConnection(connection) {
   const pill = find("#connection", HTMLElement);
-  pill.dataset.mode = kind;
-  pill.textContent = name;
+  pill.dataset.mode = connection;
+  pill.textContent = NAMES[connection] ?? "";
 }
 
 /** @param {State} state */
@@ -57,10 +40,10 @@ function showState(state) {
   draw();
 }
 
+/** The videos seldom change, so they are polled, which leaves the player with one stream. */
 async function followVideos() {
-  const options = { url: "/api", collections: ["videos"], name: "player", pollSeconds: 2 };
-  const db = await connect(options);
-  db.on("status", ({ connection }) => showConnection("videos", connection));
+  const polling = { stream: false, pollSeconds: 2 };
+  const db = await connect({ url: "/api", collections: ["videos"], name: "player", ...polling });
   /** @type {Collection<Video>} */
   const videos = db.collection("videos");
   videos.subscribe((rows) => {
@@ -69,10 +52,19 @@ async function followVideos() {
   });
 }
 
+/** The page was drawn for one user, and another may log in from another tab. */
+function reloadForNewUser() {
+  const user = loggedInUser();
+  if (user && user !== document.body.dataset.user) location.reload();
+  else setTimeout(reloadForNewUser, 1000);
+}
+
+setTimeout(reloadForNewUser, 1000);
 wireScreen(player);
 wireLists(player);
-followState(stateCapability, showState, (connection) => showConnection("state", connection));
-followVideos().catch((error) => {
-  showConnection("videos", "offline");
-  showProblem(`The videos could not be loaded. ${error.message}`);
+wireLogout(showProblem);
+followState(stateCapability, ({ state, connection }) => {
+  if (state) showState(state);
+  if (connection) showConnection(connection);
 });
+followVideos().catch((error) => showProblem(`The videos could not be loaded. ${error.message}`));

@@ -1,7 +1,7 @@
 // The current video, and the controls below it.
 
 import { find, tint } from "../board/dom.js";
-import { asTime, positionOf, queuedVideos } from "./playback.js";
+import { asTime, hasEnded, positionOf, queuedVideos } from "./playback.js";
 import { call } from "./server.js";
 
 /** @import { Player } from "./playback.js" */
@@ -32,6 +32,16 @@ export function wireScreen(player) {
   seek.addEventListener("change", () => call("seek", { position_seconds: seek.valueAsNumber }));
   next.addEventListener("click", () => call("next"));
   setInterval(() => drawPosition(player), 250);
+  finishWhenDue(player);
+}
+
+/**
+ * The server runs no timer, so each page tells it when a video has ended. It acts on that once.
+ * @param {Player} player
+ */
+async function finishWhenDue(player) {
+  if (hasEnded(player.playback)) await call("finish");
+  setTimeout(finishWhenDue, 1000, player);
 }
 
 /** @param {Player} player */

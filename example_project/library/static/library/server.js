@@ -1,6 +1,7 @@
 // Finds the server's capabilities in its manifest, and calls its actions.
 
 import { find } from "../board/dom.js";
+import { csrfToken } from "../board/login.js";
 
 /** @import { StateCapability } from "./follow.js" */
 
@@ -21,8 +22,7 @@ export const stateCapability = /** @type {StateCapability & { id: string }} */ (
  */
 export async function call(action, parameters = {}) {
   const { endpoint } = capability(action);
-  const { csrf = "" } = document.body.dataset;
-  const headers = { "Content-Type": "application/json", "X-CSRFToken": csrf };
+  const headers = { "Content-Type": "application/json", "X-CSRFToken": csrfToken() };
   const body = JSON.stringify(parameters);
   try {
     const answer = await fetch(endpoint, { method: "POST", headers, body });
