@@ -97,7 +97,7 @@ export class FileCache {
     const { replica, collections } = this.#context;
     const about = replica.table("collections").get(collection);
     const known = [...new Set([...(about?.files ?? []), ...(about?.downloads ?? [])])];
-    const mayBeNew = !(about && collections.isDescribed) && Object.hasOwn(row, field);
+    const mayBeNew = !(about && collections.areDescribed) && Object.hasOwn(row, field);
     if (known.includes(field) || mayBeNew) return;
     const others = known.join(", ") || "none";
     throw invalid(`${field} is not a file field of ${collection}. It has ${others}.`);
