@@ -153,22 +153,31 @@ for (const [way, run] of Object.entries(WAYS)) {
     });
   }
 
-  for (const barred of ["", "retrieve"]) {
-    test(`a call hides no change of someone else's: ${way}${barred && ", with no retrieve"}`, async (t) => {
-      const { db, network, task, id, asked, rejections, settle } = await offlineWithTask(t);
-      await change(id, { title: "Theirs" });
-      await run(db, async (rows) => {
-        await rows.call(id, "approve", {}, DONE);
-        await rows.update(id, { title: "Mine" });
-      });
-      network.headers.Barred = barred;
-      // The copy stays behind, so only the writes themselves can find the change.
-      network.intercept = ({ isWrite }, send) => (isWrite || asked.length ? send() : Promise.reject(new TypeError()));
-      await settle();
-      assert.deepEqual([asked[0].base, asked[0].theirs, conflictsIn(rejections)], [task.title, "Theirs", [["title"]]]);
-      assert.equal((await stored(id)).title, "Theirs");
+  test(`a call hides no change of someone else's: ${way}`, async (t) => {
+    const { db, network, task, id, asked, rejections, settle } = await offlineWithTask(t);
+    await change(id, { title: "Theirs" });
+    await run(db, async (rows) => {
+      await rows.call(id, "approve", {}, DONE);
+      await rows.update(id, { title: "Mine" });
     });
-  }
+    // The copy stays behind, so only the writes themselves can find the change.
+    network.intercept = ({ isWrite }, send) => (isWrite || !db.status.unsent ? send() : Promise.reject(new Error()));
+    await settle();
+    assert.deepEqual([asked[0].base, asked[0].theirs, conflictsIn(rejections)], [task.title, "Theirs", [["title"]]]);
+    assert.equal((await stored(id)).title, "Theirs");
+  });
+
+  test(`a call and a later edit need no right to retrieve: ${way}`, async (t) => {
+    const { db, network, id, asked, rejections, settle } = await offlineWithTask(t);
+    network.headers.Barred = "retrieve";
+    await run(db, async (rows) => {
+      await rows.call(id, "approve", {}, DONE);
+      await rows.update(id, { status: "doing" });
+    });
+    await settle();
+    const { status, approved_by } = await stored(id);
+    assert.deepEqual([status, approved_by, asked, rejections], ["doing", "demo", [], []]);
+  });
 
   test(`a form's unchanged values do not undo an action: ${way}`, async (t) => {
     const { db, id, settle } = await offlineWithTask(t);

@@ -5,7 +5,15 @@ import { asError } from "./errors.js";
 import { History } from "./history.js";
 import { hasFiles, requireReadableFiles } from "./inputs.js";
 import { conflictError, merge, unchangedIn } from "./merge.js";
-import { Outbox, awaitsId, changesOf, refersTo, sameRecord, unsentOf } from "./outbox.js";
+import {
+  Outbox,
+  awaitsId,
+  changesOf,
+  entriesOf,
+  refersTo,
+  sameRecord,
+  unsentOf,
+} from "./outbox.js";
 import { ONLY } from "./replica.js";
 import { bytesOf } from "./requests.js";
 import { uuid } from "./values.js";
@@ -30,12 +38,13 @@ const UNKNOWN_STAMP = 1;
 
 /**
  * List the entries that can be sent now: not those that are held, or wait behind one that is.
+ * Those behind a call whose result is not known wait for the checkpoint that shows it.
  * @param {Replica} replica
  * @param {(entry: Entry) => boolean} isDue Whether it is time to try a held one again.
  */
 export function readyOf(replica, isDue) {
-  /** @type {Write[]} */
-  const stuck = [];
+  const applied = entriesOf(replica).filter(({ state }) => state === "applied");
+  const stuck = applied.flatMap(({ writes }) => writes.filter((one) => isCall(one) && !one.answer));
   return unsentOf(replica).filter((entry) => {
     const isStuck = (entry.error && !isDue(entry)) || refersTo(entry.writes, stuck);
     if (isStuck) stuck.push(...entry.writes);

@@ -218,7 +218,7 @@ export class Outbox {
       write.answer = answer;
       const later = [...entry.writes.slice(index + 1), ...this.#writesAfter(entry)];
       passOnAnswer(write, later);
-      if (answer || !current) this.history.noteAnswer(write);
+      if (answer || write.action !== "call") this.history.noteAnswer(write);
       if (current) this.history.noteSynced(write, current);
       // The next write of the record in the same batch was made on this answer.
       const next = later.find((other) => sameRecord(write, other));
