@@ -71,13 +71,13 @@ test("calls and edits are applied in order and once, although a reply is lost", 
   assert.deepEqual([(await stored(id)).order, asked, rejections], [13, [], []]);
 });
 
-test("the calls of many records share a batch", async (t) => {
+test("many calls share a batch", async (t) => {
   const others = [await newTask(), await newTask()];
   const { network, tasks, task, settle } = await offlineWithTask(t);
-  for (const { id } of [task, ...others]) await tasks.call(id, "postpone", { by: 1 });
+  for (const { id } of [task, ...others, task, ...others]) await tasks.call(id, "postpone", { by: 1 });
   await settle();
   assert.equal(network.writes.filter(({ response, headers }) => response && headers.has("Idempotency-Key")).length, 1);
-  for (const { id } of [task, ...others]) assert.equal(tasks.get(id).order, 1);
+  for (const { id } of [task, ...others]) assert.equal(tasks.get(id).order, 2);
 });
 
 test("an answer that only looks like the record never shows", async (t) => {
@@ -179,6 +179,21 @@ for (const [way, run] of Object.entries(WAYS)) {
     assert.deepEqual([status, approved_by, asked, rejections], ["doing", "demo", [], []]);
   });
 
+  test(`an optimistic value that the action never wrote is no conflict, and hides none: ${way}`, async (t) => {
+    const other = await newTask();
+    const { db, tasks, id, asked, rejections, settle } = await offlineWithTask(t);
+    await change(other.id, { order: 4 });
+    for (const one of [id, other.id]) {
+      await run(db, async (rows) => {
+        await rows.call(one, "approve", {}, { optimistic: { order: 7 } });
+        await rows.update(one, { order: 8 });
+      });
+    }
+    await settle();
+    assert.deepEqual([tasks.get(id).order, tasks.get(other.id).order, conflictsIn(rejections)], [8, 4, [["order"]]]);
+    assert.deepEqual([asked.length, asked[0].theirs], [1, 4]);
+  });
+
   test(`a form's unchanged values do not undo an action: ${way}`, async (t) => {
     const { db, id, settle } = await offlineWithTask(t);
     await run(db, async (rows) => {
@@ -190,19 +205,6 @@ for (const [way, run] of Object.entries(WAYS)) {
     assert.deepEqual([title, status], ["Saved", "done"]);
   });
 }
-
-test("an optimistic value that the action never wrote is no conflict, and hides none", async (t) => {
-  const other = await newTask();
-  const { tasks, id, asked, rejections, settle } = await offlineWithTask(t);
-  await change(other.id, { order: 4 });
-  for (const one of [id, other.id]) {
-    await tasks.call(one, "approve", {}, { optimistic: { order: 7 } });
-    await tasks.update(one, { order: 8 });
-  }
-  await settle();
-  assert.deepEqual([tasks.get(id).order, tasks.get(other.id).order, conflictsIn(rejections)], [8, 4, [["order"]]]);
-  assert.deepEqual([asked.length, asked[0].base, asked[0].theirs], [1, 0, 4]);
-});
 
 test("after a lost reply, only what someone else has changed since is a conflict", async (t) => {
   const other = await newTask();

@@ -16,7 +16,7 @@ import {
 } from "./outbox.js";
 import { ONLY } from "./replica.js";
 import { bytesOf } from "./requests.js";
-import { uuid } from "./values.js";
+import { pick, same, uuid } from "./values.js";
 
 /** @import { FieldSpaceError } from "./errors.js" */
 /** @import { Entry, Write } from "./outbox.js" */
@@ -95,6 +95,23 @@ function mostRequestsOf({ writes }) {
   return writes.length + writes.filter(isCall).length;
 }
 
+/**
+ * Return the values that writes of one record will leave. An optimistic value is only a guess, so it
+ * does not count where it would cover someone else's change.
+ * @param {Write[]} writes
+ * @param {Row | undefined} stored
+ */
+function writtenBy(writes, stored) {
+  /** @type {Fields} */
+  const written = {};
+  for (const write of writes) {
+    const before = { ...stored, ...written };
+    const counts = (/** @type {string} */ field) => same(before[field], write.base[field]);
+    Object.assign(written, isCall(write) ? pick(changesOf(write), counts) : write.data);
+  }
+  return written;
+}
+
 /** @param {Write} write */
 function unknownVersion({ id }) {
   return { id, last_modified: UNKNOWN_STAMP };
@@ -156,7 +173,8 @@ class Merger {
    */
   needsAnswer({ writes }) {
     const calls = this.earlier.filter(isCall);
-    const followsCall = writes.some((write) => calls.some((call) => sameRecord(call, write)));
+    const edits = writes.filter((write) => !isCall(write));
+    const followsCall = edits.some((edit) => calls.some((call) => sameRecord(call, edit)));
     return followsCall || refersTo(writes, this.earlier.filter(awaitsId));
   }
 
@@ -230,7 +248,8 @@ class Merger {
     const asItIs = { merged: write, lost: [], theirs: {} };
     if (write.action === "create" || write.answer) return asItIs;
     const earlier = this.earlier.filter((other) => sameRecord(write, other));
-    const written = Object.assign({}, ...earlier.map(changesOf));
+    const stored = this.#history.newest(write);
+    const written = writtenBy(earlier, stored);
     // Sent back after an action, the values from before it would undo it.
     const unchangedAfter = (/** @type {Fields} */ row) => {
       return earlier.some(isCall) ? {} : unchangedIn(write, { ...row, ...written });
@@ -242,7 +261,6 @@ class Merger {
     }
     const isChecked = earlier.some((other) => other.theirs);
     const first = earlier.length ? { ...write, guardFirst: true } : write;
-    const stored = this.#history.newest(write);
     if (!stored) {
       const theirs = unknownVersion(write);
       return { ...asItIs, merged: isChecked ? following : { ...first, theirs } };

@@ -44,7 +44,8 @@ export function unknownAction(collection, { actions = {} }, name) {
 export async function readResults({ http, replica }, batch, { outcomes, spans }) {
   const calls = batch.flatMap(({ writes }) => writes).filter(({ action }) => action === "call");
   if (!calls.length) return;
-  const records = await readRecords(http, calls);
+  const oneForEach = new Map(calls.map((call) => [keyOf(call), call]));
+  const records = await readRecords(http, [...oneForEach.values()]);
   for (const call of calls) {
     const current = records.get(keyOf(call));
     if (!current) continue;

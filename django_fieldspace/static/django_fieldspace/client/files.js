@@ -2,39 +2,37 @@
 //
 // The cache follows the replica in saves of its own, so its failures never touch an edit.
 
-import { CALLER, isRefusal } from "./answers.js";
-import { blobOf, fileIn, isFile, sizeOf } from "./blobs.js";
+import { isRefusal } from "./answers.js";
+import { blobOf, isFile, sizeOf } from "./blobs.js";
+import { download, explained, nameOf } from "./downloads.js";
 import { noRecord } from "./draft.js";
 import { FieldSpaceError, asError, invalid } from "./errors.js";
+import {
+  allCached,
+  blobKey,
+  changing,
+  confirming,
+  fileFor,
+  find,
+  isNeeded,
+  leastUsed,
+  roomFor,
+  rowOf,
+  totalOf,
+} from "./file-index.js";
 import { keyOf } from "./history.js";
 import { filesIn } from "./inputs.js";
 import { isSameUrl } from "./merge.js";
 import { entriesOf, realId } from "./outbox.js";
-import { recordPath } from "./requests.js";
 import { throwIfAborted } from "./waiting.js";
 
 /** @import { AnyFile } from "./blobs.js" */
-/** @import { RecordRef } from "./history.js" */
+/** @import { Cached, Wanted } from "./file-index.js" */
 /** @import { Entry, Write } from "./outbox.js" */
-/** @import { Replica } from "./replica.js" */
 /** @import { Context } from "./sync.js" */
 /** @import { Change, Row } from "./types.js" */
 
-/**
- * One version of a record's file.
- * @typedef {RecordRef & { field: string, url: string, stamp: number }} Wanted
- */
-
-/**
- * What the table "files" says of the bytes in "blobs". It has a list of these for each record.
- * `used` is the replica's revision at the last use.
- * @typedef {Wanted & { size: number, used: number, etag?: string }} Cached
- */
-
 const DEFAULT_LIMIT = 100_000_000;
-/** How long a cached file waits for the server to say whether it is still the record's. */
-const RECHECK_MS = 3000;
-const LONGEST_DOWNLOAD_MS = 3_600_000;
 
 export class FileCache {
   /** @type {Map<string, Promise<AnyFile>>} */
@@ -112,7 +110,7 @@ export class FileCache {
     const { replica, signal } = this.#context;
     await this.#adopting;
     const cached = find(replica, wanted);
-    const kept = cached && isSameUrl(cached.url, wanted.url) && (await bytesOf(replica, cached));
+    const kept = cached && isSameUrl(cached.url, wanted.url) && (await fileFor(replica, cached));
     if (kept && cached.stamp >= wanted.stamp) return this.#use(cached, kept);
     let downloaded;
     try {
@@ -257,178 +255,4 @@ export class FileCache {
     const { replica, signal } = this.#context;
     return replica.change(() => (signal.aborted ? [] : decide())).catch(() => {});
   }
-}
-
-// The index
-
-/** @param {RecordRef & { field: string }} file */
-function blobKey(file) {
-  return `${keyOf(file)}/${file.field}`;
-}
-
-/**
- * @param {Replica} replica
- * @returns {Cached[]}
- */
-function allCached(replica) {
-  return [...replica.table("files").values()].flat();
-}
-
-/**
- * @param {Replica} replica
- * @param {RecordRef & { field: string }} file
- */
-function find(replica, file) {
-  /** @type {Cached[]} */
-  const cached = replica.table("files").get(keyOf(file)) ?? [];
-  return cached.find(({ field }) => field === file.field);
-}
-
-/**
- * Return a cached file, or undefined if the store has lost it.
- * @param {Replica} replica
- * @param {Cached} cached
- * @returns {Promise<AnyFile | undefined>}
- */
-async function bytesOf(replica, cached) {
-  const stored = replica.table("blobs").get(blobKey(cached));
-  return typeof stored === "function" ? stored().catch(() => undefined) : stored;
-}
-
-/**
- * @param {Replica} replica
- * @param {RecordRef} record
- */
-function rowOf(replica, { collection, id }) {
-  return replica.table(`rows ${collection}`).get(id);
-}
-
-/**
- * Whether a file's record is on the device, and has not got another file since.
- * @param {Replica} replica
- * @param {Wanted} file
- */
-function isNeeded(replica, file) {
-  const row = rowOf(replica, file);
-  if (row) return (row.last_modified ?? 0) < file.stamp || isSameUrl(row[file.field], file.url);
-  return [...replica.table("outbox").values()].some(({ writes }) => {
-    return writes.some((write) => keyOf(write) === keyOf(file));
-  });
-}
-
-/** @param {Cached[]} cached */
-function totalOf(cached) {
-  return cached.reduce((sum, { size }) => sum + size, 0);
-}
-
-/**
- * List the files that have gone unused for longest, enough to free some bytes.
- * @param {Cached[]} cached
- * @param {number} bytes
- */
-function leastUsed(cached, bytes) {
-  const evicted = [];
-  let freed = 0;
-  for (const one of [...cached].sort((left, right) => left.used - right.used)) {
-    if (freed >= bytes) break;
-    evicted.push(one);
-    freed += one.size;
-  }
-  return evicted;
-}
-
-/**
- * Return the changes that give half of the cache up, if a save of something else found no room.
- * @param {Replica} replica
- * @param {unknown} error
- * @param {Change[]} changes
- */
-function roomFor(replica, error, changes) {
-  const isFull = /quota|full/i.test(String(error));
-  if (!isFull || changes.some(([table]) => table === "files")) return [];
-  const cached = allCached(replica);
-  return changing(replica, leastUsed(cached, Math.max(totalOf(cached) / 2, 1)));
-}
-
-/**
- * Return the changes that drop files with their bytes, and put others in the index.
- * @param {Replica} replica
- * @param {Cached[]} dropped
- * @param {Cached[]} listed
- * @returns {Change[]}
- */
-function changing(replica, dropped, listed = []) {
-  /** @type {Map<string, Cached[]>} */
-  const records = new Map();
-  for (const one of [...dropped, ...listed]) {
-    /** @type {Cached[]} */
-    const before = records.get(keyOf(one)) ?? replica.table("files").get(keyOf(one)) ?? [];
-    const others = before.filter(({ field }) => field !== one.field);
-    records.set(keyOf(one), others);
-  }
-  for (const one of listed) records.get(keyOf(one))?.push(one);
-  /** @type {Change[]} */
-  const removals = dropped.map((one) => ["blobs", blobKey(one), undefined]);
-  /** @type {Change[]} */
-  const index = Array.from(records, ([key, all]) => ["files", key, all.length ? all : undefined]);
-  return [...removals, ...index];
-}
-
-/**
- * Return the changes which note that a cached file is still that of a later version.
- * @param {Replica} replica
- * @param {Cached} cached
- * @param {Wanted} wanted
- */
-function confirming(replica, cached, wanted) {
-  const now = find(replica, cached);
-  return now?.stamp === cached.stamp ? changing(replica, [], [{ ...now, ...wanted }]) : [];
-}
-
-// The server
-
-/**
- * Fetch a file from the API. If it is the cached one, this may throw with the status 304.
- * @param {Context} context
- * @param {Wanted} wanted
- * @param {Cached | undefined} cached
- */
-function download({ http }, { collection, id, field }, cached) {
-  const path = `${recordPath(collection, id)}/files/${encodeURIComponent(field)}`;
-  const headers = { Accept: "*/*", ...(cached?.etag && { "If-None-Match": cached.etag }) };
-  const call = { path, headers, timeoutMs: cached && RECHECK_MS };
-  return http.request(call, async (response, setTimeLimit) => {
-    if (!isFromApi(response)) {
-      const message = `${path} was answered with no attachment, and so not by the API.`;
-      throw new FieldSpaceError("unreachable", message, response.status);
-    }
-    setTimeLimit(LONGEST_DOWNLOAD_MS);
-    return { file: await fileIn(response), etag: response.headers.get("ETag") ?? undefined };
-  });
-}
-
-/**
- * Whether a download is the API's, and not a portal's page. CORS may hide all but the first header.
- * @param {Response} response
- */
-function isFromApi({ headers, redirected }) {
-  if (headers.has(CALLER)) return true;
-  return !redirected && /^attachment\b/i.test(headers.get("Content-Disposition") ?? "");
-}
-
-/**
- * Return the error for a file that is neither cached nor to be had.
- * @param {FieldSpaceError} error
- * @param {Wanted} wanted
- */
-function explained({ code, message, status, details }, wanted) {
-  const isOffline = code === "unreachable";
-  const problem = isOffline ? "is not on this device, and cannot be fetched" : "was not given";
-  const text = `${nameOf(wanted)} ${problem}. ${message}`;
-  return new FieldSpaceError(isOffline ? "not_cached" : code, text, status, details);
-}
-
-/** @param {Wanted} wanted */
-function nameOf({ collection, id, field }) {
-  return `The ${field} of ${collection}/${id}`;
 }
