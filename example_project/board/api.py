@@ -45,7 +45,7 @@ class TaskViewSet(ResourceViewSet):
     serializer_class = serializers.TaskSerializer
     search_fields = ["title"]
 
-    @extend_schema(request=None)
+    @extend_schema(request=None, responses={200: serializers.TaskSerializer, "4XX": dict})
     @action(detail=True, methods=["post"])
     def approve(self, request: Request, pk: str) -> Response:
         """Move the task to Done, and record who approved it."""

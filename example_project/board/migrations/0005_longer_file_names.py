@@ -1,5 +1,6 @@
-import example_project.board.models
 from django.db import migrations, models
+
+import example_project.board.models
 
 
 class Migration(migrations.Migration):

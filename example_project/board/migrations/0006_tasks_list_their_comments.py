@@ -1,5 +1,6 @@
-import django_fieldspace.models.fields
 from django.db import migrations
+
+import django_fieldspace.models.fields
 
 
 class Migration(migrations.Migration):
