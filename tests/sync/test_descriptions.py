@@ -3,6 +3,7 @@
 import jsonschema
 import pytest
 from drf_spectacular.generators import SchemaGenerator
+from rest_framework.decorators import action
 
 from tests.testapp.api import viewset_for
 from tests.testapp.models import Tag
@@ -12,7 +13,10 @@ from tests.testapp.models import Tag
 def paths(db, mount_all, settings):
     settings.INSTALLED_APPS = [*settings.INSTALLED_APPS, "drf_spectacular"]
     settings.REST_FRAMEWORK = {"DEFAULT_SCHEMA_CLASS": "drf_spectacular.openapi.AutoSchema"}
-    mount_all(tags=viewset_for(Tag))
+
+    def pin(self, request, pk): ...
+
+    mount_all(tags=viewset_for(Tag, pin=action(["POST"], detail=True)(pin)))
     described = SchemaGenerator().get_schema(public=True)["paths"]
     return {url.rstrip("/"): operations for url, operations in described.items()}
 
@@ -43,3 +47,9 @@ def test_openapi_has_atomic_batches_and_their_key(paths):
     assert batch["requestBody"]["content"]["application/json"]["schema"]["properties"]["atomic"]["type"] == "boolean"
     assert "Idempotency-Key" in parameters_of(batch)
     assert "Idempotent-Replayed" in batch["responses"]["200"]["headers"]
+
+
+def test_openapi_has_the_refusals_of_an_extra_action(paths):
+    [pin] = [operations["post"] for url, operations in paths.items() if url.startswith("/api/") and url.endswith("pin")]
+    assert list(pin["responses"]) == ["200", "4XX", "5XX"]
+    assert pin["responses"]["4XX"] == paths["/api/batch"]["post"]["responses"]["4XX"]

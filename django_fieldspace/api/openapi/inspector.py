@@ -66,6 +66,9 @@ class EnvelopeSchema(AutoSchema):
         if getattr(self.view, "action", None) in (None, "list"):  # It is no extra action.
             return None
         document = super().get_operation(path, path_regex, path_prefix, method, registry)
+        if document:
+            for statuses, failure in self._failures().items():
+                document["responses"].setdefault(statuses, failure)
         if document and takes_key:
             parameters = document.setdefault("parameters", [])
             if not any(item.get("name") == KEY_PARAMETER["name"] for item in parameters):
@@ -135,10 +138,14 @@ class EnvelopeSchema(AutoSchema):
             if body is not None:
                 response["content"] = {operation.media_type: {"schema": body}}
             responses[str(status)] = response
+        return responses | self._failures()
+
+    def _failures(self) -> Schema:
         error = {JSON: {"schema": self._component(*self.view.error_schema)}}
-        for statuses, text in FAILURES.items():
-            responses[statuses] = {"description": text, "headers": RETRY, "content": error}
-        return responses
+        return {
+            statuses: {"description": text, "headers": RETRY, "content": error}
+            for statuses, text in FAILURES.items()
+        }
 
     def _record_schemas(self, model: type[models.Model]) -> RecordSchemas:
         serializer = self.view.get_serializer()
