@@ -248,7 +248,7 @@ class WebSocketConsumer(StreamConsumer, AsyncWebsocketConsumer):
         await self._follow_if_admitted(response)
 
     async def _subscribe(self, body: bytes) -> None:
-        """Make the socket's request as a POST of this body. The view refuses one that is too long."""
+        """Make the socket's request as a POST of this body. The view refuses a long one."""
         body = body[: LONGEST_SUBSCRIPTIONS + 1]
         headers = without_headers(self.scope["headers"], b"content-type", b"content-length")
         headers += [(b"content-type", JSON.encode()), (b"content-length", b"%d" % len(body))]
