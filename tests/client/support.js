@@ -90,7 +90,8 @@ export async function open(t, { as = "demo", network = new Network(), ...options
   db.on("rejected", (rejection) => rejections.push(rejection));
   const refusals = [];
   db.on("refused", (refusal) => refusals.push(refusal));
-  const collections = (options.collections ?? BOARD).map((name) => [name, db.collection(name)]);
+  const named = options.collections ?? BOARD;
+  const collections = (Array.isArray(named) ? named : Object.keys(named)).map((name) => [name, db.collection(name)]);
   return { db, network, rejections, refusals, ...Object.fromEntries(collections) };
 }
 

@@ -1,13 +1,15 @@
-// Which collections a copy follows, what the server says of them, and which it refuses.
+// What the server says of the user, and of the collections that a copy uses.
 
 import { refusedCollection } from "./answers.js";
-import { asError, invalid, toStored } from "./errors.js";
+import { asError, invalid } from "./errors.js";
 import { ONLY } from "./replica.js";
-import { isObject, same, uuid } from "./values.js";
+import { withQuery } from "./urls.js";
+import { isObject } from "./values.js";
 
 /** @import { FieldSpaceError } from "./errors.js" */
 /** @import { Http } from "./http.js" */
 /** @import { Replica } from "./replica.js" */
+/** @import { Subscriptions } from "./subscriptions.js" */
 /** @import { Change } from "./types.js" */
 
 /**
@@ -15,7 +17,9 @@ import { isObject, same, uuid } from "./values.js";
  * @typedef {object} Description
  * @property {string} path Empty until the server has been asked.
  * @property {"uuid" | "client" | "server"} id
- * @property {string[]} files
+ * @property {string[]} files The fields that take uploads.
+ * @property {string[]} [downloads] The file fields that are shown.
+ * @property {Record<string, { method: string, path: string }>} [actions]
  * @property {Record<string, string | null>} [retired]
  * @property {string} [feed] Names the collection's model in a batch's stamps.
  */
@@ -31,9 +35,7 @@ import { isObject, same, uuid } from "./values.js";
 /** @type {Description} */
 export const UNDESCRIBED = { path: "", id: "server", files: [] };
 
-/** How long the other tabs have to say that they are still open. */
-const TAB_REPLY_MS = 5000;
-/** How long rejected edits and local ids are remembered. */
+/** How long to remember rejected edits, local ids, and what an earlier visit followed. */
 const RETENTION_MS = 30 * 24 * 60 * 60 * 1000;
 
 /**
@@ -48,7 +50,7 @@ export async function handshake(http, names, timeoutMs) {
   const refused = new Map();
   let caller = http.caller;
   for (let left = names; ;) {
-    const path = `sync/collections?${new URLSearchParams({ collections: left.join(",") })}`;
+    const path = withQuery("sync/collections", { collections: left.join(",") });
     const isFromApi = (/** @type {any} */ body) => {
       return isObject(body?.meta) && left.every((name) => Array.isArray(body.data?.[name]?.files));
     };
@@ -72,54 +74,43 @@ export async function handshake(http, names, timeoutMs) {
   }
 }
 
-/** The collections to follow. Tabs share a copy's cursor, so each follows the others' too. */
+/** What the server says of the collections, as it is stored. */
 export class Collections {
-  /** Whether the server has described them since this tab opened. */
-  isDescribed = false;
-  /** Whether that server takes subscriptions in a POST. */
+  /** Whether the server takes subscriptions in a POST. */
   takesPosts = false;
-  #tab = uuid();
+  /** Whether it is known not to. */
+  isOld = false;
+  /** @type {Set<string>} Those that the server has been asked about since this tab opened. */
+  #asked = new Set();
   #http;
   #replica;
-  #own;
+  #subscriptions;
 
   /**
    * @param {Http} http
    * @param {Replica} replica
-   * @param {string[]} own
+   * @param {Subscriptions} subscriptions
    */
-  constructor(http, replica, own) {
+  constructor(http, replica, subscriptions) {
     this.#http = http;
     this.#replica = replica;
-    this.#own = own;
+    this.#subscriptions = subscriptions;
   }
 
-  /** List the collections that an open tab names, or that have edits in the outbox. */
-  wanted() {
-    const named = [...this.#replica.table("tabs").values()].flatMap((tab) => tab.collections);
-    const writes = [...this.#replica.table("outbox").values()].flatMap((entry) => entry.writes);
-    return [...new Set([...this.#own, ...named, ...writes.map((one) => one.collection)])].sort();
+  get areDescribed() {
+    return this.#subscriptions.collections().every((name) => this.#asked.has(name));
   }
 
-  /** List the wanted collections that the server has not refused. */
-  followed() {
-    return this.wanted().filter((name) => !this.#replica.table("refused").has(name));
-  }
-
-  /**
-   * Ask the server again, and store what it says. It throws if the login has ended.
-   * @param {string[]} names
-   */
-  async describe(names = this.wanted()) {
-    const answer = await handshake(this.#http, names);
+  /** Ask the server again, and store what it says. It throws if the login has ended. */
+  async describe() {
+    const answer = await handshake(this.#http, this.#subscriptions.collections());
     await this.save(answer);
     return answer;
   }
 
   /** @param {Handshake} answer */
   async save({ described, refused, meta }) {
-    const replica = this.#replica;
-    await replica.change(() => {
+    await this.#replica.change(() => {
       /** @type {Change[]} */
       const changes = this.#expired(Date.parse(meta.date ?? ""));
       for (const [name, about] of Object.entries(described)) {
@@ -128,76 +119,24 @@ export class Collections {
       if (meta.date) changes.push(["batchLimit", ONLY, meta.batch_limit]);
       return changes;
     });
-    for (const [name, error] of refused) await this.refuse(name, error);
-    this.isDescribed = true;
-    if (meta.date) this.takesPosts = Boolean(meta.subscription_limit);
+    for (const [name, error] of refused) await this.#subscriptions.refuseCollection(name, error);
+    for (const name of [...Object.keys(described), ...refused.keys()]) this.#asked.add(name);
+    if (!meta.date) return;
+    this.takesPosts = Boolean(meta.subscription_limit);
+    this.isOld = !this.takesPosts;
   }
 
   /**
-   * Stop following a collection. The next checkpoint removes its rows, together with its cursor.
-   * @param {string} name
-   * @param {FieldSpaceError} error
-   */
-  refuse(name, error) {
-    return this.#replica.change(() => {
-      const isKnown = same(this.#replica.table("refused").get(name), toStored(error));
-      return isKnown ? [] : [["refused", name, toStored(error)]];
-    });
-  }
-
-  /**
-   * Name this tab's collections in the store, and remove the tabs that have gone.
-   * @param {AbortSignal} signal
-   */
-  async join(signal) {
-    const replica = this.#replica;
-    const tabs = () => [...replica.table("tabs")].filter(([id]) => id !== this.#tab);
-    /** @type {Change} */
-    const present = ["tabs", this.#tab, { collections: this.#own }];
-    const isPresent = () => same(replica.table("tabs").get(this.#tab), present[2]);
-    await replica.change(() => [
-      ...tabs().map(
-        ([id, tab]) => /** @type {Change} */ (["tabs", id, { ...tab, askedBy: this.#tab }]),
-      ),
-      present,
-      // The link may be left from a visit that is over. A tab that is still open reports it anew.
-      ["link", ONLY, undefined],
-    ]);
-    replica.listen((tables) => {
-      if (tables.has("tabs"))
-        this.#tryChange(() => (isPresent() || signal.aborted ? [] : [present]));
-    });
-    const timer = setTimeout(() => {
-      this.#tryChange(() => {
-        const silent = tabs().filter(([, tab]) => tab.askedBy === this.#tab);
-        return silent.map(([id]) => ["tabs", id, undefined]);
-      });
-    }, TAB_REPLY_MS);
-    signal.addEventListener("abort", () => clearTimeout(timer));
-  }
-
-  leave() {
-    return this.#tryChange(() => [["tabs", this.#tab, undefined]]);
-  }
-
-  /**
-   * Make a change, and ignore a failure: the next tab to open makes up for it.
-   * @param {() => Change[]} decide
-   */
-  #tryChange(decide) {
-    return this.#replica.change(decide).catch(() => {});
-  }
-
-  /**
-   * Return the changes that date new aliases and rejections, and drop those that are too old.
+   * Return the changes that date what is kept for a time, and drop what is too old.
    * @param {number} now The server's time, since a device's own clock can jump.
    * @returns {Change[]}
    */
   #expired(now) {
     if (!now) return [];
-    return /** @type {const} */ (["aliases", "rejected"]).flatMap((table) => {
+    const inUse = this.#subscriptions.own();
+    return /** @type {const} */ (["aliases", "rejected", "followed"]).flatMap((table) => {
       return [...this.#replica.table(table)].flatMap(([key, kept]) => {
-        if (kept.at === undefined)
+        if (kept.at === undefined || inUse.includes(key))
           return [/** @type {Change} */ ([table, key, { ...kept, at: now }])];
         return kept.at < now - RETENTION_MS
           ? [/** @type {Change} */ ([table, key, undefined])]

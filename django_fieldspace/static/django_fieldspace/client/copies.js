@@ -4,6 +4,8 @@ import { connectionAfter, isRefusal } from "./answers.js";
 import { handshake } from "./collections.js";
 import { asError } from "./errors.js";
 import { ONLY, Replica } from "./replica.js";
+import { parseCollections } from "./subscriptions.js";
+import { sha256 } from "./values.js";
 
 /** @import { Handshake } from "./collections.js" */
 /** @import { Http } from "./http.js" */
@@ -131,7 +133,8 @@ export class Copy {
    */
   async #askServer(prefixes, last) {
     const timeoutMs = last ? HANDSHAKE_MS : undefined;
-    this.answer = await handshake(this.#http, this.#options.collections, timeoutMs);
+    const { collections } = parseCollections(this.#options.collections);
+    this.answer = await handshake(this.#http, collections, timeoutMs);
     const { caller } = this.answer;
     for (const prefix of prefixes) if (await this.#openStored(prefix, caller)) return;
     this.#shelf = `${prefixes[0]} ${caller}`;
@@ -213,8 +216,7 @@ function lastIn(userIndex) {
  * @param {string} user
  */
 async function callerOf(user) {
-  const digest = await crypto.subtle?.digest("SHA-256", new TextEncoder().encode(`caller ${user}`));
-  if (!digest) return undefined;
-  const bytes = new Uint8Array(digest, 0, 8);
+  const bytes = (await sha256(`caller ${user}`))?.slice(0, 8);
+  if (!bytes) return undefined;
   return Array.from(bytes, (byte) => byte.toString(16).padStart(2, "0")).join("");
 }

@@ -2,15 +2,19 @@
 
 import { UNDESCRIBED } from "./collections.js";
 import { Draft, newId, noRecord } from "./draft.js";
-import { FieldSpaceError, fromStored, invalid } from "./errors.js";
+import { FieldSpaceError, invalid } from "./errors.js";
+import { Events, callSafely, checkListener } from "./events.js";
+import { FileCache } from "./files.js";
 import { keyOf } from "./history.js";
 import { copyFiles, requireKnownOptions } from "./inputs.js";
-import { discard, editsOf, listOf, retry, stateOf } from "./mending.js";
-import { enqueue, entriesOf, inOrder, realId, unsentOf } from "./outbox.js";
+import { discard, listOf, retry, stateOf } from "./mending.js";
+import { enqueue, entriesOf, realId, unsentOf } from "./outbox.js";
+import { Shown } from "./shown.js";
 import { Sync } from "./sync.js";
 import { isObject, same, uuid } from "./values.js";
 import { supersededError } from "./versions.js";
 import { View } from "./view.js";
+import { reasonOf, throwIfAborted } from "./waiting.js";
 
 /** @import { Source } from "./draft.js" */
 /** @import { Entry } from "./outbox.js" */
@@ -25,12 +29,10 @@ export class Database {
   #views = new Map();
   /** @type {Set<() => void>} Each calls one listener, if what that watches has changed. */
   #observers = new Set();
-  /** @type {Record<"rejected" | "refused", Set<(detail: any) => void>>} */
-  #listeners = { rejected: new Set(), refused: new Set() };
-  /** @type {Set<string>} The rejected entries that this tab's listeners have had. */
-  #announced = new Set();
-  /** @type {Set<string>} The refused collections that this tab's listeners have had. */
-  #refused = new Set();
+  /** @type {Map<string, Shown>} */
+  #shown = new Map();
+  /** @type {Map<string, api.Collection<any>>} */
+  #collections = new Map();
   /** @type {Set<string>} The records that have been deleted here, which `state()` still knows. */
   #deleted = new Set();
   /** @type {Source} */
@@ -45,14 +47,22 @@ export class Database {
   #isForgotten = false;
   #context;
   #close;
+  #events;
+  #files;
 
   /** @type {api.Outbox} */
   outbox = {
-    list: () => (this.#isHidden ? [] : listOf(this.#context.replica, this.#entries())),
+    list: () => {
+      const { replica, schema } = this.#context;
+      return (this.#isHidden ? [] : listOf(replica, this.#entries())).map((item) => {
+        return { ...item, writes: item.writes.map((edit) => schema.showEdit(edit)) };
+      });
+    },
     subscribe: (listener) => this.#watch(listener, () => this.outbox.list(), summaryOfList),
     retry: async (id, mend) => {
       this.#checkWritable();
-      await retry(this.#context.replica, this.#source.view, id, mend);
+      const { replica, schema } = this.#context;
+      await retry(replica, this.#source.view, id, schema.guardMend(mend));
       this.sync.pushNow(id);
     },
     discard: async (id) => {
@@ -68,15 +78,27 @@ export class Database {
   constructor(context, close) {
     this.#context = context;
     this.#close = close;
+    this.#events = new Events(context);
+    this.#files = new FileCache(context, this.#source.view);
     this.sync = new Sync(context, () => this.#changed(false));
-    context.replica.listen((tables) => {
+    context.replica.listen((tables, changes) => {
       // Another tab has erased the copy or migrated it, and this one must not write to it again.
       const reason = supersededError(context.replica, context.options.version ?? 1);
       if (reason && !context.signal.aborted) close(false, reason).catch(console.error);
-      const showsRows = (/** @type {string} */ name) => /^(outbox|refused|rows .*)$/.test(name);
-      this.#changed([...tables].some(showsRows));
+      const showsRows = (/** @type {string} */ name) => /^(outbox|rows .*)$/.test(name);
+      this.#changed([...tables].some(showsRows), changes ?? null);
       this.#announce();
     });
+    const { onProgress } = context.options;
+    if (!onProgress) return;
+    const report = (/** @type {api.Progress | null} */ progress) => {
+      if (progress) callSafely(() => onProgress(progress));
+    };
+    this.#watch(
+      report,
+      () => this.status.progress,
+      (progress) => progress,
+    );
   }
 
   /** @returns {api.Status} */
@@ -84,32 +106,30 @@ export class Database {
     const unsent = this.#entries()
       .filter((entry) => entry.state !== "applied")
       .reduce((count, entry) => count + entry.writes.length, 0);
-    const { aborted, reason } = this.#context.signal;
-    if (!aborted) return { ...this.sync.link, unsent };
-    return { connection: "closed", error: reason.code === "closed" ? null : reason, unsent };
+    const { subscriptions, signal } = this.#context;
+    if (!signal.aborted) return { ...this.sync.link, unsent, progress: subscriptions.progress() };
+    const reason = reasonOf(signal);
+    const error = reason.code === "closed" ? null : reason;
+    return { connection: "closed", error, unsent, progress: null };
   }
 
   /**
    * @param {string} name
-   * @returns {api.Collection<any>}
+   * @returns {any}
    */
   collection(name) {
-    this.#describe(name);
-    /**
-     * @template Result
-     * @param {(rows: api.TransactionCollection) => Result} edit
-     */
-    const alone = (edit) => this.transaction((tx) => edit(tx.collection(name)));
-    return {
-      all: () => this.#view(name).all(),
-      get: (id) => this.#view(name).get(this.#source.realId(String(id))),
-      subscribe: (listener) => this.#subscribe(name, listener),
-      create: (values) => alone((rows) => rows.create(values)),
-      state: (id) => this.#state(name, id),
-      update: (id, values, options) => alone((rows) => rows.update(id, values, options)),
-      delete: (id, options) => alone((rows) => rows.delete(id, options)),
-      newId: () => newId(name, this.#describe(name)),
-    };
+    const collection = this.#collections.get(name) ?? this.#makeCollection(name);
+    this.#collections.set(name, collection);
+    return collection;
+  }
+
+  /**
+   * @param {string} name
+   * @param {unknown} [params]
+   */
+  follow(name, params) {
+    throwIfAborted(this.#context.signal);
+    return this.#context.subscriptions.follow(name, params);
   }
 
   /**
@@ -119,11 +139,12 @@ export class Database {
    */
   async transaction(edit) {
     this.#checkWritable();
-    const unsent = [...unsentOf(this.#context.replica), ...this.#saving];
+    const { replica, schema } = this.#context;
+    const unsent = [...unsentOf(replica), ...this.#saving];
     const draft = new Draft(this.#source);
     let result;
     try {
-      result = edit({ collection: (name) => draft.collection(name) });
+      result = edit({ collection: (name) => schema.guard(name, draft.collection(name)) });
       if (result instanceof Promise) result = await result;
     } finally {
       draft.isOpen = false;
@@ -139,12 +160,8 @@ export class Database {
   on(event, listener) {
     checkListener(listener);
     if (event === "status") return this.#watch(listener, () => this.status, summaryOfStatus);
-    if (!Object.hasOwn(this.#listeners, event)) {
-      throw invalid(`The events are status and rejected, as well as refused. ${event} is none.`);
-    }
-    this.#listeners[event].add(listener);
     queueMicrotask(() => this.#announce());
-    return () => void this.#listeners[event].delete(listener);
+    return this.#events.on(event, listener);
   }
 
   settled() {
@@ -171,7 +188,7 @@ export class Database {
     const entry = { id: uuid(), order: Infinity, key: "", state: "queued", writes };
     const saved = replica.change(
       () => enqueue(replica, entry, beneath),
-      () => copyFiles(writes[0].data),
+      () => Promise.all(writes.map((write) => copyFiles(write.data))),
     );
     this.#saving.add(entry);
     this.#changed(true);
@@ -188,20 +205,62 @@ export class Database {
   }
 
   #checkWritable() {
-    this.#context.signal.throwIfAborted();
+    throwIfAborted(this.#context.signal);
     if (this.#isHidden) {
       throw new FieldSpaceError("caller_changed", "Another user has logged in. Connect again.");
     }
   }
 
+  /**
+   * @param {string} name
+   * @returns {api.Collection<any>}
+   */
+  #makeCollection(name) {
+    this.#describe(name);
+    const shown = new Shown(
+      () => this.#view(name),
+      (row) => this.#context.schema.show(name, row),
+    );
+    this.#shown.set(name, shown);
+    const realId = (/** @type {string | number} */ id) => this.#source.realId(String(id));
+    /**
+     * @template Result
+     * @param {(rows: api.TransactionCollection<any>) => Result} edit
+     */
+    const alone = (edit) => this.transaction((tx) => edit(tx.collection(name)));
+    return {
+      all: () => shown.all(),
+      get: (id) => shown.get(realId(id)),
+      snapshot: () => shown.snapshot(),
+      subscribe: (listener) => {
+        checkListener(listener);
+        return this.#watch(
+          () => listener(shown.all()),
+          () => shown.version,
+          Number,
+        );
+      },
+      subscribeChanges: (listener) => this.#subscribeChanges(shown, listener),
+      state: (id) => this.#state(name, id),
+      create: (values) => alone((rows) => rows.create(values)),
+      update: (id, values, options) => alone((rows) => rows.update(id, values, options)),
+      delete: (id, options) => alone((rows) => rows.delete(id, options)),
+      call: (id, action, body, options) => alone((rows) => rows.call(id, action, body, options)),
+      file: (id, field) => this.#files.get(name, realId(id), field),
+      newId: () => newId(name, this.#describe(name)),
+    };
+  }
+
   /** @param {string} name */
   #describe(name) {
-    const { options, replica } = this.#context;
-    if (options.collections.includes(name)) {
-      return replica.table("collections").get(name) ?? UNDESCRIBED;
+    const { replica, schema, subscriptions } = this.#context;
+    const known = [...subscriptions.known(), ...this.#shown.keys()];
+    const declared = schema.describe(name);
+    if (declared || known.includes(name)) {
+      return replica.table("collections").get(name) ?? declared ?? UNDESCRIBED;
     }
-    const known = options.collections.join(", ");
-    throw invalid(`${name} is not among the collections that connect() was given: ${known}.`);
+    const names = [...new Set([...known, ...schema.names])].join(", ");
+    throw invalid(`${name} is not among the collections that connect() was given: ${names}.`);
   }
 
   #entries() {
@@ -214,9 +273,7 @@ export class Database {
   #view(name) {
     let view = this.#views.get(name);
     if (view) return view;
-    const { replica } = this.#context;
-    const hasRows = !this.#isHidden && !replica.table("refused").has(name);
-    view = new View(hasRows ? replica.table(`rows ${name}`) : new Map());
+    view = new View(this.#isHidden ? new Map() : this.#context.replica.table(`rows ${name}`));
     for (const write of this.#isHidden ? [] : this.#source.pending()) {
       if (write.collection === name) view.applyPending(write);
     }
@@ -247,23 +304,18 @@ export class Database {
   }
 
   /**
-   * @param {string} name
-   * @param {(rows: api.Row[]) => void} listener
+   * @param {Shown} shown
+   * @param {(changes: api.RowChange[]) => void} listener
    */
-  #subscribe(name, listener) {
+  #subscribeChanges(shown, listener) {
     checkListener(listener);
-    /** @type {View | undefined} */
-    let view;
-    /** @type {api.Row[] | undefined} */
-    let last;
-    return this.#observe(() => {
-      if (view === this.#view(name)) return;
-      view = this.#view(name);
-      const rows = view.all();
-      if (same(rows, last)) return;
-      last = rows;
-      listener([...rows]);
-    });
+    /** @type {api.RowChange[]} A listener may edit, and the next must still hear all in order. */
+    const queue = [];
+    const stops = [
+      shown.watch(queue),
+      this.#observe(() => queue.length && listener(queue.splice(0))),
+    ];
+    return () => stops.forEach((stop) => stop());
   }
 
   /**
@@ -293,93 +345,47 @@ export class Database {
     return () => void this.#observers.delete(observer);
   }
 
-  /** @param {boolean} hasRows Whether rows may have changed, and not just the status. */
-  #changed(hasRows) {
+  /**
+   * @param {boolean} hasRows Whether rows may have changed, and not just the status.
+   * @param {api.Change[] | null} changes What has been stored, or null if that could be anything.
+   */
+  #changed(hasRows, changes = []) {
     const { connection } = this.sync.link;
     // Once another user is known to be here, only the first one's return shows their rows again.
     const isBack = connection === "live" || connection === "polling";
     const isAway = connection === "caller_changed" || (this.#isHidden && !isBack);
     const isHidden = isAway || this.#isForgotten;
-    if (hasRows || isHidden !== this.#isHidden) this.#views.clear();
+    const stored = isHidden === this.#isHidden ? changes : null;
     this.#isHidden = isHidden;
+    if (hasRows || !stored) {
+      this.#views.clear();
+      for (const [name, shown] of this.#shown)
+        shown.update(stored ? idsIn(stored, name) : undefined);
+    }
     for (const observer of this.#observers) callSafely(observer);
   }
 
   #announce() {
-    if (this.#isHidden || this.#context.signal.aborted) return;
-    this.#announceRejections();
-    this.#announceRefusals();
-  }
-
-  /** Announce each rejection once, even if no page listens until after a reload. */
-  #announceRejections() {
-    const { replica } = this.#context;
-    const rejected = replica.table("rejected");
-    for (const id of this.#announced) if (!rejected.has(id)) this.#announced.delete(id);
-    if (!this.#listeners.rejected.size) return;
-    const fresh = inOrder(rejected.values()).filter(({ id, isAnnounced }) => {
-      return !isAnnounced && !this.#announced.has(id);
-    });
-    if (!fresh.length) return;
-    const noting = replica.change(() => {
-      const still = fresh.flatMap(({ id }) => replica.table("rejected").get(id) ?? []);
-      return still.map((entry) => ["rejected", entry.id, { ...entry, isAnnounced: true }]);
-    });
-    noting.catch(console.error);
-    for (const entry of fresh) {
-      this.#announced.add(entry.id);
-      this.#emit("rejected", {
-        id: entry.id,
-        writes: editsOf(entry),
-        error: fromStored(entry.error),
-      });
-    }
-  }
-
-  #announceRefusals() {
-    const { replica, options } = this.#context;
-    for (const collection of options.collections) {
-      const error = replica.table("refused").get(collection);
-      if (!error) this.#refused.delete(collection);
-      if (!error || this.#refused.has(collection) || !this.#listeners.refused.size) continue;
-      this.#refused.add(collection);
-      this.#emit("refused", { collection, error: fromStored(error) });
-    }
-  }
-
-  /**
-   * @param {"rejected" | "refused"} event
-   * @param {api.Rejection | api.Refusal} detail
-   */
-  #emit(event, detail) {
-    for (const listener of this.#listeners[event]) callSafely(() => listener(detail));
+    if (!this.#isHidden && !this.#context.signal.aborted) this.#events.announce();
   }
 }
 
+/**
+ * List the stored rows of a collection that some changes are about.
+ * @param {api.Change[]} changes
+ * @param {string} name
+ */
+function idsIn(changes, name) {
+  const table = `rows ${name}`;
+  return changes.filter((change) => change[0] === table).map(([, id]) => id);
+}
+
 /** @param {api.Status} status */
-function summaryOfStatus({ connection, unsent, error }) {
-  return [connection, unsent, error?.message];
+function summaryOfStatus({ connection, unsent, error, progress }) {
+  return [connection, unsent, error?.message, progress];
 }
 
 /** @param {api.OutboxItem[]} list */
 function summaryOfList(list) {
   return list.map(({ error, ...item }) => [item, error?.message]);
-}
-
-/** @param {unknown} listener */
-function checkListener(listener) {
-  if (typeof listener !== "function")
-    throw invalid(`A listener is a function, unlike ${listener}.`);
-}
-
-/**
- * Call a listener and log its error, which must not stop the other listeners, or the syncing.
- * @param {() => void} listener
- */
-function callSafely(listener) {
-  try {
-    listener();
-  } catch (error) {
-    console.error(error);
-  }
 }

@@ -7,32 +7,39 @@ import { FieldSpaceError, invalid } from "./errors.js";
 import { Http } from "./http.js";
 import { indexedDBStore } from "./indexeddb.js";
 import { requireKnownOptions } from "./inputs.js";
+import { collectionOf } from "./keys.js";
 import { memoryStore } from "./memory.js";
-import { ONLY } from "./replica.js";
+import { Schema } from "./schema.js";
+import { Subscriptions, parseCollections } from "./subscriptions.js";
 import { isObject } from "./values.js";
 import { openVersion } from "./versions.js";
+import { abort } from "./waiting.js";
 
 export { FieldSpaceError, indexedDBStore, memoryStore };
 
 /** @import { Handshake } from "./collections.js" */
-/** @import { Replica } from "./replica.js" */
 /** @import * as api from "./types.js" */
 
 const OPTIONS = [
   ...["url", "collections", "user", "version", "migrate", "headers", "onConflict"],
-  ...["name", "store", "fetch", "stream", "pollSeconds"],
+  ...["name", "store", "fetch", "stream", "pollSeconds", "schema", "fileCacheBytes", "onProgress"],
 ];
 
-/** @type {typeof api.connect} */
-export async function connect(options) {
-  checkOptions(options);
+/**
+ * @param {api.Options} given
+ * @returns {Promise<api.Database>}
+ */
+export async function connect(given) {
+  checkOptions(given);
+  const schema = new Schema(given.schema);
+  const options = { ...given, onConflict: schema.guardOnConflict(given.onConflict) };
   const closing = new AbortController();
   const { signal } = closing;
   const http = new Http(options, signal);
   const store = options.store ?? (globalThis.indexedDB ? indexedDBStore() : memoryStore());
   const copy = new Copy(options, http, store);
-  /** @type {Collections | undefined} */
-  let collections;
+  /** @type {Subscriptions | undefined} */
+  let subscriptions;
   let running = Promise.resolve();
 
   async function close(
@@ -40,9 +47,9 @@ export async function connect(options) {
     reason = new FieldSpaceError("closed", "This database has been closed."),
   ) {
     const isOpen = !signal.aborted;
-    closing.abort(reason);
+    abort(closing, reason);
     await running;
-    if (isOpen) await collections?.leave();
+    if (isOpen) await subscriptions?.leave();
     await copy.close();
     if (forget) await copy.erase();
   }
@@ -52,13 +59,15 @@ export async function connect(options) {
     const { answer } = copy;
     if (answer && !isStored(replica)) requireKnownCollections(answer);
     await openVersion(replica, options);
-    collections = new Collections(http, replica, options.collections);
-    await collections.join(signal);
+    subscriptions = new Subscriptions(replica, parseCollections(options.collections), signal);
+    await subscriptions.join();
+    const collections = new Collections(http, replica, subscriptions);
     if (answer) await collections.save(answer);
-    const database = new Database({ options, http, replica, collections, signal }, close);
+    const context = { options, schema, http, replica, collections, subscriptions, signal };
+    const database = new Database(context, close);
     if (!isStored(replica)) {
       await database.sync.load();
-    } else if (answer && options.user === undefined && hasNew(replica, answer)) {
+    } else if (answer && options.user === undefined && hasNew(subscriptions, answer)) {
       await database.sync.load().catch(() => {}); // They fill later.
     }
     copy.userIndex?.listen(() => database.sync.reconnect());
@@ -82,31 +91,23 @@ function requireKnownCollections({ refused }) {
 }
 
 /**
- * Whether the server offers a collection that the copy does not have yet.
- * @param {Replica} replica
+ * Whether the server offers something that the copy should have by now, and does not.
+ * @param {Subscriptions} subscriptions
  * @param {Handshake} answer
  */
-function hasNew(replica, { described }) {
-  const stored = replica.table("position").get(ONLY)?.names ?? [];
-  return Object.keys(described).some((name) => !stored.includes(name));
+function hasNew(subscriptions, { described }) {
+  const absent = [...subscriptions.missing("foreground"), ...subscriptions.refused()];
+  return absent.some((key) => Object.hasOwn(described, collectionOf(key)));
 }
 
 /** @param {api.Options} options */
 function checkOptions(options) {
-  const { url, collections, pollSeconds = 1 } = options ?? {};
+  const { url, collections, pollSeconds = 1, fileCacheBytes = 0 } = options ?? {};
   if (typeof url !== "string") throw invalid('connect() needs the url of the API, such as "/api".');
-  if (!globalThis.location && !/^https?:\/\//i.test(url)) {
-    throw invalid(
-      `Outside a browser the url must begin with http:// or https://, unlike "${url}".`,
-    );
-  }
-  if (!isUrl(url)) throw invalid(`"${url}" is not a URL.`);
-  const isName = (/** @type {unknown} */ name) => typeof name === "string" && /^[^,]+$/.test(name);
-  if (!Array.isArray(collections) || !collections.length || !collections.every(isName)) {
-    throw invalid('connect() needs a list of collections, such as ["projects", "tasks"].');
-  }
+  parseCollections(collections);
+  if (!(fileCacheBytes >= 0)) throw invalid("fileCacheBytes must be a number of bytes, or 0.");
   if (!(pollSeconds > 0)) throw invalid("pollSeconds must be a number above 0.");
-  for (const option of /** @type {const} */ (["fetch", "onConflict"])) {
+  for (const option of /** @type {const} */ (["fetch", "onConflict", "onProgress"])) {
     const isFit = ["function", "undefined"].includes(typeof options[option]);
     if (!isFit) throw invalid(`${option} must be a function.`);
   }
@@ -134,14 +135,5 @@ function checkVersions({ version = 1, migrate = {} }) {
       );
     }
     if (typeof step !== "function") throw invalid(`migrate[${number}] must be a function.`);
-  }
-}
-
-/** @param {string} url */
-function isUrl(url) {
-  try {
-    return Boolean(new URL(url, globalThis.location?.href));
-  } catch {
-    return false;
   }
 }

@@ -1,15 +1,18 @@
 // Brings the replica to the server's latest checkpoint, by polling or from a stream.
 
 import { errorInPlace, isRefusal, refusedCollection, wantsGet } from "./answers.js";
-import { Checkpoint, isPage } from "./checkpoint.js";
-import { FieldSpaceError, asError } from "./errors.js";
-import { TIMEOUT_MS } from "./http.js";
+import { Checkpoint, Load, isPage } from "./checkpoint.js";
+import { isStored } from "./copies.js";
+import { FieldSpaceError, asError, fromStored } from "./errors.js";
+import { collectionOf, hasParams, nameInRequest } from "./keys.js";
 import { entriesOf } from "./outbox.js";
-import { ONLY } from "./replica.js";
+import { readStream } from "./streams.js";
 import { same } from "./values.js";
-import { Sleeper, retryDelay } from "./waiting.js";
+import { Sleeper, abort, reasonOf, retryDelay } from "./waiting.js";
 
+/** @import { Pages } from "./checkpoint.js" */
 /** @import { Call } from "./http.js" */
+/** @import { Kind } from "./subscriptions.js" */
 /** @import { Context } from "./sync.js" */
 
 /** A proxy that buffers a stream lets nothing through. */
@@ -36,29 +39,51 @@ export class Puller {
   /**
    * Fetch the changes up to a checkpoint, and save them.
    * @param {object} options
-   * @param {boolean} [options.asksAgain] Also ask for the collections that were refused.
+   * @param {boolean} [options.asksAgain] Also ask for the subscriptions that were refused.
    * @param {boolean} [options.joins] A pull that is under way will do.
+   * @param {Load} [options.loaded] New subscriptions, for the checkpoint to take in.
    */
-  pull({ asksAgain = false, joins = false } = {}) {
-    const { replica, signal } = this.#context;
+  pull({ asksAgain = false, joins = false, loaded } = {}) {
+    const { replica, subscriptions, signal } = this.#context;
     const finished = this.#finished;
     return replica.lock("pull", signal, async () => {
       if (joins && this.#finished > finished) return;
       await replica.refresh();
-      let names = await this.#describe(asksAgain);
+      await this.#describe(asksAgain);
       for (let isDone = false; !isDone;) {
         const applied = entriesOf(replica).filter((entry) => entry.state === "applied");
-        const checkpoint = this.#begin(names);
-        const refused = await this.#gather(checkpoint);
-        names = names.filter((name) => !refused.includes(name));
-        if (refused.length) continue;
-        isDone = await checkpoint.save(
-          replica,
-          applied.map(({ id }) => id),
-        );
+        const foreground = await this.#load("foreground");
+        if (!isStored(replica)) this.#requireKnownFilters();
+        const checkpoint = this.#begin([foreground, loaded].filter((load) => !!load));
+        const isFresh = same(checkpoint.names, foreground?.names);
+        if (!isFresh && !(await this.#gather(checkpoint))) continue;
+        // A new record may belong to rows that are still on their way, and must show until then.
+        const coming = subscriptions.missing().filter((key) => !checkpoint.names.includes(key));
+        const awaited = coming.map(collectionOf);
+        const stays = applied.findIndex(({ writes }) => {
+          return writes.some((one) => one.action === "create" && awaited.includes(one.collection));
+        });
+        const shown = stays < 0 ? applied : applied.slice(0, stays);
+        isDone = await checkpoint.save(shown.map(({ id }) => id));
         this.#unfinished = undefined;
       }
       this.#finished += 1;
+    });
+  }
+
+  /**
+   * Load the new subscriptions of one kind. The others' checkpoints go on meanwhile.
+   * @param {Kind} kind
+   */
+  fill(kind) {
+    const { replica, subscriptions, signal } = this.#context;
+    return replica.lock(`load ${kind}`, signal, async () => {
+      await replica.refresh();
+      do {
+        if (subscriptions.missing(kind).length) await this.#describe(false);
+        const loaded = await this.#load(kind);
+        if (loaded) await this.pull({ loaded });
+      } while (subscriptions.missing(kind).length);
     });
   }
 
@@ -69,162 +94,161 @@ export class Puller {
    * @param {(isLive: boolean) => void} onPage It is live once a checkpoint has been saved.
    */
   async stream(controller, onPage) {
-    const { http, replica, collections, signal } = this.#context;
-    let checkpoint = new Checkpoint(replica.table("position").get(ONLY), collections.followed());
-    const stopListening = replica.listen(() => {
-      if (!same(collections.followed(), checkpoint.names)) controller.abort(REOPEN);
-    });
-    /** @type {(response: Response, setTimeLimit: (ms: number) => void) => Promise<void>} */
-    const read = async ({ body }, setTimeLimit) => {
-      for await (const { name, data } of body
-        ? readEvents(body, () => setTimeLimit(TIMEOUT_MS))
-        : []) {
-        if (name !== "changes" || !isPage(data.data, data)) continue;
-        if ((await this.#refuseErrorsIn(data.data)).length) return;
-        onPage(false);
-        checkpoint.add(data.data, data.cursor);
-        if (data.has_more) continue;
-        if (!(await replica.lock("pull", signal, () => checkpoint.save(replica)))) return;
-        onPage(true);
-        checkpoint = new Checkpoint(checkpoint.to, checkpoint.names);
-      }
-      throw new FieldSpaceError("unreachable", "The server has ended the stream.");
+    const { http, replica, subscriptions, signal } = this.#context;
+    let checkpoint = new Checkpoint(replica, subscriptions);
+    const { names } = checkpoint;
+    const isOutdated = () => {
+      return !same(subscriptions.active(), names) || subscriptions.missing("foreground").length > 0;
     };
-    const call = this.#request(checkpoint, "sync/stream");
-    const headers = { Accept: "text/event-stream" };
+    if (!names.length || isOutdated()) return;
+    const stopListening = replica.listen(() => isOutdated() && abort(controller, REOPEN));
+    const call = { ...this.#request(checkpoint, "sync/stream"), timeoutMs: FIRST_EVENT_MS };
     try {
-      await http.request({ ...call, headers, timeoutMs: FIRST_EVENT_MS }, read, controller);
+      await readStream(http, call, controller, async (/** @type {any} */ event) => {
+        if (!isPage(event.data, event)) return true;
+        if (await this.#refuseErrorsIn(event.data, checkpoint)) return false;
+        onPage(false);
+        await checkpoint.keep(event.data, event.cursor, event.has_more);
+        if (event.has_more) return true;
+        if (!(await replica.lock("pull", signal, () => checkpoint.save()))) return false;
+        onPage(true);
+        checkpoint = new Checkpoint(replica, subscriptions);
+        return same(checkpoint.from, { cursor: event.cursor, names });
+      });
     } catch (error) {
-      if (controller.signal.reason !== REOPEN && !this.#turnsToGet(call, asError(error)))
-        throw error;
+      const isWanted = reasonOf(controller.signal) === REOPEN;
+      if (!isWanted && !this.#turnsToGet(checkpoint, call, asError(error))) throw error;
     } finally {
       stopListening();
     }
   }
 
   /**
-   * Have the collections described where that is due, and return those to ask for.
+   * Have the collections described where that is due.
    * @param {boolean} asksAgain
    */
   async #describe(asksAgain) {
-    const { replica, collections } = this.#context;
-    const wanted = collections.wanted();
-    const followed = collections.followed();
-    const hasNew = followed.some((name) => !replica.table("collections").has(name));
-    const isDue = !collections.isDescribed || hasNew || (asksAgain && !same(wanted, followed));
-    if (!isDue) return followed;
-    const { refused } = await collections.describe(wanted);
-    return wanted.filter((name) => !refused.has(name));
-  }
-
-  /** @param {string[]} names */
-  #begin(names) {
-    const from = this.#context.replica.table("position").get(ONLY);
-    const earlier = this.#unfinished;
-    if (earlier && same([earlier.from, earlier.names], [from, names])) return earlier;
-    return (this.#unfinished = new Checkpoint(from, names));
+    const { collections, subscriptions } = this.#context;
+    const retries = asksAgain && subscriptions.refused().length > 0;
+    if (!retries && collections.areDescribed) return;
+    const { refused } = await collections.describe();
+    const allowed = subscriptions.refused().filter((key) => !refused.has(collectionOf(key)));
+    if (retries) subscriptions.retry(allowed);
   }
 
   /**
-   * Fetch pages up to a checkpoint.
-   * @param {Checkpoint} checkpoint
-   * @returns {Promise<string[]>} The collections that were refused. If any were, it has stopped.
+   * Fetch all rows of the subscriptions of one kind that are missing, if there are any.
+   * @param {Kind} kind
    */
-  async #gather(checkpoint) {
-    const { http, collections } = this.#context;
-    for (let hasMore = checkpoint.names.length > 0; hasMore;) {
-      const { restarts } = checkpoint;
-      const call = this.#request(checkpoint, "sync");
+  async #load(kind) {
+    const { replica, collections, subscriptions } = this.#context;
+    const load = new Load(replica, kind);
+    for (const key of collections.isOld ? subscriptions.missing(kind).filter(hasParams) : []) {
+      const problem = `This server is too old to filter ${collectionOf(key)}. Upgrade it.`;
+      await subscriptions.refuse(key, new FieldSpaceError("unsupported", problem));
+    }
+    for (let isDone = false; !isDone;) {
+      isDone = await this.#gather(load, () => subscriptions.missing(kind));
+    }
+    if (load.names.length) return load;
+    await replica.change(() => load.cleared());
+    return undefined;
+  }
+
+  /** On a first visit, a filter that the server does not take is a mistake in the application. */
+  #requireKnownFilters() {
+    const { replica, subscriptions } = this.#context;
+    for (const key of subscriptions.own().filter(hasParams)) {
+      const error = replica.table("refused").get(key);
+      if (error?.status === 400) throw fromStored(error);
+    }
+  }
+
+  /** @param {Load[]} loads */
+  #begin(loads) {
+    const { replica, subscriptions } = this.#context;
+    const next = new Checkpoint(replica, subscriptions, loads);
+    const earlier = this.#unfinished;
+    const isSame = earlier && same([earlier.from, earlier.names], [next.from, next.names]);
+    return (this.#unfinished = isSame && !loads.length ? earlier : next);
+  }
+
+  /**
+   * Fetch pages until the server has no more.
+   * @param {Load | Checkpoint} pages
+   * @param {() => string[]} names Gives the subscriptions to ask for, before each page.
+   * @returns {Promise<boolean>} False if it has stopped because one of them was refused.
+   */
+  async #gather(pages, names = () => pages.names) {
+    const { http, subscriptions } = this.#context;
+    for (let hasMore = true; hasMore;) {
+      pages.names = names();
+      if (!pages.names.length) break;
+      const { restarts } = pages;
+      const call = this.#request(pages, "sync");
       try {
         const { body } = await http.json(call, (page) => isPage(page?.data, page?.meta));
-        const refused = await this.#refuseErrorsIn(body.data);
-        if (refused.length) return refused;
-        checkpoint.add(body.data, body.meta.cursor);
+        if (await this.#refuseErrorsIn(body.data, pages)) return false;
         hasMore = body.meta.has_more;
+        await pages.keep(body.data, body.meta.cursor, hasMore);
       } catch (failure) {
         const error = asError(failure);
-        if (this.#turnsToGet(call, error)) continue;
-        const name = refusedCollection(error) ?? "";
-        if (checkpoint.names.includes(name)) {
-          await collections.refuse(name, error);
-          return [name];
+        if (this.#turnsToGet(pages, call, error)) continue;
+        const refused = pages.names.find((key) => refuses(error, key));
+        if (refused) {
+          await subscriptions.refuse(refused, error);
+          return false;
         }
         const isBadCursor = isRefusal(error) && error.details.parameter === "cursor";
-        if (!isBadCursor || !checkpoint.cursor) throw error;
-        checkpoint.cursor = "";
+        if (!isBadCursor || !pages.cursor) throw error;
+        pages.cursor = "";
       }
-      if (hasMore && checkpoint.restarts > restarts)
-        await this.#sleeper.sleep(retryDelay(restarts));
+      if (hasMore && pages.restarts > restarts) await this.#sleeper.sleep(retryDelay(restarts));
     }
-    return [];
+    return true;
   }
 
   /**
-   * Stop following the collections that have an error in a page, and return their names.
+   * Stop following the subscriptions that have an error in a page, and tell whether any has.
    * @param {Record<string, any>} page
+   * @param {Pages} pages
    */
-  async #refuseErrorsIn(page) {
-    const names = Object.keys(page).filter((name) => page[name].error);
-    for (const name of names) {
-      await this.#context.collections.refuse(name, errorInPlace(page[name].error));
+  async #refuseErrorsIn(page, { names }) {
+    const refused = names.filter((key) => page[nameInRequest(key)]?.error);
+    for (const key of refused) {
+      await this.#context.subscriptions.refuse(key, errorInPlace(page[nameInRequest(key)].error));
     }
-    return names;
+    return refused.length > 0;
   }
 
   /**
-   * @param {Checkpoint} checkpoint
+   * @param {Pages} pages
    * @param {string} path
    */
-  #request(checkpoint, path) {
+  #request(pages, path) {
     const { takesPosts } = this.#context.collections;
-    return checkpoint.request(path, takesPosts && performance.now() >= this.#postsAfter);
+    return pages.request(path, takesPosts && performance.now() >= this.#postsAfter);
   }
 
   /**
    * Note a failure, and tell whether to ask again at once, with a GET. A failed GET ends that.
+   * @param {Pages} pages
    * @param {Call} call
    * @param {FieldSpaceError} error
    */
-  #turnsToGet(call, error) {
-    const turns = call.method === "POST" && wantsGet(error);
+  #turnsToGet({ names }, call, error) {
+    const turns = call.method === "POST" && wantsGet(error) && !names.some(hasParams);
     this.#postsAfter = turns ? performance.now() + GET_MS : 0;
     return turns;
   }
 }
 
 /**
- * Yield server-sent events. `EventSource` would do, but cannot send headers or tell a status.
- * @param {ReadableStream<BufferSource>} body
- * @param {() => void} onBytes Called whenever anything arrives, heartbeats included.
+ * Whether a request has failed because of one subscription.
+ * @param {FieldSpaceError} error
+ * @param {string} key
  */
-async function* readEvents(body, onBytes) {
-  let name = "";
-  let data = "";
-  for await (const line of readLines(body, onBytes)) {
-    if (line.startsWith("event:")) name = line.slice("event:".length).trim();
-    if (line.startsWith("data:")) data += line.slice("data:".length);
-    if (line !== "") continue;
-    if (data) yield { name, data: JSON.parse(data) };
-    name = "";
-    data = "";
-  }
-}
-
-/**
- * @param {ReadableStream<BufferSource>} body
- * @param {() => void} onBytes
- */
-async function* readLines(body, onBytes) {
-  const reader = body.getReader();
-  const decoder = new TextDecoder();
-  let unfinished = "";
-  for (;;) {
-    const { done, value } = await reader.read();
-    if (done) return;
-    onBytes();
-    const lines = decoder.decode(value, { stream: true }).split("\n");
-    lines[0] = unfinished + lines[0];
-    unfinished = lines.pop() ?? "";
-    for (const line of lines) yield line.replace(/\r$/, "");
-  }
+function refuses(error, key) {
+  if (error.status !== 400 || !error.details.subscription) return refusedCollection(error) === key;
+  return isRefusal(error) && error.details.subscription === nameInRequest(key);
 }

@@ -3,14 +3,16 @@
 import { FieldSpaceError, causedBy } from "./errors.js";
 import { Locks } from "./waiting.js";
 
+/** @import { StoredPage } from "./checkpoint.js" */
 /** @import { Description } from "./collections.js" */
 /** @import { StoredError } from "./errors.js" */
 /** @import { Span, RecordVersion } from "./history.js" */
 /** @import { Entry, Rejected } from "./outbox.js" */
-/** @import { Change, Connection, Edit, Row, Shelf, Store } from "./types.js" */
+/** @import { Tab } from "./subscriptions.js" */
+/** @import { Change, Connection, Edit, Progress, Row, Shelf, Store } from "./types.js" */
 
 /**
- * The last checkpoint, and the collections that it covers.
+ * The last checkpoint, and the keys of the subscriptions that it covers.
  * @typedef {{ cursor: string, names: string[] }} Position
  */
 
@@ -19,7 +21,13 @@ import { Locks } from "./waiting.js";
  * an edit there until a listener had had it. The last two tables are those of a user index.
  * @typedef {{
  *   [rows: `rows ${string}`]: Row,
+ *   [holders: `holders ${string}`]: string[],
+ *   [pages: `pages ${string}`]: StoredPage,
  *   position: Position,
+ *   progress: Progress,
+ *   followed: { at?: number },
+ *   files: any,
+ *   blobs: any,
  *   version: number,
  *   collections: Description,
  *   refused: StoredError,
@@ -30,11 +38,16 @@ import { Locks } from "./waiting.js";
  *   aliases: { id: string, at?: number },
  *   history: RecordVersion[],
  *   spans: Span[],
- *   tabs: { collections: string[], askedBy?: string },
+ *   tabs: Tab,
  *   link: { connection: Connection, error: StoredError | null },
  *   caller: string,
  *   users: { shelf: string, caller: string },
  * }} Tables
+ */
+
+/**
+ * Gets the names of the tables that have changed, and the changes, unless all was loaded anew.
+ * @typedef {(tables: Set<string>, changes: Change[] | undefined) => unknown} Listener
  */
 
 /** The key in a table that has one value. */
@@ -43,14 +56,14 @@ export const ONLY = "";
 export class Replica {
   /** @type {Map<string, Map<string, any>>} */
   #tables = new Map();
-  /** @type {Set<(tables: Set<string>) => void>} */
+  /** @type {Set<Listener>} */
   #listeners = new Set();
   /** @type {Map<number, Change[]>} Other tabs' saves that have yet to be applied, by revision. */
   #otherSaves = new Map();
   #locks = new Locks();
   #shelf;
   revision = -1;
-  /** RequestLine before each change. It throws if this tab may no longer write to the shelf. */
+  /** Called before each change. It throws if this tab may no longer write to the shelf. */
   guard = () => {};
   /** Called when the browser has emptied the shelf, which is then filled again from memory. */
   onEvicted = () => {};
@@ -93,7 +106,7 @@ export class Replica {
     });
   }
 
-  /** @param {(tables: Set<string>) => void} listener Gets the names of the tables that changed. */
+  /** @param {Listener} listener */
   listen(listener) {
     this.#listeners.add(listener);
     return () => this.#listeners.delete(listener);
@@ -112,7 +125,9 @@ export class Replica {
         const changes = decide();
         if (!changes.length) return;
         if (await this.#save(this.revision, changes)) return;
-        await this.#load();
+        const behind = this.revision;
+        this.#applyOtherSaves();
+        if (this.revision === behind) await this.#load();
       }
     });
   }
@@ -193,15 +208,16 @@ export class Replica {
       return;
     }
     for (const table of this.#tables.values()) table.clear();
-    this.#apply(revision, changes, new Set(this.#tables.keys()));
+    this.#apply(revision, changes, true);
   }
 
   /**
    * @param {number} revision
    * @param {Change[]} changes
-   * @param {Set<string>} changed
+   * @param {boolean} isAll
    */
-  #apply(revision, changes, changed = new Set()) {
+  #apply(revision, changes, isAll = false) {
+    const changed = new Set(isAll ? this.#tables.keys() : []);
     this.revision = revision;
     for (const [name, key, value] of changes) {
       const table = this.#tables.get(name) ?? new Map();
@@ -210,7 +226,7 @@ export class Replica {
       else table.set(key, value);
       changed.add(name);
     }
-    for (const listener of this.#listeners) listener(changed);
+    for (const listener of this.#listeners) listener(changed, isAll ? undefined : changes);
   }
 }
 

@@ -8,13 +8,15 @@ import { Pusher } from "./push.js";
 import { ONLY } from "./replica.js";
 import { same } from "./values.js";
 import { isAsNew } from "./view.js";
-import { Sleeper, retryDelay } from "./waiting.js";
+import { Sleeper, abort, onAbort, retryDelay, throwIfAborted } from "./waiting.js";
 
 /** @import { Collections } from "./collections.js" */
 /** @import { FieldSpaceError } from "./errors.js" */
 /** @import { Http } from "./http.js" */
 /** @import { Write } from "./outbox.js" */
 /** @import { Replica } from "./replica.js" */
+/** @import { Schema } from "./schema.js" */
+/** @import { Kind, Subscriptions } from "./subscriptions.js" */
 /** @import { Change, Connection, Options } from "./types.js" */
 
 /**
@@ -22,7 +24,9 @@ import { Sleeper, retryDelay } from "./waiting.js";
  * @property {Options} options
  * @property {Http} http
  * @property {Replica} replica
+ * @property {Schema} schema
  * @property {Collections} collections
+ * @property {Subscriptions} subscriptions
  * @property {AbortSignal} signal Aborted when the database is closed.
  */
 
@@ -39,9 +43,11 @@ const CATCH_UP_MS = 5000;
 /** A refused collection is asked for again after a few seconds, and in the end each minute. */
 const FIRST_REFUSALS = 4;
 const LONGEST_REFUSAL_MS = 60_000;
+/** How often in a row a page of the first sync may fail before `connect()` gives up. */
+const PAGE_ATTEMPTS = 4;
 
 export class Sync {
-  /** @type {{ push?: FieldSpaceError, pull?: FieldSpaceError }} This tab's present failures. */
+  /** @type {{ [work in "push" | "pull" | Kind]?: FieldSpaceError }} This tab's present failures. */
   #failures = {};
   #stream = new AbortController();
   #streamAfter = 0;
@@ -58,8 +64,10 @@ export class Sync {
   #edited;
   /** Wakes when there is reason not to wait for the next attempt. */
   #retry;
-  /** Wakes when a collection is refused, or a tab names others. */
+  /** Wakes when a subscription is refused, or a tab names others. */
   #refused;
+  /** Wakes when there may be subscriptions to load. */
+  #wanted;
 
   /**
    * @param {Context} context
@@ -73,6 +81,7 @@ export class Sync {
     this.#edited = new Sleeper(context.signal);
     this.#retry = new Sleeper(context.signal);
     this.#refused = new Sleeper(context.signal);
+    this.#wanted = new Sleeper(context.signal);
   }
 
   /** @returns {{ connection: Connection, error: FieldSpaceError | null }} */
@@ -87,13 +96,19 @@ export class Sync {
 
   /** Pull, for a page that has nothing to show until then. */
   async load() {
-    const { http } = this.#context;
+    const { http, replica } = this.#context;
+    const countPages = () => replica.table("pages foreground").size;
     for (let failures = 0; ; failures += 1) {
+      const pages = countPages();
       try {
         return await this.#puller.pull({ asksAgain: true });
-      } catch (error) {
+      } catch (failure) {
+        const error = asError(failure);
+        if (countPages() > pages) failures = 0;
+        const mayPass = error.code === "unreachable" || error.status >= 500;
+        const goesOn = mayPass && countPages() > 0 && failures + 1 < PAGE_ATTEMPTS;
         // A throttle that allows fewer requests than there are pages would fail every visit.
-        if (asError(error).status !== 429) throw error;
+        if (error.status !== 429 && !goesOn) throw error;
         await this.#retry.sleep(retryDelay(failures));
         await http.waitForBackoff();
       }
@@ -106,11 +121,14 @@ export class Sync {
     replica.listen((tables) => {
       if (tables.has("outbox")) this.#edited.wake();
       if (tables.has("refused") || tables.has("tabs")) this.#refused.wake();
+      if (["tabs", "followed", "refused"].some((name) => tables.has(name))) this.#wanted.wake();
       const hasTabOpened = tables.has("link") && !replica.table("link").size;
       if (hasTabOpened) this.reconnect();
     });
+    const reconnect = () => this.reconnect();
     for (const event of ["online", "offline"]) {
-      globalThis.addEventListener?.(event, () => this.reconnect(), { signal });
+      globalThis.addEventListener?.(event, reconnect);
+      onAbort(signal, () => globalThis.removeEventListener?.(event, reconnect));
     }
     await Promise.allSettled([
       this.#repeat((succeeded) => this.#sendEdits(succeeded)),
@@ -124,7 +142,7 @@ export class Sync {
   reconnect() {
     this.#streamAfter = 0;
     this.#streamAttempts = 0;
-    this.#stream.abort(REOPEN);
+    abort(this.#stream, REOPEN);
     this.pushNow();
   }
 
@@ -139,7 +157,7 @@ export class Sync {
   }
 
   async settled() {
-    const { http, replica, signal } = this.#context;
+    const { http, replica, subscriptions, signal } = this.#context;
     this.pushNow();
     for (let failures = 0; ; failures += 1) {
       try {
@@ -147,15 +165,19 @@ export class Sync {
           await this.#push();
           await http.waitForBackoff();
           await this.#pull({ asksAgain: true });
+          this.#wanted.wake();
+          if (subscriptions.missing("followed").length) {
+            await this.#attempt("pull", () => this.#puller.fill("followed"));
+          }
           if (!unsentOf(replica).length) return;
           // What is left may be held, which only time, a retry or a discard can change.
           while (unsentOf(replica).length && !this.#pusher.hasWork) {
             await this.#edited.sleep(this.#pusher.msUntilWork);
-            signal.throwIfAborted();
+            throwIfAborted(signal);
           }
         }
       } catch (failure) {
-        signal.throwIfAborted();
+        throwIfAborted(signal);
         const error = asError(failure);
         const isOfPull = error === this.#failures.pull;
         if (isOfPull && isRefusal(error) && connectionAfter(error) === "offline") {
@@ -228,25 +250,49 @@ export class Sync {
     lost?.addEventListener("abort", () => {
       this.reconnect();
       this.#refused.wake();
+      this.#wanted.wake();
     });
     await this.#report("connecting");
     await Promise.all([
       this.#repeat((succeeded) => this.#follow(succeeded, lost), lost),
+      this.#repeat((succeeded) => this.#fill("followed", succeeded), lost),
+      this.#repeat((succeeded) => this.#fill("background", succeeded), lost),
       this.#askAgain(lost),
     ]);
     if (signal.aborted) return;
-    this.#note("pull", undefined);
+    this.#failures = { push: this.#failures.push };
     // This tab may have reported since it lost the lock, so the new leader is to report again.
     await replica.change(() => [["link", ONLY, undefined]]);
   }
 
   /**
-   * Keep asking for the collections that are refused.
+   * Load the new subscriptions of one kind, or else wait for some.
+   * @param {Kind} kind
+   * @param {() => void} succeeded
+   */
+  async #fill(kind, succeeded) {
+    const { http, replica, subscriptions } = this.#context;
+    if (!replica.table(`pages ${kind}`).size && !subscriptions.missing(kind).length) {
+      if (this.#failures[kind]) this.#note(kind, undefined);
+      return this.#wanted.sleep();
+    }
+    await http.waitForBackoff();
+    const stopListening = replica.listen((tables) => {
+      if (!tables.has(`pages ${kind}`)) return;
+      succeeded();
+      this.#note(kind, undefined);
+    });
+    await this.#attempt(kind, () => this.#puller.fill(kind)).finally(stopListening);
+    if (this.link.connection !== "live") this.#retry.wake(); // There may be a stream to open now.
+  }
+
+  /**
+   * Keep asking for the subscriptions that are refused.
    * @param {AbortSignal} [lost]
    */
   async #askAgain(lost) {
-    const { http, collections, signal } = this.#context;
-    const isAnyRefused = () => !same(collections.wanted(), collections.followed());
+    const { http, subscriptions, signal } = this.#context;
+    const isAnyRefused = () => subscriptions.refused().length > 0;
     for (let refusals = FIRST_REFUSALS; !signal.aborted && !lost?.aborted; refusals += 1) {
       if (!isAnyRefused()) refusals = FIRST_REFUSALS - 1;
       const ms = isAnyRefused() ? retryDelay(refusals, LONGEST_REFUSAL_MS) : Infinity;
@@ -255,6 +301,7 @@ export class Sync {
       if (performance.now() + 1 < due) continue;
       await http.waitForBackoff();
       await this.#puller.pull({ asksAgain: true }).catch(() => {}); // `#follow()` reports it.
+      this.#wanted.wake();
     }
   }
 
@@ -263,14 +310,14 @@ export class Sync {
    * @param {AbortSignal} [lost]
    */
   async #follow(succeeded, lost) {
-    const { http, options, collections } = this.#context;
+    const { http, options, subscriptions } = this.#context;
     await http.waitForBackoff();
     if (!this.#streamAttempts) {
       await this.#reporting(() => this.#pull());
       succeeded();
     }
     if (lost?.aborted) return;
-    const canStream = options.stream !== false && collections.followed().length > 0;
+    const canStream = options.stream !== false && subscriptions.active().length > 0;
     if (canStream && performance.now() >= this.#streamAfter) {
       const ms = await this.#reporting(() => this.#listen(succeeded));
       if (ms !== undefined) return this.#retry.sleep(ms);
@@ -364,7 +411,7 @@ export class Sync {
   }
 
   /**
-   * @param {"push" | "pull"} kind
+   * @param {"push" | "pull" | Kind} kind
    * @param {() => Promise<void>} work
    */
   async #attempt(kind, work) {
@@ -378,7 +425,7 @@ export class Sync {
   }
 
   /**
-   * @param {"push" | "pull"} kind
+   * @param {"push" | "pull" | Kind} kind
    * @param {FieldSpaceError | undefined} error
    */
   #note(kind, error) {

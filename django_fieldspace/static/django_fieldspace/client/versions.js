@@ -1,7 +1,6 @@
 // Brings a stored copy to the application's `version`, through its `migrate` steps.
 
 import { UNDESCRIBED } from "./collections.js";
-import { isStored } from "./copies.js";
 import { FieldSpaceError, causedBy } from "./errors.js";
 import { Outbox } from "./outbox.js";
 import { ONLY } from "./replica.js";
@@ -26,7 +25,7 @@ export async function openVersion(replica, { version = 1, migrate = {} }) {
     const from = stored ?? 1;
     if (from > version) throw outdated(from, version);
     const numbers = Object.keys(migrate).map(Number);
-    const due = isStored(replica) ? numbers.filter((number) => number > from) : [];
+    const due = numbers.filter((number) => number > from);
     const changes = due.length ? migrated(replica, stepsOf(migrate, due)) : [];
     return [...changes, ["version", ONLY, version]];
   });
@@ -125,6 +124,7 @@ function migratedValue(table, key, value, step) {
   if (table.startsWith("rows ")) return step(table.slice("rows ".length), value);
   // The old app may have synced rows in the new shape, which a step can spoil. So all come again.
   if (table === "position") return { ...value, cursor: "" };
+  if (table.startsWith("pages ") || table === "progress") return undefined;
   if (table === "history") {
     const collection = key.slice(0, key.lastIndexOf("/"));
     return value.map((/** @type {RecordVersion} */ one) => {
@@ -153,6 +153,16 @@ function migratedWrite(write, step) {
     theirs: migratedRow(collection, write.theirs, step),
     answer: migratedRow(collection, write.answer, step),
   };
+  if (action === "call") {
+    const optimistic = write.optimistic ?? {};
+    const defaults = step(collection, {});
+    const isGiven = (/** @type {string} */ name, /** @type {unknown} */ value) => {
+      return name in optimistic || !same(value, defaults[name]);
+    };
+    const shown = pick(step(collection, optimistic), isGiven);
+    const base = pick(step(collection, write.base), (name) => name in shown);
+    return { ...write, ...rows, optimistic: shown, base };
+  }
   if (action === "create") return { ...write, ...rows, data: step(collection, write.data) };
   const before = step(collection, { ...write.unchanged, ...write.base });
   if (action === "delete") return { ...write, ...rows, base: before };

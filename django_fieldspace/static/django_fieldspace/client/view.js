@@ -24,6 +24,11 @@ export class View {
     return new Set([...this.#beneath.keys(), ...this.#edited.keys()]);
   }
 
+  /** List the records that have pending edits. */
+  editedIds() {
+    return [...this.#edited.keys()];
+  }
+
   all() {
     return Array.from(this.keys(), (id) => this.get(id)).filter((row) => row !== undefined);
   }
@@ -40,7 +45,9 @@ export class View {
  * @param {Row | undefined} row
  * @returns {Row | undefined}
  */
-function after({ action, id, data, theirs, answer }, row) {
+function after(write, row) {
+  const { action, id, theirs, answer } = write;
+  const data = action === "call" ? (write.optimistic ?? {}) : write.data;
   if (action === "delete" || answer?.deleted) return undefined;
   if (answer && isAsNew(row, answer)) return row;
   if (action === "create") return answer ?? { ...data, ...row, id };
