@@ -1,20 +1,30 @@
-// Three devices edit at random through lost requests, lost replies, crashes, strangers' answers,
-// ended logins, closed stores, deploys and trouble on the server.
+// Three devices edit, call actions, upload and open files, and follow and release filters, all at random.
+// They meet lost requests, lost replies, crashes, strangers' answers, ended logins, closed stores,
+// deploys and trouble on the server.
 // The seed chooses the edits and the faults. How they interleave is left to the machine.
 
 import assert from "node:assert/strict";
 import { createInterface } from "node:readline";
 import { setTimeout as sleep } from "node:timers/promises";
 
-import { connect, memoryStore } from "django-fieldspace";
+import { FieldSpaceError, connect, memoryStore } from "django-fieldspace";
 
 import { API, BOARD, Network, byId, call, login, states, until } from "./support.js";
+import { Wishes } from "./wishes.js";
 
 const COLLECTIONS = [...BOARD, "videos"];
-const STEPS = 20;
+const WHOLE = Object.fromEntries(COLLECTIONS.map((name) => [name, {}]));
+const PARTIAL = {
+  ...WHOLE,
+  tasks: { params: { status: "todo" } },
+  comments: { onDemand: true },
+  labels: { background: true },
+};
+const STEPS = 16;
 const seed = Number(process.argv[2]);
 const tally = { lostRequests: 0, lostReplies: 0, replays: 0, crashes: 0, resets: 0 };
 Object.assign(tally, { redirects: 0, foreignPages: 0, expiredLogins: 0, closedStores: 0, failures: 0, refusals: 0 });
+Object.assign(tally, { follows: 0, releases: 0, calls: 0, uploads: 0, downloads: 0 });
 /** What can befall a device, until its network is mended. */
 const TROUBLES = ["redirect", "foreignPage", "expiredLogin", "closedStore"];
 /** The share of requests that reach the servers on which videos' title is name, and category is gone. */
@@ -30,6 +40,8 @@ const unaccepted = new Set();
 const deletions = [];
 const rejections = [];
 const orphans = [];
+/** The task that each file was given to, by the file's value. */
+const attached = new Map();
 
 /** A linear congruential generator. */
 function dice(stream) {
@@ -54,6 +66,7 @@ class Device {
   lossRate = 0;
   trouble = "";
   tabs = [];
+  wishes = new Wishes();
 
   constructor(number, user, tabCount, options) {
     Object.assign(this, { user, tabCount, options, random: dice(number) });
@@ -64,6 +77,8 @@ class Device {
     if (this.random() < deployed) headers.set("Deploy", "retiring");
     if (this.trouble === "foreignPage") {
       tally.foreignPages += 1;
+      if (path.includes("/files/"))
+        return new Response("<p>Log in to the wifi", { headers: { "Content-Type": "text/html" } });
       return Response.json({ error: { code: "404", message: "No such deployment." } }, { status: 404 });
     }
     if (this.trouble === "redirect") url.pathname = `/301${url.pathname}`;
@@ -81,6 +96,7 @@ class Device {
     if (response.redirected) tally.redirects += 1;
     if (response.status === 401) tally.expiredLogins += 1;
     if (response.status === 500) tally.failures += 1;
+    if (response.ok && path.includes("/files/")) tally.downloads += 1;
     if (luck < this.lossRate) {
       tally.lostReplies += 1;
       throw new TypeError("The reply was lost.");
@@ -106,7 +122,7 @@ class Device {
       };
       return { ...shelf, save };
     };
-    const options = { url: API, collections: COLLECTIONS, headers: login(this.user), fetch: this.network.fetch };
+    const options = { url: API, headers: login(this.user), fetch: this.network.fetch };
     const tabs = [];
     while (tabs.length < this.tabCount) {
       const db = await connect({ ...options, store: { open }, pollSeconds: 0.2, ...this.options });
@@ -118,6 +134,7 @@ class Device {
       tabs.push(db);
     }
     Object.assign(this, { power, tabs });
+    this.wishes.restart(tabs[0]);
   }
 
   /** Whatever it was doing, nothing more reaches the store. */
@@ -141,6 +158,23 @@ class Device {
     }
   }
 
+  followOrRelease(filter) {
+    const verb = this.wishes.has(filter) ? "release" : "follow";
+    tally[`${verb}s`] += 1;
+    this.wishes[verb](choose(this.tabs), filter);
+  }
+
+  /** What the server lists for its subscriptions to a collection, all together. */
+  async union(name) {
+    const { params = {}, onDemand } = this.options.collections[name];
+    const followed = this.wishes.filters.filter((filter) => filter.name === name).map((filter) => filter.params);
+    const headers = deployed ? { Deploy: "retiring" } : {};
+    const list = (asked) =>
+      call(this.user, "GET", `${name}?_limit=1000&${new URLSearchParams(asked)}`, undefined, headers);
+    const lists = await Promise.all((onDemand ? followed : [params, ...followed]).map(list));
+    return byId(lists.flat());
+  }
+
   mend() {
     this.trouble = "";
     this.network.mend();
@@ -150,8 +184,10 @@ class Device {
     return Promise.all(this.tabs.map((db) => db.close()));
   }
 
-  settled() {
-    return Promise.all(this.tabs.map((db) => db.settled()));
+  async settled() {
+    await Promise.all(this.tabs.map((db) => db.settled()));
+    await until(() => this.tabs.every((db) => !db.status.progress)); // For what loads in the background.
+    this.wishes.confirm();
   }
 }
 
@@ -180,6 +216,58 @@ function remove(db, name) {
   if (!row) return undefined;
   deletions.push({ name, row });
   return db.collection(name).delete(row.id);
+}
+
+/** Call the action, which moves a task into some subscriptions and out of others. */
+function moveAlong(db, task = choose(ours(db, "tasks"))) {
+  if (!task) return undefined;
+  tally.calls += 1;
+  const status = choose(["todo", "todo", "doing", "done"]);
+  const body = { ticket: fresh(), status, answer: choose(["record", "data", "nothing"]) };
+  return db.collection("tasks").call(task.id, "move_along", body, choose([{}, { optimistic: { status } }]));
+}
+
+/** A file is named after its value, which also gives its text. */
+const textOf = (value) => `The file ${value}\r\n`.repeat(50);
+const fileOf = (value) => new File([textOf(value)], `${value}.txt`, { type: "text/plain" });
+
+/** The value in a field, a file or a file's name. Null for none. */
+function valueIn(held) {
+  if (held === null || held === undefined || held === "") return null;
+  const text = String(held.name ?? held);
+  return Number(/(?:^|\/)(\d+)(_\w+)?\.txt$/.exec(text)?.[1] ?? text);
+}
+
+function attach(db, task = choose(ours(db, "tasks").slice(0, 4))) {
+  if (!task) return undefined;
+  tally.uploads += 1;
+  const value = fresh(valueIn(task.attachment));
+  attached.set(value, task.id);
+  return db.collection("tasks").update(task.id, { attachment: fileOf(value) });
+}
+
+function newTaskWithFile(db) {
+  tally.uploads += 1;
+  const value = fresh();
+  const id = crypto.randomUUID();
+  attached.set(value, id);
+  return db
+    .collection("tasks")
+    .create({ id, project, title: String(fresh()), order: fresh(), attachment: fileOf(value) });
+}
+
+const withFiles = (db) => ours(db, "tasks").filter(({ attachment }) => attachment);
+const read = async (db, task) => (await db.collection("tasks").file(task.id, "attachment")).text();
+
+/** It may fail, and the task may have a newer file by now. But one that is still queued always opens. */
+async function openSomeFile(db) {
+  const task = choose(withFiles(db));
+  if (!task) return;
+  const isQueued = typeof task.attachment !== "string";
+  const text = await read(db, task).catch((error) => assert.ok(error instanceof FieldSpaceError && !isQueued, error));
+  if (text === undefined) return;
+  const value = isQueued ? valueIn(task.attachment) : Number(/\d+/.exec(text));
+  assert.deepEqual([text, attached.get(value)], [textOf(value), task.id]);
 }
 
 function ours(db, name) {
@@ -211,13 +299,36 @@ const EDITS = [
       newComment(tx, newTask(tx));
       change(tx, "tasks", "title");
     }),
+  moveAlong,
+  moveAlong,
+  attach,
+  newTaskWithFile,
+  (db) =>
+    db.transaction((tx) => {
+      attach(tx);
+      const task = newTaskWithFile(tx);
+      newComment(tx, task);
+      moveAlong(tx, task);
+    }),
+];
+const DONE = { name: "tasks", params: { status: "done" } };
+const OF_PROJECT = { name: "tasks", params: { project } };
+const DISCUSSION = { name: "comments", params: { task__project: project } };
+/** They overlap each other, and what the devices always keep. Edits move rows in and out. */
+const FILTERS = [
+  DONE,
+  OF_PROJECT,
+  DISCUSSION,
+  { name: "tasks", params: { in_status: "todo,doing" } },
+  { name: "tasks", params: { min_order: 1100 } },
+  { name: "comments", params: { author_name: "demo" } },
 ];
 
-const phone = new Device(1, "demo", 1, { user: "demo" });
-const laptop = new Device(2, "demo", 2, { user: "demo" });
-const tablet = new Device(3, "demo2", 1, { user: "demo2", stream: false });
+const phone = new Device(1, "demo", 1, { user: "demo", collections: WHOLE });
+const laptop = new Device(2, "demo", 2, { user: "demo", collections: PARTIAL });
+const tablet = new Device(3, "demo2", 1, { user: "demo2", collections: PARTIAL, stream: false });
 const devices = [phone, laptop, tablet];
-const guest = new Device(4, "guest", 1, {});
+const guest = new Device(4, "guest", 1, { collections: WHOLE });
 const everyone = [...devices, guest];
 
 async function muddle(among = devices) {
@@ -230,6 +341,8 @@ async function muddle(among = devices) {
     else if (luck < 0.27) device.mend();
     else if (luck < 0.33) await device.crash();
     else await device.edit(choose(EDITS));
+    if (random() < 0.3) choose(among).followOrRelease(choose(FILTERS));
+    if (random() < 0.3) openSomeFile(choose(choose(everyone).tabs)); // A failed assertion ends the process.
     await sleep(random() * 60);
   }
 }
@@ -263,13 +376,32 @@ async function applyUnanswered({ network, tabs }, edit) {
 async function assertConverged() {
   await calm(); // Every outbox is now empty,
   await calm(); // and now each device has pulled the others' last edits.
-  const headers = deployed ? { Deploy: "retiring" } : {};
-  for (const { user, tabs } of everyone) {
-    for (const name of COLLECTIONS) {
-      const expected = byId(await call(user, "GET", `${name}?_limit=1000`, undefined, headers));
-      for (const db of tabs) assert.deepEqual(byId(db.collection(name).all()), expected, `${name} of ${user}`);
+  for (const device of everyone) {
+    await assertHasItsUnion(device);
+    await assertFilesOpen(choose(device.tabs), 2);
+  }
+}
+
+async function assertHasItsUnion(device) {
+  for (const name of COLLECTIONS) {
+    const expected = await device.union(name);
+    for (const db of device.tabs) {
+      const shown = byId(db.collection(name).all());
+      const about = `${name} of ${device.user}, who follows ${JSON.stringify(device.wishes.filters)}`;
+      assert.deepEqual([...shown.keys()].sort(), [...expected.keys()].sort(), about);
+      for (const [id, row] of shown) assert.deepEqual(row, expected.get(id));
     }
   }
+}
+
+async function assertFilesOpen(db, most = Infinity) {
+  for (const task of withFiles(db).slice(0, most)) assert.equal(await read(db, task), textOf(valueIn(task.attachment)));
+}
+
+/** The files in the server's storage that no task ever had. */
+async function strayFiles() {
+  const applied = new Set((await server("audit")).map(([, became]) => became?.split("/").pop()));
+  return (await server("files")).filter((name) => !applied.has(name)).sort();
 }
 
 async function assertAppliedOnceOrListed() {
@@ -277,9 +409,11 @@ async function assertAppliedOnceOrListed() {
   const announced = new Set(rejections.map(({ id }) => id));
   for (const { id, state } of listed) assert.ok(state !== "rejected" || announced.has(id), `The rejection of ${id}`);
   const refused = listed.flatMap(({ writes }) => writes);
-  const values = refused.flatMap(({ data }) => [data.title, data.name, data.order, data.text].map(Number));
+  const values = refused.flatMap(({ data }) =>
+    [data.title, data.name, data.order, data.text, data.ticket, data.attachment].map(valueIn),
+  );
   const rejected = new Set([...values.filter((value) => written.has(value)), ...unaccepted]);
-  const audit = (await server("audit")).map((row) => row.map((text) => (text === null ? null : Number(text))));
+  const audit = (await server("audit")).map((row) => row.map(valueIn));
   for (const [value, replaced] of written) {
     // It must replace what its author saw, or what was beneath that if it was rejected: never someone else's edit.
     let base = replaced;
@@ -315,12 +449,40 @@ await applyUnanswered(phone, newVideo);
 await phone.crash();
 await assertConverged();
 
+// An action and a transaction with a file are applied, and their answers lost.
+const moved = await newTask(phone.tabs[0]);
+await calm([phone]);
+await applyUnanswered(phone, (db) => moveAlong(db, moved));
+await phone.crash();
+await calm([phone]);
+await applyUnanswered(phone, (db) => db.transaction((tx) => newComment(tx, newTaskWithFile(tx))));
+await phone.crash();
+const finished = await newTaskWithFile(phone.tabs[0]);
+await phone.tabs[0].collection("tasks").update(finished.id, { status: "done" });
+
+// Offline and across restarts, the laptop keeps what it follows and has opened, and drops what it releases.
+for (const filter of laptop.wishes.filters) laptop.followOrRelease(filter);
+for (const filter of [DONE, OF_PROJECT, DISCUSSION]) laptop.followOrRelease(filter);
+await assertConverged();
+await assertFilesOpen(laptop.tabs[0]);
+laptop.network.cut();
+await laptop.crash();
+await laptop.wishes.follow(laptop.tabs[1], DONE).ready;
+await assertHasItsUnion(laptop);
+for (const filter of [OF_PROJECT, DISCUSSION]) laptop.followOrRelease(filter);
+await until(() => laptop.tabs.every((db) => !db.collection("comments").all().length));
+await laptop.crash();
+await assertHasItsUnion(laptop);
+assert.ok(withFiles(laptop.tabs[1]).some(({ id }) => id === finished.id));
+await assertFilesOpen(laptop.tabs[1]);
+
 await muddle();
 for (const device of devices) await device.edit(newVideo);
 await server("kill");
 await muddle();
 await server("start");
 await assertConverged();
+const leftByTheKill = await strayFiles();
 
 // The tablet misses a deletion whose tombstone is then purged, and has edits to keep through the reset.
 const doomed = await newVideo(phone.tabs[0]);
@@ -409,6 +571,8 @@ await assertConverged();
 
 const rejected = await assertAppliedOnceOrListed();
 assertDeletedOrListed();
+for (const { tabs } of everyone) await assertFilesOpen(tabs[0]);
+assert.deepEqual(await strayFiles(), leftByTheKill);
 assert.deepEqual(orphans, []);
 assert.ok(rejected > 0 && written.size - rejected > 30, `${rejected} of ${written.size} values were rejected.`);
 // The reasons are a conflict, a record or parent that is gone, someone else's comment, and a collection that is barred: never the network.

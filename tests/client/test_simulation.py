@@ -6,6 +6,7 @@ import sqlite3
 import subprocess
 import threading
 from contextlib import closing
+from pathlib import Path
 
 import pytest
 
@@ -17,7 +18,11 @@ pytestmark = pytest.mark.slow
 #: To try others: SIMULATION_SEEDS=3,4,5 make test-all ARGS=tests/client/test_simulation.py
 SEEDS = [int(seed) for seed in os.environ.get("SIMULATION_SEEDS", "1").split(",")]
 #: The database logs each value that these take, so what was applied is known without asking the client or the API.
-AUDITED = [("board_task", "title"), ("board_task", '"order"'), ("board_comment", "text"), ("library_video", "title")]
+AUDITED = [
+    *[("board_task", column) for column in ("title", '"order"', "attachment")],
+    ("board_comment", "text"),
+    ("library_video", "title"),
+]
 
 SQLITE_AUDIT = [
     "CREATE TRIGGER {name}_made AFTER INSERT ON {table} BEGIN INSERT INTO audit VALUES (NULL, NEW.{column}); END",
@@ -76,6 +81,8 @@ def obey(server, command):
             sql(server, f"UPDATE auth_user SET is_staff = {command == 'promote'} WHERE username = 'demo2'")
         case "audit":
             return sql(server, "SELECT was, became FROM audit")
+        case "files":
+            return [path.name for path in Path(server.environment["MEDIA_ROOT"]).rglob("*.txt")]
         case _:
             pytest.fail(f"The simulation asked for {command!r}.")
     return None

@@ -14,6 +14,7 @@ from example_project import urls as example
 from example_project.board import api as board
 from example_project.board.serializers import TaskSerializer
 from example_project.library import api as library
+from tests.client.site.audited import AuditedAction
 
 #: An edit with this in its title always gets a 500, unless the request has the header "Cured".
 POISON = "poison"
@@ -48,7 +49,7 @@ def amount_in(request):
     return amount.validated_data["by"]
 
 
-class Tasks(Troubled, board.TaskViewSet):
+class Tasks(Troubled, AuditedAction, board.TaskViewSet):
     def perform_create(self, serializer):
         self.perform_update(serializer)
 
