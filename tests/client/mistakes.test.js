@@ -70,7 +70,6 @@ test("a bad edit throws, and is neither shown nor sent", async (t) => {
     [() => tasks.update(task.id, { labels: new Set() }), /labels in tasks cannot be sent as JSON/],
     [() => tasks.update(task.id, { title: new Date("never") }), /Invalid Date/],
     [() => tasks.update(task.id, { title: file }), /title is not a file field/],
-    [() => together(video, (tx) => tx.collection("tasks").update(task.id, { attachment: file })), /A file cannot/],
     [() => together(video, (tx, { id }) => tx.collection("videos").delete(id)), /cannot refer to one that it creates/],
     [() => ended.collection("tasks").delete(task.id), /This transaction has ended/],
   ]) {

@@ -5,14 +5,14 @@ import { test } from "node:test";
 
 import { memoryStore } from "django-fieldspace";
 
-import { byId, call, newTask, open, until } from "./support.js";
+import { byId, call, newTask, open, unique, until } from "./support.js";
 
 test("snapshot() is the same frozen array until a row of its own collection changes", async (t) => {
   const [task, other] = [await newTask(), await newTask()];
-  const { db, tasks, comments } = await open(t);
+  const { db, tasks, projects } = await open(t);
   const before = tasks.snapshot();
   assert.ok(Object.isFrozen(before) && db.collection("tasks") === tasks);
-  await comments.create({ task: task.id, text: "No task changes" });
+  await projects.create({ team: projects.get(task.project).team, name: unique("No task changes") });
   await db.settled();
   assert.equal(tasks.snapshot(), before);
 

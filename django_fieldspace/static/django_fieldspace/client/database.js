@@ -38,6 +38,7 @@ export class Database {
   /** @type {Source} */
   #source = {
     describe: (name) => this.#describe(name),
+    isDescribed: () => this.#context.collections.areDescribed,
     view: (name) => this.#view(name),
     realId: (id) => realId(this.#context.replica, id),
     pending: () => this.#entries().flatMap((entry) => entry.writes),
@@ -188,7 +189,7 @@ export class Database {
     const entry = { id: uuid(), order: Infinity, key: "", state: "queued", writes };
     const saved = replica.change(
       () => enqueue(replica, entry, beneath),
-      () => Promise.all(writes.map((write) => copyFiles(write.data))),
+      () => copyFiles(...writes.map(({ data }) => data)),
     );
     this.#saving.add(entry);
     this.#changed(true);
@@ -246,7 +247,7 @@ export class Database {
       update: (id, values, options) => alone((rows) => rows.update(id, values, options)),
       delete: (id, options) => alone((rows) => rows.delete(id, options)),
       call: (id, action, body, options) => alone((rows) => rows.call(id, action, body, options)),
-      file: (id, field) => this.#files.get(name, realId(id), field),
+      file: (id, field) => /** @type {Promise<any>} */ (this.#files.get(name, id, field)),
       newId: () => newId(name, this.#describe(name)),
     };
   }

@@ -3,9 +3,11 @@
 import { FieldSpaceError, causedBy } from "./errors.js";
 import { Locks } from "./waiting.js";
 
+/** @import { AnyFile } from "./blobs.js" */
 /** @import { StoredPage } from "./checkpoint.js" */
 /** @import { Description } from "./collections.js" */
 /** @import { StoredError } from "./errors.js" */
+/** @import { Cached } from "./file-index.js" */
 /** @import { Span, RecordVersion } from "./history.js" */
 /** @import { Entry, Rejected } from "./outbox.js" */
 /** @import { Tab } from "./subscriptions.js" */
@@ -26,8 +28,8 @@ import { Locks } from "./waiting.js";
  *   position: Position,
  *   progress: Progress,
  *   followed: { at?: number },
- *   files: any,
- *   blobs: any,
+ *   files: Cached[],
+ *   blobs: AnyFile | (() => Promise<AnyFile>),
  *   version: number,
  *   collections: Description,
  *   refused: StoredError,
@@ -67,6 +69,8 @@ export class Replica {
   guard = () => {};
   /** Called when the browser has emptied the shelf, which is then filled again from memory. */
   onEvicted = () => {};
+  /** @type {(error: unknown, changes: Change[]) => Change[]} Frees space after a failed save. */
+  makeRoom = () => [];
 
   /** @param {Shelf} shelf */
   constructor(shelf) {
@@ -124,7 +128,13 @@ export class Replica {
         this.guard();
         const changes = decide();
         if (!changes.length) return;
-        if (await this.#save(this.revision, changes)) return;
+        try {
+          if (await this.#save(this.revision, changes)) return;
+        } catch (error) {
+          const room = this.makeRoom(error, changes);
+          if (!room.length) throw error;
+          if (await this.#save(this.revision, room)) continue;
+        }
         const behind = this.revision;
         this.#applyOtherSaves();
         if (this.revision === behind) await this.#load();
@@ -204,6 +214,8 @@ export class Replica {
     if (isEvicted) this.#otherSaves.clear(); // Its revisions will be used again.
     if (needsFilling) {
       this.onEvicted();
+      // The cached files' bytes were never in memory, and can be fetched again.
+      for (const name of ["files", "blobs"]) this.#tables.delete(name);
       if (!(await this.#save(revision, this.contents()))) await this.#load();
       return;
     }

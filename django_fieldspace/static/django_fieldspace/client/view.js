@@ -1,5 +1,6 @@
 // What the application sees of a collection: the last checkpoint, with the pending edits applied.
 
+import { changesOf } from "./outbox.js";
 import { freeze, pick, same } from "./values.js";
 
 /** @import { Write } from "./outbox.js" */
@@ -47,7 +48,7 @@ export class View {
  */
 function after(write, row) {
   const { action, id, theirs, answer } = write;
-  const data = action === "call" ? (write.optimistic ?? {}) : write.data;
+  const data = changesOf(write);
   if (action === "delete" || answer?.deleted) return undefined;
   if (answer && isAsNew(row, answer)) return row;
   if (action === "create") return answer ?? { ...data, ...row, id };
