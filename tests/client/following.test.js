@@ -212,14 +212,47 @@ test("an edit of a released row is still sent, and subscribes to nothing", async
 
 test("a record that awaits its id can be followed", async (t) => {
   const network = new Network();
-  const { db, articles } = await open(t, { as: "admin", collections: { articles: { onDemand: true } }, network });
+  const { db, videos } = await open(t, { as: "admin", collections: { videos: { onDemand: true } }, network });
   network.cut();
-  const { id } = await articles.create({ title: unique("New"), url: "https://example.com/new" });
-  await db.follow("articles", { id }).ready;
+  const { id } = await videos.create({ duration: 1, title: unique("New"), url: "https://example.com/new" });
+  await db.follow("videos", { id }).ready;
   network.mend();
   await db.settled();
-  assertIds(articles, [articles.get(id).id]);
-  assert.match(articles.get(id).id, /^\d+$/);
+  assertIds(videos, [videos.get(id).id]);
+  assert.match(videos.get(id).id, /^\d+$/);
+});
+
+test("a list in a filter keeps its texts whole", async (t) => {
+  const titles = [unique("One, two"), "null"];
+  const { project } = await newProject("todo");
+  const made = await Promise.all(titles.map((title) => newTask({ project, title })));
+  const { tasks } = await open(t, { collections: { tasks: { params: { project, in_title: titles } } } });
+  assert.deepEqual(byId(tasks.all()), byId(made));
+});
+
+test("a follow or a release that the store fails to save still reaches the other tabs", async (t) => {
+  const { project, ids } = await newProject("todo");
+  const memory = memoryStore();
+  let failures = 0;
+  const store = {
+    async open(name) {
+      const shelf = await memory.open(name);
+      return {
+        ...shelf,
+        save: (...saved) => (failures-- > 0 ? Promise.reject(new Error("Busy")) : shelf.save(...saved)),
+      };
+    },
+  };
+  const { tasks } = await open(t, { collections: ON_DEMAND, store: memory });
+  const { db } = await open(t, { collections: ON_DEMAND, store });
+  await db.settled();
+  failures = 2;
+  const site = db.follow("tasks", { project });
+  await site.ready;
+  await until(() => tasks.get(ids[0]));
+  failures = 2;
+  site.release();
+  await until(() => !tasks.all().length);
 });
 
 test("a bad filter is named, stops nothing else, and loses no edit", async (t) => {
@@ -247,7 +280,7 @@ test("a mistake in what is asked for throws at once", async (t) => {
     [{ project: undefined }, /filter project of tasks .* unlike undefined/],
     [{ project: { id: 1 } }, /filter project/],
     [{ fields: "title" }, /whole records/],
-    [{ in_title: ["a,b"] }, /would split/],
+    [{ in_title: [undefined] }, /filter in_title/],
     [{ title: "é".repeat(70_000) }, /limit/],
     ["status=todo", /as an object/],
   ]) {
@@ -266,7 +299,7 @@ test("100 subscriptions share a stream, and those of an earlier visit make way",
   const { project, ids } = await newProject("todo");
   const options = { store: memoryStore(), collections: { tasks: { onDemand: true } } };
   const before = await open(t, options);
-  const follows = Array.from({ length: 100 }, (_, order) => before.db.follow("tasks", { project, order: order + 1 }));
+  const follows = Array.from({ length: 100 }, (_, n) => before.db.follow("tasks", { project, max_order: n }));
   assert.throws(() => before.db.follow("tasks", { project }), /limit is 100/);
   await Promise.all(follows.map(({ ready }) => ready));
   await before.db.close();

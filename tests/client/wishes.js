@@ -19,7 +19,7 @@ export class Wishes {
 
   follow(db, filter) {
     const following = db.follow(filter.name, filter.params);
-    following.ready.catch((error) => assert.match(error.code, /^(released|closed|store_failed)$/, error));
+    following.ready.catch((error) => assert.match(error.code, /^(released|closed)$/, error));
     this.#followed.set(filter, following);
     this.#unsure.add(filter);
     return following;

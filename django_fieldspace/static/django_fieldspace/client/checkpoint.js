@@ -121,7 +121,8 @@ export class Load extends Pages {
     const table = `pages ${this.kind}`;
     /** @type {Change[]} */
     const pages = Array.from(this.#replica.table(table).keys(), (key) => [table, key, undefined]);
-    return pages.length ? [...pages, ["progress", this.kind, undefined]] : [];
+    const hasProgress = this.#replica.table("progress").has(this.kind);
+    return hasProgress ? [...pages, ["progress", this.kind, undefined]] : pages;
   }
 }
 

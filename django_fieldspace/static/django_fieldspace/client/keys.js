@@ -75,9 +75,7 @@ function asText(collection, name, value) {
     );
   };
   if (!Array.isArray(value)) return textOf(value);
-  if (!/^(in|contains_any)_/.test(name)) return value.map(textOf);
   const texts = value.map(textOf);
-  const broken = texts.find((text) => text.includes(","));
-  if (broken) throw invalid(`The filter ${name} of ${collection} would split "${broken}" in two.`);
-  return texts.join(",");
+  if (!/^(in|contains)_/.test(name)) return texts;
+  return JSON.stringify(value.map((one) => (typeof one === "bigint" ? String(one) : one)));
 }

@@ -6,8 +6,8 @@ import { requireKnownOptions } from "./inputs.js";
 import { collectionOf, keyFor } from "./keys.js";
 import { realId } from "./outbox.js";
 import { ONLY } from "./replica.js";
-import { LOCAL, isObject, same, uuid } from "./values.js";
-import { onAbort, reasonOf } from "./waiting.js";
+import { LOCAL, isObject, pick, same, uuid } from "./values.js";
+import { Sleeper, onAbort, reasonOf, retryDelay } from "./waiting.js";
 
 /** @import { Replica } from "./replica.js" */
 /** @import { Change, Following, Progress } from "./types.js" */
@@ -68,6 +68,7 @@ export class Subscriptions {
   #declared;
   #replica;
   #signal;
+  #sleeper;
 
   /**
    * @param {Replica} replica
@@ -79,6 +80,7 @@ export class Subscriptions {
     this.#collections = new Set(declared.collections);
     this.#declared = declared.keys;
     this.#signal = signal;
+    this.#sleeper = new Sleeper(signal);
   }
 
   /** List the collections that this tab has named, and those followed in an earlier visit. */
@@ -190,7 +192,7 @@ export class Subscriptions {
     const isNew = !this.own().includes(follow.key);
     this.#collections.add(collection);
     this.#follows.add(follow);
-    const saved = this.#replica.change(() => {
+    const saved = this.#keepTrying(() => {
       const isRefused = isNew && this.#replica.table("refused").has(follow.key);
       return isRefused ? [["refused", follow.key, undefined]] : this.#presence();
     });
@@ -212,10 +214,10 @@ export class Subscriptions {
     ]);
     replica.listen((tables) => {
       const matters = ["tabs", "followed", "refused", "aliases"].some((name) => tables.has(name));
-      if (matters) this.#tryChange(() => this.#presence());
+      if (matters) this.#keepTrying(() => this.#presence());
     });
     const timer = setTimeout(() => {
-      this.#tryChange(() => {
+      this.#keepTrying(() => {
         const silent = this.#otherTabs().filter(([, tab]) => tab.askedBy === this.#tab);
         return silent.map(([id]) => ["tabs", id, undefined]);
       });
@@ -223,8 +225,9 @@ export class Subscriptions {
     onAbort(this.#signal, () => clearTimeout(timer));
   }
 
+  /** Take this tab off the list. If that fails, the next tab to open does it. */
   leave() {
-    return this.#tryChange(() => [["tabs", this.#tab, undefined]]);
+    return this.#replica.change(() => [["tabs", this.#tab, undefined]]).catch(() => {});
   }
 
   /**
@@ -251,15 +254,21 @@ export class Subscriptions {
 
   /** @param {{ key: string }} follow */
   #release(follow) {
-    if (!this.#follows.delete(follow) || this.#signal.aborted) return;
-    this.#tryChange(() => {
-      const key = this.#keyOf(follow) ?? follow.key;
-      /** @type {Change[]} Another tab that follows it puts this back. */
-      const changes = [["followed", key, undefined], ...this.#presence()];
-      if (this.#followedHere().includes(key)) return [["tabs", this.#tab, this.#present()]];
-      if (this.#tabs().some((tab) => Object.hasOwn(tab.keys, key))) return changes;
-      return [...changes, ["refused", key, undefined], ...dropped(this.#replica, key)];
-    });
+    if (!this.#follows.delete(follow)) return;
+    this.#keepTrying(() => this.#released(this.#keyOf(follow) ?? follow.key));
+  }
+
+  /**
+   * Return the changes that end a subscription, unless something else still follows it.
+   * @param {string} key
+   * @returns {Change[]}
+   */
+  #released(key) {
+    if (this.#followedHere().includes(key)) return [["tabs", this.#tab, this.#present()]];
+    /** @type {Change[]} Another tab that follows it puts this back. */
+    const changes = [["followed", key, undefined], ...this.#presence()];
+    if (this.#tabs().some((tab) => Object.hasOwn(tab.keys, key))) return changes;
+    return [...changes, ["refused", key, undefined], ...dropped(this.#replica, key)];
   }
 
   /**
@@ -325,8 +334,12 @@ export class Subscriptions {
     return entries.flatMap(({ writes }) => writes.map((write) => write.collection));
   }
 
+  /** List what the tabs ask for. What a silent one followed is left to the table `followed`. */
   #tabs() {
-    return [this.#present(), ...this.#otherTabs().flatMap(([, tab]) => (tab.keys ? tab : []))];
+    const others = this.#otherTabs().flatMap(([, tab]) => (tab.keys ? tab : []));
+    return [this.#present(), ...others].map((tab) => {
+      return tab.askedBy ? { ...tab, keys: pick(tab.keys, (_, kind) => kind !== "followed") } : tab;
+    });
   }
 
   #otherTabs() {
@@ -334,11 +347,17 @@ export class Subscriptions {
   }
 
   /**
-   * Make a change, and ignore a failure: the next checkpoint or the next tab makes up for it.
+   * Make a change, however often the store fails. The other tabs learn of it in no other way.
    * @param {() => Change[]} decide
    */
-  #tryChange(decide) {
-    return this.#replica.change(decide).catch(() => {});
+  async #keepTrying(decide) {
+    for (let failures = 0; !this.#signal.aborted; failures += 1) {
+      try {
+        return await this.#replica.change(decide);
+      } catch {
+        await this.#sleeper.sleep(retryDelay(failures));
+      }
+    }
   }
 }
 
