@@ -201,6 +201,23 @@ test("what one's own edit changes in another collection is no conflict", async (
   assert.deepEqual([rejections, tasks.get(task.id)], [[], undefined]);
 });
 
+test("another's change does not hide beneath a side effect that a stale copy sent, and then repeated", async (t) => {
+  const task = await newTask();
+  const { db, network, comments, tasks, rejections } = await open(t, { stream: false, pollSeconds: 3600 });
+  await db.settled();
+  network.intercept = async ({ isWrite }, send) => {
+    if (isWrite) await send();
+    throw new TypeError("Writes arrive, and nothing comes back.");
+  };
+  await call("demo2", "PATCH", `tasks/${task.id}`, { title: "Theirs" });
+  await comments.create({ task: task.id, text: "It restamps its task." });
+  await until(() => network.writes.some(({ response }) => response));
+  await tasks.update(task.id, { title: "Mine" });
+  network.intercept = (request, send) => send();
+  await db.settled();
+  assert.deepEqual([tasks.get(task.id).title, rejections[0]?.error.code], ["Theirs", "edit_conflict"]);
+});
+
 test("a value that is given unchanged still goes with the change", async (t) => {
   const article = await call("admin", "POST", "articles", { title: "Rated", extra: { scale: "stars" } });
   const { db, network, articles, rejections } = await open(t, LIBRARY);

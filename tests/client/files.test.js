@@ -120,6 +120,24 @@ test("one's own upload can be opened while it waits, as it is accepted, and offl
   assert.deepEqual([typeof again.tasks.get(id).attachment, await textOf(again.tasks, id)], ["string", "mine"]);
 });
 
+test("another's file is not overwritten after an upload whose URL was never learned", async (t) => {
+  const task = await newTask();
+  const { db, network, tasks, rejections } = await open(t);
+  network.intercept = async ({ isWrite, headers }, send) => {
+    if (!isWrite) return send();
+    // The repeat is refused, so only the cancelling of its key tells that it was applied.
+    if (network.writes.length === 2) headers.set("Barred", "partial_update");
+    if (network.writes.length > 1) return send();
+    await send();
+    await tasks.update(task.id, { attachment: fileOf("My second") });
+    await attach(task, "Theirs");
+    throw new TypeError("The reply was lost.");
+  };
+  await tasks.update(task.id, { attachment: fileOf("My first") });
+  await db.settled();
+  assert.deepEqual([await textOf(tasks, task.id), rejections[0]?.error.code], ["Theirs", "edit_conflict"]);
+});
+
 test("a file is downloaded once, for all who ask and for other tabs", async (t) => {
   const { id } = await taskWith("theirs");
   const store = memoryStore();

@@ -42,6 +42,11 @@ const rejections = [];
 const orphans = [];
 /** The task that each file was given to, by the file's value. */
 const attached = new Map();
+/**
+ * The tasks that take comments, and whose own fields nobody edits. A comment restamps its task, and someone else's edit
+ * in the moment before that passes for a part of it, as the manual says.
+ */
+const discussed = new Set();
 
 /** A linear congruential generator. */
 function dice(stream) {
@@ -204,8 +209,14 @@ function fresh(replaced = null) {
   return value;
 }
 
+/** One of a few records, so that edits meet. */
+function chooseToEdit(db, name) {
+  const rows = ours(db, name).filter(({ id }) => !discussed.has(id));
+  return choose(rows.slice(0, 4));
+}
+
 function change(db, name, field) {
-  const row = choose(ours(db, name).slice(0, 4)); // Few records, so that edits meet.
+  const row = chooseToEdit(db, name);
   if (!row || !(field in row)) return undefined;
   const value = fresh(row[field]);
   return db.collection(name).update(row.id, { [field]: field === "order" ? value : String(value) });
@@ -238,7 +249,7 @@ function valueIn(held) {
   return Number(/(?:^|\/)(\d+)(_\w+)?\.txt$/.exec(text)?.[1] ?? text);
 }
 
-function attach(db, task = choose(ours(db, "tasks").slice(0, 4))) {
+function attach(db, task = chooseToEdit(db, "tasks")) {
   if (!task) return undefined;
   tally.uploads += 1;
   const value = fresh(valueIn(task.attachment));
@@ -277,7 +288,10 @@ function ours(db, name) {
 
 const [{ id: project }] = await call("demo", "GET", "projects?name=Website");
 const newTask = (db) => db.collection("tasks").create({ project, title: String(fresh()), order: fresh() });
-const newComment = (db, task) => task && db.collection("comments").create({ task: task.id, text: String(fresh()) });
+const newComment = (db, task) => {
+  if (task) discussed.add(task.id);
+  return task && db.collection("comments").create({ task: task.id, text: String(fresh()) });
+};
 const newVideo = (db) => {
   const ofOldApp = db.titleOfVideo === "title" ? { category: "news" } : {};
   return db.collection("videos").create({ [db.titleOfVideo]: String(fresh()), ...ofOldApp });
@@ -286,7 +300,7 @@ const renameVideo = (db) => change(db, "videos", db.titleOfVideo);
 const EDITS = [
   newTask,
   newVideo,
-  (db) => newComment(db, choose(ours(db, "tasks"))),
+  (db) => newComment(db, choose(ours(db, "tasks").filter(({ id }) => discussed.has(id)))),
   (db) => change(db, "tasks", "title"),
   (db) => change(db, "tasks", "title"),
   (db) => change(db, "tasks", "order"),
@@ -441,6 +455,7 @@ function aliasOf(name, id) {
 
 await Promise.all(everyone.map((device) => device.start()));
 for (const edit of [newTask, newTask, newTask, newVideo]) await edit(phone.tabs[0]);
+await newComment(phone.tabs[0], await newTask(phone.tabs[0]));
 await assertConverged();
 
 await muddle();

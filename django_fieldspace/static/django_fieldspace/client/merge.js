@@ -85,8 +85,9 @@ export function conflictError(write, theirs, fields) {
  * @param {string} field
  */
 function hasChanged({ about, base }, theirs, field) {
-  // A file is the outbox's own upload, whose URL was never learned.
-  if (!(field in theirs) || isFile(base[field])) return false;
+  if (!(field in theirs)) return false;
+  // The outbox's own upload, whose URL was never learned, cannot be told from someone else's.
+  if (isFile(base[field])) return !isFile(theirs[field]);
   const isUrl = about.files.includes(field) || about.downloads?.includes(field);
   return !(isUrl ? isSameUrl : same)(base[field], theirs[field]);
 }

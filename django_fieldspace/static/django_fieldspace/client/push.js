@@ -36,6 +36,8 @@ export class Pusher {
   #isSearching = false;
   /** Whether the copy had caught up when this round began. */
   #isFresh = false;
+  /** The key of a batch that has only ever been sent by this tab, and just after catching up. */
+  #freshKey = "";
   #context;
 
   /** @param {Context} context */
@@ -109,6 +111,8 @@ export class Pusher {
       if (keyStatus === "unknown") throw cannotCancel();
       return this.#release(batch, keyStatus);
     }
+    if (isFirstTry) this.#freshKey = batch[0].key;
+    if (!this.#isFresh) this.#freshKey = "";
     const deliver = async () => this.#accept(batch, await send(http, batch), false);
     // A checkpoint that came before the answer would show the record under both of its ids.
     const makesIds = batch.some((entry) => entry.writes.some(awaitsId));
@@ -224,14 +228,15 @@ export class Pusher {
    * @param {boolean} isEarlier Whether it was an earlier request with this key that was applied.
    */
   async #accept(batch, applied, isEarlier) {
-    const { outcomes, spans } = applied;
+    const { outcomes, spans, isRepeat } = applied;
+    const wasFresh = isRepeat ? this.#freshKey === batch[0].key : this.#isFresh;
     await readResults(this.#context, batch, applied).catch((error) => {
       // The batch is sent again, for another try. After a cancel, it does without the results.
       if (!isEarlier) throw error;
     });
     return Outbox.change(this.#context.replica, (outbox) => {
       // Otherwise someone else's change could hide beneath one that this batch caused.
-      if (this.#isFresh) outbox.history.noteSpans(spans);
+      if (wasFresh) outbox.history.noteSpans(spans);
       for (const entry of sealedIn(outbox, batch)) {
         const sent = batch.find(({ id }) => id === entry.id) ?? entry;
         const own = sent.writes.map((write) => outcomes.get(write) ?? {});

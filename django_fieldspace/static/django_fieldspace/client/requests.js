@@ -19,6 +19,7 @@ import { isObject, pick, toJson } from "./values.js";
  * @typedef {object} Applied
  * @property {Map<Write, Outcome & { redirect?: string, body?: any }>} outcomes
  * @property {Span[]} spans
+ * @property {boolean} [isRepeat] An earlier request with its key applied it.
  */
 
 const METHODS = { create: "POST", update: "PATCH", delete: "DELETE", call: "POST" };
@@ -83,11 +84,14 @@ export async function send(http, batch) {
     return (isGuard(writes, index) ? guardOf : callOf)(write, pathInBatch(http, write));
   });
   const call = { method: "POST", path: "batch", headers, ...batchOf(requests) };
-  const { body } = await http
-    .json(call, (body) => hasResponses(body, requests))
-    .catch((error) => {
-      throw writes.some(hasFiles) ? explainedForFiles(error) : error;
-    });
+  let isRepeat = false;
+  const isFromApi = (/** @type {any} */ body, /** @type {Response} */ response) => {
+    isRepeat = response.headers.has("Idempotent-Replayed");
+    return hasResponses(body, requests);
+  };
+  const { body } = await http.json(call, isFromApi).catch((error) => {
+    throw writes.some(hasFiles) ? explainedForFiles(error) : error;
+  });
   const outcomes = new Map();
   for (const [index, write] of writes.entries()) {
     const { status, headers, body: answered } = body.responses[index];
@@ -96,7 +100,8 @@ export async function send(http, batch) {
     const outcome = isCall ? { body: answered } : { answer: answerIn(answered, write) };
     outcomes.set(write, { ...outcome, redirect });
   }
-  return { outcomes, spans: spansIn(body.responses.at(-1).headers?.["Fieldspace-Stamps"]) };
+  const spans = spansIn(body.responses.at(-1).headers?.["Fieldspace-Stamps"]);
+  return { outcomes, spans, isRepeat };
 }
 
 /**
@@ -114,7 +119,7 @@ export async function cancel(http, batch) {
     const writes = requestsOf(batch);
     const ids = body.ids.length === writes.length ? body.ids : [];
     const outcomes = new Map(writes.map((write, index) => [write, { id: ids[index] }]));
-    return { outcomes, spans: spansIn(body.stamps) };
+    return { outcomes, spans: spansIn(body.stamps), isRepeat: true };
   } catch (failure) {
     const error = asError(failure);
     if (isRefusal(error) && error.details.fields?.cancel) return "unknown";
