@@ -65,6 +65,15 @@ test("it syncs, edits, stays live over a socket that drops, and closes", async (
   );
 });
 
+test("reconnect() asks a polling client's server at once", async (t) => {
+  const project = await newProject();
+  const { db, tasks } = await start(t, { stream: false, pollSeconds: 3600 });
+  await until(() => db.status.connection === "polling");
+  const theirs = await call("POST", "tasks", { project, title: "While in the background" });
+  db.reconnect();
+  await until(() => tasks.get(theirs.id));
+});
+
 test("what is followed is live on the socket, and a bad filter is named", async (t) => {
   const [project, other] = [await newProject(), await newProject()];
   await call("POST", "tasks", { project, title: "Before" });
@@ -121,6 +130,7 @@ test("a transaction takes React Native's Blob and a data: URI, and a missing fil
     code: "file_unreadable",
   });
   await db.settled();
+  assert.equal(db.outbox.list()[0]?.error.message, undefined);
   const sent = await call("GET", `tasks?project=${project}`);
   assert.deepEqual(await Promise.all(sent.map(({ attachment }) => download(attachment))), [BYTES, BYTES]);
 });

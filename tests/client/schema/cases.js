@@ -35,7 +35,7 @@ test("a new record has the defaults that the server then gives it, and they are 
     items.get(item.id),
     items.snapshot().find(({ id }) => id === item.id),
   );
-  await items.update(item.id, { ...item, name: "Ink" });
+  await items.update(item.id, { ...item, name: "Ink" }, { base: item });
   assert.deepEqual(
     db.outbox.list().map(({ writes }) => writes[0].data),
     [{ name: "Pen" }, { name: "Ink" }],
@@ -89,7 +89,7 @@ test("a plain mistake throws at once, and queues nothing", async (t) => {
     [() => items.update(id, { name: null }), /cannot be null/],
     [() => items.update(id, { name: "P" }), /at least 2/],
     [() => items.update(id, { name: "Pencil" }), /at most 5 characters, and has 6/],
-    [() => items.update(id, { nick: "fancy" }), /one of .*"plain".*unlike "fancy"/],
+    [() => items.update(id, { nick: "fancy" }), /one of .*"plain".*unlike "fancy"/s],
     [() => items.call(id, "move", {}, { optimistic: { yaer: 1 } }), /yaer in items is not a field/],
     [() => db.collection("specimens").create({}), /specimens is read-only/],
     [() => db.collection("sheets").delete("1"), /sheets has no delete/],

@@ -165,6 +165,10 @@ export class Database {
     return this.#events.on(event, listener);
   }
 
+  reconnect() {
+    this.sync.reconnect();
+  }
+
   settled() {
     return this.sync.settled();
   }

@@ -101,6 +101,8 @@ export interface Database<S = undefined> {
   on(event: "status", listener: (status: Status) => void): () => void;
   on(event: "rejected", listener: (rejection: Rejection) => void): () => void;
   on(event: "refused", listener: (refusal: Refusal) => void): () => void;
+  /** Tries the server again now. A browser's own `online` event does that by itself. */
+  reconnect(): void;
   /** Resolves when no edit is waiting or held, and a pull begun after this call has ended. */
   settled(): Promise<void>;
   /** With `forget`, it also erases this user's rows and unsent edits from the store. */

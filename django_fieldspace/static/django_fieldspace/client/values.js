@@ -48,7 +48,8 @@ export async function sha256(text) {
  * @returns {value is Fields}
  */
 export function isObject(value) {
-  return Object.prototype.toString.call(value) === "[object Object]";
+  // React Native's Blob has no tag of its own.
+  return Object.prototype.toString.call(value) === "[object Object]" && !(value instanceof Blob);
 }
 
 /**
