@@ -78,7 +78,7 @@ def test_admin_edit_appears_without_a_reload_and_as_text(server, windows):
 def test_page_polls_while_streams_are_down(server, windows):
     one, _ = windows
     one.execute_cdp_cmd("Network.enable", {})
-    one.execute_cdp_cmd("Network.setBlockedURLs", {"urls": ["*/stream*"]})
+    one.execute_cdp_cmd("Network.setBlockedURLs", {"urls": ["*/api/*stream*"]})
     one.refresh()
     shows(one, "#connection", "Polling")
     with server.client("admin") as admin:

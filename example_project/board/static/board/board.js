@@ -29,8 +29,11 @@ async function start() {
   wireNotices();
   wireLogout(alert, db);
   db.on("status", showConnection);
-  db.on("refused", ({ collection }) => notify("Not shown", `You may no longer see ${collection}.`));
+  db.on("refused", ({ collection, error }) => {
+    notify(`Not shown: ${collection}`, error.message);
+  });
   board.subscribe(() => {
+    board.followComments();
     document.body.classList.toggle("read-only", !board.canWrite);
     drawProjects(board);
     drawColumns(board);

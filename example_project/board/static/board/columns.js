@@ -3,6 +3,7 @@
 import { element, fill, find, idAt, tint } from "./dom.js";
 import { allDrafts } from "./drafts.js";
 import { TextForm, save } from "./forms.js";
+import { isApproved } from "./state.js";
 
 /** @import { Row } from "django-fieldspace" */
 /** @import { Board, Task } from "./state.js" */
@@ -75,10 +76,11 @@ function card(board, task, hasDraft) {
   const labels = board.labelsOn(task).map(({ name }) => {
     return element("span", { class: "label", style: tint(name) }, name);
   });
-  const comments = board.commentsOn(task).length;
+  const comments = board.countComments(task);
   const facts = [];
   if (comments) facts.push(comments === 1 ? "1 comment" : `${comments} comments`);
   if (task.attachment) facts.push("1 file");
+  if (isApproved(task)) facts.push("Approved");
   if (hasDraft) facts.push("Draft");
   if (board.tasks.state(task.id) !== "synced") facts.push("Not sent yet");
 

@@ -4,7 +4,13 @@ import { connect } from "django-fieldspace";
 
 /** @import { Conflict } from "django-fieldspace" */
 
-export const COLLECTIONS = ["teams", "projects", "labels", "tasks", "comments"];
+export const COLLECTIONS = {
+  teams: {},
+  projects: {},
+  labels: {},
+  tasks: {},
+  comments: { onDemand: true },
+};
 
 /** With the user's id, their own copy opens at once, whatever the network does. */
 export function openCopy() {

@@ -1,8 +1,10 @@
-// The panel of one task: its title, status, labels, attachment and comments.
+// The panel of one task: its title, status, approval, labels and comments.
 
+import { drawAttachment, wireAttachment } from "./attachment.js";
 import { element, fill, find, focusOn, idAt, tint } from "./dom.js";
 import { DraftBox } from "./drafts.js";
 import { TextForm, save } from "./forms.js";
+import { isApproved } from "./state.js";
 
 /** @import { Row, Values } from "django-fieldspace" */
 /** @import { Board, Comment, Task } from "./state.js" */
@@ -12,11 +14,9 @@ const title = find("#title", HTMLTextAreaElement);
 const titleBox = new DraftBox(title);
 const saveButton = find("#save-title", HTMLElement);
 const status = find("#status", HTMLSelectElement);
+const approve = find("#approve", HTMLElement);
 const labels = find("#labels", HTMLElement);
 const newLabel = new TextForm(find("#new-label", HTMLFormElement));
-const attachment = find("#attachment", HTMLAnchorElement);
-const file = find("#file", HTMLInputElement);
-const detach = find("#detach", HTMLElement);
 const comments = find("#comments", HTMLElement);
 const newComment = new TextForm(find("#new-comment", HTMLFormElement));
 
@@ -28,16 +28,21 @@ export function drawDetails(board) {
   titleBox.show(canWrite ? task : undefined, task?.title);
   newLabel.show(task);
   newComment.show(task);
+  drawAttachment(board, task);
   panel.hidden = !task;
   if (!task) return;
   saveButton.hidden = !titleBox.draft;
   title.readOnly = !canWrite;
   status.value = task.status;
   status.disabled = !canWrite;
+  approve.hidden = isApproved(task);
+  find("#approval", HTMLElement).textContent = approve.hidden
+    ? `Approved by ${task.approved_by}`
+    : "";
   drawLabels(board, task);
-  drawAttachment(task);
   const entries = board.commentsOn(task).map((comment) => entry(board, comment));
   fill(comments, entries);
+  find("#comments-note", HTMLElement).textContent = noteOnComments(board);
 }
 
 /** @param {Board} board */
@@ -49,6 +54,11 @@ export function wireDetails(board) {
   status.addEventListener("change", () => {
     update({ status: status.value, order: board.orderIn(status.value) });
   });
+  approve.addEventListener("click", () => {
+    // The server's action does the work. Until it has, the task shows these values.
+    const optimistic = { status: "done", approved_by: board.username };
+    save(board.tasks.call(board.task?.id ?? "", "approve", {}, { optimistic }));
+  });
   labels.addEventListener("click", ({ target }) => {
     const id = idAt(target);
     if (!id) return;
@@ -57,18 +67,7 @@ export function wireDetails(board) {
     update({ labels: [...chosen] });
   });
   newLabel.onSubmit((name) => addLabel(board, name));
-
-  /** @type {Row<Task> | undefined} The task as it was when the file dialog opened. */
-  let pickingFor;
-  file.addEventListener("click", () => (pickingFor = board.task));
-  file.addEventListener("change", () => {
-    const base = pickingFor ?? board.task;
-    const attachment = file.files?.[0];
-    if (base && attachment) save(board.tasks.update(base.id, { attachment }, { base }));
-    pickingFor = undefined;
-    file.value = "";
-  });
-  detach.addEventListener("click", () => update({ attachment: null }));
+  wireAttachment(board);
 
   newComment.onSubmit((text) => board.comments.create({ task: board.task?.id, text }));
   comments.addEventListener("click", ({ target }) => {
@@ -152,18 +151,12 @@ function drawLabels(board, task) {
   fill(labels, buttons);
 }
 
-/** @param {Row<Task>} task */
-function drawAttachment({ attachment: value }) {
-  detach.hidden = !value;
-  attachment.removeAttribute("href");
-  if (!value) {
-    attachment.textContent = "None";
-  } else if (typeof value === "string") {
-    attachment.href = value;
-    attachment.textContent = decodeURIComponent(value.slice(value.lastIndexOf("/") + 1));
-  } else {
-    attachment.textContent = `${value.name} (not sent yet)`;
-  }
+/** @param {Board} board */
+function noteOnComments({ commentsState: state, db }) {
+  if (state === "here") return "";
+  if (state !== "loading") return `This project’s comments could not be loaded. ${state.message}`;
+  if (db.status.connection !== "offline") return "Loading…";
+  return "This project’s comments are not on this device yet. They load when you are online.";
 }
 
 /**

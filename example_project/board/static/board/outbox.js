@@ -87,6 +87,7 @@ function describe(board, { action, collection, id, data }) {
   const task = board.tasks.get(id);
   const subject = task ? `“${task.title}”` : `a ${NOUNS[collection]}`;
   if (action === "delete") return `your deletion of ${subject}`;
+  if (action === "call") return `your approval of ${subject}`;
   if (data.status) return `your move of ${subject} to ${columnName(data.status)}`;
   return `your change to the ${namesOf(Object.keys(data))} of ${subject}`;
 }

@@ -18,10 +18,14 @@ import { COLLECTIONS } from "./copy.js";
  * @property {string} status
  * @property {number} order
  * @property {string[]} labels
+ * @property {string[]} [comment_ids]
+ * @property {string} [approved_by]
  * @property {string | File | null} [attachment] A File until it is uploaded, and then its URL.
  */
 
 export class Board {
+  /** @type {Map<string, "loading" | "here" | Error>} For each project, how its comments stand. */
+  #followed = new Map();
   #onChange = () => {};
 
   /**
@@ -48,7 +52,8 @@ export class Board {
     this.#onChange = listener;
     addEventListener("hashchange", listener);
     addEventListener("storage", listener);
-    for (const name of COLLECTIONS) this.db.collection(name).subscribe(listener);
+    for (const name of Object.keys(COLLECTIONS)) this.db.collection(name).subscribe(listener);
+    this.db.on("status", listener);
     this.db.outbox.subscribe(listener);
   }
 
@@ -59,6 +64,28 @@ export class Board {
   open(taskId) {
     history.replaceState(null, "", `#${this.project?.id}/${taskId}`);
     this.#onChange();
+  }
+
+  /**
+   * Syncs the comments of the project that shows. They are never released, since that would drop
+   * them from the device, where the user expects them offline. The client lets them go 30 days
+   * after the project was last opened.
+   */
+  async followComments() {
+    const id = this.project?.id;
+    if (!id || this.#followed.has(id)) return;
+    this.#followed.set(id, "loading");
+    try {
+      await this.db.follow("comments", { task__project: id }).ready;
+      this.#followed.set(id, "here");
+    } catch (error) {
+      this.#followed.set(id, /** @type {Error} */ (error));
+    }
+    this.#onChange();
+  }
+
+  get commentsState() {
+    return this.#followed.get(this.project?.id ?? "") ?? "loading";
   }
 
   /** @returns {Row<Project> | undefined} The one in the address, or else the first in the list. */
@@ -144,6 +171,17 @@ export class Board {
     const comments = this.comments.all().filter((comment) => comment.task === task.id);
     return comments.sort((a, b) => timeOf(a) - timeOf(b));
   }
+
+  /** @param {Row<Task>} task Its comments count even if they are not on this device. */
+  countComments(task) {
+    const elsewhere = this.commentsState === "here" ? [] : (task.comment_ids ?? []);
+    return new Set([...elsewhere, ...this.commentsOn(task).map(({ id }) => id)]).size;
+  }
+}
+
+/** @param {Task} task One that has left Done needs approving again. */
+export function isApproved({ status, approved_by }) {
+  return status === "done" && Boolean(approved_by);
 }
 
 /**
