@@ -30,6 +30,7 @@ test("a live query that joins two collections follows the server", async (t) => 
   t.after(async () => {
     for (const collection of [query, tasks, comments]) await collection.cleanup();
   });
+  query.subscribeChanges(() => {}); // Without a subscriber it is cleaned up within seconds.
   await query.preload();
   const lines = () => query.toArray.map(({ title, line }) => `${title}: ${line}`).join();
   const comment = await call("demo2", "POST", "comments", { task: task.id, text: "Hello" });
@@ -37,6 +38,23 @@ test("a live query that joins two collections follows the server", async (t) => 
   await until(() => lines() === "Renamed: Hello");
   await call("demo2", "DELETE", `comments/${comment.id}`);
   await until(() => lines() === "");
+});
+
+test("a change to one row is written to TanStack DB alone, before the edit resolves", async (t) => {
+  const [task] = [await newTask(), await newTask()];
+  const { db, tasks } = await open(t);
+  const options = fieldspaceCollectionOptions({ db, collection: "tasks" });
+  const written = [];
+  const sync = (params) => {
+    const write = (message) => (written.push(message.key ?? message.value.id), params.write(message));
+    return options.sync.sync({ ...params, write });
+  };
+  const collection = createCollection({ ...options, sync: { ...options.sync, sync } });
+  t.after(() => collection.cleanup());
+  await collection.preload();
+  written.length = 0;
+  await tasks.update(task.id, { title: "Changed" });
+  assert.deepEqual([collection.get(task.id).title, written], ["Changed", [task.id]]);
 });
 
 test("mutations made offline stay shown without a flicker, and reach the server", async (t) => {

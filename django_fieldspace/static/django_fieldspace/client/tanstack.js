@@ -1,22 +1,51 @@
 // Shows the client's collections in TanStack DB, and puts its mutations in the client's outbox.
 
 import { invalid } from "./errors.js";
-import { pick, same } from "./values.js";
+import { filterFor } from "./tanstack-filters.js";
+import { Subsets } from "./tanstack-subsets.js";
+import { pick } from "./values.js";
 
 /** @import * as api from "./tanstack-types.js" */
-/** @import { Collection, Database, Fields, Row, Transaction } from "./types.js" */
+/** @import { Collection, Database, Fields, RowChange, Transaction } from "./types.js" */
 
 /**
- * @param {{ db: Database, collection: string }} options
+ * @param {{ db: Database, collection: string, filterFields?: readonly string[] }} options
  * @returns {api.CollectionOptions<any>}
  */
-export function fieldspaceCollectionOptions({ db, collection: name }) {
+export function fieldspaceCollectionOptions({ db, collection: name, filterFields }) {
   const save = fieldspaceMutationFn(db);
   const collection = db.collection(name);
+  if (filterFields !== undefined && !isListOfNames(filterFields)) {
+    throw invalid('filterFields must be a list of the names of fields, such as ["task"].');
+  }
+
+  /** @param {api.SyncParams<Fields>} params */
+  function sync(params) {
+    const mirror = new Mirror(collection, params);
+    const subsets = new Subsets(db, name);
+    params.markReady();
+    return {
+      /** @param {api.SubsetOptions} query */
+      loadSubset(query) {
+        const loaded = subsets.load(query, filterFor(query.where, filterFields ?? []));
+        return loaded === true
+          ? mirror.applied
+          : loaded.then(async () => void (await mirror.applied));
+      },
+      /** @param {api.SubsetOptions} query */
+      unloadSubset: (query) => subsets.unload(query),
+      cleanup() {
+        mirror.stop();
+        subsets.unloadAll();
+      },
+    };
+  }
+
   return {
     id: `fieldspace:${name}`,
     getKey: (item) => item.id,
-    sync: { sync: (params) => mirror(collection, params), rowUpdateMode: "full" },
+    syncMode: filterFields ? "on-demand" : "eager",
+    sync: { sync, rowUpdateMode: "full" },
     onInsert: save,
     onUpdate: save,
     onDelete: save,
@@ -26,9 +55,10 @@ export function fieldspaceCollectionOptions({ db, collection: name }) {
 
 /**
  * Return the function that puts a transaction's mutations in the outbox.
- * TanStack DB drops its optimistic rows when that resolves. By then `mirror()` has committed the
+ * TanStack DB drops its optimistic rows when that resolves. By then the mirror has committed the
  * client's own, which last until the server has answered.
- * @type {typeof api.fieldspaceMutationFn}
+ * @param {Database} db
+ * @returns {api.MutationFn}
  */
 export function fieldspaceMutationFn(db) {
   if (typeof db?.transaction !== "function") {
@@ -39,27 +69,36 @@ export function fieldspaceMutationFn(db) {
   };
 }
 
-/**
- * @param {Collection} collection
- * @param {api.SyncParams<Fields>} params
- */
-function mirror(collection, { begin, write, commit, markReady }) {
-  /** @type {Map<string, Row>} */
-  let shown = new Map();
-  const stop = collection.subscribe((rows) => {
-    const before = shown;
-    shown = new Map(rows.map((row) => [row.id, row]));
+/** Copies a collection's rows into TanStack DB, and then each change to them. */
+class Mirror {
+  /** @type {true | Promise<void>} Whether the last change shows there, or when it does. */
+  applied = true;
+  #params;
+
+  /**
+   * @param {Collection} collection
+   * @param {api.SyncParams<Fields>} params
+   */
+  constructor(collection, params) {
+    this.#params = params;
+    this.stop = collection.subscribeChanges((changes) => this.#commit(changes));
+    this.#commit(collection.all().map((row) => ({ type: "insert", id: row.id, row })));
+  }
+
+  /** @param {readonly RowChange[]} changes */
+  #commit(changes) {
+    const { begin, write, commit } = this.#params;
     begin();
-    for (const key of before.keys()) {
-      if (!shown.has(key)) write({ type: "delete", key });
+    for (const { type, id, row } of changes) {
+      write(type === "delete" ? { type, key: id } : { type: "update", value: { ...row } });
     }
-    for (const row of rows) {
-      if (!same(row, before.get(row.id))) write({ type: "update", value: { ...row } });
-    }
-    commit();
-  });
-  markReady();
-  return stop;
+    this.applied = commit();
+  }
+}
+
+/** @param {unknown} value */
+function isListOfNames(value) {
+  return Array.isArray(value) && value.every((name) => name && typeof name === "string");
 }
 
 /**
