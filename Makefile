@@ -13,7 +13,7 @@ INSTALL := $(if $(UV),$(UV) pip install --python $(BIN)/python,$(PIP)) --quiet $
 # The tests start many processes, and each would compile Django again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-all test-repeats docs lint bench bench-fast-paths bench-paths bench-rules bench-tracking
+.PHONY: demo test test-slow test-all test-repeats docs lint bench bench-client bench-fast-paths bench-paths bench-rules bench-tracking
 
 demo: $(VENV)/installed
 	$(BIN)/python manage.py demo --port $(PORT)
@@ -42,6 +42,9 @@ lint: $(VENV)/companions node_modules/.package-lock.json
 
 bench: $(VENV)/installed
 	$(BIN)/python -m tests.benchmarks $(OUT)
+
+bench-client: $(VENV)/installed
+	$(BIN)/python -m tests.benchmarks.client
 
 bench-fast-paths: $(VENV)/installed
 	$(BIN)/python -m tests.benchmarks.fast_paths
