@@ -25,7 +25,8 @@ nav:
   - Home: index.md
   - Start here: [tutorial.md, offline.md, concepts.md]
   - Server guides: [adoption.md, models.md, related.md, access.md, scopes.md, security.md, files.md]
-  - Client guides: [records.md, query.md, client.md, changing.md, sync.md, pushing.md, polling.md, streams.md]
+  - JavaScript: [client.md, typescript.md, native.md, changing.md]
+  - Over HTTP: [records.md, query.md, sync.md, pushing.md, polling.md, streams.md]
   - Running it: [admin.md, deployment.md, databases.md, performance.md]
   - Other protocols: [fieldspace.md, kinto.md, gpodder.md, icar.md]
-  - Reference: [api.md, reference.md, guarantees.md, architecture.md]
+  - Reference: [api.md, client-reference.md, reference.md, guarantees.md, architecture.md]
