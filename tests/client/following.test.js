@@ -210,17 +210,30 @@ test("an edit of a released row is still sent, and subscribes to nothing", async
   assertIds(tasks, []);
 });
 
-test("a record that awaits its id can be followed", async (t) => {
-  const network = new Network();
-  const { db, videos } = await open(t, { as: "admin", collections: { videos: { onDemand: true } }, network });
-  network.cut();
-  const { id } = await videos.create({ duration: 1, title: unique("New"), url: "https://example.com/new" });
-  await db.follow("videos", { id }).ready;
-  network.mend();
-  await db.settled();
-  assertIds(videos, [videos.get(id).id]);
-  assert.match(videos.get(id).id, /^\d+$/);
-});
+for (const restarts of [false, true]) {
+  test(`a record that awaits its id can be followed, and released by its real one, with a restart: ${restarts}`, async (t) => {
+    const network = new Network();
+    const options = { as: "admin", collections: { videos: { onDemand: true } }, store: memoryStore(), network };
+    let { db, videos } = await open(t, options);
+    network.cut();
+    const { id } = await videos.create({ title: unique("New") });
+    const first = db.follow("videos", { id });
+    await first.ready;
+    if (restarts) {
+      await db.close();
+      ({ db, videos } = await open(t, options));
+    }
+    network.mend();
+    await db.settled();
+    const real = videos.get(id).id;
+    assert.match(real, /^\d+$/);
+    assertIds(videos, [real]);
+    db.follow("videos", { id: real }).release();
+    first.release();
+    await db.settled();
+    assertIds(videos, []);
+  });
+}
 
 test("a list in a filter keeps its texts whole", async (t) => {
   const titles = [unique("One, two"), "null"];

@@ -255,7 +255,7 @@ export class Subscriptions {
   /** @param {{ key: string }} follow */
   #release(follow) {
     if (!this.#follows.delete(follow)) return;
-    this.#keepTrying(() => this.#released(this.#keyOf(follow) ?? follow.key));
+    this.#keepTrying(() => this.#released(this.#withRealIds(follow.key)));
   }
 
   /**
@@ -265,8 +265,9 @@ export class Subscriptions {
    */
   #released(key) {
     if (this.#followedHere().includes(key)) return [["tabs", this.#tab, this.#present()]];
+    const others = this.#presence().filter(([table, one]) => table !== "followed" || one !== key);
     /** @type {Change[]} Another tab that follows it puts this back. */
-    const changes = [["followed", key, undefined], ...this.#presence()];
+    const changes = [["followed", key, undefined], ...others];
     if (this.#tabs().some((tab) => Object.hasOwn(tab.keys, key))) return changes;
     return [...changes, ["refused", key, undefined], ...dropped(this.#replica, key)];
   }
@@ -280,11 +281,14 @@ export class Subscriptions {
     if (this.#signal.aborted) return [];
     const present = this.#present();
     const followed = replica.table("followed");
-    const added = this.#followedHere().filter((key) => {
-      return !followed.has(key) && !replica.table("refused").has(key);
-    });
+    const replaced = [...followed.keys()].filter((key) => this.#withRealIds(key) !== key);
+    const keys = [...replaced, ...Array.from(this.#follows, ({ key }) => key)];
     /** @type {Change[]} */
-    const changes = added.map((key) => ["followed", key, {}]);
+    const changes = replaced.map((key) => ["followed", key, undefined]);
+    for (const key of new Set(keys.map((given) => this.#withRealIds(given)))) {
+      const isKnown = followed.has(key) || replica.table("refused").has(key);
+      if (!isKnown) changes.push(["followed", key, {}]);
+    }
     const isPresent = same(replica.table("tabs").get(this.#tab), present);
     return isPresent ? changes : [...changes, ["tabs", this.#tab, present]];
   }
@@ -301,12 +305,17 @@ export class Subscriptions {
   }
 
   /**
-   * Return a key with the server's ids in it. A record that awaits its id has no children there.
+   * Return the key to ask the server for. While a record awaits its id, it has no children there.
    * @param {{ key: string }} follow
    */
   #keyOf({ key }) {
-    const current = key.replace(LOCAL_ID, (id) => realId(this.#replica, id));
+    const current = this.#withRealIds(key);
     return current.match(LOCAL_ID) ? undefined : current;
+  }
+
+  /** @param {string} key */
+  #withRealIds(key) {
+    return key.replace(LOCAL_ID, (id) => realId(this.#replica, id));
   }
 
   /** Return the kind of each wanted subscription. Those of earlier visits get the room that is left. */
@@ -319,7 +328,8 @@ export class Subscriptions {
     }
     const followed = [...this.#replica.table("followed")];
     const dateOf = (/** @type {{ at?: number }} */ { at }) => at ?? Number.MAX_SAFE_INTEGER;
-    for (const [key] of followed.sort(([, left], [, right]) => dateOf(right) - dateOf(left))) {
+    followed.sort(([, left], [, right]) => dateOf(right) - dateOf(left));
+    for (const key of followed.flatMap(([key]) => this.#keyOf({ key }) ?? [])) {
       if (!wanted.has(key) && fitInRequest([...wanted.keys(), key])) wanted.set(key, "followed");
     }
     return wanted;
