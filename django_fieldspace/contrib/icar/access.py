@@ -247,11 +247,16 @@ _key_set = cache(KeySet)
 
 
 def _key(config: JWTSettings, header: dict[str, Any]) -> Any:
+    """Return the key for a token, bound to its algorithm. PyJWT has deprecated bare keys."""
+    import jwt
+
     if header.get("alg") not in config.ALGORITHMS:
         raise ValueError(f"it must be signed with {' or '.join(config.ALGORITHMS)}")
+    key: Any = config.SECRET or config.PUBLIC_KEY
     if config.JWKS_URL:
-        return _key_set(config.JWKS_URL).get(header.get("kid"))
-    return config.SECRET or config.PUBLIC_KEY
+        key = _key_set(config.JWKS_URL).get(header.get("kid"))
+    algorithm = jwt.get_algorithm_by_name(header["alg"])
+    return jwt.PyJWK(algorithm.to_jwk(algorithm.prepare_key(key), as_dict=True), header["alg"])
 
 
 def _bearer_jwt(request: Request) -> bytes | None:

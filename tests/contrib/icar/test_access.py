@@ -25,7 +25,7 @@ PEM = KEY.public_key().public_bytes(serialization.Encoding.PEM, serialization.Pu
 def token_for(key=SECRET, algorithm="HS256", kid=None, **claims):
     usual = {"iss": CHECKED["ISSUER"], "aud": "icar", "exp": time.time() + 60, "sub": "robot"}
     claims = {name: value for name, value in (usual | claims).items() if value is not None}
-    return jwt.encode(claims, key, algorithm, {"kid": kid} if kid else None)
+    return jwt.encode(claims, key and jwt.Key.load(key, algorithm), algorithm, {"kid": kid} if kid else None)
 
 
 def bearer(*args, token=None, **kwargs):
