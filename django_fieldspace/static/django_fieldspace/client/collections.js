@@ -76,10 +76,8 @@ export async function handshake(http, names, timeoutMs) {
 
 /** What the server says of the collections, as it is stored. */
 export class Collections {
-  /** Whether the server takes subscriptions in a POST. */
-  takesPosts = false;
-  /** Whether it is known not to. */
-  isOld = false;
+  /** @type {boolean | undefined} Whether the server takes subscriptions in a POST, once known. */
+  takesPosts;
   /** @type {Set<string>} Those that the server has been asked about since this tab opened. */
   #asked = new Set();
   #http;
@@ -121,9 +119,7 @@ export class Collections {
     });
     for (const [name, error] of refused) await this.#subscriptions.refuseCollection(name, error);
     for (const name of [...Object.keys(described), ...refused.keys()]) this.#asked.add(name);
-    if (!meta.date) return;
-    this.takesPosts = Boolean(meta.subscription_limit);
-    this.isOld = !this.takesPosts;
+    if (meta.date) this.takesPosts = Boolean(meta.subscription_limit);
   }
 
   /**

@@ -55,7 +55,7 @@ export class Http {
    * Make a request whose answer is JSON. It throws unless `isFromApi` says that the API sent it.
    * @param {Call} call
    * @param {(body: any, response: Response) => unknown} isFromApi
-   * @returns {Promise<{ body: any, caller: string }>}
+   * @returns {Promise<{ body: any, headers: Headers, caller: string }>}
    */
   json(call, isFromApi) {
     return this.request(call, async (response, setTimeLimit) => {
@@ -63,7 +63,7 @@ export class Http {
       const body = await jsonIn(response);
       if (!isFromApi(body, response)) throw errorIn(this.#requestLine(call), response, body);
       this.#noteBackoff(response.headers, Infinity);
-      return { body, caller: response.headers.get(CALLER) ?? "" };
+      return { body, headers: response.headers, caller: response.headers.get(CALLER) ?? "" };
     });
   }
 

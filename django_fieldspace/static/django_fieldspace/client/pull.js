@@ -143,7 +143,8 @@ export class Puller {
   async #load(kind) {
     const { replica, collections, subscriptions } = this.#context;
     const load = new Load(replica, kind);
-    for (const key of collections.isOld ? subscriptions.missing(kind).filter(hasParams) : []) {
+    const isOld = collections.takesPosts === false;
+    for (const key of isOld ? subscriptions.missing(kind).filter(hasParams) : []) {
       const problem = `This server is too old to filter ${collectionOf(key)}. Upgrade it.`;
       await subscriptions.refuse(key, new FieldSpaceError("unsupported", problem));
     }
@@ -226,7 +227,7 @@ export class Puller {
    * @param {string} path
    */
   #request(pages, path) {
-    const { takesPosts } = this.#context.collections;
+    const { takesPosts = false } = this.#context.collections;
     return pages.request(path, takesPosts && performance.now() >= this.#postsAfter);
   }
 

@@ -84,24 +84,22 @@ export async function send(http, batch) {
     return (isGuard(writes, index) ? guardOf : callOf)(write, pathInBatch(http, write));
   });
   const call = { method: "POST", path: "batch", headers, ...batchOf(requests) };
-  let isRepeat = false;
-  const isFromApi = (/** @type {any} */ body, /** @type {Response} */ response) => {
-    isRepeat = response.headers.has("Idempotent-Replayed");
-    return hasResponses(body, requests);
-  };
-  const { body } = await http.json(call, isFromApi).catch((error) => {
-    throw writes.some(hasFiles) ? explainedForFiles(error) : error;
-  });
+  const reply = await http
+    .json(call, (body) => hasResponses(body, requests))
+    .catch((error) => {
+      throw writes.some(hasFiles) ? explainedForFiles(error) : error;
+    });
+  const { responses } = reply.body;
   const outcomes = new Map();
   for (const [index, write] of writes.entries()) {
-    const { status, headers, body: answered } = body.responses[index];
+    const { status, headers, body: answered } = responses[index];
     const redirect = status >= 300 ? (headers?.Location ?? "another address") : undefined;
     const isCall = write.action === "call"; // Its answer can be anything.
     const outcome = isCall ? { body: answered } : { answer: answerIn(answered, write) };
     outcomes.set(write, { ...outcome, redirect });
   }
-  const spans = spansIn(body.responses.at(-1).headers?.["Fieldspace-Stamps"]);
-  return { outcomes, spans, isRepeat };
+  const spans = spansIn(responses.at(-1).headers?.["Fieldspace-Stamps"]);
+  return { outcomes, spans, isRepeat: reply.headers.has("Idempotent-Replayed") };
 }
 
 /**

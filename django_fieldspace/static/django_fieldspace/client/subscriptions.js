@@ -6,7 +6,7 @@ import { requireKnownOptions } from "./inputs.js";
 import { collectionOf, keyFor } from "./keys.js";
 import { realId } from "./outbox.js";
 import { ONLY } from "./replica.js";
-import { LOCAL, isObject, pick, same, uuid } from "./values.js";
+import { LOCAL_PATTERN, isObject, pick, same, uuid } from "./values.js";
 import { Sleeper, onAbort, reasonOf, retryDelay } from "./waiting.js";
 
 /** @import { Replica } from "./replica.js" */
@@ -31,7 +31,7 @@ const TAB_REPLY_MS = 5000;
 /** The server's limits, less room for a cursor and the names. */
 const MOST_SUBSCRIPTIONS = 100;
 const MOST_BYTES = 200_000;
-const LOCAL_ID = new RegExp(`${LOCAL}[\\da-f-]{36}`, "g");
+const LOCAL_ID = new RegExp(LOCAL_PATTERN, "g");
 
 /**
  * Return what the option `collections` asks for.
@@ -40,7 +40,7 @@ const LOCAL_ID = new RegExp(`${LOCAL}[\\da-f-]{36}`, "g");
  */
 export function parseCollections(given) {
   const pairs = Array.isArray(given) ? given.map((name) => [name, {}]) : [];
-  if (isObject(given) && !Array.isArray(given)) pairs.push(...Object.entries(given));
+  if (isObject(given)) pairs.push(...Object.entries(given));
   if (!pairs.length || !pairs.every(([name]) => typeof name === "string" && /^[^,]+$/.test(name))) {
     throw invalid('connect() needs a list of collections, such as ["projects", "tasks"].');
   }
@@ -183,7 +183,7 @@ export class Subscriptions {
   follow(collection, params) {
     const follow = { key: keyFor(collection, params) };
     const held = new Set([follow.key, ...this.#tabs().flatMap((tab) => Object.keys(tab.keys))]);
-    if (!fitInRequest([...held])) {
+    if (held.size > MOST_SUBSCRIPTIONS || bytesIn([...held].join("")) > MOST_BYTES) {
       throw invalid(
         `${collection} cannot be followed, since the limit is ${MOST_SUBSCRIPTIONS} ` +
           `subscriptions, with ${MOST_BYTES} bytes of filters. Release some.`,
@@ -238,7 +238,7 @@ export class Subscriptions {
   #loaded(follow) {
     return new Promise((resolve, reject) => {
       const check = () => {
-        const key = this.#keyOf(follow);
+        const key = this.#keyOf(follow.key);
         const refusal = key && this.#replica.table("refused").get(key);
         if (!key || this.#stored().includes(key)) resolve();
         else if (refusal) reject(fromStored(refusal));
@@ -301,14 +301,14 @@ export class Subscriptions {
   }
 
   #followedHere() {
-    return [...new Set([...this.#follows].flatMap((follow) => this.#keyOf(follow) ?? []))];
+    return [...new Set([...this.#follows].flatMap(({ key }) => this.#keyOf(key) ?? []))];
   }
 
   /**
    * Return the key to ask the server for. While a record awaits its id, it has no children there.
-   * @param {{ key: string }} follow
+   * @param {string} key
    */
-  #keyOf({ key }) {
+  #keyOf(key) {
     const current = this.#withRealIds(key);
     return current.match(LOCAL_ID) ? undefined : current;
   }
@@ -329,8 +329,15 @@ export class Subscriptions {
     const followed = [...this.#replica.table("followed")];
     const dateOf = (/** @type {{ at?: number }} */ { at }) => at ?? Number.MAX_SAFE_INTEGER;
     followed.sort(([, left], [, right]) => dateOf(right) - dateOf(left));
-    for (const key of followed.flatMap(([key]) => this.#keyOf({ key }) ?? [])) {
-      if (!wanted.has(key) && fitInRequest([...wanted.keys(), key])) wanted.set(key, "followed");
+    let room = MOST_BYTES - bytesIn([...wanted.keys()].join(""));
+    for (const [stored] of followed) {
+      if (wanted.size >= MOST_SUBSCRIPTIONS) break;
+      const key = this.#keyOf(stored);
+      if (!key || wanted.has(key)) continue;
+      const bytes = bytesIn(key);
+      if (bytes > room) continue;
+      wanted.set(key, "followed");
+      room -= bytes;
     }
     return wanted;
   }
@@ -371,10 +378,10 @@ export class Subscriptions {
   }
 }
 
-/** @param {string[]} keys */
-function fitInRequest(keys) {
-  const size = keys.reduce((sum, key) => sum + key.length, 0);
-  // A character takes three bytes at most, so they need counting only near the limit.
-  const bytes = size * 3 <= MOST_BYTES ? size : keys.join("").replace(/[^ -~]/g, "...").length;
-  return keys.length <= MOST_SUBSCRIPTIONS && bytes <= MOST_BYTES;
+/**
+ * Return the most bytes that a text takes in UTF-8.
+ * @param {string} text
+ */
+function bytesIn(text) {
+  return text.replace(/[^ -~]/g, "...").length;
 }

@@ -1,12 +1,12 @@
 // Reads from a TanStack DB query which values of one field its rows must have.
 
-import { LOCAL, isInexact } from "./values.js";
+import { LOCAL_PATTERN, isInexact } from "./values.js";
 
 /** @import { Expression } from "./tanstack-types.js" */
 /** @typedef {string | number | boolean} Value */
 /** @typedef {{ field: string, values: Value[] }} Filter */
 
-const LOCAL_ID = new RegExp(`^${LOCAL}[0-9a-f-]{36}$`);
+const LOCAL_ID = new RegExp(`^${LOCAL_PATTERN}$`);
 
 /**
  * Return a filter that every row of the query passes, on the first of `fields` that has one.

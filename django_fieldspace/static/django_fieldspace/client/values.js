@@ -4,6 +4,8 @@
 
 /** Begins the id of a record that is waiting for the server to give it one. */
 export const LOCAL = "local-";
+/** The whole of such an id, as the source of a regular expression. */
+export const LOCAL_PATTERN = `${LOCAL}[\\da-f-]{36}`;
 
 /** Return a random UUID. Pages that are served over plain HTTP lack `crypto.randomUUID()`. */
 export function uuid() {
