@@ -5,12 +5,12 @@ Run with `make bench-client`. Other sizes: `python -m tests.benchmarks.client SM
 
 import json
 import shutil
-import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
 from tests.support.browsers import Chromium
+from tests.support.node import CLIENT, npm, run
 from tests.support.servers import ROOT, Server, required, scratch_database
 
 SIZES = (500, 50_000)
@@ -20,7 +20,6 @@ EDIT_TARGET = 1.5
 SECONDS = 600
 
 SCRIPT = Path(__file__).with_suffix(".js")
-CLIENT = ROOT / "django_fieldspace" / "static" / "django_fieldspace" / "client"
 
 SEED = """
 import json
@@ -61,11 +60,9 @@ def in_node(plan, folder):
     """Measure in a project that has the client and the tests' version of TanStack DB."""
     shutil.copy(ROOT / "tests" / "client" / "package.json", folder)
     shutil.copy(SCRIPT, folder)
-    options = {"cwd": folder, "check": True, "stdout": subprocess.PIPE, "timeout": SECONDS}
-    install = [required("npm"), "install", "--ignore-scripts", "--no-audit", "--no-fund", "--prefer-offline", CLIENT]
-    subprocess.run(install, **options)
-    done = subprocess.run([required("node"), "--input-type=module", "-e", IN_NODE, json.dumps(plan)], **options)
-    return json.loads(done.stdout)
+    npm(folder, "install", CLIENT)
+    command = [required("node"), "--input-type=module", "-e", IN_NODE, json.dumps(plan)]
+    return json.loads(run(folder, *command, seconds=SECONDS))
 
 
 def in_chromium(plan, server):

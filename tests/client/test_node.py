@@ -1,24 +1,16 @@
 """The client in Node, against a running server. The cases are in the `*.test.js` files."""
 
-import os
 import re
-import subprocess
 from pathlib import Path
 
 import pytest
 
+from tests.support.node import run
 from tests.support.servers import ROOT, required
 
 pytestmark = [pytest.mark.sqlite, pytest.mark.slow]  # The simulation runs on PostgreSQL too.
 
 SUITES = sorted(path.name for path in Path(__file__).parent.glob("*.test.js"))
-
-
-def run(project, *command, **environment):
-    options = {"cwd": project, "env": os.environ | environment}
-    done = subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
-    assert done.returncode == 0, done.stdout + done.stderr
-    return done.stdout
 
 
 @pytest.mark.parametrize("suite", SUITES)

@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from tests.client.test_node import run
+from tests.support.node import run
 from tests.support.servers import Server, manage, required
 
 pytestmark = [pytest.mark.sqlite, pytest.mark.slow]

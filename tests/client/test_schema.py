@@ -12,7 +12,7 @@ from rest_framework import serializers, versioning
 
 from django_fieldspace.routers import FieldSpaceRouter
 from tests.client.schema import urls
-from tests.client.test_node import run
+from tests.support.node import run
 from tests.support.servers import required
 from tests.testapp.models import Folder
 

@@ -5,28 +5,19 @@ package, while better-sqlite3's has to be compiled or downloaded from elsewhere.
 """
 
 import json
-import os
 import re
 import shutil
-import subprocess
 from pathlib import Path
 
 import pytest
 
+from tests.support.node import CLIENT, npm, run
 from tests.support.servers import ROOT, Server, required, scratch_database
 
 pytestmark = [pytest.mark.sqlite, pytest.mark.slow]
 
 HERE = Path(__file__).parent
-CLIENT = ROOT / "django_fieldspace" / "static" / "django_fieldspace" / "client"
 GUIDE = (ROOT / "docs" / "native.md").read_text()
-
-
-def run(project, *command, **environment):
-    options = {"cwd": project, "env": os.environ | environment}
-    done = subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
-    assert done.returncode == 0, done.stdout + done.stderr
-    return done.stdout
 
 
 @pytest.fixture(scope="module")
@@ -42,10 +33,9 @@ def project(tmp_path_factory):
     """This folder's scripts, the client, and React Native's source without its build tools."""
     folder = tmp_path_factory.mktemp("project")
     shutil.copytree(HERE, folder, dirs_exist_ok=True, ignore=shutil.ignore_patterns("*.py*"))
-    npm = [required("npm"), "--ignore-scripts", "--no-audit", "--no-fund", "--prefer-offline"]
-    run(folder, *npm, "install", "--install-links", CLIENT)
+    npm(folder, "install", "--install-links", CLIENT)
     version = json.loads((HERE / "package.json").read_text())["config"]["react-native"]
-    run(folder, *npm, "pack", "--silent", f"react-native@{version}")
+    npm(folder, "pack", "--silent", f"react-native@{version}")
     run(folder, "tar", "-xzf", f"react-native-{version}.tgz", "package/Libraries", "package/src")
     (folder / "package").rename(folder / "react-native")
     return folder

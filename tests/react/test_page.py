@@ -9,9 +9,8 @@ from pathlib import Path
 
 import pytest
 
-from tests.client.conftest import CLIENT
-from tests.client.test_node import run
 from tests.support.browsers import Chromium
+from tests.support.node import CLIENT, npm, run
 from tests.support.servers import ROOT, free_port, required, running, wait_until
 
 pytestmark = [pytest.mark.sqlite, pytest.mark.slow]
@@ -24,7 +23,7 @@ ATTACHMENT = "return (await fetch(document.querySelector('#attachment').href)).t
 def app(server, tmp_path_factory):
     folder = tmp_path_factory.mktemp("react")
     shutil.copytree(HERE, folder, dirs_exist_ok=True, ignore=shutil.ignore_patterns("*.py*", "node_modules"))
-    run(folder, required("npm"), "install", "--ignore-scripts", "--no-audit", "--no-fund", "--prefer-offline", CLIENT)
+    npm(folder, "install", CLIENT)
     server.manage("fieldspace", "schema", "--output", folder / "src" / "schema.js")
     run(folder, required("npm"), "run", "build")
     return folder
